@@ -4,7 +4,7 @@ PYTHON ?= $(firstword $(foreach name,python3 python3.13 python3.12 python3.11 py
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: help demo test lint figures redraw bench bench-files bench-accuracy pins
+.PHONY: help demo test test-fast lint figures redraw bench bench-files bench-accuracy pins
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "%-16s%s\n", $$1, $$2}' Makefile
@@ -14,6 +14,9 @@ demo: $(VENV)/.run ## A short study that ends in a table and a figure
 
 test: $(VENV)/.dev ## The tests; those on real data need MVRS_SIM_DATA
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4
+
+test-fast: $(VENV)/.dev ## Only the tests of the numerical core
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 tests/models tests/sampling tests/inference
 
 lint: $(VENV)/.dev ## ruff on all code, mypy on the source
 	$(BIN)/ruff check .

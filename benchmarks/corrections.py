@@ -9,35 +9,35 @@ from dataclasses import replace
 import numpy as np
 from tables import print_table
 
+from mvrs_sim.api.samplers import SAMPLERS
 from mvrs_sim.data import simulated
+from mvrs_sim.inference.exact import anchor_at, full_fit
+from mvrs_sim.inference.refine import corrected, prepare
 from mvrs_sim.models.newton import minimise, objective_on
-from mvrs_sim.sampling.algorithm import prepare
+from mvrs_sim.models.problem import Problem
 from mvrs_sim.sampling.context import Context
-from mvrs_sim.sampling.full import full_fit
-from mvrs_sim.sampling.passes import anchor_at
-from mvrs_sim.sampling.problem import Problem
-from mvrs_sim.sampling.refine import corrected
-from mvrs_sim.sampling.samplers import SAMPLERS
 
 N, R = 100_000, 100
 
 
-def difference(model, design, anchor):
-    return corrected(model, design, anchor, anchor.beta).beta
+def difference(model, weighted_loss, anchor):
+    return corrected(model, weighted_loss, anchor, anchor.beta).beta
 
 
-def newton(model, design, anchor):
-    hessian = design.sums(anchor.beta).hessian + model.ridge
+def newton(model, weighted_loss, anchor):
+    hessian = weighted_loss.sums(anchor.beta).hessian + model.ridge
     return anchor.beta - np.linalg.solve(hessian, anchor.gradient + model.ridge @ anchor.beta)
 
 
-def calibration(model, design, anchor):
+def calibration(model, weighted_loss, anchor):
     """Linear calibration to N and the gradient. Negative weights become 0, to keep it convex."""
-    weights = design.weights
-    z = np.column_stack([np.ones(len(weights)), design.Z.scaled(design.residuals(anchor.beta))])
+    weights = weighted_loss.weights
+    z = np.column_stack(
+        [np.ones(len(weights)), weighted_loss.Z.scaled(weighted_loss.residuals(anchor.beta))]
+    )
     gap = np.append(N, anchor.gradient) - weights @ z
     factors = 1 + z @ np.linalg.lstsq((z.T * weights) @ z, gap)[0]
-    calibrated = replace(design, weights=weights * np.maximum(factors, 0))
+    calibrated = replace(weighted_loss, weights=weights * np.maximum(factors, 0))
     return minimise(objective_on(model, calibrated), anchor.beta).beta
 
 
@@ -47,10 +47,10 @@ def row(name, data, loss):
     for r in range(R):
         rng = np.random.default_rng([1, r])
         context = Context(problem, 500, rng, keep_gradient=True)
-        subsample, design, _ = prepare(context, SAMPLERS["mvrs_o"](context, 1000, 10, rng), True)
+        subsample, weighted_loss, _ = prepare(context, SAMPLERS["mvrs_o"](context, 1000, 10, rng))
         for column, method in enumerate((difference, newton, calibration)):
-            beta = method(model, design, subsample.anchor)
-            beta = method(model, design, anchor_at(problem, beta))
+            beta = method(model, weighted_loss, subsample.anchor)
+            beta = method(model, weighted_loss, anchor_at(problem, beta))
             errors[r, column] = np.sum((model.uncentre @ beta - exact) ** 2)
     return name, *(f"{e.mean():.2g} ± {e.std() / np.sqrt(R):.1g}" for e in errors.T)
 

@@ -19,12 +19,13 @@ from tables import print_table
 from threadpoolctl import threadpool_limits
 
 import mvrs_sim
+from mvrs_sim.api.samplers import SAMPLERS
 from mvrs_sim.data import simulated
-from mvrs_sim.sampling.algorithm import estimate
+from mvrs_sim.inference.subsampled import estimate
+from mvrs_sim.models.problem import Problem
 from mvrs_sim.sampling.context import Context
-from mvrs_sim.sampling.problem import Problem
-from mvrs_sim.sampling.samplers import SAMPLERS
-from mvrs_sim.study.manifest import environment
+from mvrs_sim.sampling.plain import plain_mvrs
+from mvrs_sim.study.storage.manifest import environment
 
 N = 500_000
 PAPER = {"n": 2500, "n0": 500, "k": 10, "refine": 0, "seed": 0}
@@ -48,32 +49,6 @@ def newton_cholesky(X, y, **options):
     return LogisticRegression(C=np.inf, solver="newton-cholesky", **options).fit(X, y)
 
 
-def plain_mvrs_o(X, y, n=2500, n0=500, k=10):
-    """Algorithm 1 as one would first write it."""
-    rng, Z = np.random.default_rng(0), np.column_stack([np.ones(len(y)), X])
-
-    def newton(rows, weights):
-        theta, z = np.zeros(Z.shape[1]), Z[rows]
-        for _ in range(6):
-            p = 1 / (1 + np.exp(-z @ theta))
-            H = (z.T * (weights * p * (1 - p))) @ z
-            theta -= np.linalg.solve(H, (weights * (p - y[rows])) @ z)
-        return theta, H
-
-    pilot = rng.integers(len(y), size=n0)
-    theta, H = newton(pilot, 1 / n0)
-    phi = (1 / (1 + np.exp(-Z @ theta)) - y)[:, None] * (Z @ np.linalg.inv(H))
-    pi = np.linalg.norm(phi, axis=1)
-    pi /= pi.sum()
-    S = phi @ np.linalg.eigh(phi[pilot].T @ phi[pilot])[1][:, -1]
-    rows, weights = [], []
-    for stratum in np.array_split(np.argsort(S), k):
-        share = pi[stratum].sum()
-        rows.append(rng.choice(stratum, max(1, round(n * share)), p=pi[stratum] / share))
-        weights.append(share / (len(rows[-1]) * pi[rows[-1]]))
-    return newton(np.concatenate(rows), np.concatenate(weights))[0]
-
-
 def replication(problem):
     rng, samplers = np.random.default_rng(0), [SAMPLERS[name] for name in SIX]
     context = Context(problem, 500, rng, plan=samplers)
@@ -94,7 +69,9 @@ def case_1(X, y):
         "6 samplers × 4 n": partial(replication, Problem.from_arrays(X, y, "logistic")),
         "default": partial(fit, seed=0),
         "full": partial(fit, sampler="full"),
-        "plain NumPy mvrs_o": partial(plain_mvrs_o, X, y),
+        "plain NumPy mvrs_o": partial(
+            plain_mvrs, X, y, 500, 2500, 10, np.random.default_rng(0), True
+        ),
         "newton-cholesky": partial(newton_cholesky, X, y),
         "newton-cholesky, tol=1e-8": partial(newton_cholesky, X, y, tol=1e-8),
         "glum": lambda: GeneralizedLinearRegressor(family="binomial", alpha=0).fit(X, y),

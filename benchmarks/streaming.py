@@ -29,7 +29,7 @@ import pyarrow.dataset
 import pyarrow.parquet
 
 import mvrs_sim
-from mvrs_sim.data.parquet import ParquetSource
+from mvrs_sim.io.parquet import ParquetSource
 
 COVARIATES = 17
 ROWS_PER_FILE = 1_000_000

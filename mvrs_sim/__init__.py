@@ -7,14 +7,15 @@ from typing import TYPE_CHECKING
 
 from mvrs_sim.errors import FitError, InputError
 from mvrs_sim.lazy import lazy_names
+from mvrs_sim.moved import serve_old_modules
 
 if TYPE_CHECKING:
+    from mvrs_sim.api.fit import fit
+    from mvrs_sim.api.fit_formula import fit_formula
+    from mvrs_sim.api.result import Fit
     from mvrs_sim.data.dataset import Dataset
-    from mvrs_sim.fitting import fit
-    from mvrs_sim.formula_fit import fit_formula
     from mvrs_sim.models import Loss
-    from mvrs_sim.result import Fit
-    from mvrs_sim.sampling.samplers import Sampler
+    from mvrs_sim.sampling.sampler import Sampler
     from mvrs_sim.sampling.subsample import Subsample
     from mvrs_sim.study import check_sampler, run_study
 
@@ -34,17 +35,18 @@ __all__ = [
 
 _MODULES = {
     "Dataset": "data.dataset",
-    "Fit": "result",
+    "Fit": "api.result",
     "Loss": "models",
-    "Sampler": "sampling.samplers",
+    "Sampler": "sampling.sampler",
     "Subsample": "sampling.subsample",
     "check_sampler": "study",
-    "fit": "fitting",
-    "fit_formula": "formula_fit",
+    "fit": "api.fit",
+    "fit_formula": "api.fit_formula",
     "run_study": "study",
 }
 
 __getattr__ = lazy_names(__name__, _MODULES)
+serve_old_modules()
 
 
 def __dir__() -> list[str]:

@@ -1,4 +1,4 @@
-from mvrs_sim.study_cli import main
+from mvrs_sim.cli.study import main
 
 if __name__ == "__main__":
     main()

@@ -5,8 +5,8 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from mvrs_sim.api.fit import fit
 from mvrs_sim.errors import InputError
-from mvrs_sim.fitting import fit
 from mvrs_sim.models import Loss, get_loss
 
 try:

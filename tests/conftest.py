@@ -1,7 +1,16 @@
+import logging
 import os
+import signal
+import subprocess
+import sys
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
+
+from mvrs_sim.cli import study
+from mvrs_sim.io import archives, parquet, source
 
 
 @pytest.fixture(scope="session")
@@ -15,3 +24,128 @@ def real_file():
         return path
 
     return find
+
+
+RESPONSES = {
+    "logistic": lambda eta, rng: rng.logistic(size=len(eta)) < eta,
+    "linear": lambda eta, rng: eta + rng.standard_normal(len(eta)),
+    "poisson": lambda eta, rng: rng.poisson(np.exp(eta)),
+    "gamma": lambda eta, rng: rng.gamma(2, np.exp(eta) / 2),
+    "softmax": lambda eta, rng: (np.outer(eta, [0, 1, -1]) + rng.gumbel(size=(len(eta), 3))).argmax(
+        1
+    ),
+    "svm": lambda eta, rng: rng.logistic(size=len(eta)) < 4 * eta,
+}
+
+
+@pytest.fixture(params=RESPONSES)
+def model(request):
+    return request.param
+
+
+@pytest.fixture(scope="session")
+def table():
+    """Uncentred columns of unequal scale, so that a slip between θ and β shows."""
+
+    def make(model="logistic", N=20_000, d=4, seed=0):
+        rng = np.random.default_rng(seed)
+        standard = rng.standard_normal((N, d))
+        y = RESPONSES[model](0.2 + standard.sum(axis=1) * 0.6 / np.sqrt(d), rng)
+        return (standard + 1) / np.arange(1, d + 1), y.astype(float)
+
+    return make
+
+
+@pytest.fixture
+def frame():
+    """A small table with a binary y, a count, two numbers and two categories."""
+    rng = np.random.default_rng(0)
+    N = 400
+    x, exposure = rng.normal(size=N).round(4), rng.uniform(0.5, 2, N).round(2)
+    return pd.DataFrame(
+        {
+            "y": (rng.random(N) < 1 / (1 + np.exp(-x))).astype(int),
+            "count": rng.poisson(exposure * np.exp(0.3 * x)),
+            "x": x,
+            "exposure": exposure,
+            "town": rng.choice(["Besançon", "Köln", "St Ives"], N),
+            "month": rng.choice([1, 2, 10, 11], N),
+        }
+    )
+
+
+@pytest.fixture
+def small_chunks(monkeypatch):
+    """Make a few hundred rows span many blocks, parts and batches."""
+    monkeypatch.setattr(archives, "BLOCK_BYTES", 1001)
+    monkeypatch.setattr(source, "BATCH_ROWS", 64)
+    monkeypatch.setattr(parquet, "BATCH_ROWS", 64)
+
+
+@pytest.fixture(scope="session")
+def examples():
+    return Path(__file__).parents[1] / "examples"
+
+
+@pytest.fixture(scope="session")
+def tiny():
+    """Keys of a study that takes a few milliseconds a replication."""
+    return {"N": 4000, "n0": 300, "n": 300, "R": 6, "n_jobs": 1}
+
+
+@pytest.fixture
+def start(tmp_path):
+    """Start the real command in a temporary folder and in a process group of its own."""
+    started = []
+
+    def start(*arguments, **keys):
+        overrides = [f"{key}={value}" for key, value in keys.items()]
+        started.append(
+            subprocess.Popen(
+                [sys.executable, "-m", "mvrs_sim", *arguments, *overrides],
+                cwd=tmp_path,
+                env=os.environ | {"PYTHONUTF8": "1"},
+                stdout=subprocess.PIPE,
+                stderr=subprocess.PIPE,
+                encoding="utf-8",
+                start_new_session=True,
+            )
+        )
+        return started[-1]
+
+    yield start
+    for process in started:
+        process.kill()
+        process.wait()
+
+
+@pytest.fixture
+def command(start):
+    def command(*arguments, **keys):
+        process = start(*arguments, **keys)
+        out, err = process.communicate(timeout=600)
+        return subprocess.CompletedProcess(process.args, process.returncode, out, err)
+
+    return command
+
+
+@pytest.fixture
+def main(tmp_path, monkeypatch, capsys):
+    """Run the command in this process, and give its exit code, output and errors."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HYDRA_FULL_ERROR", "0")
+    monkeypatch.setattr(signal, "signal", lambda *_: None)
+    logger = logging.getLogger("mvrs_sim")
+    for name in ("level", "propagate"):
+        monkeypatch.setattr(logger, name, getattr(logger, name))
+
+    def main(*arguments):
+        monkeypatch.setattr(sys, "argv", ["mvrs_sim", *arguments])
+        monkeypatch.setattr(logger, "handlers", [])
+        try:
+            study.main()
+        except SystemExit as stop:
+            return stop.code, *capsys.readouterr()
+        return 0, *capsys.readouterr()
+
+    return main

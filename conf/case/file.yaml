@@ -1,6 +1,6 @@
 # Your own table: case=file case.path=... case.formula=... case.model=...
 file:
-  function: mvrs_sim.data.formula_table:load_dataset
+  function: mvrs_sim.data.file:load_dataset
   path: null
   formula: null
   model: logistic

@@ -1,4 +1,4 @@
 # Every row.
 full:
-  function: mvrs_sim.sampling.samplers:full
+  function: mvrs_sim.inference.exact:full
   uses: []

@@ -1,4 +1,4 @@
 # Information-based optimal subdata selection, for logistic regression.
 iboss:
-  function: mvrs_sim.sampling.iboss:iboss
+  function: mvrs_sim.methods.iboss:iboss
   uses: [n]

@@ -1,1 +1,1 @@
-"""Simulated cases, published data sets, file readers and formulas."""
+"""The cases of studies: simulated, published and users' own tables, and outliers."""

@@ -13,7 +13,7 @@ _TIMEOUT_SECONDS = 20
 
 
 @dataclass(frozen=True)
-class Source:
+class PublishedData:
     """A published table. `files` names the forms that are read; the first is the one downloaded."""
 
     title: str
@@ -38,7 +38,7 @@ class Source:
         )
 
 
-COVERTYPE = Source(
+COVERTYPE = PublishedData(
     title="Covertype",
     rows=581_012,
     features=54,
@@ -53,7 +53,7 @@ COVERTYPE = Source(
     sha256="614360d0257557dd1792834a85a1cdebfadc3c4f30b011d56afee7ffb5b15771",
     megabytes=11,
 )
-SUSY = Source(
+SUSY = PublishedData(
     title="SUSY",
     rows=5_000_000,
     features=18,
@@ -103,7 +103,7 @@ def susy(data_dir: Path) -> Dataset:
     return Dataset(X, y, _SUSY_COLUMNS)
 
 
-def locate(source: Source, data_dir: Path) -> Path:
+def locate(source: PublishedData, data_dir: Path) -> Path:
     """Find the file in `data_dir`, or download it there. Only a verified download is kept."""
     if path := source.find(data_dir):
         return path
@@ -124,9 +124,9 @@ def locate(source: Source, data_dir: Path) -> Path:
     )
 
 
-def read(source: Source, path: Path, features: list[int]) -> tuple[np.ndarray, np.ndarray]:
+def read(source: PublishedData, path: Path, features: list[int]) -> tuple[np.ndarray, np.ndarray]:
     """Read some features and the 0/1 response, refusing any table but the whole published one."""
-    from mvrs_sim.data.files import read_numbers
+    from mvrs_sim.io.files import read_numbers
 
     def refuse(fault: str) -> InputError:
         advice = source.how_to_get(str(path.parent))

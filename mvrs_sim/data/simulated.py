@@ -6,7 +6,7 @@ import numpy as np
 
 from mvrs_sim.data.dataset import Dataset
 from mvrs_sim.errors import InputError
-from mvrs_sim.models.compiling import compiled
+from mvrs_sim.models.kernels.compiling import compiled
 
 COVARIATES = 14
 SVM_COVARIATES = 10

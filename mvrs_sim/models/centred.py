@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mvrs_sim.models import kernels
+from mvrs_sim.models.kernels import dense
 
 NO_NORMS = np.zeros((0, 0), np.float32)
 
@@ -15,7 +15,7 @@ class CentredRows:
         X = np.ascontiguousarray(X, float).view()
         X.flags.writeable = False
         self.X, self.lead, self.p = X, int(intercept), len(centre) + intercept
-        self.shift = np.zeros(_whole(self.p, kernels.LANES))
+        self.shift = np.zeros(_whole(self.p, dense.LANES))
         self.shift[0] = 1
         self.shift[self.lead : self.p] = -centre
 
@@ -28,22 +28,22 @@ class CentredRows:
         """`times` for up to two rows of coefficients, and ‖Mz‖² for W = `norm_operand(M)`."""
         padded = np.zeros((2, len(self.shift)))
         padded[: len(pair), : self.p] = pair
-        products, squares = kernels.project(self.X, self.lead, self.shift, padded, W)
+        products, squares = dense.project(self.X, self.lead, self.shift, padded, W)
         return products[: len(pair)], squares
 
     def total(self, weights: np.ndarray) -> np.ndarray:
         """Σ w z."""
-        return kernels.weighted_sum(self.X, self.lead, self.shift, self._fit(weights))[: self.p]
+        return dense.weighted_sum(self.X, self.lead, self.shift, self._fit(weights))[: self.p]
 
     def gram(self, weights: np.ndarray) -> np.ndarray:
         """Σ w zzᵀ."""
-        gram = kernels.weighted_gram(self.X, self.lead, self.shift, self._fit(weights))
+        gram = dense.weighted_gram(self.X, self.lead, self.shift, self._fit(weights))
         return gram[: self.p, : self.p]
 
     def scaled(self, factors: np.ndarray) -> np.ndarray:
         """Each row's factors ⊗ z, as (rows, m·p), from factors (m, rows)."""
         fitted = np.stack([self._fit(row) for row in factors])
-        return kernels.scaled_rows(self.X, self.lead, self.shift, fitted)
+        return dense.scaled_rows(self.X, self.lead, self.shift, fitted)
 
     def dense(self) -> np.ndarray:
         return self.scaled(np.ones((1, len(self.X))))
@@ -57,7 +57,7 @@ class CentredRows:
 
 def norm_operand(matrix: np.ndarray) -> np.ndarray:
     """M.T in the form that `CentredRows.project` takes."""
-    W = np.zeros((matrix.shape[1], _whole(len(matrix), kernels.LANES32)), np.float32)
+    W = np.zeros((matrix.shape[1], _whole(len(matrix), dense.LANES32)), np.float32)
     W[:, : len(matrix)] = matrix.T
     return W
 

@@ -9,7 +9,7 @@ _TINY = np.finfo(float).tiny
 
 
 def _exp(x: np.ndarray) -> np.ndarray:
-    from mvrs_sim.models.exponential import exp  # late, as it loads numba
+    from mvrs_sim.models.kernels.exponential import exp  # late, as it loads numba
 
     return exp(x)
 

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mvrs_sim.errors import ConvergenceError, FitError, SeparationError, SingularError
-from mvrs_sim.models.design import Design, Sums
 from mvrs_sim.models.linalg import Cholesky, cholesky, flat_columns, largest
 from mvrs_sim.models.regression import Regression
+from mvrs_sim.models.weighted_loss import Sums, WeightedLoss
 
 MAX_STEPS = 100
 # Stop once the decrement gᵀH⁻¹g is this share of one row's noise: the last step is then about a
@@ -45,12 +45,12 @@ class Objective:
         return self.find_gram()
 
 
-def objective_on(model: Regression, design: Design) -> Objective:
+def objective_on(model: Regression, weighted_loss: WeightedLoss) -> Objective:
     return Objective(
-        lambda beta: model.penalised(design.sums(beta), beta),
-        lambda: model.for_each_predictor(design.gram()) + model.ridge,
-        lambda: model.start(design),
-        len(design.y),
+        lambda beta: model.penalised(weighted_loss.sums(beta), beta),
+        lambda: model.for_each_predictor(weighted_loss.gram()) + model.ridge,
+        lambda: model.start(weighted_loss),
+        len(weighted_loss.y),
         model.names,
     )
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from mvrs_sim.errors import InputError
 from mvrs_sim.models.centred import CentredRows
-from mvrs_sim.models.design import Design, Sums
 from mvrs_sim.models.loss import Loss
+from mvrs_sim.models.weighted_loss import Sums, WeightedLoss
 
 
 @dataclass(frozen=True)
@@ -55,18 +55,20 @@ class Regression:
     def for_each_predictor(self, block: np.ndarray) -> np.ndarray:
         return block if self.n_predictors == 1 else np.kron(np.eye(self.n_predictors), block)
 
-    def design(
+    def weighted_loss(
         self,
         X: np.ndarray,
         y: np.ndarray,
         offset: np.ndarray | None = None,
         weights: np.ndarray | None = None,
-    ) -> Design:
+    ) -> WeightedLoss:
         if offset is not None and self.loss.response == "classes":
             raise InputError(
                 f"{self.loss.name} takes no offset: it would not be clear for which class"
             )
-        return Design(self.loss, CentredRows(X, self.centre, self.intercept), y, offset, weights)
+        return WeightedLoss(
+            self.loss, CentredRows(X, self.centre, self.intercept), y, offset, weights
+        )
 
     def penalised(self, sums: Sums, beta: np.ndarray) -> Sums:
         if not self.penalty:
@@ -74,11 +76,13 @@ class Regression:
         pull = self.ridge @ beta
         return sums.plus(beta @ pull / 2, pull, self.ridge)
 
-    def start(self, design: Design) -> np.ndarray:
+    def start(self, weighted_loss: WeightedLoss) -> np.ndarray:
         """The solver's first guess: no slopes, and an intercept that fits the mean."""
         beta = np.zeros(len(self.names))
         if self.intercept and self.loss.response != "classes":
-            beta[0] = self.loss.link(float(np.average(design.y, weights=design.weights)))
-            if design.offset is not None:
-                beta[0] -= np.average(design.offset, weights=design.weights)
+            beta[0] = self.loss.link(
+                float(np.average(weighted_loss.y, weights=weighted_loss.weights))
+            )
+            if weighted_loss.offset is not None:
+                beta[0] -= np.average(weighted_loss.offset, weights=weighted_loss.weights)
         return beta

@@ -1,1 +1,1 @@
-"""Tables, figures and the HTML report."""
+"""Tables and figures for any study."""

@@ -1,4 +1,4 @@
-from mvrs_sim.report.cli import main
+from mvrs_sim.cli.figures import main
 
 if __name__ == "__main__":
     main()

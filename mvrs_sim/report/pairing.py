@@ -2,8 +2,8 @@
 
 import pandas as pd
 
-from mvrs_sim.report.verdicts import Ratio, paired_ratio
-from mvrs_sim.study.results import Results
+from mvrs_sim.study.metrics import Ratio, paired_ratio
+from mvrs_sim.study.storage.results import Results
 
 
 def select(cells: pd.DataFrame, **values: object) -> pd.DataFrame:

@@ -1,13 +1,14 @@
 """What every study draws in its `out` folder."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from mvrs_sim.errors import unknown_name
 from mvrs_sim.report import style
-from mvrs_sim.report.departures import departures
 from mvrs_sim.report.figures import mse_figure
-from mvrs_sim.report.items import ITEMS
-from mvrs_sim.study.results import Results
+from mvrs_sim.report.paper.items import ITEMS
+from mvrs_sim.report.paper.preset_diff import differences
+from mvrs_sim.study.storage.results import Results
 
 
 def write_figures(results: Results, out: Path) -> list[Path]:
@@ -18,10 +19,9 @@ def write_figures(results: Results, out: Path) -> list[Path]:
         return style.save(figure, out, "mse")
     if name not in ITEMS:
         raise unknown_name("report.item", name, ITEMS)
-    changes = departures(name, results)
-    settings = "; ".join(f"{key}={value}" for key, value in changes.items())
-    warning = f"Differs from the preset {name}: {settings}." if changes else ""
-    item = ITEMS[name].adapted(results, changes)
+    item, warning = ITEMS[name], differences(name, results)
+    if warning:  # Its title names what the preset runs.
+        item = replace(item, title="Results")
     paths = style.save(figure, out, "mse", warning)
     paths += item.draw(results, out, warning)
     paths += item.table(results).write(out, warning)

@@ -8,6 +8,8 @@ from pathlib import Path
 
 import pandas as pd
 
+from mvrs_sim.io.spreadsheet import to_csv
+
 MISSING = "–"
 
 _LATEX = str.maketrans(
@@ -46,7 +48,7 @@ class Table:
         folder.mkdir(parents=True, exist_ok=True)
         caption = f"{warning} {self.caption}".strip()
         texts = {
-            folder / f"{self.name}.csv": to_csv(self.values),
+            folder / f"{self.name}.csv": to_csv(self.values, "%.6g"),
             folder / f"{self.name}.md": to_markdown(self.shown, caption),
             folder / f"{self.name}.tex": to_latex(self.shown, caption),
         }
@@ -88,19 +90,6 @@ def ranges(lower: pd.Series, upper: pd.Series) -> list[str]:
         f"{number(low)} to {number(high)}" if math.isfinite(high - low) else MISSING
         for low, high in zip(lower, upper, strict=True)
     ]
-
-
-def to_csv(frame: pd.DataFrame) -> str:
-    """Write CSV in which no text can be taken for a formula by a spreadsheet."""
-
-    def defuse(cell: object) -> object:
-        return (
-            f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[=+\-@]|[\t\r]", cell) else cell
-        )
-
-    text = {name: frame[name].map(defuse) for name in frame.select_dtypes(exclude="number")}
-    safe = frame.assign(**text).rename(columns=defuse)
-    return safe.to_csv(index=False, float_format="%.6g", lineterminator="\n")
 
 
 def to_markdown(frame: pd.DataFrame, caption: str) -> str:

@@ -1,1 +1,1 @@
-"""Pilot, scores, strata, draws, variance and refinement."""
+"""Algorithm 1 of the paper. Start at algorithm.py."""

@@ -1,80 +1,97 @@
-"""Algorithm 1 of the paper, with optional refinement."""
+"""Algorithm 1 of the paper. plain.py has the same steps in plain NumPy."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from itertools import islice
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mvrs_sim.errors import InputError
-from mvrs_sim.models.design import Design
-from mvrs_sim.models.newton import minimise, objective_on
-from mvrs_sim.sampling.context import Context
-from mvrs_sim.sampling.estimate import Estimate, SubsampleEstimate
-from mvrs_sim.sampling.full import full_fit
-from mvrs_sim.sampling.refine import corrections, with_pilot
-from mvrs_sim.sampling.samplers import AnySampler, full
-from mvrs_sim.sampling.subsample import Subsample
+from mvrs_sim.models.newton import Solution, minimise, objective_on
+from mvrs_sim.models.weighted_loss import WeightedLoss
+from mvrs_sim.sampling.cdf import SortedCDF
+from mvrs_sim.sampling.context import Context, Probabilities
+from mvrs_sim.sampling.draws import DRAWS
+from mvrs_sim.sampling.influence import influence_map, leading_eigenvector, probability_rules
+from mvrs_sim.sampling.scores import masses_of, needs_of, score_rows, sort_rows
+from mvrs_sim.sampling.strata import cut_strata, is_stratified
+from mvrs_sim.sampling.subsample import Anchor, Subsample
 
 
-def estimate(
-    context: Context, sampler: AnySampler, n: int, k: int, refine: int, rng: np.random.Generator
-) -> Estimate:
-    """Draw n rows, minimise their weighted loss, and spend `refine` passes on correcting it."""
-    if sampler is full:
-        return full_fit(context.problem)
-    model = context.problem.model
-    subsample = checked(sampler(context, n, k, rng), context.N)
-    subsample, design, start = prepare(context, subsample, reuse_pilot=refine > 0)
-    if refine > 0:
-        improving = corrections(context.problem, design, subsample, start)
-        return next(islice(improving, refine - 1, None))
-    solution = minimise(objective_on(model, design), start)
-    return SubsampleEstimate(model, solution, subsample, design)
+class SubsampleFit(NamedTuple):
+    solution: Solution
+    subsample: Subsample
+    weighted_loss: WeightedLoss
 
 
-def prepare(
-    context: Context, subsample: Subsample, reuse_pilot: bool
-) -> tuple[Subsample, Design, np.ndarray | None]:
-    """Fetch the rows to fit, and give the pilot's estimate as a start if there is one."""
+def fit_subsample(context: Context, subsample: Subsample) -> SubsampleFit:
+    """Step 2b: minimise Σ w·l over the subsample, from the pilot's estimate if it had a pilot."""
+    weighted_loss, start = loss_and_start(context, subsample)
+    solution = minimise(objective_on(context.problem.model, weighted_loss), start)
+    return SubsampleFit(solution, replace(subsample, batch=None), weighted_loss)
+
+
+def algorithm_1(
+    context: Context,
+    n: int,
+    k: int,
+    rng: np.random.Generator,
+    probabilities: Probabilities = "optimal",
+    strata: str = "count",
+    draw: str = "replacement",
+    fit: Callable[[Context, Subsample], Any] = fit_subsample,
+) -> Any:
+    """Draw n rows from k strata, and return their `fit`. The defaults give MVRS-O.
+
+    `once(step, ...)` is `step(...)` through a cache, so that the samplers of one replication share
+    step 1. `needs` names what the one pass over the data must compute for all of them.
+    """
+    once, problem, stratified = context.once, context.problem, is_stratified(strata, k)
+    needs = context.shared_needs(needs_of(probabilities, stratified))
+
+    # Step 1a: fit a uniform pilot of n0 rows.
+    pilot = context.pilot
+    # Step 1a′: choose the formula for each row's probability π.
+    rules = once(probability_rules, pilot, needs, context.focus)
+    # Step 1b(i): the pilot's H⁻¹, which turns a row's gradient l̇ into its influence φ = H⁻¹l̇.
+    influence = once(influence_map, pilot, context.focus)
+    # Step 1b(ii): u, the direction in which the pilot's influences vary most.
+    u = once(leading_eigenvector, influence, pilot.meat)
+    # Step 1b(iii): S = uᵀφ for all N rows. The same pass works out their π.
+    scores = once(score_rows, problem, pilot, rules, u, influence, needs, context.keep_gradient)
+    # Step 1b(iv): order the rows by S, and cut them into strata with probabilities Π_j, sizes n_j.
+    masses = context.masses(probabilities)
+    cdf = once(sort_rows, problem.rows, scores, masses, stratified, context.mixing)
+    cuts = cut_strata(cdf, strata, n, k)
+
+    # Step 2a: draw n_j rows from stratum j, each with the weight w = Π_j / (n_j π).
+    subsample = DRAWS[draw](cdf, cuts, rng)
+    # Step 2b: minimise the weighted loss.
+    return fit(context, _linked_to_pilot(subsample, context, cdf, probabilities, n))
+
+
+def loss_and_start(
+    context: Context, subsample: Subsample
+) -> tuple[WeightedLoss, np.ndarray | None]:
+    """The subsample's weighted loss, and the pilot's estimate if the sampler used one."""
     problem = context.problem
-    if reuse_pilot and not subsample.random:
-        # Refinement needs an estimate of the full Hessian, which a selection does not give.
-        pilot = context.pilot
-        weights = np.full(context.n0, context.N / context.n0)
-        return Subsample(pilot.indices, weights, stands_in=True), pilot.design, pilot.solution.beta
     batch = problem.rows.take(subsample.indices) if subsample.batch is None else subsample.batch
-    uses_pilot = subsample.pilot_rates is not None
-    if reuse_pilot and uses_pilot:
-        subsample = with_pilot(subsample, batch, context.pilot, context.N)
-        batch = subsample.batch or batch
-    design = problem.design(batch, subsample.weights)
-    start = context.pilot.solution.beta if uses_pilot else None
-    return replace(subsample, batch=None), design, start
+    start = None if subsample.pilot_rates is None else context.pilot.solution.beta
+    return problem.weighted_loss(batch, subsample.weights), start
 
 
-def checked(subsample: Subsample, N: int) -> Subsample:
-    """Refuse what a user's sampler could otherwise turn into a wrong answer."""
-    if not isinstance(subsample, Subsample):
-        raise InputError(f"a sampler must return a Subsample, not {type(subsample).__name__}")
-    indices, weights = np.asarray(subsample.indices), np.asarray(subsample.weights, float)
-    strata = None if subsample.strata is None else np.asarray(subsample.strata)
-    if indices.ndim != 1 or not len(indices) or indices.dtype.kind not in "iu":
-        raise InputError("a subsample's indices must be a 1-D array of at least one row number")
-    if indices.min() < 0 or indices.max() >= N:
-        raise InputError(f"a subsample's indices must lie between 0 and {N - 1}")
-    if weights.shape != indices.shape or (strata is not None and strata.shape != indices.shape):
-        raise InputError("a subsample needs one weight, and at most one stratum, for each index")
-    if not 0 < weights.min() <= weights.max() < np.inf:
-        raise InputError("a subsample's weights must be positive and finite")
-    inclusion = None if subsample.inclusion is None else np.asarray(subsample.inclusion, float)
-    if inclusion is not None and not (
-        inclusion.shape == indices.shape and 0 < inclusion.min() <= inclusion.max() <= 1
-    ):
-        raise InputError("a subsample's inclusion must be one probability for each index")
-    # Only the usual slips, weights that average 1 or add up to 1: a right sum is random too.
-    if subsample.batch is None and weights.sum() < min(2 * len(weights), N / 4):
-        raise InputError(
-            f"a subsample's weights must add up to about N = {N}, as 1/(nπ) does, "
-            f"not to {weights.sum():.3g}"
-        )
-    return replace(subsample, indices=indices, weights=weights, strata=strata, inclusion=inclusion)
+def _linked_to_pilot(
+    subsample: Subsample, context: Context, cdf: SortedCDF, probabilities: Probabilities, n: int
+) -> Subsample:
+    """Not in the paper: keep what refinement, or pooling with the pilot, needs from step 1."""
+    anchor = None if cdf.gradient is None else Anchor(context.pilot.solution.beta, cdf.gradient)
+    most = np.inf if subsample.inclusion is None else 1
+    rates = partial(_pilot_rates, context, cdf, probabilities, n, most)
+    return replace(subsample, anchor=anchor, pilot_rates=rates)
+
+
+def _pilot_rates(
+    context: Context, cdf: SortedCDF, probabilities: Probabilities, n: int, most: float
+) -> np.ndarray:
+    masses = masses_of(context.pilot, context.masses(probabilities), context.focus)
+    return np.minimum(n * (masses + np.float64(cdf.floor)) / cdf.length, most)

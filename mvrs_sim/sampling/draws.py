@@ -1,44 +1,29 @@
-"""Step 2a of Algorithm 1: rows from each stratum, and their weights.
-
-Stratum j is the interval edges[j : j + 2] of the line, so its length is its probability Π_j.
-"""
+"""Step 2a of Algorithm 1: rows from each stratum, and their weights."""
 
 import numpy as np
 
-from mvrs_sim.sampling.line import Line
+from mvrs_sim.sampling.cdf import SortedCDF
+from mvrs_sim.sampling.strata import Strata
 from mvrs_sim.sampling.subsample import Subsample
 
 
-def allocate(shares: np.ndarray, n: int) -> np.ndarray:
-    """Round n·shares to sizes that add up to n, with a row for every stratum that has mass.
-
-    The paper's ⌊nΠ + ½⌋ need not add up to n, and a stratum that it leaves empty biases the fit.
-    """
-    ideal = n * shares
-    sizes = np.maximum(np.floor(ideal), shares > 0).astype(int)
-    while (excess := sizes.sum() - n) > 0:
-        spare = np.flatnonzero(sizes > 1)
-        sizes[spare[np.argsort((ideal - sizes)[spare], kind="stable")[:excess]]] -= 1
-    sizes[np.argsort(sizes - ideal, kind="stable")[:-excess]] += 1
-    return sizes
-
-
-def with_replacement(line: Line, edges: np.ndarray, n: int, rng: np.random.Generator) -> Subsample:
-    shares = np.diff(edges)
-    sizes = allocate(shares, n)
+def with_replacement(cdf: SortedCDF, cuts: Strata, rng: np.random.Generator) -> Subsample:
+    """A uniform point in stratum j's part of the CDF picks row i with probability π_i / Π_j."""
+    (edges, sizes), shares = cuts, np.diff(cuts.edges)
     strata = np.repeat(np.arange(len(sizes)), sizes)
-    drawn = line.rows_at(np.sort(edges[strata] + shares[strata] * rng.random(n)))
+    drawn = cdf.rows_at(np.sort(edges[strata] + shares[strata] * rng.random(len(strata))))
     weights = _weights(shares, sizes, strata, drawn.probabilities)
     return Subsample(drawn.indices, weights, strata, batch=drawn.batch)
 
 
-def poisson(line: Line, edges: np.ndarray, n: int, rng: np.random.Generator) -> Subsample:
+def poisson(cdf: SortedCDF, cuts: Strata, rng: np.random.Generator) -> Subsample:
     """Each row enters on its own with probability min(1, nπ), so about n do, and none twice.
 
     Strata gain nothing unless the weights use the sizes really drawn, so they do. Rows that
     were certain to enter stand for themselves alone, in a stratum of their own.
     """
-    drawn = line.each_row_by_chance(n, seed=int(rng.integers(2**63)))
+    edges, n = cuts.edges, int(cuts.sizes.sum())
+    drawn = cdf.each_row_by_chance(n, seed=int(rng.integers(2**63)))
     inclusion = np.minimum(1, n * drawn.probabilities)
     chance, certain = inclusion < 1, inclusion == 1
     weights, strata = np.ones(len(inclusion)), np.full(len(inclusion), len(edges))

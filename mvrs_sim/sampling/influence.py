@@ -1,10 +1,10 @@
-"""The linear maps from which a row's stratification variable and probability follow.
+"""Steps 1a′, 1b(i) and 1b(ii) of Algorithm 1: what the pilot says about each row's S and π.
 
 A row's gradient is l̇ = g·z, where g = ∂l/∂η, and its influence on θ is φ = H⁻¹l̇. The pilot
 estimates H. `focus` holds the numbers of the coefficients to which φ is cut down, if any.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ from mvrs_sim.sampling.pilot import Pilot
 SKETCH_ROWS = 16
 
 
-class Metric(NamedTuple):
+class ProbabilityRule(NamedTuple):
     """A row's mass is (|g| + base)·‖matrix @ z‖^power. A base of None leaves the bracket out."""
 
     matrix: np.ndarray
@@ -31,33 +31,40 @@ def influence_map(pilot: Pilot, focus: np.ndarray | None) -> np.ndarray:
     return _near_unit(pilot.solution.factor.solve(aim.T).T, pilot)
 
 
-def mvrs_direction(influence: np.ndarray, meat: np.ndarray) -> np.ndarray:
-    """The a for which S = aᵀl̇ = uᵀφ, where u is the leading eigenvector of Σ φφᵀ."""
-    u = np.linalg.eigh(influence @ meat @ influence.T)[1][:, -1]
-    return (u * np.sign(u[np.abs(u).argmax()])) @ influence  # the same sign from any LAPACK
+def leading_eigenvector(influence: np.ndarray, meat: np.ndarray) -> np.ndarray:
+    """The u for the largest eigenvalue of Σ φφᵀ, given the map from l̇ to φ and `meat` = Σ l̇l̇ᵀ."""
+    u = np.linalg.eigh(influence @ meat @ influence.T).eigenvectors[:, -1]
+    return u * np.sign(u[np.abs(u).argmax()])  # the same sign from any LAPACK
 
 
-def optimal(pilot: Pilot, focus: np.ndarray | None) -> Metric:
+def probability_rules(
+    pilot: Pilot, names: Collection[str], focus: np.ndarray | None
+) -> dict[str, ProbabilityRule]:
+    """The rules of these names. A rule gives each row a *mass*, to which its π is proportional."""
+    return {name: rule(pilot, focus) for name, rule in PROBABILITY_RULES.items() if name in names}
+
+
+def optimal(pilot: Pilot, focus: np.ndarray | None) -> ProbabilityRule:
     """‖φ‖, which minimises the trace of the variance."""
-    return Metric(influence_map(pilot, focus))
+    return ProbabilityRule(influence_map(pilot, focus))
 
 
-def l_optimal(pilot: Pilot, focus: np.ndarray | None) -> Metric:
+def l_optimal(pilot: Pilot, focus: np.ndarray | None) -> ProbabilityRule:
     """‖l̇‖, for the gradient in θ and not in β."""
-    return Metric(_near_unit(np.linalg.inv(pilot.model.uncentre).T, pilot))
+    return ProbabilityRule(_near_unit(np.linalg.inv(pilot.model.uncentre).T, pilot))
 
 
-def leverage(pilot: Pilot, focus: np.ndarray | None) -> Metric:
+def leverage(pilot: Pilot, focus: np.ndarray | None) -> ProbabilityRule:
     """zᵀ(ZᵀZ)⁻¹z, which does not look at y."""
-    gram = pilot.design.gram()
+    gram = pilot.weighted_loss.gram()
     factor = cholesky(gram)
     if factor is None:
         columns = flat_columns(gram, pilot.model.names[: len(gram)])
         raise SingularError(f"pilot: leverage is not defined for collinear columns: {columns}")
-    return Metric(np.linalg.inv(factor.L), power=2, base=None)
+    return ProbabilityRule(np.linalg.inv(factor.L), power=2, base=None)
 
 
-def balanced(pilot: Pilot, focus: np.ndarray | None) -> Metric:
+def balanced(pilot: Pilot, focus: np.ndarray | None) -> ProbabilityRule:
     """(|g| + its mean)·zᵀH⁻¹z, which gives every direction of θ about as many rows.
 
     Refinement and standard errors need the Hessian and Σ l̇l̇ᵀ, not the gradient, and need them
@@ -66,11 +73,11 @@ def balanced(pilot: Pilot, focus: np.ndarray | None) -> Metric:
     matrix = sketched(np.linalg.inv(pilot.solution.factor.L))
     # With several predictors the norm depends on the direction of g, which is noise if g is small.
     base = float(np.abs(pilot.residuals).mean()) if len(pilot.residuals) == 1 else 0.0
-    return Metric(matrix, power=2, base=base)
+    return ProbabilityRule(matrix, power=2, base=base)
 
 
-METRICS: dict[str, Callable[[Pilot, np.ndarray | None], Metric]] = {
-    metric.__name__: metric for metric in (optimal, l_optimal, leverage, balanced)
+PROBABILITY_RULES: dict[str, Callable[[Pilot, np.ndarray | None], ProbabilityRule]] = {
+    rule.__name__: rule for rule in (optimal, l_optimal, leverage, balanced)
 }
 
 

@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from mvrs_sim.errors import FitError
-from mvrs_sim.models.design import Design, Sums
 from mvrs_sim.models.newton import Objective, Solution, minimise, objective_on
+from mvrs_sim.models.problem import Problem
 from mvrs_sim.models.regression import Regression
-from mvrs_sim.sampling.problem import Problem
-from mvrs_sim.sampling.rows import Batch
+from mvrs_sim.models.rows import Batch
+from mvrs_sim.models.weighted_loss import Sums, WeightedLoss
 from mvrs_sim.sampling.subsample import uniform_subsample
 
 
@@ -19,7 +19,7 @@ class Pilot:
     model: Regression
     indices: np.ndarray
     batch: Batch
-    design: Design
+    weighted_loss: WeightedLoss
     solution: Solution
     failure: FitError | None = None  # set if only a prior made this pilot fit
 
@@ -30,11 +30,11 @@ class Pilot:
 
     @cached_property
     def residuals(self) -> np.ndarray:
-        return self.design.residuals(self.solution.beta)
+        return self.weighted_loss.residuals(self.solution.beta)
 
     @cached_property
     def meat(self) -> np.ndarray:
-        return self.design.meat(self.residuals)
+        return self.weighted_loss.meat(self.residuals)
 
 
 def fit_pilot(problem: Problem, n0: int, rng: np.random.Generator, repair: bool = False) -> Pilot:
@@ -44,21 +44,21 @@ def fit_pilot(problem: Problem, n0: int, rng: np.random.Generator, repair: bool 
     """
     sample = uniform_subsample(problem.N, n0, rng)
     batch = problem.rows.take(sample.indices)
-    model, design = problem.model, problem.design(batch, sample.weights)
-    objective = objective_on(model, design)
+    model, weighted_loss = problem.model, problem.weighted_loss(batch, sample.weights)
+    objective = objective_on(model, weighted_loss)
     try:
-        return Pilot(model, sample.indices, batch, design, minimise(objective))
+        return Pilot(model, sample.indices, batch, weighted_loss, minimise(objective))
     except FitError as failure:
         if not repair:
             raise
-        precision = np.tile(_prior_precision(design), model.n_predictors) * problem.N / n0
+        precision = np.tile(_prior_precision(weighted_loss), model.n_predictors) * problem.N / n0
         solution = minimise(_with_prior(objective, precision), has_minimum=True)
-        return Pilot(model, sample.indices, batch, design, solution, failure)
+        return Pilot(model, sample.indices, batch, weighted_loss, solution, failure)
 
 
-def _prior_precision(design: Design) -> np.ndarray:
+def _prior_precision(weighted_loss: WeightedLoss) -> np.ndarray:
     """Let a column's typical non-zero value move η by about 2. An unseen one counts as a dummy."""
-    Z = design.Z.dense()
+    Z = weighted_loss.Z.dense()
     seen = np.count_nonzero(Z, axis=0)
     return np.where(seen, (Z**2).sum(axis=0) / np.maximum(seen, 1), 1.0) / 4
 

@@ -1,30 +1,108 @@
-"""The one pass that gives every row its stratification key and its sampling mass."""
+"""Step 1b(iii) of Algorithm 1: the one pass that gives every row its S and its mass.
+
+A row's *mass* is its probability π up to a constant, and its *key* is S rounded to 16 bits.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
+from mvrs_sim.errors import InputError
 from mvrs_sim.models.centred import NO_NORMS, norm_operand
-from mvrs_sim.models.design import Design
+from mvrs_sim.models.kernels.ranking import write_keys, write_masses
+from mvrs_sim.models.passes import blocks
+from mvrs_sim.models.problem import Problem
 from mvrs_sim.models.regression import Regression
-from mvrs_sim.sampling import kernels
-from mvrs_sim.sampling.influence import Metric
-from mvrs_sim.sampling.passes import designs
-from mvrs_sim.sampling.rows import Batch
+from mvrs_sim.models.rows import Batch, PerBatch, Rows, first_rows
+from mvrs_sim.models.weighted_loss import WeightedLoss
+from mvrs_sim.sampling.cdf import BatchCDF, Ranking, SortedCDF, rank
+from mvrs_sim.sampling.influence import PROBABILITY_RULES, ProbabilityRule, probability_rules
+from mvrs_sim.sampling.pilot import Pilot
 
-# The residuals, g, aᵀz, and ‖Mz‖² for each metric.
+KEYS = "keys"
+# The residuals, g, aᵀz, and ‖Mz‖² for each rule.
 _Factors = tuple[np.ndarray, np.ndarray, np.ndarray, dict[str, np.ndarray]]
 
 
-class Scores(NamedTuple):
-    """For each row, S rounded to 16 bits and a mass under each metric; and the rows' gradient."""
+@dataclass(frozen=True)
+class Scores:
+    """For each row of a batch, its key and its mass under each rule; and the rows' gradient."""
 
     keys: np.ndarray | None
     masses: dict[str, np.ndarray]
     gradient: np.ndarray | None
+
+    @cached_property
+    def ranking(self) -> Ranking:
+        assert self.keys is not None
+        return rank(self.keys, len(self.keys))
+
+
+def needs_of(probabilities: object, stratified: bool) -> frozenset[str]:
+    """What the pass must compute for such a sampler: keys, and the masses of one rule."""
+    rules = [name for name in PROBABILITY_RULES if name == probabilities]
+    return frozenset([KEYS] * stratified + rules)
+
+
+def score_rows(
+    problem: Problem,
+    pilot: Pilot,
+    rules: Mapping[str, ProbabilityRule],
+    u: np.ndarray,
+    influence: np.ndarray,
+    needs: frozenset[str],
+    keep_gradient: bool,
+) -> PerBatch[Scores] | None:
+    """Every row's S = uᵀ·influence·l̇ and masses, or None if nothing is needed.
+
+    A table may be too large to hold N scores, so a batch is scored when `sort_rows` reads it.
+    """
+    if not (needs or keep_gradient):
+        return None
+    direction = u @ influence if KEYS in needs else None
+    scorer = Scorer(pilot.model, pilot.solution.beta, direction, rules, keep_gradient)
+    problem.passes += 1
+    return PerBatch(problem.rows, lambda _, batch: scorer(batch))
+
+
+def sort_rows(
+    rows: Rows,
+    scores: PerBatch[Scores] | None,
+    masses: str | np.ndarray,
+    stratified: bool,
+    mixing: float,
+) -> SortedCDF:
+    """Add up the rows' `masses`, given by name or as N numbers, in order of S if `stratified`."""
+    first = first_rows(rows)
+
+    def batch_cdf(number: int, batch: Batch) -> BatchCDF:
+        scored = scores(number, batch) if scores else Scores(None, {}, None)
+        ranking = scored.ranking if stratified else rank(None, len(batch))
+        own = _masses(masses, batch, scored, slice(first[number], first[number + 1]))
+        return BatchCDF.of(ranking, own, scored.gradient)
+
+    return SortedCDF(rows, PerBatch(rows, batch_cdf), mixing)
+
+
+def masses_of(pilot: Pilot, masses: str | np.ndarray, focus: np.ndarray | None) -> np.ndarray:
+    """The masses that `sort_rows` gave to the pilot's rows."""
+    rules = probability_rules(pilot, [masses] if isinstance(masses, str) else [], focus)
+    scored = Scorer(pilot.model, pilot.solution.beta, None, rules, False)(pilot.batch)
+    own = _masses(masses, pilot.batch, scored, pilot.indices)
+    return np.zeros(len(pilot.indices)) if own is None else own
+
+
+def _masses(
+    masses: str | np.ndarray, batch: Batch, scored: Scores, rows: slice | np.ndarray
+) -> np.ndarray | None:
+    """The masses of a batch that holds these `rows` of the table, or None if they are uniform."""
+    if not isinstance(masses, str):
+        return masses[rows]
+    if masses == "supplied" and batch.importance is None:
+        raise InputError("the sampler asks for supplied probabilities, but none were given")
+    return batch.importance if masses == "supplied" else scored.masses.get(masses)
 
 
 @dataclass(frozen=True)
@@ -37,44 +115,44 @@ class Scorer:
     model: Regression
     beta: np.ndarray
     direction: np.ndarray | None
-    metrics: Mapping[str, Metric]
+    rules: Mapping[str, ProbabilityRule]
     keep_gradient: bool
 
     @np.errstate(over="ignore", invalid="ignore")
     def __call__(self, batch: Batch) -> Scores:
         keys = None if self.direction is None else np.empty(len(batch), np.uint16)
-        masses = {name: np.empty(len(batch), np.float32) for name in self.metrics}
+        masses = {name: np.empty(len(batch), np.float32) for name in self.rules}
         gradient = np.zeros_like(self.beta) if self.keep_gradient else None
         single = self.model.n_predictors == 1
         factorise = self._one_predictor if single else self._many_predictors
-        read_once = single and not self.keep_gradient and len(self.metrics) <= 1
-        for rows, design in designs(self.model, batch, read_once):
-            residuals, g, along, squares = factorise(design)
+        read_once = single and not self.keep_gradient and len(self.rules) <= 1
+        for rows, weighted_loss in blocks(self.model, batch, read_once):
+            residuals, g, along, squares = factorise(weighted_loss)
             if keys is not None:
-                kernels.write_keys(g, along, keys[rows])
-            for name, (_, power, base) in self.metrics.items():
+                write_keys(g, along, keys[rows])
+            for name, (_, power, base) in self.rules.items():
                 bracket = (np.zeros_like(g), 1.0) if base is None else (g, base)
-                kernels.write_masses(*bracket, squares[name], power == 1, masses[name][rows])
+                write_masses(*bracket, squares[name], power == 1, masses[name][rows])
             if gradient is not None:
-                gradient += design.gradient(residuals)
+                gradient += weighted_loss.gradient(residuals)
         return Scores(keys, masses, gradient)
 
-    def _one_predictor(self, design: Design) -> _Factors:
+    def _one_predictor(self, weighted_loss: WeightedLoss) -> _Factors:
         """As l̇ = g·z for a number g, one read of X gives all: S = g·(aᵀz), ‖Ml̇‖ = |g|·‖Mz‖."""
         squares = {}
         for name, W in (self._operands or {"": NO_NORMS}).items():
-            products, squares[name] = design.Z.project(self._coefficients, W)
-        residuals = design.residuals_at(design.eta_from(products[:1]))
+            products, squares[name] = weighted_loss.Z.project(self._coefficients, W)
+        residuals = weighted_loss.residuals_at(weighted_loss.eta_from(products[:1]))
         return residuals, residuals[0], products[1], squares
 
-    def _many_predictors(self, design: Design) -> _Factors:
+    def _many_predictors(self, weighted_loss: WeightedLoss) -> _Factors:
         """The same from the definitions, with ‖g‖ in the place of g and l̇/‖g‖ in that of z."""
-        residuals = design.residuals(self.beta)
+        residuals = weighted_loss.residuals(self.beta)
         g = np.linalg.norm(residuals, axis=0)
-        z = design.row_gradients(residuals / np.where(g > 0, g, 1))
+        z = weighted_loss.row_gradients(residuals / np.where(g > 0, g, 1))
         squares = {}
-        for name, metric in self.metrics.items():
-            mapped = (design.Z.dense() if metric.base is None else z) @ metric.matrix.T
+        for name, rule in self.rules.items():
+            mapped = (weighted_loss.Z.dense() if rule.base is None else z) @ rule.matrix.T
             squares[name] = np.einsum("ij,ij->i", mapped, mapped).astype(np.float32)
         return residuals, g, z @ self._coefficients[1], squares
 
@@ -84,4 +162,4 @@ class Scorer:
 
     @cached_property
     def _operands(self) -> dict[str, np.ndarray]:
-        return {name: norm_operand(metric.matrix) for name, metric in self.metrics.items()}
+        return {name: norm_operand(rule.matrix) for name, rule in self.rules.items()}

@@ -1,12 +1,13 @@
 """What a sampler returns."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from mvrs_sim.sampling.rows import Batch
+from mvrs_sim.errors import InputError
+from mvrs_sim.models.rows import Batch
 
 
 class Anchor(NamedTuple):
@@ -43,3 +44,31 @@ class Subsample:
 def uniform_subsample(N: int, n: int, rng: np.random.Generator) -> Subsample:
     """n rows with replacement, found without reading any."""
     return Subsample(np.sort(rng.integers(N, size=n)), np.full(n, N / n))
+
+
+def checked(subsample: Subsample, N: int) -> Subsample:
+    """Refuse what a user's sampler could otherwise turn into a wrong answer."""
+    if not isinstance(subsample, Subsample):
+        raise InputError(f"a sampler must return a Subsample, not {type(subsample).__name__}")
+    indices, weights = np.asarray(subsample.indices), np.asarray(subsample.weights, float)
+    strata = None if subsample.strata is None else np.asarray(subsample.strata)
+    if indices.ndim != 1 or not len(indices) or indices.dtype.kind not in "iu":
+        raise InputError("a subsample's indices must be a 1-D array of at least one row number")
+    if indices.min() < 0 or indices.max() >= N:
+        raise InputError(f"a subsample's indices must lie between 0 and {N - 1}")
+    if weights.shape != indices.shape or (strata is not None and strata.shape != indices.shape):
+        raise InputError("a subsample needs one weight, and at most one stratum, for each index")
+    if not 0 < weights.min() <= weights.max() < np.inf:
+        raise InputError("a subsample's weights must be positive and finite")
+    inclusion = None if subsample.inclusion is None else np.asarray(subsample.inclusion, float)
+    if inclusion is not None and not (
+        inclusion.shape == indices.shape and 0 < inclusion.min() <= inclusion.max() <= 1
+    ):
+        raise InputError("a subsample's inclusion must be one probability for each index")
+    # Only the usual slips, weights that average 1 or add up to 1: a right sum is random too.
+    if subsample.batch is None and weights.sum() < min(2 * len(weights), N / 4):
+        raise InputError(
+            f"a subsample's weights must add up to about N = {N}, as 1/(nπ) does, "
+            f"not to {weights.sum():.3g}"
+        )
+    return replace(subsample, indices=indices, weights=weights, strata=strata, inclusion=inclusion)

@@ -10,10 +10,10 @@ from mvrs_sim.lazy import lazy_names
 
 if TYPE_CHECKING:
     from mvrs_sim.study.check import check_sampler
-    from mvrs_sim.study.config import configure
+    from mvrs_sim.study.config.compose import configure
     from mvrs_sim.study.debug import replay
-    from mvrs_sim.study.results import Results, load_results
     from mvrs_sim.study.runner import run_studies, run_study
+    from mvrs_sim.study.storage.results import Results, load_results
 
 __all__ = [
     "Results",
@@ -26,10 +26,10 @@ __all__ = [
 ]
 
 _MODULES = {
-    "Results": "results",
+    "Results": "storage.results",
     "check_sampler": "check",
-    "configure": "config",
-    "load_results": "results",
+    "configure": "config.compose",
+    "load_results": "storage.results",
     "replay": "debug",
     "run_studies": "runner",
     "run_study": "runner",

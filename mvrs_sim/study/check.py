@@ -8,17 +8,16 @@ import numpy as np
 import pandas as pd
 
 from mvrs_sim.errors import InputError, whole_number
-from mvrs_sim.sampling.algorithm import checked
+from mvrs_sim.inference.exact import full_fit
+from mvrs_sim.models.problem import Problem
+from mvrs_sim.models.threads import one_blas_thread
 from mvrs_sim.sampling.context import Context
-from mvrs_sim.sampling.full import full_fit
-from mvrs_sim.sampling.problem import Problem
-from mvrs_sim.sampling.subsample import Subsample
-from mvrs_sim.study.config import configure
+from mvrs_sim.sampling.subsample import Subsample, checked
+from mvrs_sim.study.config.compose import configure
 from mvrs_sim.study.grid import Cell, plan
 from mvrs_sim.study.metrics import mean_and_mcse
-from mvrs_sim.study.replicate import dataset
+from mvrs_sim.study.replication import dataset
 from mvrs_sim.study.seeds import stream
-from mvrs_sim.threads import one_blas_thread
 
 SMALL_STUDY: dict[str, Any] = {"N": 2000, "n": 200, "n0": 400, "k": 5}
 FALSE_ALARM = 1e-4

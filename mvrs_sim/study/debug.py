@@ -4,12 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 from mvrs_sim.errors import InputError
+from mvrs_sim.models.threads import one_blas_thread
 from mvrs_sim.study import memory
-from mvrs_sim.study.config import configure
+from mvrs_sim.study.config.compose import configure
+from mvrs_sim.study.config.settings import Study
 from mvrs_sim.study.grid import plan
-from mvrs_sim.study.replicate import Fitted, Setting, fixed_data, replication
-from mvrs_sim.study.settings import Study
-from mvrs_sim.threads import one_blas_thread
+from mvrs_sim.study.replication import Fitted, ReplicationData, fixed_data, replication
 
 
 def replay(replication: int, **keys: Any) -> Fitted:
@@ -21,7 +21,7 @@ def replay(replication: int, **keys: Any) -> Fitted:
     return run()
 
 
-def prepare_replay(study: Study) -> tuple[Setting, Callable[[], Fitted]]:
+def prepare_replay(study: Study) -> tuple[ReplicationData, Callable[[], Fitted]]:
     """The data of replication `study.replay`, and a function that runs it."""
     assert study.replay is not None
     (cells,) = plan([study])

@@ -12,14 +12,14 @@ from scipy.special import chdtri
 
 from mvrs_sim.data.dataset import Dataset
 from mvrs_sim.errors import InputError, sample_size
-from mvrs_sim.sampling.iboss import iboss, require_logistic
-from mvrs_sim.study.cases import Case, fingerprint
-from mvrs_sim.study.methods import Method
-from mvrs_sim.study.recipes import users_code
+from mvrs_sim.methods.iboss import iboss, require_logistic
+from mvrs_sim.models.threads import one_blas_thread
+from mvrs_sim.study.config.cases import Case, fingerprint
+from mvrs_sim.study.config.methods import Method
+from mvrs_sim.study.config.settings import Study
+from mvrs_sim.study.config.user_code import users_code
 from mvrs_sim.study.seeds import stream
-from mvrs_sim.study.settings import Study
-from mvrs_sim.study.versions import code_version, digest
-from mvrs_sim.threads import one_blas_thread
+from mvrs_sim.study.storage.versions import code_version, digest
 
 DEFAULT_N = 500_000
 PROBE_ROWS = 1000
@@ -31,7 +31,7 @@ last_read: dict[str, Dataset] = {}
 
 
 @dataclass(frozen=True)
-class Table:
+class DataFacts:
     """What planning needs to know of a case's data. `rows` is None if it is simulated."""
 
     fingerprint: str
@@ -46,7 +46,7 @@ class Scenario:
     """All that decides a replication's data and pilot."""
 
     case: Case
-    table: Table
+    table: DataFacts
     N: int
     n0: int
     seed: int
@@ -95,7 +95,7 @@ class Cell:
 @one_blas_thread()
 def plan(studies: Sequence[Study]) -> list[list[Cell]]:
     """The cells of each study. A table that several of them use is read once."""
-    tables: dict[str, Table] = {}
+    tables: dict[str, DataFacts] = {}
     plans: list[list[Cell]] = []
     for study in studies:
         _check_samplers(study)
@@ -131,7 +131,7 @@ def _cells(study: Study, scenario: Scenario) -> list[Cell]:
     return list({cell.key: cell for cell in cells}.values())
 
 
-def _inspect(case: Case) -> Table:
+def _inspect(case: Case) -> DataFacts:
     case.check()
     last_read.clear()
     data = _probe(case) if case.simulated else case.read()
@@ -149,7 +149,7 @@ def _inspect(case: Case) -> Table:
     key, rows = fingerprint(data), None if case.simulated else len(data.y)
     if rows is not None:
         last_read[key] = data
-    return Table(key, rows, data.X[0].nbytes, coefficients, data.theta is not None)
+    return DataFacts(key, rows, data.X[0].nbytes, coefficients, data.theta is not None)
 
 
 def _probe(case: Case) -> Dataset:
@@ -191,10 +191,10 @@ def _truth_suits_model(case: Case, rows: int) -> bool:
     data = case.simulate(rows, stream(0, case.name, None, "probe"))
     assert data.theta is not None
     model = case.problem(data).model
-    design = model.design(data.X, data.y, data.offset)
+    weighted_loss = model.weighted_loss(data.X, data.y, data.offset)
     beta = np.linalg.solve(model.uncentre, data.theta)
-    _, score, hessian, _ = design.sums(beta)
-    variance = hessian + design.meat(design.residuals(beta))
+    _, score, hessian, _ = weighted_loss.sums(beta)
+    variance = hessian + weighted_loss.meat(weighted_loss.residuals(beta))
     if not np.isfinite(variance).all():
         return False
     return bool(score @ np.linalg.lstsq(variance, score)[0] <= chdtri(len(beta), 1e-6))

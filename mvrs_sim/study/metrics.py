@@ -4,17 +4,21 @@ The errors are those of Morris, White and Crowther (2019, Statistics in Medicine
 with the delta method for roots and ratios. Failed replications are counted, and left out of means.
 """
 
+import math
 from collections import Counter
+from dataclasses import dataclass
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy.special import stdtrit
 
-from mvrs_sim.study.store import Outcomes
+from mvrs_sim.study.storage.store import Outcomes
 
 if TYPE_CHECKING:
     import pandas as pd
 
+ALPHA = 0.05
 Z_95 = NormalDist().inv_cdf(0.975)
 
 
@@ -63,17 +67,54 @@ def is_precise(outcomes: Outcomes, precision: float) -> bool:
     return bool(row["mse_mcse"] <= precision * row["mse"])
 
 
+@dataclass(frozen=True)
+class Ratio:
+    """A ratio of means over R replications. Its interval is symmetric on the log scale."""
+
+    value: float
+    relative_error: float
+    R: int
+
+    @property
+    def mcse(self) -> float:
+        return self.value * self.relative_error
+
+    def interval(self, alpha: float = ALPHA) -> tuple[float, float]:
+        if not self.value:
+            return math.nan, math.nan
+        spread = np.exp(-stdtrit(self.R - 1, alpha / 2) * self.relative_error)
+        return self.value / spread, self.value * spread
+
+
+@np.errstate(divide="ignore")
+def paired_ratio(top: "pd.DataFrame", bottom: "pd.DataFrame") -> Ratio:
+    """Divide the geometric mean of `top`'s column means by that of `bottom`'s.
+
+    Rows are replications and columns are cells, with NaN where a fit failed. Cells of one
+    replication share a pilot, so the delta method is applied to whole replications.
+    """
+    top, bottom = top.align(bottom, axis=0)
+    R = len(top)
+    if top.empty or bottom.empty or not (top.count().all() and (bottom.mean() > 0).all()):
+        return Ratio(math.nan, math.nan, R)
+
+    def influence(side: "pd.DataFrame") -> "pd.Series":
+        return ((side / side.mean() - 1) * R / side.count()).fillna(0).mean(axis=1)
+
+    log_ratio = np.log(top.mean()).mean() - np.log(bottom.mean()).mean()
+    has_spread = min(top.count().min(), bottom.count().min()) > 1
+    error = (influence(top) - influence(bottom)).sem() if has_spread else math.nan
+    return Ratio(math.exp(log_ratio), error, R)
+
+
 def paired_gain(errors: "pd.Series", baseline_errors: "pd.Series") -> tuple[float, float]:
     """1 − MSE / baseline MSE and its standard error, from the replications that both fitted.
 
     Both hold squared errors, indexed by replication.
     """
-    ours, theirs = (x.to_numpy() for x in errors.dropna().align(baseline_errors.dropna(), "inner"))
-    if not theirs.any():
-        return np.nan, np.nan
-    ratio = ours.mean() / theirs.mean()
-    _, mcse = mean_and_mcse((ours - ratio * theirs) / theirs.mean())
-    return float(1 - ratio), float(mcse)
+    ours, theirs = errors.dropna().align(baseline_errors.dropna(), "inner")
+    ratio = paired_ratio(ours.to_frame(), theirs.to_frame())
+    return 1 - ratio.value, ratio.mcse
 
 
 def _covered(outcomes: Outcomes) -> np.ndarray:

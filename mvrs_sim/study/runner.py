@@ -15,21 +15,21 @@ from tqdm import tqdm
 
 from mvrs_sim.data.outliers import with_outliers
 from mvrs_sim.errors import InputError
+from mvrs_sim.io.disk import check_writable
+from mvrs_sim.models.threads import one_blas_thread
 from mvrs_sim.study import memory, metrics
-from mvrs_sim.study.config import configure
-from mvrs_sim.study.disk import check_writable
+from mvrs_sim.study.config.compose import configure
+from mvrs_sim.study.config.settings import Study
 from mvrs_sim.study.grid import Cell, plan
-from mvrs_sim.study.manifest import cpu, environment
-from mvrs_sim.study.replicate import dataset
-from mvrs_sim.study.settings import Study
-from mvrs_sim.study.store import Store
+from mvrs_sim.study.replication import dataset
+from mvrs_sim.study.storage.manifest import cpu, environment
+from mvrs_sim.study.storage.store import Store
+from mvrs_sim.study.storage.versions import digest
 from mvrs_sim.study.timing import time_cells
-from mvrs_sim.study.versions import digest, source_version
 from mvrs_sim.study.workers import Block, Pool, open_pool
-from mvrs_sim.threads import one_blas_thread
 
 if TYPE_CHECKING:
-    from mvrs_sim.study.results import Results
+    from mvrs_sim.study.storage.results import Results
 
 BLOCK_REPLICATIONS = 20
 FIRST_LOOK = 50  # Fewer replications tell too little about their own error.
@@ -149,7 +149,7 @@ def _time(study: Study, cells: Sequence[Cell], store: Store) -> dict[str, np.nda
     for _, group in groupby(cells if study.timing else [], lambda cell: cell.scenario):
         timed = [cell for cell in group if cell.outliers == study.outliers[0]]
         keys = [cell.key for cell in timed]
-        key = digest(keys, study.timing, cpu(), source_version("study/timing.py"))
+        key = digest(keys, study.timing, cpu())
         if (measured := store.seconds(key)) is None:
             measured = _measure(timed, study.timing)
             store.add_seconds(key, measured)
@@ -181,8 +181,8 @@ def _finish(
     computed: Mapping[str, int],
     began: datetime,
 ) -> "Results":
-    from mvrs_sim.study.results import tabulate
-    from mvrs_sim.study.sharing import publish
+    from mvrs_sim.study.storage.merge import publish
+    from mvrs_sim.study.storage.results import tabulate
 
     outcomes = {x: store.outcomes(x.scenario.key, x.key, _goal(study, x, store)) for x in cells}
     if study.precision is not None:

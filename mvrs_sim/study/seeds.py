@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mvrs_sim.study.versions import digest
+from mvrs_sim.study.storage.versions import digest
 
 
 def stream(seed: int, case: str, replication: int | None, purpose: str) -> np.random.Generator:

@@ -6,10 +6,10 @@ from time import perf_counter
 
 import numpy as np
 
+from mvrs_sim.api.fit import fit
 from mvrs_sim.data.dataset import Dataset
-from mvrs_sim.fitting import fit
 from mvrs_sim.models import Loss
-from mvrs_sim.sampling.samplers import AnySampler
+from mvrs_sim.sampling.sampler import AnySampler
 
 
 def time_cells(

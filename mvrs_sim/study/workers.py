@@ -16,14 +16,14 @@ from joblib.externals.loky import get_reusable_executor
 from joblib.externals.loky.process_executor import TerminatedWorkerError
 
 from mvrs_sim.errors import InputError, MvrsError
+from mvrs_sim.models.threads import one_blas_thread
 from mvrs_sim.study import memory
+from mvrs_sim.study.config.settings import Study
+from mvrs_sim.study.config.user_code import describe
 from mvrs_sim.study.grid import Cell, Scenario, last_read
-from mvrs_sim.study.recipes import describe
-from mvrs_sim.study.replicate import compute, fixed_data
-from mvrs_sim.study.settings import Study
-from mvrs_sim.study.store import Outcomes
-from mvrs_sim.study.versions import code_version
-from mvrs_sim.threads import one_blas_thread
+from mvrs_sim.study.replication import compute, fixed_data
+from mvrs_sim.study.storage.store import Outcomes
+from mvrs_sim.study.storage.versions import code_version
 
 CONNECT_SECONDS = 10
 QUEUE_SECONDS = 3600  # Workers from a batch system may be long in coming.

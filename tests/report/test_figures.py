@@ -6,12 +6,12 @@ import pandas as pd
 import pytest
 
 from mvrs_sim.report import style
-from mvrs_sim.report.beyond import error_time_table, error_time_text
 from mvrs_sim.report.console import summary_text
 from mvrs_sim.report.figures import error_time_figure, mse_figure
-from mvrs_sim.report.items import ITEMS
 from mvrs_sim.report.labels import METHODS
 from mvrs_sim.report.pairing import select
+from mvrs_sim.report.paper.extra_experiments import error_time_table, error_time_text
+from mvrs_sim.report.paper.items import ITEMS
 from mvrs_sim.report.study_figures import write_figures
 from mvrs_sim.study import run_study
 

@@ -7,7 +7,8 @@ import subprocess
 import pandas as pd
 import pytest
 
-from mvrs_sim.report.tables import number, plus_minus, to_csv, to_latex, to_markdown, to_terminal
+from mvrs_sim.io.spreadsheet import to_csv
+from mvrs_sim.report.tables import number, plus_minus, to_latex, to_markdown, to_terminal
 
 NAMES = ["=1+1", "+a", "-b", "@c", " =d", "a|b\nc", "<b>x</b>", r"\input{x} 5% $_&#~^", "[1]", "*"]
 FRAME = pd.DataFrame({"=name": NAMES, "value": -0.5})

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from mvrs_sim.study import metrics
-from mvrs_sim.study.store import Outcomes
+from mvrs_sim.study.storage.store import Outcomes
 
 
 def outcomes(theta, se):

@@ -1,0 +1,194 @@
+"""`fit_formula`: a model on a frame, a file or a Dask cluster, by the names of its columns."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from formulaic.utils.context import capture_context
+
+from mvrs_sim.api.fit import fit_rows
+from mvrs_sim.api.options import choose_sampler
+from mvrs_sim.api.result import Fit
+from mvrs_sim.errors import InputError, unknown_name, whole_number
+from mvrs_sim.formula.apply import apply_formula, load_whole
+from mvrs_sim.formula.parse import check_columns
+from mvrs_sim.formula.row_index import RowIndex
+from mvrs_sim.formula.rows import Encoder, FormulaRows
+from mvrs_sim.formula.scan import complete_rows
+from mvrs_sim.inference.exact import full
+from mvrs_sim.io.files import open_source
+from mvrs_sim.io.frames import FrameSource
+from mvrs_sim.io.read_options import READ_OPTIONS, ReadOptions
+from mvrs_sim.io.source import Source, chunk_rows, split
+from mvrs_sim.models import Loss, get_loss
+from mvrs_sim.models.rows import Rows
+from mvrs_sim.sampling.influence import PROBABILITY_RULES
+from mvrs_sim.sampling.sampler import Sampler
+
+# A frame's design is built once if it is no larger, and otherwise anew on each pass.
+MAX_HELD_BYTES = 1 << 31
+SAMPLING_OPTIONS = ("sampler", "n", "k", "n0", "refine", "seed", "ridge", "draw", "mixing", "focus")
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class FormulaFit(Fit):
+    """A `Fit` whose results are pandas objects, named as formulaic names its columns."""
+
+    _encoder: Encoder
+    _index: RowIndex
+    _offset_was_array: bool
+
+    @property
+    def indices(self) -> np.ndarray:
+        """The rows that were fitted, as positions in the table before any were dropped."""
+        return self._index.original(super().indices)
+
+    def _subsample(self, rows: FormulaRows) -> pd.DataFrame:
+        """The formula's columns at the fitted rows."""
+        return rows.raw(super().indices).to_pandas()
+
+    def predict(self, data: Any, offset: Any = None, **read_options: Any) -> Any:  # type: ignore[override]
+        """As `Fit.predict`, for a frame or a file. A row with a missing or infinite value gets NaN.
+
+        Give `offset` only if the fit was given its own as an array.
+        """
+        if self._offset_was_array != (offset is not None):
+            raise InputError(
+                "the fit had an array as its offset, so give one here too; zeros predict a rate"
+                if offset is None
+                else "the fit was given no array as its offset, so predict takes none"
+            )
+        _check_names(read_options, READ_OPTIONS)
+        formula = self._encoder.formula.for_prediction()
+        encoder = replace(self._encoder, formula=formula, classes=None)
+        mentioned = " ".join(f"`{name}`" for name in formula.columns)
+        with open_source(data, ReadOptions(**read_options), mentioned) as source:
+            _as_column(source, "offset", offset)
+            uses = encoder.uses or dict.fromkeys(source.names[:1], "argument")
+            check_columns(list(uses), source.names)
+            source.prepare(uses)
+            parts = list(source.map(lambda _, chunk: self._predict(encoder, chunk), list(uses)))
+        predicted = pd.concat(parts, ignore_index=True) if parts else pd.Series(dtype=float)
+        return predicted.set_axis(data.index) if isinstance(data, pd.DataFrame) else predicted
+
+    def _predict(self, encoder: Encoder, chunk: pa.Table) -> pd.Series | pd.DataFrame:
+        parts = []
+        for rows in split(encoder.as_fitted(chunk), chunk_rows(len(encoder.columns))):
+            positions = np.flatnonzero(complete_rows(rows, encoder.formula)[0])
+            batch = encoder.encode(rows.take(positions)) if len(positions) else encoder.allocate(0)
+            shift = np.zeros(len(batch)) if batch.offset is None else batch.offset
+            finite = np.isfinite(batch.X).all(axis=1) & np.isfinite(shift)
+            values = super().predict(batch.X[finite], shift[finite])
+            columns = self.classes if values.ndim == 2 else None
+            parts.append(self._label(values, positions[finite], columns).reindex(range(len(rows))))
+        return pd.concat(parts)
+
+    def _label(self, values: np.ndarray, index: Any, columns: Sequence[Any] | None = None) -> Any:
+        return pd.Series(values, index) if columns is None else pd.DataFrame(values, index, columns)
+
+
+def fit_formula(
+    formula: str,
+    data: Any,
+    model: str | Loss = "logistic",
+    *,
+    offset: Any = None,
+    probabilities: Any = None,
+    threads: int = 1,
+    progress: bool = False,
+    **options: Any,
+) -> FormulaFit:
+    """Fit a model to a table that need not fit in memory. Incomplete rows are dropped.
+
+    The formula is evaluated as Python, so it must be your own. Nothing in the data is evaluated.
+
+    Parameters
+    ----------
+    formula : such as "claims ~ age + C(region) + offset(log(exposure))".
+    data : a pandas, Polars, Arrow or Dask table, or the path of a CSV, Parquet or LIBSVM file.
+    model : as in `fit`. Binary labels may be any two values; the later one is the positive.
+    offset : a column, an expression in columns or, for a table in memory, an array.
+    probabilities : as in `fit`, or positive numbers given as for `offset`.
+    threads : for the passes over the table.
+    progress : whether to show a bar for each pass, if stderr is a terminal.
+    options : sampler, n, k, n0, refine, seed, ridge, draw, mixing and focus, as in `fit`; and for
+        a text file delimiter, decimal, encoding, header, skip, na and member, each of which is
+        otherwise found from the file.
+    """
+    options |= {"offset": offset, "probabilities": probabilities, "threads": threads}
+    with fitted(formula, data, model, options, progress, capture_context(1)) as (result, _):
+        return result
+
+
+@contextmanager
+def fitted(
+    formula: str,
+    data: Any,
+    model: str | Loss,
+    options: dict[str, Any],
+    progress: bool,
+    context: Mapping[str, Any] | None = None,
+) -> Iterator[tuple[FormulaFit, FormulaRows]]:
+    """Give the fit, and its table while that is still open."""
+    if not isinstance(formula, str):
+        raise InputError(f"the formula comes first and is text, not {type(formula).__name__}")
+    _check_names(options, [*SAMPLING_OPTIONS, *READ_OPTIONS, "offset", "probabilities", "threads"])
+    reading = ReadOptions(**{name: options.pop(name) for name in READ_OPTIONS if name in options})
+    loss, threads = get_loss(model), whole_number("threads", options.pop("threads", 1))
+    offset, probabilities = options.pop("offset", None), options.get("probabilities")
+    named = isinstance(probabilities, str) and probabilities in ("uniform", *PROBABILITY_RULES)
+    supplied = None if named or callable(probabilities) else probabilities
+    options["probabilities"] = probabilities if supplied is None else "supplied"
+    needs_X = _needs_whole_design(options)
+
+    with open_source(data, reading, formula, progress) as source:
+        source.threads = threads
+        shift = _as_column(source, "offset", offset)
+        importance = _as_column(source, "probabilities", supplied)
+        rows, notes = apply_formula(source, formula, loss, shift, importance, context)
+        encoder = rows.encoder
+        result = fit_rows(
+            _held_or_streamed(rows, needs_X),
+            loss,
+            intercept=encoder.formula.intercept,
+            classes=encoder.classes,
+            **options,
+        )
+        values = {field.name: getattr(result, field.name) for field in fields(result)}
+        values |= {"n_dropped": rows.index.n_dropped, "notes": (*notes, *result.notes)}
+        values["_offset_was_array"] = not (offset is None or isinstance(offset, str))
+        yield FormulaFit(**values, _encoder=encoder, _index=rows.index), rows
+
+
+def _needs_whole_design(options: Mapping[str, Any]) -> bool:
+    """IBOSS and a user's own functions look at X itself. A mistyped sampler fails here, early."""
+    name = options.get("sampler")
+    name = "mvrs_o" if name in (None, "default") else name  # it streams, as every default does
+    sampler = choose_sampler(name, options["probabilities"], options.get("draw"))
+    return callable(sampler.probabilities) if isinstance(sampler, Sampler) else sampler is not full
+
+
+def _held_or_streamed(rows: FormulaRows, needs_X: bool) -> Rows:
+    if rows.source.in_memory and rows.nbytes <= MAX_HELD_BYTES:
+        return rows.load()
+    return load_whole(rows, "this sampler") if needs_X and not rows.source.remote else rows
+
+
+def _as_column(source: Source, name: str, value: Any) -> str | None:
+    if value is None or isinstance(value, str):
+        return value
+    if not isinstance(source, FrameSource):
+        raise InputError(f"for a file or a Dask frame, give {name} as a column or an expression")
+    return source.attach(name, value)
+
+
+def _check_names(options: Mapping[str, Any], valid: Sequence[str]) -> None:
+    if "intercept" in options:
+        raise InputError("the formula decides on the intercept: `y ~ 0 + x` has none")
+    for name in options:
+        if name not in valid:
+            raise unknown_name("option", name, valid)

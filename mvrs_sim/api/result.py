@@ -1,0 +1,214 @@
+"""What `fit` returns."""
+
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import ndtr, ndtri
+
+from mvrs_sim.errors import InputError, unknown_name
+from mvrs_sim.inference.estimate import MEstimate
+from mvrs_sim.io import arrays
+from mvrs_sim.models import Loss
+from mvrs_sim.models.problem import Problem
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Fit:
+    """A fitted model. It holds no reference to the table.
+
+    `notes` says what was repaired and which intervals to doubt. `passes` counts how often all
+    rows were scored or summed. For softmax, `params` and `bse` are (terms, K − 1), against the
+    first class, while covariances and intervals list one class after another, as `names` does.
+    """
+
+    terms: Sequence[str]
+    names: Sequence[str]
+    classes: Sequence[Any] | None
+    sampler: str
+    n_rows: int
+    n_dropped: int
+    passes: int
+    notes: tuple[str, ...]
+    ridge: float
+    _loss: Loss
+    _intercept: bool
+    _theta: np.ndarray
+    _covariances: dict[str, np.ndarray]
+    _sample: tuple[np.ndarray, np.ndarray] | None  # indices and weights; None for all rows
+    _has_offset: bool = False
+    _has_names: bool = False
+
+    @classmethod
+    def _of(cls, found: MEstimate, problem: Problem, sampler: str, notes: tuple[str, ...]) -> "Fit":
+        covariances = {"population": found.cov_population, "full": found.cov_full}
+        subsample = found.subsample
+        return cls(
+            terms=problem.terms,
+            names=problem.names,
+            classes=problem.classes,
+            sampler="full" if subsample is None else sampler,
+            n_rows=problem.N,
+            n_dropped=0,
+            passes=problem.passes,
+            notes=notes,
+            ridge=problem.effective_ridge,
+            _loss=problem.loss,
+            _intercept=problem.intercept,
+            _theta=found.theta,
+            _covariances=covariances,
+            _sample=None if subsample is None else (subsample.indices, subsample.weights),
+        )
+
+    @property
+    def model(self) -> str:
+        return self._loss.name
+
+    @property
+    def params(self) -> Any:
+        """The coefficients, intercept first."""
+        return self._by_term(self._theta)
+
+    @property
+    def bse(self) -> Any:
+        """Standard errors about the true θ, robust to a wrong model."""
+        return self._by_term(self._se("population"))
+
+    @property
+    def tvalues(self) -> Any:
+        """`params` ÷ `bse`."""
+        return self._by_term(self._z_and_p("population")[0])
+
+    @property
+    def pvalues(self) -> Any:
+        """Two-sided, for each true coefficient being 0."""
+        return self._by_term(self._z_and_p("population")[1])
+
+    @property
+    def indices(self) -> np.ndarray:
+        """The rows that were fitted. One drawn twice is listed twice."""
+        return np.arange(self.n_rows) if self._sample is None else self._sample[0].copy()
+
+    @property
+    def weights(self) -> np.ndarray:
+        """How many rows of the table each of `indices` stands for."""
+        return np.ones(self.n_rows) if self._sample is None else self._sample[1].copy()
+
+    def cov_params(self, target: str = "population") -> Any:
+        """The covariance about the true θ ("population") or about the full-data fit ("full")."""
+        return self._label(self._covariance(target).copy(), self.names, self.names)
+
+    def conf_int(self, alpha: float = 0.05, target: str = "population") -> Any:
+        """Lower and upper limits of 1 − alpha normal intervals, one row for each coefficient."""
+        return self._label(self._limits(alpha, target), self.names, ["lower", "upper"])
+
+    def predict(self, X: ArrayLike, offset: ArrayLike | None = None) -> np.ndarray:
+        """The mean of y; for softmax, (rows, K) probabilities; for svm, the class."""
+        arrays.check_aligned(X=X, offset=offset)
+        matrix, columns = arrays.as_matrix(X)
+        fitted = list(self.terms[self._intercept :])
+        if matrix.shape[1] != len(fitted):
+            raise InputError(f"X has {matrix.shape[1]} columns, but the fit has {len(fitted)}")
+        if self._has_names and columns not in (None, fitted):
+            raise InputError(f"X has the columns {columns}, but the fit has {fitted}")
+        if offset is None and self._has_offset:
+            raise InputError("the fit had an offset, so give one here too; zeros predict a rate")
+        arrays.check_finite(matrix, columns)
+        theta = self._theta.reshape(-1, len(self.terms))
+        eta = theta[:, self._intercept :] @ matrix.T + theta[:, :1] * self._intercept
+        if offset is not None:
+            eta += arrays.as_column(offset, "offset", len(matrix))
+        if self._loss.response == "classes":
+            if np.any(offset):
+                raise InputError(f"{self.model} takes no offset")
+            return self._loss.predict(eta).T
+        predicted = self._loss.predict(eta[0])
+        if self.model == "svm" and self.classes is not None:
+            return np.asarray(self.classes)[predicted.astype(int)]
+        return predicted
+
+    def summary(self, alpha: float = 0.05, target: str = "population") -> str:
+        """The coefficient table, with what was done to get it."""
+        columns = self._theta, self._se(target), *self._z_and_p(target), self._limits(alpha, target)
+        header = ["", "coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        rows = [
+            [name, f"{b:.5g}", f"{s:.3g}", f"{t:.2f}", f"{p:.3f}"]
+            + [f"{limit:.5g}" for limit in limits]
+            for name, b, s, t, p, limits in zip(self.names, *columns, strict=True)
+        ]
+        table = _aligned([header, *rows])
+        rule = "-" * len(table[0])
+        truth = "the penalised, so biased, coefficients" if self.ridge else "the true coefficients"
+        about = f"{truth} (robust, HC0)" if target == "population" else "the full fit"
+        notes = [f"Standard errors are about {about}.", *self.notes]
+        wrapped = [
+            textwrap.fill(note, 100, subsequent_indent="  ", break_on_hyphens=False)
+            for note in notes
+        ]
+        return _Text(
+            "\n".join([*self._heading(), rule, table[0], rule, *table[1:], rule, *wrapped])
+        )
+
+    def __repr__(self) -> str:
+        return f"<Fit: {self.model}, {len(self.names)} coefficients, {self.n_rows:,} rows>"
+
+    def _heading(self) -> list[str]:
+        fitted = self.n_rows if self._sample is None else len(self._sample[0])
+        lines = [
+            f"Model: {self.model}   Sampler: {self.sampler}   Passes: {self.passes}"
+            + f"   Ridge: {self.ridge:.3g}" * bool(self.ridge),
+            f"Rows: {self.n_rows:,}   Fitted: {fitted:,}   Dropped: {self.n_dropped:,}",
+        ]
+        if self.classes is not None and self._loss.response == "binary":
+            lines.append(f"Positive label: {self.classes[1]} (against {self.classes[0]})")
+        elif self.classes is not None:
+            lines.append(f"Reference class: {self.classes[0]}")
+        return lines
+
+    def _covariance(self, target: str) -> np.ndarray:
+        if target not in self._covariances:
+            raise unknown_name("target", target, self._covariances)
+        return self._covariances[target]
+
+    def _se(self, target: str) -> np.ndarray:
+        return np.sqrt(np.maximum(self._covariance(target).diagonal(), 0))
+
+    def _z_and_p(self, target: str) -> tuple[np.ndarray, np.ndarray]:
+        se = self._se(target)
+        z = self._theta / np.where(se > 0, se, np.nan)
+        return z, 2 * ndtr(-np.abs(z))
+
+    def _limits(self, alpha: float, target: str) -> np.ndarray:
+        if not (isinstance(alpha, Real) and 0 < alpha < 1):
+            raise InputError(f"alpha must lie between 0 and 1, not {alpha!r}")
+        return self._theta[:, None] + np.outer(self._se(target), ndtri([alpha / 2, 1 - alpha / 2]))
+
+    def _by_term(self, flat: np.ndarray) -> Any:
+        if self._loss.response != "classes":
+            return self._label(flat.copy(), self.terms)
+        assert self.classes is not None
+        return self._label(flat.reshape(-1, len(self.terms)).T.copy(), self.terms, self.classes[1:])
+
+    def _label(
+        self, values: np.ndarray, index: Sequence[Any], columns: Sequence[Any] | None = None
+    ) -> Any:
+        """Every array goes through here, so that a fit from a formula can give pandas objects."""
+        return values
+
+
+class _Text(str):
+    """Shows as itself at a prompt or in a notebook, with no need to print it."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def _aligned(rows: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
+    ]

@@ -1,0 +1,145 @@
+"""From a source and a formula to rows that are ready to fit."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import psutil
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from mvrs_sim.errors import InputError
+from mvrs_sim.formula.design_matrix import ordered_levels, plan_design
+from mvrs_sim.formula.expressions import Expression
+from mvrs_sim.formula.parse import check_columns, parse_formula
+from mvrs_sim.formula.row_index import RowIndex
+from mvrs_sim.formula.rows import Encoder, FormulaRows
+from mvrs_sim.formula.scan import Levels, Shape, scan_table
+from mvrs_sim.formula.stateful import learn_states
+from mvrs_sim.io.arrays import MAX_CLASSES
+from mvrs_sim.io.csv.reader import DelimitedSource
+from mvrs_sim.io.csv.values import NUMBER, mostly_numbers, stray_word
+from mvrs_sim.io.source import Key, Source
+from mvrs_sim.models import Loss
+from mvrs_sim.models.rows import ArrayRows
+
+
+def apply_formula(
+    source: Source,
+    text: str,
+    loss: Loss,
+    offset: str | None = None,
+    importance: str | None = None,
+    context: Mapping[str, Any] | None = None,
+) -> tuple[FormulaRows, list[str]]:
+    """Give the complete rows, and notes on how they were read."""
+    labelled = loss.response != "numeric"
+    try:
+        formula = parse_formula(
+            text,
+            source.names,
+            labelled=labelled,
+            offset=offset,
+            importance=importance,
+            context=context,
+        )
+    except InputError as error:
+        # A column is often unknown because the header was not what it was taken for.
+        notes = source.notes if "unknown column" in str(error) else []
+        raise InputError(". ".join([str(error), *(n.rstrip(".") for n in notes)])) from None
+    check_columns(formula.columns, source.names)
+    source.prepare(formula.uses)
+    for expression in formula.expressions:
+        learn_states(source, expression)
+    scan = scan_table(source, formula, loss)
+
+    classes = None
+    for expression, shape in zip(formula.expressions, scan.shapes, strict=True):
+        _refuse_stray_words(source, expression, shape)
+        if expression is formula.response:
+            classes = _classes(expression.name, shape, loss)
+    index = RowIndex(scan.chunks)
+    predictors = len(classes) - 1 if classes else 1
+    design = plan_design(formula, scan.shapes, predictors, index.n_complete)
+
+    notes = list(source.notes)
+    if index.n_dropped:
+        causes = ", ".join(f"{name} ({count:,})" for name, count in scan.missing.most_common(10))
+        total = index.n_complete + index.n_dropped
+        notes.append(f"Dropped {index.n_dropped:,} of {total:,} rows for missing values: {causes}.")
+        if isinstance(source, DelimitedSource) and any(
+            isinstance(shape, Levels) and scan.missing.keys() & expression.columns
+            for expression, shape in zip(formula.expressions, scan.shapes, strict=True)
+        ):
+            notes.append(
+                "A category spelt NA or NULL counts as missing, unless the option na is set."
+            )
+    return FormulaRows(source, Encoder(formula, design, classes, scan.prototypes), index), notes
+
+
+def load_whole(rows: FormulaRows, user: str) -> ArrayRows:
+    """Build the design in memory for a `user` that cannot do without."""
+    if rows.nbytes > (available := psutil.virtual_memory().available):
+        raise InputError(
+            f"{user} holds the design in memory, and this one needs {rows.nbytes / 1e9:,.1f} GB"
+            f" where {available / 1e9:,.1f} GB are free"
+        )
+    return rows.load()
+
+
+def _classes(name: str, shape: Shape, loss: Loss) -> list[Any] | None:
+    """The response's labels in the order of their codes, or None if it is numeric."""
+    if not isinstance(shape, Levels):
+        if len(shape) != 1:
+            raise InputError(f"the response {name} must be one column")
+        return None
+    labels = ordered_levels(name, shape)
+    if loss.response == "numeric":
+        raise InputError(
+            f"the {loss.name} model needs numbers, but {name} holds labels ({listed(labels)})"
+        )
+    if shape.order is None and not shape.options.get("levels") and isinstance(labels[0], str):
+        labels.sort(key=str.casefold)  # so that "Yes" follows "no"
+    if all(isinstance(label, float) and label.is_integer() for label in labels):
+        labels = [int(label) for label in labels]
+    if len(labels) == 1:
+        raise InputError(
+            f"the response {name} has only one class, {labels[0]!r}, in the complete rows"
+        )
+    if len(labels) > 2 and loss.response == "binary":
+        counted = ", ".join(f"{label!r} in {n:,} rows" for label, n in shape.counts.most_common(4))
+        raise InputError(
+            f"the {loss.name} model needs two classes, but {name} has {len(labels):,} ({counted}"
+            f"{', ...' * (len(labels) > 4)}). Choose another model, or make two by a comparison"
+            " inside I()"
+        )
+    if len(labels) > MAX_CLASSES:
+        raise InputError(f"{name} has {len(labels):,} classes, and the limit is {MAX_CLASSES}")
+    return labels
+
+
+def _refuse_stray_words(source: Source, expression: Expression, shape: Shape) -> None:
+    """A frame's column is text when one word has kept its reader from seeing numbers."""
+    if expression.code or not isinstance(shape, Levels) or shape.order is not None:
+        return
+    if not all(isinstance(level, str) for level in shape.counts) or not mostly_numbers(
+        shape.counts
+    ):
+        return
+    name = expression.name
+    stray = next((level for level in shape.counts if not re.match(NUMBER, level.strip())), None)
+    if stray is None:
+        return
+
+    def search(key: Key, chunk: pa.Table) -> tuple[int, int]:
+        return len(chunk), pc.index(chunk[name].cast(pa.string()), stray).as_py()
+
+    start = 0
+    for length, position in source.map(search, [name]):
+        if position >= 0:
+            raise stray_word(name, stray, source.place(start + position))
+        start += length
+
+
+def listed(labels: Sequence[Any]) -> str:
+    return ", ".join(map(repr, labels[:10])) + ", ..." * (len(labels) > 10)

@@ -1,0 +1,195 @@
+"""One factor of a formula, such as `x`, `log(x)` or `C(g)`, and its values on a chunk of rows."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache
+from types import CodeType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from formulaic.materializers.types import FactorValues
+from formulaic.transforms import TRANSFORMS
+from formulaic.utils.cast import as_columns
+
+from mvrs_sim.errors import InputError
+from mvrs_sim.io.column_types import has_values, kind
+from mvrs_sim.io.frames import to_arrow
+
+# The names under which rewritten code finds the data and its transforms' states.
+# Arithmetic takes COLUMNS, in float64, as narrow types would overflow or round in silence.
+# Comparisons and conversions take STORED, where 7 is not 7.0 and a float32 0.3 is not above 0.3.
+COLUMNS, STORED, STATES = "__columns__", "__stored__", "__states__"
+
+
+@dataclass(frozen=True)
+class Numbers:
+    """One or more numeric columns, each under the ending that it adds to the factor's name."""
+
+    columns: dict[str, np.ndarray]
+
+    def missing(self) -> np.ndarray:
+        return np.any([np.isnan(column) for column in self.columns.values()], axis=0)
+
+
+@dataclass(frozen=True)
+class Labels:
+    """A categorical column: `codes` index `values`, and -1 is missing.
+
+    `ordered` says that the order of `values` is the user's. `options` are those given to C().
+    """
+
+    codes: np.ndarray
+    values: list[Any]
+    ordered: bool
+    options: dict[str, Any]
+
+    def missing(self) -> np.ndarray:
+        return self.codes < 0
+
+
+@dataclass(frozen=True)
+class _Marked:
+    data: Any
+    options: dict[str, Any]
+
+
+def C(data: Any, contrasts: Any = None, *, levels: Any = None, spans_intercept: bool = True) -> Any:
+    """Stand in for formulaic's C, which would take its levels from whichever rows it saw first."""
+    levels = None if levels is None else list(levels)
+    return _Marked(data, {"contrasts": contrasts, "levels": levels, "spans": spans_intercept})
+
+
+def depends_on_other_rows(name: str) -> InputError:
+    return InputError(
+        f"{name} depends on other rows than its own, and a table is read in parts."
+        " Use center, scale, poly or bs, or compute the column beforehand"
+    )
+
+
+FUNCTIONS = {**TRANSFORMS, "C": C, "pd": pd}
+
+
+@dataclass(frozen=True)
+class Expression:
+    """`code` is None for a bare column. It comes from the formula, never from the data.
+
+    `context` holds the user's own functions and constants that the code names. `stateful` has,
+    innermost first, the code of each transform that learns from the data, and `states` what it
+    has learnt. `spelt` lists the columns whose spelling matters to the code, and
+    `compared_with_text` those of them that cannot be numbers.
+    """
+
+    name: str
+    columns: tuple[str, ...]
+    code: str | None = None
+    context: Mapping[str, Any] = field(default_factory=dict)
+    stateful: Sequence[str] = ()
+    states: Sequence[dict[str, Any]] = ()
+    spelt: Sequence[str] = ()
+    compared_with_text: Sequence[str] = ()
+    as_labels: bool = False
+
+    @property
+    def is_wrapped(self) -> bool:
+        """Whether this is a call of C()."""
+        return self.code is not None and self.code.startswith("C(")
+
+    def evaluate(self, chunk: pa.Table) -> Numbers | Labels:
+        if self.code is None:
+            return self._typed(chunk[self.columns[0]])
+        result = self.run(self.code, chunk)
+        if isinstance(result, _Marked):
+            return _labels(self._one_per_row(result.data, chunk), result.options)
+        metadata = getattr(result, "__formulaic_metadata__", None)
+        if metadata is not None and metadata.encoder is not None:
+            raise InputError(f"{self.name} has an encoding of its own, which is not supported")
+        if metadata is None and not isinstance(result, dict) and np.ndim(result) < 2:
+            return self._typed(self._one_per_row(result, chunk))
+        columns = as_columns(result)
+        if not isinstance(columns, dict):
+            return self._typed(self._one_per_row(columns, chunk))
+        return Numbers(
+            {
+                f"[{key}]": self._numbers(self._one_per_row(column, chunk))
+                for key, column in columns.items()
+            }
+        )
+
+    def run(self, code: str, chunk: pa.Table | None, **more: Any) -> Any:
+        """Run this expression's code, or a piece of it."""
+        names = {**FUNCTIONS, **self.context, STATES: self.states, **more}
+        for form in (COLUMNS, STORED):
+            if chunk is not None and form in code:
+                names[form] = {name: self._series(name, chunk[name], form) for name in self.columns}
+        try:
+            # Values that are not finite are dealt with later, where their rows are known.
+            with np.errstate(all="ignore"):
+                return eval(_compiled(code), names)
+        except Exception as error:
+            reason = " ".join(str(error).split())
+            hint = ". A power is written **" if "^" in self.name else ""
+            raise InputError(f"cannot evaluate {self.name}: {reason}{hint}") from error
+
+    def _series(self, name: str, column: pa.ChunkedArray, form: str) -> pd.Series:
+        if (
+            name in self.compared_with_text
+            and kind(column.type) == "numbers"
+            and has_values(column)
+        ):
+            raise InputError(f"{self.name} compares {name} with text, but it holds numbers")
+        is_integer = pa.types.is_integer(column.type)
+        if is_integer and (form == STORED or self.is_wrapped):  # levels keep their integer names
+            column = column if column.type == pa.uint64() else column.cast(pa.int64())
+        elif form == COLUMNS and (is_integer or pa.types.is_floating(column.type)):
+            column = column.cast(pa.float64(), safe=False)
+        return column.to_pandas(date_as_object=False)
+
+    def _one_per_row(self, values: Any, chunk: pa.Table) -> pa.Array | pa.ChunkedArray:
+        values = values.__wrapped__ if isinstance(values, FactorValues) else values
+        if np.shape(values) != (len(chunk),):
+            raise InputError(
+                f"{self.name} must give one value for each row, from the table's columns"
+            )
+        return to_arrow(values)
+
+    def _typed(self, values: pa.Array | pa.ChunkedArray) -> Numbers | Labels:
+        textual = values.type in (pa.string(), pa.large_string())
+        if self.as_labels or textual or pa.types.is_dictionary(values.type):
+            return _labels(values, {})
+        return Numbers({"": self._numbers(values)})
+
+    def _numbers(self, values: pa.Array | pa.ChunkedArray) -> np.ndarray:
+        if values.type in (pa.bool_(), pa.null()):
+            values = values.cast(pa.float64())
+        if not (pa.types.is_floating(values.type) or pa.types.is_integer(values.type)):
+            raise InputError(
+                f"{self.name} is of type {values.type}, neither numbers nor text."
+                " Derive a number from it, or wrap it in C()"
+            )
+        return values.to_numpy(zero_copy_only=False)
+
+
+def _labels(values: pa.Array | pa.ChunkedArray, options: dict[str, Any]) -> Labels:
+    ordered = pa.types.is_dictionary(values.type)
+    if pa.types.is_nested(values.type):
+        raise InputError(f"values of type {values.type} cannot be categories")
+    if isinstance(values.type, pa.BaseExtensionType):  # such as pandas' periods
+        values = to_arrow(values.to_pandas().astype("string"))
+    if pa.types.is_floating(values.type):
+        values = pc.add(values.cast(pa.float64()), 0.0)  # so that -0.0 is the level 0.0
+    encoded = values.dictionary_encode()
+    encoded = encoded.combine_chunks() if isinstance(encoded, pa.ChunkedArray) else encoded
+    codes, levels = encoded.indices.cast(pa.int32()), encoded.dictionary.to_pylist()
+    codes = codes.fill_null(-1).to_numpy()
+    # NaN is the one value that differs from itself.
+    if absent := [code for code, level in enumerate(levels) if level is None or level != level]:
+        codes = np.where(np.isin(codes, absent), -1, codes)
+    return Labels(codes, levels, ordered, options)
+
+
+@lru_cache(maxsize=1024)
+def _compiled(code: str) -> CodeType:
+    return compile(code, "<formula>", "eval")

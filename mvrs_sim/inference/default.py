@@ -1,0 +1,75 @@
+"""refine="auto": as accurate as the full fit, by the cheapest route that can show it."""
+
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+
+from mvrs_sim.errors import FitError
+from mvrs_sim.inference.estimate import MEstimate, SubsampleEstimate
+from mvrs_sim.inference.exact import finish_on_all_rows
+from mvrs_sim.inference.refine import corrections, prepare
+from mvrs_sim.sampling.context import Context
+from mvrs_sim.sampling.sampler import AnySampler
+from mvrs_sim.sampling.subsample import checked
+
+MIXING = 0.3
+MAX_PASSES = 6
+# In standard errors of the full fit, for the worst coefficient: the estimated error that may
+# remain, and the last step, which unlike that estimate is a fact about all rows.
+REMAINDER = 0.2
+LAST_STEP = 3.0
+# The relative error that a standard error may have.
+MAX_SE_NOISE = 0.1
+
+
+def default_sizes(N: int, n_coefficients: int) -> tuple[int, int]:
+    """(n0, n) at which one or two further passes usually suffice. Capped, to bound memory."""
+    n0 = max(2000, 60 * n_coefficients, min(N // 500, 10_000))
+    return n0, max(10_000, 200 * n_coefficients, min(N // 150, 30_000))
+
+
+def automatic_estimate(
+    context: Context, sampler: AnySampler, n: int, k: int, rng: np.random.Generator
+) -> tuple[MEstimate, list[str]]:
+    """Refine until what is left is small beside the standard errors, or else finish exactly.
+
+    The notes say what had to be repaired.
+    """
+    problem, pilot = context.problem, context.pilot
+    best, notes = pilot.solution.beta, []
+    if pilot.failure:
+        notes.append(
+            f"The pilot of {context.n0} rows had no unique fit ({pilot.failure}). "
+            "A weak prior stood in, only to aim the subsample."
+        )
+    has_minimum = pilot.failure is None
+    try:
+        subsample = checked(sampler(context, n, k, rng), context.N)
+        subsample, weighted_loss, start = prepare(context, subsample)
+        if not has_minimum:  # then the subsample must fit on its own, to prove that there is one
+            subsample = replace(subsample, anchor=None)
+        reason = f"Refinement had not settled after {MAX_PASSES} passes"
+        improving = islice(corrections(problem, weighted_loss, subsample, start), MAX_PASSES)
+        for number, estimate in enumerate(improving):
+            best, has_minimum = estimate.solution.beta, True
+            settled = _settled(estimate)
+            # Asked at once too, so that no more passes are spent on a subsample that cannot do.
+            if (settled or number == 0) and estimate.shakiest.noise > MAX_SE_NOISE:
+                shaky = estimate.shakiest.name
+                reason = f"Too few rows determine the standard error of {shaky!r}"
+                break
+            if settled:
+                return estimate, notes
+    except FitError as error:
+        reason, best = f"The subsample did not suffice ({error})", pilot.solution.beta
+    notes.append(f"{reason}, so the fit was finished exactly, on all rows.")
+    return finish_on_all_rows(problem, pilot, best, has_minimum), notes
+
+
+def _settled(estimate: SubsampleEstimate) -> bool:
+    se = np.sqrt(estimate.cov_of_full_fit.diagonal())
+    return bool(
+        (np.abs(estimate.model.uncentre @ estimate.last_step) <= LAST_STEP * se).all()
+        and (estimate.cov_full.diagonal() <= (REMAINDER * se) ** 2).all()
+    )

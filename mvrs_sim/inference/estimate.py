@@ -1,0 +1,113 @@
+"""A fitted θ̂ and its two covariances, each computed only when asked for."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from mvrs_sim.inference.variance import about_mean, reuse_factor, sandwich, variance_of_total
+from mvrs_sim.models.newton import Solution
+from mvrs_sim.models.regression import Regression
+from mvrs_sim.models.weighted_loss import WeightedLoss
+from mvrs_sim.sampling.subsample import Anchor, Subsample
+
+
+@dataclass(frozen=True)
+class MEstimate(ABC):
+    """The minimiser of a loss. `subsample` is None if all rows were fitted."""
+
+    model: Regression
+    solution: Solution
+    subsample: Subsample | None
+
+    @abstractmethod
+    def meat(self) -> np.ndarray:
+        """Σ l̇l̇ᵀ over all N rows, about its mean. That is not zero under a penalty."""
+
+    @abstractmethod
+    def gradient_variance(self) -> np.ndarray:
+        """How the gradient that was set to zero varies about the full data's."""
+
+    @property
+    def theta(self) -> np.ndarray:
+        return self.model.uncentre @ self.solution.beta
+
+    @cached_property
+    def bread(self) -> np.ndarray:
+        """What turns a gradient in β into a change in θ."""
+        return self.solution.factor.solve(self.model.uncentre.T).T
+
+    @cached_property
+    def cov_full(self) -> np.ndarray:
+        """About the full-data fit: the paper's V̂/n."""
+        return sandwich(self.bread, self.gradient_variance())
+
+    @cached_property
+    def cov_of_full_fit(self) -> np.ndarray:
+        """The full-data fit's own sampling variance, robust to a wrong model (HC0)."""
+        return sandwich(self.bread, self.meat())
+
+    @property
+    def cov_population(self) -> np.ndarray:
+        """About the true θ. The two sources of error are uncorrelated, so they add."""
+        return self.cov_of_full_fit + self.cov_full
+
+
+class Shakiest(NamedTuple):
+    name: str
+    noise: float
+
+
+@dataclass(frozen=True)
+class SubsampleEstimate(MEstimate):
+    """After `corrections` > 0, the subsample estimates only the gradient's change from `anchor`."""
+
+    subsample: Subsample
+    weighted_loss: WeightedLoss
+    anchor: Anchor | None = None
+    corrections: int = 0
+
+    @property
+    def last_step(self) -> np.ndarray:
+        """The last correction to β, from the point where the full gradient was taken."""
+        assert self.anchor is not None
+        return self.solution.beta - self.anchor.beta
+
+    @cached_property
+    def residuals(self) -> np.ndarray:
+        return self.weighted_loss.residuals(self.solution.beta)
+
+    def meat(self) -> np.ndarray:
+        meat, total = (
+            self.weighted_loss.meat(self.residuals),
+            self.weighted_loss.gradient(self.residuals),
+        )
+        return about_mean(meat, total, self.subsample.weights.sum())
+
+    def gradient_variance(self) -> np.ndarray:
+        estimated = self.residuals
+        if self.anchor is not None:
+            estimated = estimated - self.weighted_loss.residuals(self.anchor.beta)
+        variance = variance_of_total(self.weighted_loss.row_gradients(estimated), self.subsample)
+        return reuse_factor(self.corrections, len(variance)) * variance
+
+    @cached_property
+    def shakiest(self) -> Shakiest:
+        """The coefficient whose standard error, √Σ wφ², has the largest relative error."""
+        weights, inclusion = self.subsample.weights, self.subsample.inclusion
+        se = np.sqrt(self.cov_of_full_fit.diagonal())
+        to_shares = self.bread / np.where(se > 0, se, np.inf)[:, None]
+        gradients = self.weighted_loss.Z.scaled(self.residuals)
+        terms = to_shares @ gradients.T  # φ/SE, so that Σ w·terms² = 1
+        terms *= terms
+        terms *= terms
+        unsampled = 1 if inclusion is None else 1 - inclusion
+        sampling = terms @ (weights**2 * unsampled)
+        unseen = terms.max(axis=1)  # allow for a row like the most influential one seen
+        noise = np.sqrt(sampling + unseen) / 2
+        if self.anchor is not None and self.anchor.missed is not None:
+            ratio = 1 + sandwich(to_shares, self.anchor.missed).diagonal()
+            noise = np.maximum(noise, np.abs(np.sqrt(np.maximum(ratio, 0)) - 1))
+        return Shakiest(self.model.names[noise.argmax()], noise.max())

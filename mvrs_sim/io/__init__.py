@@ -1,0 +1,1 @@
+"""Tables in and out: arrays, frames, Parquet, LIBSVM, delimited text and archives."""

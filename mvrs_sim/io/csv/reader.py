@@ -1,0 +1,167 @@
+"""CSV and its relatives."""
+
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+
+from mvrs_sim.errors import InputError
+from mvrs_sim.io.csv.sniff import Layout, from_line, records
+from mvrs_sim.io.csv.values import ColumnReader, Spelling, quoted
+from mvrs_sim.io.parsed_cache import ParsedCache
+from mvrs_sim.io.source import Source, Use, chunk_rows, read_ahead
+from mvrs_sim.io.text import TextBlock, TextFile
+
+# The column that carries each row's line number. No column of the user's has this name.
+LINE = ""
+TOTAL = re.compile(r"(?i)((grand )?totals?|sum):?")
+
+
+class DelimitedSource(Source):
+    """Parses the wanted columns once, and serves every pass from a cache on disk."""
+
+    def __init__(self, file: TextFile, layout: Layout) -> None:
+        self.file, self.layout = file, layout
+        self.names = [name for name in layout.names if name]
+        self.notes: list[str] = [*layout.notes]
+        self.readers: dict[str, ColumnReader] = {}
+        self.cache: ParsedCache | None = None
+
+    def prepare(self, uses: Mapping[str, Use]) -> None:
+        self.cache = ParsedCache(self.track(self.parse(uses), "Parsing"))
+        self.n_parts = len(self.cache)
+        self.notes += [
+            f"Column {name!r} is kept as it is spelt, so 1, 01 and 1.0 would differ."
+            + f" To read it as numbers, write C(I({quoted(name)}))." * (reader.use == "category")
+            for name, reader in self.readers.items()
+            if reader.holds_codes
+        ]
+        if self.file.guessed:
+            self.notes.append(
+                f"The file is not UTF-8, and was read as {self.file.guessed}."
+                " If its text looks wrong, set the option encoding."
+            )
+
+    def read(self, part: int, columns: Sequence[str]) -> Iterator[pa.Table]:
+        assert self.cache is not None
+        stored = self.cache[part]
+        yield pa.table({name: self.readers[name].finish(stored[name].chunk(0)) for name in columns})
+
+    def place(self, row: int) -> str:
+        assert self.cache is not None
+        return f"line {self.cache.row(row)[LINE][0]}"
+
+    def close(self) -> None:
+        if self.cache is not None:
+            self.cache.close()
+
+    def parse(self, uses: Mapping[str, Use]) -> Iterator[pa.Table]:
+        """Give these columns and LINE, in chunks that depend on the rows and not on their bytes."""
+        spelling = self._spelling(list(uses))
+        self.readers = {name: ColumnReader(name, use, spelling) for name, use in uses.items()}
+        body = (from_line(block, self.layout.first_line) for block in self.file.blocks())
+        blocks = read_ahead(self._without_totals(body))
+        cells = (self._cells(block, list(uses), spelling) for block in blocks)
+        for chunk in read_ahead(_rechunk(cells, chunk_rows(len(uses)))):
+            lines = chunk[LINE].chunk(0)
+            converted = {
+                name: reader.convert(chunk[name].chunk(0), lines)
+                for name, reader in self.readers.items()
+            }
+            yield pa.table({**converted, LINE: lines})
+
+    def _without_totals(self, blocks: Iterator[TextBlock]) -> Iterator[TextBlock]:
+        """Leave out a last row labelled "Total", unless that is a value like any other."""
+        last = next(blocks)
+        for block in blocks:
+            yield last
+            last = block
+        above, newline, final = last.text.rstrip().rpartition(b"\n")
+        cells = final.decode().replace('"', "").split(self.layout.delimiter)
+        label = next(filter(None, map(str.strip, cells)), "")
+        if (
+            TOTAL.fullmatch(label)
+            and label.encode() not in above
+            and sum(label in row for row in self.layout.sample) <= 1
+        ):
+            self.notes.append(f"The last row is labelled {label!r}, and was skipped.")
+            last = TextBlock(above + newline, last.line)
+        yield last
+
+    def _spelling(self, columns: Sequence[str]) -> Spelling:
+        options, sample = self.file.options, self.layout.sample
+        if options.decimal:
+            return Spelling(options.decimal, grouped=True, na=options.na)
+        for names in (columns, self.names):
+            positions = [self.layout.names.index(name) for name in names[:50]]
+            cells = {row[j] for row in sample for j in positions}
+            if spelling := Spelling.shown_by(cells, options.na):
+                return spelling
+        # Where semicolons divide the cells, 1.234 may well be a whole number.
+        return Spelling(None if self.layout.delimiter == ";" else ".", na=options.na)
+
+    def _cells(self, block: TextBlock, columns: Sequence[str], spelling: Spelling) -> pa.Table:
+        positions = [self.layout.names.index(name) for name in columns]
+        table = self._split_quickly(block, positions, spelling)
+        if table is None:
+            table = self._split_carefully(block, positions)
+        return table.rename_columns([*columns, LINE])
+
+    def _split_quickly(
+        self, block: TextBlock, positions: Sequence[int], spelling: Spelling
+    ) -> pa.Table | None:
+        """Use Arrow's parser, or give None unless each line is plainly one row."""
+        text, delimiter = block.text.rstrip(b"\n") + b"\n", self.layout.delimiter
+        if b'"' in text and re.search(rb'(^|[\n%b]) +"' % re.escape(delimiter).encode(), text):
+            return None
+        wanted = [str(j) for j in positions]
+        try:
+            table = pa.csv.read_csv(
+                pa.py_buffer(text),
+                pa.csv.ReadOptions(
+                    column_names=[str(j) for j in range(len(self.layout.names))],
+                    block_size=len(text) + 1,
+                    use_threads=False,
+                ),
+                pa.csv.ParseOptions(delimiter=delimiter),
+                pa.csv.ConvertOptions(
+                    include_columns=wanted,
+                    column_types=dict.fromkeys(wanted, pa.string()),
+                    null_values=spelling.missing,
+                    strings_can_be_null=True,
+                ),
+            )
+        except pa.ArrowInvalid:
+            return None
+        if len(table) != text.count(b"\n"):
+            return None
+        # A spreadsheet writes a blank row as a line of delimiters.
+        blank = rb'\n[ "%b]*\n' % re.escape(delimiter).encode()
+        if all(column.null_count for column in table.columns) and re.search(blank, b"\n" + text):
+            return None
+        return table.append_column(LINE, pa.array(block.line + np.arange(len(table))))
+
+    def _split_carefully(self, block: TextBlock, positions: Sequence[int]) -> pa.Table:
+        rows, width = list(records(block, self.layout.delimiter)), len(self.layout.names)
+        for row in rows:
+            if len(row.cells) != width:
+                raise InputError(
+                    f"line {row.line} has {len(row.cells)} cell(s) where the table has {width}."
+                    " Correct the line, or set the option delimiter or skip"
+                )
+        columns = [pa.array([row.cells[j] for row in rows], pa.string()) for j in positions]
+        lines = pa.array([row.line for row in rows], pa.int64())
+        return pa.table([*columns, lines], names=[*map(str, positions), LINE])
+
+
+def _rechunk(tables: Iterable[pa.Table], rows: int) -> Iterator[pa.Table]:
+    pending = None
+    for table in tables:
+        pending = table if pending is None else pa.concat_tables([pending, table])
+        while len(pending) >= rows:
+            yield pending.slice(0, rows).combine_chunks()
+            pending = pending.slice(rows)
+    if pending is not None and len(pending):
+        yield pending.combine_chunks()

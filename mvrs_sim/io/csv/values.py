@@ -1,0 +1,206 @@
+"""From cells of text to numbers, booleans and categories."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from mvrs_sim.errors import InputError
+from mvrs_sim.io.source import MAX_COEFFICIENTS, Use, too_many_levels
+
+MISSING = ("", "NA", "na", "N/A", "n/a", "N.A.", "n.a.", "#N/A", "#NA", "<NA>", "NaN", "nan",
+           "-nan", "NAN", "NULL", "null", "Null", "\\N", "?", ".")  # fmt: skip
+# Among words, these may well be categories.
+MISSING_NUMBER = ("None", "none", "NONE", "missing", "nil", "-", "--", "–", "—", "..")
+
+NUMBER = r"(?i)^-?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
+# Also what a spreadsheet makes of a number: 1,234.5 or 12 % or ($3).
+_SPACE = " \u00a0\u202f"
+LOOKS_NUMERIC = re.compile(
+    rf"[-+−(]?[$€£¥]?[-−{_SPACE}]?[.,]?\d[\d.,'’{_SPACE}]*([eE][+-]?\d+)?[%$€£¥]?[-)]?"
+)
+OTHER_MARK = {".": ",", ",": "."}
+
+
+def _grouped(separators: str, decimal: str) -> str:
+    return rf"^[-+−]?[1-9]\d{{0,2}}([{separators}]\d{{3}})+([{decimal}]\d+)?$"
+
+
+def is_word(cell: str) -> bool:
+    return not (cell in MISSING or cell in MISSING_NUMBER or LOOKS_NUMERIC.fullmatch(cell))
+
+
+def mostly_numbers(counts: Mapping[str, int]) -> bool:
+    """Whether these are a numeric column's values, going by cells or by distinct values."""
+    numbers = [count for cell, count in counts.items() if LOOKS_NUMERIC.fullmatch(cell)]
+    words = [count for cell, count in counts.items() if is_word(cell)]
+    return bool(numbers) and (sum(numbers) >= sum(words) or len(numbers) > len(words))
+
+
+def stray_word(name: str, word: str, place: str) -> InputError:
+    return InputError(
+        f"column {name!r} holds numbers, but {place} has {word!r}. Correct it or mark it missing"
+        f" (in a text file, by the option na); if these are categories, write C({quoted(name)})"
+    )
+
+
+def quoted(name: str) -> str:
+    """Write a column's name as a formula must."""
+    return name if name.isidentifier() else f"`{name}`"
+
+
+def value_counts(values: pa.Array) -> dict:
+    counted = pc.value_counts(values.drop_null())
+    return dict(zip(*(field.to_pylist() for field in counted.flatten()), strict=True))
+
+
+@dataclass(frozen=True)
+class Spelling:
+    """How a file writes numbers and missing values.
+
+    `decimal` is None when the file gives no clue. `grouped` says that the other mark is known to
+    separate thousands. `na` replaces the usual spellings of a missing value.
+    """
+
+    decimal: str | None = "."
+    grouped: bool = False
+    na: Sequence[str] | None = None
+
+    @classmethod
+    def shown_by(cls, cells: Iterable[str], na: Sequence[str] | None) -> "Spelling | None":
+        """Find the decimal mark from cells that can be read in only one way: not from 1,234."""
+        votes: Counter[str] = Counter()
+        grouped = set()
+        for cell in cells:
+            for mark, other in OTHER_MARK.items():
+                if re.match(_grouped(other, mark), cell) and len(re.findall("[.,]", cell)) > 1:
+                    votes[mark] += 1
+                    grouped.add(mark)
+                elif re.fullmatch(rf"[-+−]?[\d'’{_SPACE}]*[{mark}]\d+([eE][+-]?\d+)?", cell):
+                    votes[mark] += not re.match(_grouped(mark, other), cell)
+        mark = max(OTHER_MARK, key=votes.__getitem__)
+        return cls(mark, mark in grouped, na) if votes[mark] else None
+
+    @property
+    def missing(self) -> Sequence[str]:
+        return MISSING if self.na is None else ["", *self.na]
+
+    def words(self, cells: pa.Array) -> pa.Array:
+        return _null_where_in(pc.utf8_trim_whitespace(cells), self.missing)
+
+    def numbers(self, cells: pa.Array) -> tuple[pa.Array, int | None]:
+        """Parse cells. Also give the position of the first that is neither a number nor missing."""
+        if self.decimal == "." and self.na is None and (plain := _cast(cells)) is not None:
+            return plain, None
+        cells = _null_where_in(self.words(cells), MISSING_NUMBER if self.na is None else [])
+        if (numbers := _cast(self._with_points(cells))) is not None:
+            return numbers, None
+        cells = self._with_points(self._without_grouping(cells))
+        cells = pc.replace_substring_regex(pc.replace_substring(cells, "−", "-"), r"^\+", "")
+        valid = pc.match_substring_regex(cells, NUMBER)
+        first = pc.index(valid, False).as_py()
+        return pc.if_else(valid, cells, None).cast(pa.float64()), None if first < 0 else first
+
+    def _with_points(self, cells: pa.Array) -> pa.Array:
+        if self.decimal == ".":
+            return cells
+        cells = pc.replace_substring(cells, ".", "?")  # here a point is no part of a number
+        return pc.replace_substring(cells, ",", ".") if self.decimal else cells
+
+    def _without_grouping(self, cells: pa.Array) -> pa.Array:
+        decimal = self.decimal or "."
+        separators = "'’" + _SPACE + (OTHER_MARK[decimal] if self.grouped else "")
+        is_grouped = pc.match_substring_regex(cells, _grouped(separators, decimal))
+        return pc.if_else(
+            is_grouped, pc.replace_substring_regex(cells, f"[{separators}]", ""), cells
+        )
+
+
+def _null_where_in(cells: pa.Array, spellings: Sequence[str]) -> pa.Array:
+    return pc.if_else(pc.is_in(cells, pa.array(spellings, pa.string())), None, cells)
+
+
+def _cast(cells: pa.Array) -> pa.Array | None:
+    try:
+        # Arrow goes on to the end of an array after a failure, slowly, so try a few cells first.
+        cells[:64].cast(pa.float64())
+        return cells.cast(pa.float64())
+    except pa.ArrowInvalid:
+        return None
+
+
+class ColumnReader:
+    """Settles one column's type as its chunks go by, so that the file is parsed only once.
+
+    `convert` makes what it can of each chunk. When all have been seen, `finish` brings any of
+    them to the column's final type.
+    """
+
+    def __init__(self, name: str, use: Use, spelling: Spelling) -> None:
+        self.name, self.use, self.spelling = name, use, spelling
+        self.has_numbers = False
+        self.whole = True
+        self.may_be_codes, self.padded = use in ("category", "spelling"), False
+        self.vocabulary: Counter[str] = Counter()
+        self.first_stray: InputError | None = None
+
+    def convert(self, cells: pa.Array, lines: pa.Array) -> pa.Array:
+        if self.use == "text":
+            return self.spelling.words(cells)
+        if self.first_stray is None:
+            numbers, stray = self.spelling.numbers(cells)
+            self.whole = self.whole and _all_whole(numbers)
+            if stray is not None:
+                self.first_stray = self._not_a_number(cells[stray].as_py().strip(), lines[stray])
+                if self.has_numbers:
+                    raise self.first_stray
+            elif not self.may_be_codes and numbers.null_count < len(numbers):
+                self.has_numbers = True
+                return numbers
+        words = self.spelling.words(cells)
+        if self.may_be_codes and not self.padded:
+            self.padded = pc.any(pc.match_substring_regex(words, r"^0\d"), min_count=0).as_py()
+        if len(self.vocabulary) <= MAX_COEFFICIENTS:
+            self.vocabulary.update(value_counts(words))
+            if self.first_stray and not self.may_be_codes and mostly_numbers(self.vocabulary):
+                raise self.first_stray
+            if len(self.vocabulary) > MAX_COEFFICIENTS and self.use in ("category", "term"):
+                raise too_many_levels(self.name)
+        return words
+
+    @cached_property
+    def holds_codes(self) -> bool:
+        """Whether these cells would lose something as numbers, as 007 or 2.1 and 2.10 do."""
+        if not self.may_be_codes or self.first_stray:
+            return False
+        words = pa.array(list(self.vocabulary), pa.string())
+        numbers = self.spelling.numbers(words)[0].drop_null()
+        return self.padded or len(numbers.unique()) < len(numbers)
+
+    def finish(self, values: pa.Array) -> pa.Array:
+        if self.use == "text" or self.holds_codes:
+            return values
+        if self.first_stray is None:
+            numbers = self.spelling.numbers(values)[0] if values.type == pa.string() else values
+            return numbers.cast(pa.int64()) if self.whole else numbers
+        if all(word.lower() in ("true", "false") for word in self.vocabulary):
+            return pc.equal(pc.utf8_lower(values), "true")
+        return values
+
+    def _not_a_number(self, cell: str, line: pa.Scalar) -> InputError:
+        if re.fullmatch(r"[-+]?[\d.,]*\d[.,]\d+", cell):
+            return InputError(
+                f"column {self.name!r} has {cell!r} on line {line}, and it is not clear which mark"
+                " is the decimal one. Set the option decimal to ',' or '.'; if these are"
+                f" categories, write C({quoted(self.name)})"
+            )
+        return stray_word(self.name, cell, f"line {line}")
+
+
+def _all_whole(numbers: pa.Array) -> bool:
+    exact = pc.and_(pc.equal(pc.floor(numbers), numbers), pc.less(pc.abs(numbers), 2.0**53))
+    return pc.all(exact, min_count=0).as_py()

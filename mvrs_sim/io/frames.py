@@ -1,0 +1,148 @@
+"""Tables that are Python objects: pandas, Polars, Arrow and Dask."""
+
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from mvrs_sim.errors import InputError
+from mvrs_sim.io.arrays import check_aligned
+from mvrs_sim.io.source import Key, Source, T, Use, chunk_rows, select_chunks, split
+
+
+def open_frame(data: Any) -> Source:
+    if _library(data) in ("dask", "dask_expr") and hasattr(data, "columns"):
+        return DaskSource(data)
+    if isinstance(data, Mapping):
+        try:
+            data = pd.DataFrame(data)
+        except ValueError as error:
+            raise InputError(f"data does not form a table: {error}") from None
+    if isinstance(data, pd.DataFrame | pa.Table) or hasattr(data, "collect_schema"):
+        return FrameSource(data)
+    raise InputError(
+        f"data must be a path or a pandas, Polars, Arrow or Dask table, not {type(data).__name__}"
+    )
+
+
+class FrameSource(Source):
+    """A table in memory. Arrow shares the memory of its numeric columns."""
+
+    in_memory = True
+    n_parts = 1
+
+    def __init__(self, frame: Any) -> None:
+        self.frame = frame
+        self.attached: dict[str, np.ndarray] = {}
+        if isinstance(frame, pd.DataFrame):
+            self.names = [str(name) for name in frame.columns]
+        elif isinstance(frame, pa.Table):
+            self.names = frame.column_names
+        else:
+            self.names = frame.collect_schema().names()
+
+    def prepare(self, uses: Mapping[str, Use]) -> None:
+        columns = [name for name in uses if name not in self.attached]
+        if isinstance(self.frame, pd.DataFrame):
+            self.table = _from_pandas(self.frame, columns)
+        elif isinstance(self.frame, pa.Table):
+            self.table = self.frame.select(columns)
+        else:
+            self.table = _from_polars(self.frame, [self.names.index(name) for name in columns])
+        for name, values in self.attached.items():
+            self.table = self.table.append_column(name, to_arrow(values))
+
+    def attach(self, name: str, values: Any) -> str:
+        """Add an argument's array as a column, and give the name it has there."""
+        check_aligned(data=self.frame, **{name: values})
+        self.frame = self.frame.collect() if _is_lazy(self.frame) else self.frame
+        if np.shape(values) != (len(self.frame),):
+            raise InputError(f"{name} must have one value for each of the {len(self.frame):,} rows")
+        column = f"({name})"
+        self.attached[column] = values
+        self.names.append(column)
+        return column
+
+    def read(self, part: int, columns: Sequence[str]) -> Iterator[pa.Table]:
+        return split(self.table.select(columns), chunk_rows(len(columns)))
+
+
+class DaskSource(Source):
+    """Runs each task where its partition is, on whichever scheduler Dask is set to use."""
+
+    remote = True
+
+    def __init__(self, frame: Any) -> None:
+        self.frame = frame
+        self.names = [str(name) for name in frame.columns]
+
+    def prepare(self, uses: Mapping[str, Use]) -> None:
+        # One graph for all passes: Dask may choose other partitions for another set of columns.
+        self.partitions = self.frame[[c for c in self.frame.columns if str(c) in uses]].to_delayed()
+        self.n_parts = len(self.partitions)
+
+    def read(self, part: int, columns: Sequence[str]) -> Iterator[pa.Table]:
+        return _chunks(self.partitions[part].compute(), columns)
+
+    def map(
+        self,
+        task: Callable[[Key, pa.Table], T],
+        columns: Sequence[str],
+        only: Collection[Key] | None = None,
+    ) -> Iterator[T]:
+        import dask
+
+        # A key of its own, so that a worker receives it once and not with each partition.
+        job = dask.delayed([task, columns, only], traverse=False)
+        run = dask.delayed(_run_on_partition)
+        results = [run(job, part, self.partitions[part]) for part in self.parts_holding(only)]
+        return chain.from_iterable(dask.compute(*results))
+
+
+def _run_on_partition(job: list, part: int, partition: pd.DataFrame) -> list:
+    task, columns, only = job
+    return [task(*keyed) for keyed in select_chunks(part, _chunks(partition, columns), only)]
+
+
+def _is_lazy(frame: Any) -> bool:
+    return type(frame).__name__ == "LazyFrame"
+
+
+def _library(data: object) -> str:
+    return type(data).__module__.partition(".")[0]
+
+
+def _chunks(frame: pd.DataFrame, columns: Sequence[str]) -> Iterator[pa.Table]:
+    return split(_from_pandas(frame, columns), chunk_rows(len(columns)))
+
+
+def _from_pandas(frame: pd.DataFrame, columns: Sequence[str]) -> pa.Table:
+    labels = {str(label): label for label in frame.columns}
+    return pa.table({name: to_arrow(frame[labels[name]]) for name in columns})
+
+
+def _from_polars(frame: Any, positions: Sequence[int]) -> pa.Table:
+    import polars as pl
+
+    # Unlike an Enum's, the order of a Categorical's levels means nothing.
+    wanted = frame.lazy().select(pl.nth(positions))
+    return wanted.with_columns(pl.col(pl.Categorical).cast(pl.String)).collect().to_arrow()
+
+
+def to_arrow(values: Any) -> pa.Array | pa.ChunkedArray:
+    """Convert a column. Values that Arrow has no type for, or of mixed types, become text."""
+    series = pd.Series(values, copy=False)
+    if isinstance(series.dtype, pd.SparseDtype):
+        series = series.sparse.to_dense()
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        levels = series.cat.categories
+        if isinstance(levels, pd.IntervalIndex | pd.PeriodIndex) or "mixed" in levels.inferred_type:
+            series = series.cat.rename_categories(str)
+    try:
+        # A float's NaN is left as it is, which saves a scan.
+        return pa.array(series, from_pandas=series.dtype.kind != "f")
+    except (pa.ArrowException, OverflowError):
+        return pa.array(series.astype("string"))

@@ -1,0 +1,142 @@
+"""What every reader provides: named columns, as Arrow tables of bounded size."""
+
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Literal, Self, TypeVar
+
+import pyarrow as pa
+from tqdm import tqdm
+
+from mvrs_sim.errors import InputError
+from mvrs_sim.models.rows import BATCH_ROWS
+
+S = TypeVar("S")
+T = TypeVar("T")
+
+# Every fit builds and factors a dense square matrix of this order.
+MAX_COEFFICIENTS = 2000
+# 64 MB of float64: wide tables come in shorter chunks.
+CHUNK_CELLS = 1 << 23
+
+# A chunk's address: its part of the table, and its place in that part.
+Key = tuple[int, int]
+# How a formula uses a column: only as C(column); by its bare name; inside other expressions; there
+# by its spelling, as in `state == "06"`; or, for new rows, as the text that it was when fitted.
+Use = Literal["category", "term", "argument", "spelling", "text"]
+
+
+def chunk_rows(n_columns: int) -> int:
+    return max(1, min(BATCH_ROWS, CHUNK_CELLS // max(n_columns, 1)))
+
+
+def too_many_levels(name: str) -> InputError:
+    return InputError(
+        f"{name!r} has more than {MAX_COEFFICIENTS:,} different values, and a model is limited to"
+        f" {MAX_COEFFICIENTS:,} coefficients. If it is an identifier, leave it out of the formula"
+    )
+
+
+class Source(ABC):
+    """A table, split into parts that can be read independently.
+
+    `names` lists its columns, and `notes` says what was assumed in order to read them. The
+    tasks of a `remote` source may run in other processes.
+    """
+
+    names: list[str]
+    n_parts: int
+    notes: Sequence[str] = ()
+    in_memory = False
+    remote = False
+    progress = False
+    threads = 1
+    _passes = 0
+
+    def prepare(self, uses: Mapping[str, Use]) -> None:  # noqa: B027
+        """Get ready to read these columns, and no others, several times."""
+
+    @abstractmethod
+    def read(self, part: int, columns: Sequence[str]) -> Iterator[pa.Table]:
+        """Give one part's chunks, the same on every call."""
+
+    def place(self, row: int) -> str:
+        """Say where the user will find the row with this index."""
+        return f"row {row}"
+
+    def map(
+        self,
+        task: Callable[[Key, pa.Table], T],
+        columns: Sequence[str],
+        only: Collection[Key] | None = None,
+    ) -> Iterator[T]:
+        """Give `task(key, chunk)` for each chunk in order, or for those in `only`."""
+        self._passes += 1
+        chunks = (
+            keyed
+            for part in self.track(self.parts_holding(only), f"Pass {self._passes}")
+            for keyed in select_chunks(part, self.read(part, columns), only)
+        )
+        return ordered_map(lambda keyed: task(*keyed), read_ahead(chunks), self.threads)
+
+    def parts_holding(self, keys: Collection[Key] | None) -> Sequence[int]:
+        return range(self.n_parts) if keys is None else sorted({part for part, _ in keys})
+
+    def track(self, items: Iterable[T], label: str) -> Iterable[T]:
+        """Show a bar while `items` are used, if one is wanted and stderr is a terminal."""
+        if not self.progress:
+            return items
+        return tqdm(items, label, leave=False, disable=None, unit=" parts")
+
+    def close(self) -> None:  # noqa: B027
+        """Give back any temporary storage."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+
+def select_chunks(
+    part: int, chunks: Iterable[pa.Table], only: Collection[Key] | None
+) -> Iterator[tuple[Key, pa.Table]]:
+    for number, chunk in enumerate(chunks):
+        if len(chunk) and (only is None or (part, number) in only):
+            yield (part, number), _with_plain_types(chunk)
+
+
+def _with_plain_types(chunk: pa.Table) -> pa.Table:
+    for position, field in enumerate(chunk.schema):
+        if pa.types.is_decimal(field.type) or field.type == pa.string_view():
+            plain = pa.float64() if pa.types.is_decimal(field.type) else pa.large_string()
+            chunk = chunk.set_column(position, field.name, chunk[position].cast(plain))
+    return chunk
+
+
+def split(table: pa.Table, rows: int) -> Iterator[pa.Table]:
+    return (table.slice(start, rows) for start in range(0, len(table), rows))
+
+
+def read_ahead(items: Iterator[T]) -> Iterator[T]:
+    """Fetch the next two items on another thread while this one is used."""
+    with ThreadPoolExecutor(1) as pool:
+        coming = deque(pool.submit(next, items, None) for _ in range(2))
+        while (item := coming.popleft().result()) is not None:
+            coming.append(pool.submit(next, items, None))
+            yield item
+
+
+def ordered_map(function: Callable[[S], T], items: Iterable[S], threads: int) -> Iterator[T]:
+    """Map on threads. Unlike `Executor.map`, this holds only a few items at a time."""
+    if threads == 1:
+        yield from map(function, items)
+        return
+    with ThreadPoolExecutor(threads) as pool:
+        running: deque[Future[T]] = deque()
+        for item in items:
+            running.append(pool.submit(function, item))
+            if len(running) > threads:
+                yield running.popleft().result()
+        yield from (future.result() for future in running)

@@ -1,0 +1,1 @@
+"""The field's methods, each written as a user would write it."""

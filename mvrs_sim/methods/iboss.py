@@ -1,0 +1,105 @@
+"""Information-based optimal subdata selection for logistic regression.
+
+The method is that of Cheng, Wang and Yang (2020). A D-optimal design puts its points where the
+linear predictor is ±c* and the covariates are extreme, so IBOSS looks for such rows.
+"""
+
+import math
+from functools import cache
+from typing import cast
+
+import numpy as np
+
+from mvrs_sim.errors import InputError
+from mvrs_sim.models import Loss
+from mvrs_sim.models.kernels.compiling import compiled
+from mvrs_sim.models.problem import Problem
+from mvrs_sim.models.rows import ArrayRows
+from mvrs_sim.sampling.context import Context
+from mvrs_sim.sampling.pilot import Pilot
+from mvrs_sim.sampling.subsample import Subsample
+
+KEPT_SHARE = 0.3
+_PROBE_STRIDE = 16
+
+
+def require_logistic(loss: Loss) -> None:
+    if loss.name != "logistic":
+        raise InputError(f"iboss is for the logistic model, not {loss.name}")
+
+
+def iboss(context: Context, n: int, k: int, rng: np.random.Generator) -> Subsample:
+    """Select n distinct rows of equal weight. Only the pilot is random; k and rng are unused."""
+    require_logistic(context.problem.loss)
+    if not context.X.shape[1]:
+        raise InputError("iboss needs at least one covariate")
+    size = math.ceil(KEPT_SHARE * context.N)
+    if n > size:
+        raise InputError(
+            f"iboss selects from {size} rows ({KEPT_SHARE:.0%} of N), so n cannot be {n}"
+        )
+    # The shortlist does not depend on n, so the cells of one replication share it.
+    rows, columns = context.once(_shortlist, context.problem, context.pilot, size)
+    return Subsample(rows[take_extremes(columns, n)], np.full(n, context.N / n), random=False)
+
+
+@cache
+def optimal_predictor(covariates: int) -> float:
+    """c*, the root of c·tanh(c/2) = 2/(covariates + 1)."""
+    from scipy.optimize import brentq
+
+    return brentq(lambda c: c * math.tanh(c / 2) - 2 / (covariates + 1), 0, 3)
+
+
+def take_extremes(columns: np.ndarray, n: int) -> np.ndarray:
+    """For each of the (d, rows) columns in turn, take the largest and smallest rows still free.
+
+    Each end gets n/(2d) rows, and the first ends share the remainder. Ties go to earlier rows.
+    """
+    free = np.ones(columns.shape[1], dtype=bool)
+    share, remainder = divmod(n, 2 * len(columns))
+    for end in range(min(2 * len(columns), n)):
+        column, sign = columns[end // 2], 1 if end % 2 else -1
+        free[_first_free(column, sign, free, share + (end < remainder))] = False
+    return np.flatnonzero(~free)
+
+
+def _first_free(column: np.ndarray, sign: int, free: np.ndarray, count: int) -> np.ndarray:
+    """The `count` free rows with the least sign·column."""
+    near = free
+    # The count-th least of some free rows bounds that of all, which leaves few rows to sort.
+    probe = sign * column[::_PROBE_STRIDE][free[::_PROBE_STRIDE]]
+    if len(probe) >= count:
+        bound = np.partition(probe, count - 1)[count - 1]
+        near = free & (column <= bound if sign > 0 else column >= -bound)
+    rows = np.flatnonzero(near)
+    return rows[np.argsort(sign * column[rows], kind="stable")[:count]]
+
+
+def _shortlist(problem: Problem, pilot: Pilot, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The `size` rows whose pilot predictor is nearest ±c*, and their covariates as (d, size)."""
+    data = cast(ArrayRows, problem.rows).data
+    X, theta = data.X, pilot.theta
+    d = X.shape[1]
+    distance = (X @ theta[-d:].astype(X.dtype)).astype(float, copy=False)
+    if problem.intercept:
+        distance += theta[0]
+    if data.offset is not None:
+        distance += data.offset
+    np.abs(distance, out=distance)
+    distance -= optimal_predictor(d)
+    np.abs(distance, out=distance)
+
+    # Every row tied at the limit stays, so that the order of the table does not decide.
+    rows = np.flatnonzero(distance <= np.partition(distance, size - 1)[size - 1])
+    return rows, _transposed(X, rows)
+
+
+@compiled
+def _transposed(X: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """X[rows].T in C order, with no copy between."""
+    columns = np.empty((X.shape[1], len(rows)), X.dtype)
+    for i, row in enumerate(rows):
+        for j in range(X.shape[1]):
+            columns[j, i] = X[row, j]
+    return columns

@@ -1,0 +1,106 @@
+"""A table together with the model to fit to it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from mvrs_sim.errors import InputError
+from mvrs_sim.models import Loss, get_loss
+from mvrs_sim.models.loss import check_derivatives
+from mvrs_sim.models.losses import LOSSES
+from mvrs_sim.models.regression import Regression
+from mvrs_sim.models.rows import ArrayRows, Batch, Rows
+from mvrs_sim.models.weighted_loss import WeightedLoss
+
+
+@dataclass
+class Problem:
+    """Minimise the mean loss over `rows`, plus (ridge/2)‖slopes‖². None takes the loss's ridge."""
+
+    rows: Rows
+    loss: Loss
+    ridge: float | None = None
+    intercept: bool = True
+    classes: Sequence[object] | None = None  # labels for the names of softmax coefficients
+    passes: int = field(default=0, init=False)  # how often all rows were scored or summed
+
+    @classmethod
+    def from_arrays(
+        cls,
+        X: np.ndarray,
+        y: np.ndarray,
+        model: str | Loss,
+        *,
+        columns: Sequence[str] | None = None,
+        offset: np.ndarray | None = None,
+        ridge: float | None = None,
+        intercept: bool = True,
+    ) -> "Problem":
+        """Wrap arrays whose y is already coded. X is not copied."""
+        loss, y = get_loss(model), np.asarray(y, float)
+        rows = ArrayRows(Batch(X, y, offset), default_columns(X) if columns is None else columns)
+        classes = range(int(y.max()) + 1) if loss.response == "classes" else None
+        return cls(rows, loss, ridge, intercept, classes)
+
+    @cached_property
+    def N(self) -> int:
+        return int(sum(self.rows.sizes))
+
+    @property
+    def terms(self) -> list[str]:
+        return ["Intercept"] * self.intercept + list(self.rows.columns)
+
+    @property
+    def names(self) -> list[str]:
+        """One name for each coefficient; with softmax, all terms of one class, then the next."""
+        if self.loss.response != "classes":
+            return self.terms
+        labels = self.classes or ()
+        if len(labels) < 2:
+            raise InputError(f"{self.loss.name} needs at least two classes in y")
+        return [f"{label}: {term}" for label in labels[1:] for term in self.terms]
+
+    @property
+    def n_coefficients(self) -> int:
+        return len(self.names)
+
+    @property
+    def effective_ridge(self) -> float:
+        return float(self.loss.ridge if self.ridge is None else self.ridge)
+
+    @cached_property
+    def model(self) -> Regression:
+        """All that a pass needs besides the rows, and small enough to send to a worker."""
+        centre = np.zeros(len(self.rows.columns))
+        if self.intercept:
+            (centre,) = self.rows.map(_typical_row, only=[0])
+        penalty = self.N * self.effective_ridge
+        return Regression(self.loss, centre, self.intercept, penalty, self.names)
+
+    def check_loss(self) -> None:
+        """Try a user's own loss on some rows."""
+        if self.loss is not LOSSES.get(self.loss.name):
+            (batch,) = self.rows.map(_some_rows, only=[0])
+            weighted_loss = self.model.weighted_loss(batch.X, batch.y, batch.offset)
+            check_derivatives(
+                self.loss, weighted_loss.eta(self.model.start(weighted_loss)), batch.y
+            )
+
+    def weighted_loss(self, batch: Batch, weights: np.ndarray) -> WeightedLoss:
+        return self.model.weighted_loss(batch.X, batch.y, batch.offset, weights)
+
+
+def default_columns(X: np.ndarray) -> list[str]:
+    return [f"x{j}" for j in range(1, X.shape[1] + 1)]
+
+
+def _some_rows(number: int, batch: Batch) -> Batch:
+    return batch[np.arange(0, len(batch), max(1, len(batch) // 500))]
+
+
+def _typical_row(number: int, batch: Batch) -> np.ndarray:
+    # A median ignores outliers, keeps dummies sparse and turns a constant column into exact zeros.
+    spread_out = batch.X[:: max(1, len(batch) // 64)]
+    return np.sort(spread_out, axis=0)[len(spread_out) // 2].astype(float)

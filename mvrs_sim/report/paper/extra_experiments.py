@@ -1,0 +1,113 @@
+"""Tables and sentences for the two experiments that go beyond the paper."""
+
+from collections.abc import Iterator
+
+import pandas as pd
+
+from mvrs_sim.report.console import SETTINGS
+from mvrs_sim.report.labels import case_label, method_label
+from mvrs_sim.report.pairing import mse_ratio, select, with_timings
+from mvrs_sim.report.paper.comparisons import Frames, Text, in_method_order, naming
+from mvrs_sim.report.tables import number, plus_minus, ranges, with_errors
+from mvrs_sim.study.storage.results import Results
+
+_YARDSTICK = "unif_n0_plus_n"
+# Refinements of MVRS-O and of the yardstick: none, then equal passes, as scoring the rows is one.
+_MATCHES = [(0, 0), (0, 1), (1, 2)]
+
+
+def error_time_table(results: Results) -> Frames:
+    cells = _timed(results)
+    shown = {
+        **naming(cells),
+        "MSE": with_errors(cells, "mse"),
+        "Median (ms)": (1000 * cells["median"]).map(number),
+        "Quartiles (ms)": ranges(1000 * cells["q1"], 1000 * cells["q3"]),
+        "Failed": cells["failed"],
+        "Frontier": cells["frontier"].map({True: "yes", False: ""}),
+    }
+    return cells.drop(columns="cell"), pd.DataFrame(shown)
+
+
+def error_time_text(results: Results) -> Text:
+    """Say, case by case, who is on the frontier and how MVRS-O and the default fit fare."""
+    timed = _timed(results).dropna(subset=["median", "mse"])
+    return {
+        case_label(str(case)): list(_case_sentences(results, cells))
+        for case, cells in timed.groupby("case", sort=False)
+    }
+
+
+def refinement_table(results: Results) -> Frames:
+    cells = in_method_order(results.summary)
+    factors = []
+    for _, row in cells.iterrows():
+        plain = select(cells, refine=0, **row[["case", "sampler", "n", "k", *SETTINGS]].to_dict())
+        factors.append(mse_ratio(results, plain, select(cells, cell=row["cell"])))
+    cells["factor"], cells["factor_mcse"] = [f.value for f in factors], [f.mcse for f in factors]
+    shown = {
+        **naming(cells),
+        "MSE": with_errors(cells, "mse"),
+        "Times below refine=0": with_errors(cells, "factor"),
+        "Coverage %": with_errors(cells, "coverage", scale=100),
+        "Failed": cells["failed"],
+    }
+    return cells.drop(columns="cell"), pd.DataFrame(shown)
+
+
+def refinement_text(results: Results) -> Text:
+    cells = refinement_table(results)[0].dropna(subset="factor")
+    sentences = []
+    for refine, own in cells[cells["refine"] > 0].groupby("refine"):
+        least, most = (
+            f"{plus_minus(row['factor'], row['factor_mcse'])} on {case_label(row['case'])}"
+            for _, row in own.sort_values("factor").iloc[[0, -1]].iterrows()
+        )
+        sentences.append(f"refine={refine} divides the MSE by between {least} and {most}.")
+    return {"Gain over refine=0": sentences}
+
+
+def _timed(results: Results) -> pd.DataFrame:
+    """Mark the frontier: cells that no other of their case beats in both time and error."""
+    cells = in_method_order(with_timings(results))
+    by_speed = cells.dropna(subset=["median", "mse"]).sort_values(["median", "mse"])
+    best = by_speed["mse"] == by_speed.groupby("case")["mse"].cummin()
+    first_to_reach = ~by_speed.duplicated(["case", "mse"])
+    return cells.assign(frontier=(best & first_to_reach).reindex(cells.index, fill_value=False))
+
+
+def _case_sentences(results: Results, cells: pd.DataFrame) -> Iterator[str]:
+    frontier = cells[cells["frontier"]].sort_values("median")
+    names = map(_name, frontier["sampler"], frontier["refine"])
+    yield f"The frontier, from fastest to most accurate: {' → '.join(names)}."
+
+    for mvrs_refine, uniform_refine in _MATCHES:
+        mvrs = select(cells, sampler="mvrs_o", refine=mvrs_refine)
+        uniform = select(cells, sampler=_YARDSTICK, refine=uniform_refine)
+        if len(mvrs) == len(uniform) == 1:
+            ratio = mse_ratio(results, mvrs, uniform)
+            lower, upper = ratio.interval()
+            word = "more" if upper < 1 else "less" if lower > 1 else "not clearly more or less"
+            slower = mvrs["median"].iloc[0] / uniform["median"].iloc[0]
+            yield (
+                f"{_name('mvrs_o', mvrs_refine)} is {word} accurate than "
+                f"{_name(_YARDSTICK, uniform_refine)}: it has "
+                f"{plus_minus(ratio.value, ratio.mcse)} times the MSE and takes "
+                f"{number(slower, 2)} times as long."
+            )
+
+    for full in select(cells, sampler="full")["median"].head(1):
+        others = cells[cells["sampler"] != "full"]
+        yield (
+            f"The full fit takes {number(1000 * full)} ms and has no error; "
+            f"{(others['median'] >= full).sum()} of the {len(others)} other fits take longer."
+        )
+        for _, row in select(cells, sampler="default").iterrows():
+            yield (
+                f"The default fit takes {number(row['median'] / full, 2)} times as long as the "
+                f"full fit, with an MSE of {plus_minus(row['mse'], row['mse_mcse'])}."
+            )
+
+
+def _name(sampler: str, refine: int) -> str:
+    return method_label(sampler) + (f" at refine={refine}" if refine else "")

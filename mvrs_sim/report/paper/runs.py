@@ -1,0 +1,110 @@
+"""Running the presets behind the report, and finding their stored results."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mvrs_sim.data import published
+from mvrs_sim.errors import InputError
+from mvrs_sim.report.paper.comparisons import PAPER_R
+from mvrs_sim.report.paper.items import ITEMS
+from mvrs_sim.study import Results, configure, load_results, run_studies
+from mvrs_sim.study.config.cases import Case
+from mvrs_sim.study.config.settings import Study
+
+log = logging.getLogger("mvrs_sim")
+
+
+@dataclass(frozen=True)
+class Size:
+    """The replications and rows asked for. N = None leaves each case its own."""
+
+    R: int = PAPER_R
+    N: int | None = None
+
+    @property
+    def warning(self) -> str:
+        if self == Size():
+            return ""
+        kind = "Quick look" if self.R < PAPER_R or self.N else "Longer run"
+        rows = f", N = {self.N:,}" if self.N else ""
+        return f"{kind} at R = {self.R}{rows}: not the paper's settings."
+
+    @property
+    def name(self) -> str:
+        return f"R{self.R}" + (f"_N{self.N}" if self.N else "")
+
+
+@dataclass(frozen=True)
+class Runs:
+    """The presets' results at one size. All sizes share one store of replications."""
+
+    folder: Path
+    size: Size
+
+    def out(self, preset: str) -> Path:
+        return self.folder / self.size.name / preset
+
+    def compute(self, presets: Sequence[str], **keys: Any) -> None:
+        """Run the presets together, so that a cell, pilot or data set they share is made once."""
+        originals = {name: configure(experiment=name, **keys) for name in presets}
+        cases = {case.name: case for study in originals.values() for case in study.case}
+        present = {name for name, case in cases.items() if _has_data(case)}
+        studies = [
+            self._resized(name, study, kept, keys)
+            for name, study in originals.items()
+            if (kept := [case.name for case in study.case if case.name in present])
+        ]
+        if studies:
+            log.info("Running %d presets. If stopped, the same command goes on.", len(studies))
+            run_studies(studies)
+
+    def load(self) -> dict[str, Results]:
+        stored = [name for name in ITEMS if (self.out(name) / "manifest.json").exists()]
+        if not stored:
+            raise InputError(f"there are no results to draw in {self.folder / self.size.name}")
+        return {name: load_results(self.out(name)) for name in stored}
+
+    def _resized(self, name: str, study: Study, cases: list[str], keys: dict[str, Any]) -> Study:
+        return configure(
+            experiment=name,
+            case=cases,
+            R=self.size.R if study.R == PAPER_R else min(study.R, self.size.R),
+            timing=min(study.timing, self.size.R),
+            N=self.size.N,
+            out=self.out(name),
+            store=self.folder / "store",
+            **keys,
+        )
+
+
+def cases_not_run(preset: str, results: Results | None) -> list[str]:
+    run = set() if results is None else set(results.summary["case"])
+    return [case.name for case in configure(experiment=preset).case if case.name not in run]
+
+
+def how_to_add(cases: Sequence[str]) -> str:
+    sources = {"susy": published.SUSY, "covertype": published.COVERTYPE}
+    folder = "the data folder ($MVRS_SIM_DATA, else the user's cache)"
+    steps = [
+        f"If you lack {source.title}, {source.how_to_get(folder)}."
+        for name, source in sources.items()
+        if name in cases
+    ]
+    return " ".join([*steps, "“make figures” computes only what is missing."])
+
+
+def _has_data(case: Case) -> bool:
+    """Covertype is fetched if need be. SUSY is too large to download unasked."""
+    if case.name == "susy" and not published.SUSY.find(case.data_dir):
+        log.warning("SUSY is not run. To add it, %s", published.SUSY.how_to_get(str(case.data_dir)))
+        return False
+    if case.name == "covertype":
+        try:
+            published.locate(published.COVERTYPE, case.data_dir)
+        except InputError as error:
+            log.warning("Covertype is not run. %s", error)
+            return False
+    return True

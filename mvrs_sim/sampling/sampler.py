@@ -1,0 +1,62 @@
+"""Samplers as compositions: probabilities × strata × how rows are drawn."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from mvrs_sim.errors import InputError, unknown_name
+from mvrs_sim.sampling.algorithm import algorithm_1
+from mvrs_sim.sampling.context import Context, Probabilities
+from mvrs_sim.sampling.draws import DRAWS
+from mvrs_sim.sampling.influence import PROBABILITY_RULES
+from mvrs_sim.sampling.scores import needs_of, sort_rows
+from mvrs_sim.sampling.strata import STRATA, cut_strata, is_stratified
+from mvrs_sim.sampling.subsample import Subsample, uniform_subsample
+
+AnySampler = Callable[[Context, int, int, np.random.Generator], Subsample]
+
+PROBABILITIES = ("uniform", *PROBABILITY_RULES, "supplied")
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """One way to draw a subsample.
+
+    probabilities: "uniform"; "optimal", ∝ ‖H⁻¹l̇‖; "l_optimal", ∝ ‖l̇‖; "leverage"; "balanced";
+        "supplied"; or a function from a context to N masses.
+    strata: "none"; "count", k of equal count (MVRS); "probability", n of equal probability (OMVRS).
+    draw: "replacement" or "poisson".
+    """
+
+    probabilities: Probabilities = "uniform"
+    strata: str = "none"
+    draw: str = "replacement"
+
+    def __post_init__(self) -> None:
+        if not callable(self.probabilities) and self.probabilities not in PROBABILITIES:
+            raise unknown_name("probabilities", self.probabilities, PROBABILITIES)
+        if self.strata not in STRATA:
+            raise unknown_name("strata", self.strata, STRATA)
+        if self.draw not in DRAWS:
+            raise unknown_name("draw", self.draw, DRAWS)
+        if (self.strata, self.draw) == ("probability", "poisson"):
+            raise InputError("OMVRS takes exactly one row a stratum, which Poisson sampling cannot")
+
+    @property
+    def needs(self) -> frozenset[str]:
+        return needs_of(self.probabilities, self.strata != "none")
+
+    def uses_pilot(self, k: int) -> bool:
+        is_fixed = self.probabilities in ("uniform", "supplied")
+        return is_stratified(self.strata, k) or not is_fixed
+
+    def __call__(self, context: Context, n: int, k: int, rng: np.random.Generator) -> Subsample:
+        """Draw the subsample, and leave it unfitted."""
+        if self.uses_pilot(k):
+            return algorithm_1(context, n, k, rng, **vars(self), fit=lambda _, drawn: drawn)
+        if (self.probabilities, self.draw) == ("uniform", "replacement"):
+            return uniform_subsample(context.N, n, rng)
+        rows = context.problem.rows
+        cdf = context.once(sort_rows, rows, None, self.probabilities, False, context.mixing)
+        return DRAWS[self.draw](cdf, cut_strata(cdf, "none", n, k), rng)

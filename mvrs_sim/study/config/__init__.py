@@ -1,0 +1,1 @@
+"""From YAML to validated dataclasses, and loading users' code."""

@@ -1,0 +1,143 @@
+"""A case: a function that simulates or reads a table, and the model to fit to it."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mvrs_sim.data.dataset import Dataset
+from mvrs_sim.errors import InputError
+from mvrs_sim.models import Loss, get_loss
+from mvrs_sim.study.config.user_code import NamedCode, describe, users_code
+from mvrs_sim.study.storage.versions import digest, digest_bytes
+
+if TYPE_CHECKING:
+    from mvrs_sim.models.problem import Problem
+
+# The keys of a definition that the study reads. The others are arguments of the case's function.
+CASE_KEYS = ("function", "model", "N", "k", "ridge", "mixing")
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    name: str
+    data: NamedCode
+    data_dir: Path
+    model: str | NamedCode
+    N: int | None
+    k: int
+    ridge: float | None
+    mixing: float | None
+
+    @property
+    def simulated(self) -> bool:
+        """A function that takes `rng` draws its table, and any other reads one."""
+        return "rng" in self.data.parameters()
+
+    @property
+    def model_key(self) -> str:
+        model = self.model if isinstance(self.model, str) else self.model.key
+        return digest(model, self.ridge, self.mixing)
+
+    def check(self) -> None:
+        owner = f"case {self.name}"
+        if self.simulated and "N" not in self.data.parameters():
+            raise InputError(f"the function of {owner} takes `rng`, so it must also take `N`")
+        drawn = ("N", "rng") if self.simulated else ()
+        self.data.check_settings(owner, (*drawn, "model", "data_dir"), CASE_KEYS)
+
+    def loss(self) -> Loss:
+        if isinstance(self.model, str):
+            return get_loss(self.model)
+        if isinstance(loss := self.model.load(), Loss):
+            return loss
+        if not (isinstance(loss, type) and issubclass(loss, Loss)):
+            raise InputError(f"the model {self.model.name} must be a subclass of mvrs_sim.Loss")
+        self.model.check_settings(f"model {self.model.name}", (), ())
+        try:
+            return loss(**self.model.settings)
+        except Exception as error:
+            raise InputError(f"cannot make model {self.model.name}: {describe(error)}") from error
+
+    def simulate(self, N: int, rng: np.random.Generator) -> Dataset:
+        data = self._call(N=N, rng=rng)
+        if len(data.y) != N:
+            raise InputError(f"case {self.name} gave {len(data.y)} rows when asked for N = {N}")
+        return data
+
+    def read(self) -> Dataset:
+        return self._call()
+
+    def problem(self, data: Dataset) -> "Problem":
+        from mvrs_sim.models.problem import Problem
+
+        return Problem.from_arrays(
+            data.X,
+            data.y,
+            self.loss(),
+            columns=data.columns,
+            offset=data.offset,
+            ridge=self.ridge,
+            intercept=data.intercept,
+        )
+
+    def _call(self, **arguments: Any) -> Dataset:
+        loss = self.loss()
+        offered = {"model": loss, "data_dir": self.data_dir}
+        arguments |= {k: v for k, v in offered.items() if k in self.data.parameters()}
+        with users_code(f"case {self.name} failed to make its data"):
+            data = self.data.load()(**arguments, **self.data.settings)
+        try:
+            return _checked(data, loss)
+        except (ValueError, TypeError) as error:
+            raise InputError(f"case {self.name}: {error}") from error
+
+
+def fingerprint(data: Dataset) -> str:
+    """A key for the content of a table."""
+    arrays = [
+        None if a is None else (a.shape, a.dtype.str, a.flags.c_contiguous, _digest_array(a))
+        for a in (data.X, data.y, data.theta, data.offset)
+    ]
+    return digest(arrays, data.columns, data.intercept)
+
+
+def subset(data: Dataset, N: int, rng: np.random.Generator) -> Dataset:
+    """N of the rows, chosen at random and kept in order."""
+    if len(data.y) == N:
+        return data
+    rows = np.sort(rng.choice(len(data.y), N, replace=False))
+    offset = None if data.offset is None else _frozen(data.offset[rows])
+    return replace(data, X=_frozen(data.X[rows]), y=_frozen(data.y[rows]), offset=offset)
+
+
+def _digest_array(array: np.ndarray) -> str:
+    return digest_bytes(array.ravel(order="K").data)
+
+
+def _checked(data: object, loss: Loss) -> Dataset:
+    """The same table as read-only float arrays, once it is known to suit the model."""
+    from mvrs_sim.io import arrays
+
+    if not isinstance(data, Dataset):
+        raise TypeError(f"its function must return a mvrs_sim.Dataset, not {type(data).__name__}")
+    arrays.check_aligned(X=data.X, y=data.y, offset=data.offset)
+    X, names = arrays.as_matrix(data.X)
+    y = arrays.as_column(data.y, "y", len(X))
+    offset = None if data.offset is None else arrays.as_column(data.offset, "offset", len(X))
+    columns = names if data.columns is None else [str(name) for name in data.columns]
+    if columns is not None and len(columns) != X.shape[1]:
+        raise ValueError(f"X has {X.shape[1]} columns, but {len(columns)} are named")
+    arrays.check_finite(X, columns)
+    arrays.check_domain(y, loss)
+    theta = None if data.theta is None else _frozen(np.asarray(data.theta, float))
+    offset = None if offset is None else _frozen(offset)
+    return Dataset(_frozen(X), _frozen(y), columns, theta, offset, bool(data.intercept))
+
+
+def _frozen(array: np.ndarray) -> np.ndarray:
+    """A read-only view, so that one sampler cannot change the data that the others see."""
+    view = array.view()
+    view.flags.writeable = False
+    return view

@@ -1,0 +1,147 @@
+"""Composing a study's config with Hydra, from conf/, experiments/ and users' own folders."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from hydra import compose, initialize_config_dir
+from hydra.core.config_store import ConfigStore
+from hydra.core.global_hydra import GlobalHydra
+from hydra.errors import HydraException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+from yaml import YAMLError
+
+from mvrs_sim.catalogue import CONF, ROOT
+from mvrs_sim.errors import InputError, unknown_name
+from mvrs_sim.study.config.settings import KEYS, Study, as_list, parse_study
+
+GROUPS = ("case", "sampler", "experiment")
+SHIELD = "_keys"  # Holds keys of the command line that Hydra would take for groups.
+CONFIG_ERRORS = (HydraException, OmegaConfBaseException, YAMLError)
+
+
+def configure(*, config_dir: str | Path | None = None, **keys: Any) -> Study:
+    """Make a study from the keys of the command line, given as Python values.
+
+    `case` and `sampler` take a name, a mapping from names to definitions, or a list of these. A
+    definition is a function, or a mapping like that in a YAML file; under a known name it changes
+    only the settings that it holds. `config_dir` is the command line's --config-dir.
+    """
+    folder = config_folder(config_dir)
+    for key in keys:
+        check_key(key)
+    chosen = {g: _entries(g, keys.pop(g), folder) for g in GROUPS[:2] if g in keys}
+    overrides = [
+        f"{group}=[{','.join(repr(name) for name in entries if name in options(group, folder))}]"
+        for group, entries in chosen.items()
+    ]
+    if (experiment := keys.pop("experiment", None)) is not None:
+        check_choice("experiment", experiment, folder)
+        overrides.append(f"experiment={experiment!r}")
+    config = plain(compose_config(overrides, folder))
+    for group, entries in chosen.items():
+        for name, changes in entries.items():
+            if changes:
+                config[group] = config.get(group) or {}
+                config[group][name] = {**config[group].get(name, {}), **changes}
+    return parse_study(config | keys, folder)
+
+
+def compose_config(overrides: Sequence[str], folder: Path | None) -> DictConfig:
+    """Compose as Hydra's command line would, with its own `hydra` node."""
+    register_presets()
+    search = [f"hydra.searchpath=[{f'file://{folder.as_posix()}'!r}]"] if folder else []
+    try:
+        with _own_hydra(), initialize_config_dir(str(CONF), version_base="1.3"):
+            return compose("config", [*overrides, *search], return_hydra_config=True)
+    except CONFIG_ERRORS as error:
+        raise config_error(error) from error
+
+
+def plain(config: DictConfig) -> dict[str, Any]:
+    """The study's keys as ordinary containers, with interpolations resolved."""
+    own = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
+    try:
+        values: Any = OmegaConf.to_container(own, resolve=True, throw_on_missing=True)
+    except CONFIG_ERRORS as error:
+        raise config_error(error) from error
+    shielded = values.pop(SHIELD, {})
+    return {**values, **shielded}
+
+
+def config_error(error: Exception) -> InputError:
+    """Cut Hydra's or YAML's account of a fault down to one line."""
+    text = str(error).strip() or str(error.__cause__)
+    if not isinstance(error, YAMLError):
+        text = text.split("\n\n")[0].split("\nSee ")[0]
+    if "hydra/launcher/joblib" in text:
+        text += ". It comes with this package's `launcher` extra"
+    return InputError(f"bad config: {' '.join(text.split())}")
+
+
+def register_presets() -> None:
+    """Offer experiments/ as the group `experiment`, which no folder in conf/ has to mirror."""
+    for path in (ROOT / "experiments").glob("*.yaml"):
+        ConfigStore.instance().store(path.stem, _preset(path), "experiment", package="_global_")
+
+
+def config_folder(config_dir: str | Path | None) -> Path | None:
+    if config_dir is None:
+        return None
+    if not (folder := Path(config_dir).expanduser().resolve()).is_dir():
+        raise InputError(f"the config folder {config_dir} does not exist")
+    return folder
+
+
+def options(group: str, folder: Path | None) -> list[str]:
+    """The names that a group offers."""
+    places = [ROOT / "experiments" if group == "experiment" else CONF / group]
+    places += [folder / group] if folder else []
+    return sorted({path.stem for place in places for path in place.glob("*.yaml")}, key=str.lower)
+
+
+def check_key(key: str) -> None:
+    if key not in KEYS and key not in GROUPS:
+        raise unknown_name("key", key, dict.fromkeys([*GROUPS, *KEYS]))
+
+
+def check_choice(group: str, name: object, folder: Path | None) -> None:
+    if name not in options(group, folder):
+        error = unknown_name(group, name, options(group, folder))
+        raise error if folder else InputError(f"{error}. Your own need --config-dir")
+    if folder and (folder / group / f"{name}.yaml").exists() and name in options(group, None):
+        raise InputError(f"{folder / group / str(name)}.yaml has a built-in's name: rename it")
+
+
+@cache
+def _preset(path: Path) -> Any:
+    return OmegaConf.load(path)
+
+
+@contextmanager
+def _own_hydra() -> Iterator[None]:
+    """Set aside the caller's Hydra, if there is one, as Hydra allows only one at a time."""
+    outer = GlobalHydra.instance().hydra
+    GlobalHydra.instance().clear()
+    try:
+        yield
+    finally:
+        GlobalHydra.instance().hydra = outer
+
+
+def _entries(group: str, value: object, folder: Path | None) -> dict[str, Mapping[str, Any]]:
+    """Map each name chosen for `case` or `sampler` to the settings given with it."""
+    entries: dict[str, Mapping[str, Any]] = {}
+    for item in as_list(group, value):
+        if isinstance(item, Mapping):
+            for name, entry in item.items():
+                entries[name] = entry if isinstance(entry, Mapping) else {"function": entry}
+        elif isinstance(item, str):
+            check_choice(group, item, folder)
+            entries[item] = {}
+        else:
+            raise InputError(f"give a {group} by its name, or as {{'name': function}}")
+    return entries

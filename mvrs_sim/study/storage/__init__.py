@@ -1,0 +1,1 @@
+"""The store of replications, result files, and the versions that key them."""

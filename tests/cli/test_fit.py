@@ -1,0 +1,125 @@
+import io
+import json
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from mvrs_sim import fit_formula
+from mvrs_sim.cli.fit import main
+
+ROOT = Path(__file__).parents[2]
+SUBSAMPLE = ["--n", "1e2", "--n0", "100", "--refine", "0", "--seed", "3"]
+
+
+@pytest.fixture
+def table(frame, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    frame["y"] = np.where(frame.y, "yes", "no")
+    frame.loc[:4, "x"] = np.nan
+    frame.to_csv("table.csv", index=False)
+    return frame
+
+
+def test_the_table_names_the_positive_label_and_the_dropped_rows(table, capsys):
+    assert main(["table.csv", "y ~ x + town"]) == 0
+    out, err = capsys.readouterr()
+    assert all(text in out for text in ("town[T.Köln]", "Positive label: yes", "Dropped: 5"))
+    assert err == ""
+
+
+def test_a_level_spelt_NA_is_not_dropped_in_silence(table, capsys):
+    table.assign(town=table.town.astype(str).replace("Köln", "NA")).to_csv("table.csv", index=False)
+    main(["table.csv", "y ~ town"])
+    assert "spelt NA" in capsys.readouterr().out
+    main(["table.csv", "y ~ town", "--na", ""])
+    assert "Dropped: 0" in capsys.readouterr().out
+
+
+def test_json_holds_the_library_s_fit(table, capsys):
+    main(["table.csv", "y ~ x", "--json", *SUBSAMPLE])
+    printed = json.loads(capsys.readouterr().out)
+    fit = fit_formula("y ~ x", table, n=100, n0=100, refine=0, seed=3)
+    assert printed["params"] == pytest.approx(fit.params.to_dict())
+    assert printed["bse"] == pytest.approx(fit.bse.to_dict())
+    assert (printed["n_rows"], printed["n_dropped"], printed["positive"]) == (395, 5, "yes")
+
+
+def test_json_names_softmax_coefficients_by_class(table, capsys):
+    main(["table.csv", "town ~ x", "--json", "--model", "softmax"])
+    expected = fit_formula("town ~ x", table, "softmax").params.loc["x", "Köln"]
+    assert json.loads(capsys.readouterr().out)["params"]["Köln: x"] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(("name", "read"), [("s.csv", pd.read_csv), ("s.parquet", pd.read_parquet)])
+def test_the_saved_subsample_leads_back_to_the_table(name, read, table):
+    assert main(["table.csv", "y ~ x", "--save", name, *SUBSAMPLE]) == 0
+    saved = read(name)
+    np.testing.assert_array_equal(saved[["x", "y"]], table.loc[saved.mvrs_row, ["x", "y"]])
+    fit = fit_formula("y ~ x", table, n=100, n0=100, refine=0, seed=3)
+    np.testing.assert_allclose(saved.mvrs_weight, fit.weights)
+
+
+def test_text_from_the_data_stays_text(table, capsys):
+    hostile = {"y": table.y, "=1+1": table.x, "town": "=\x1b[2J" + table.town}
+    pd.DataFrame(hostile).to_csv("table.csv", index=False)
+    assert main(["table.csv", "y ~ .", "--save", "s.csv"]) == 0
+    assert "\x1b" not in capsys.readouterr().out
+    assert not re.search(r"(?m)(^|,)=", Path("s.csv").read_text(encoding="utf-8"))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("table.csv", "required: FORMULA"),
+        ("absent.csv y~x", "no file or folder"),
+        (". y~x", "no Parquet files"),
+        ("table.csv y~exposur", "Did you mean 'exposure'"),
+        ("table.csv y~x --model logit", "Did you mean 'logistic'"),
+        ("table.csv y~x --sampler mvrs", "unknown sampler"),
+        ("table.csv y~x --n 2.5", "whole number"),
+        ("table.csv y~x --encoding utf-9", "unknown text encoding"),
+        ("table.csv y~x --save table.csv", "overwrite"),
+        ("table.csv y~x --save table.csv/a/s.csv", "overwrite"),
+        ("table.csv y~x --save s.xlsx", ".csv or .parquet"),
+        ("table.csv y~x+I(2*x)", "I(2 * x)"),
+    ],
+)
+def test_a_fault_gets_one_line(arguments, message, table, capsys):
+    assert main(arguments.split()) == 1
+    out, err = capsys.readouterr()
+    assert (out, err.count("\n")) == ("", 1)
+    assert message in err
+
+
+def test_progress_shows_on_a_terminal(table, monkeypatch):
+    class Terminal(io.StringIO):
+        def isatty(self):
+            return True
+
+    monkeypatch.setattr(sys, "stderr", Terminal())
+    main(["table.csv", "y ~ x"])
+    assert "Parsing" in sys.stderr.getvalue()
+    assert "Pass 2" in sys.stderr.getvalue()
+
+
+def test_help_loads_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", "-m", "mvrs_sim.cli.fit", "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "FORMULA" in done.stdout
+    assert not re.search(r"\| +(numpy|pyarrow|hydra)$", done.stderr, re.MULTILINE)
+
+
+def test_the_manual_s_commands_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page = (ROOT / "docs" / "files.md").read_text(encoding="utf-8")
+    exec(re.findall(r"```python\n(.*?)```", page, re.DOTALL)[0], {})
+    commands = re.findall(r"(?m)^mvrs-fit (.*)", page.replace("\\\n", ""))
+    assert commands
+    for command in commands:
+        assert main(shlex.split(command)) == 0

@@ -1,0 +1,158 @@
+"""The command line, called in this process so that many cases cost little."""
+
+import json
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+import yaml
+
+from mvrs_sim.api.samplers import SAMPLERS
+from mvrs_sim.study import configure, load_results, run_study
+from mvrs_sim.study.config.compose import options
+
+TINY = ["N=4e3", "n0=300", "n=3e2", "R=4", "n_jobs=1"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("case=ueNormel", "Did you mean 'ueNormal'"),
+        ("sampler=[unif,mvrs-o]", "Did you mean 'mvrs_o'"),
+        ("experiment=strta", "Did you mean 'strata'"),
+        ("nn=3", "unknown key 'nn'. Did you mean 'n"),
+        ("+nn=3", "unknown key 'nn'. Did you mean 'n"),
+        ("case.maen=1", "Did you mean 'mean'"),
+        ("case.model=logit", "Did you mean 'logistic'"),
+        ("sampler.opt.draw=poison", "Did you mean 'poisson'"),
+        ("sampler.optt.draw=poisson", "sampler optt is not among those chosen"),
+        ("n=100 k=101", "k = 101 is more than n = 100"),
+        ("n=15", "n = 15 must exceed the 15 coefficients"),
+        ("case.mixing=1", "case.mixing must be at least 0 and below 1"),
+        ("case=svm1 n0=60", "n0 = 60 must exceed the 66 coefficients"),
+        ("N=2000", "n = 2500 exceeds the 2000 rows"),
+        ("seed=100000000000000000000", "seed must be below"),
+        ("sampler.opt.baseline=uniff", "Did you mean 'unif'"),
+        ("case=svm1 sampler=iboss", "iboss is for the logistic model"),
+        ("R=0", "R must be at least 1"),
+        ("R=1e15", "lower R"),
+        ("N=1e12", "needs about 212.0 TB of memory"),
+        ("n=1000.5", "n must be a whole number"),
+        ("n=[]", "n is an empty list"),
+        ("n=[1,", "cannot read"),
+        ("n=500,600", "'n=[500,600]', or add -m"),
+        ("mzNormal", "KEY=VALUE"),
+        ("--R=3", "unrecognized arguments: --R=3"),
+        ("seed=${nothing}", "'nothing' not found"),
+        ("outliers=5", "between 0 and 1"),
+        ("precision=5", "between 0 and 1"),
+        ("case=misspecified target=population", "true coefficients"),
+        ("case=file", "needs the setting 'path'"),
+        ("replay=3 n=1000", "one value of sampler"),
+        ("out=taken/results", "cannot write to out="),
+        ("-m n=1000,5 k=2", "n = 5 must exceed"),
+        ("-m case=glob(svm*) n=range(60,80,10)", "n = 60 must exceed the 66"),
+        ("-m case=glob(x*)", "matches nothing"),
+        ("-m case=EXP,EPX", "Did you mean 'EXP'"),
+    ],
+)
+def test_bad_input_gets_one_line_before_any_work(main, tmp_path, arguments, message):
+    (tmp_path / "taken").touch()
+    code, out, err = main(*arguments.split())
+    assert code == 2
+    assert out == ""
+    assert len(err.splitlines()) == 1
+    assert message in err
+    assert [path.name for path in tmp_path.iterdir()] == ["taken"]
+
+
+def test_a_study_prints_its_table_and_writes_its_files(main, tmp_path):
+    code, out, err = main("case=ueNormal", *TINY)
+    assert (code, err) == (0, "")
+    assert "16 estimates computed, 0 reused" in out
+    folder = tmp_path / "outputs" / "ueNormal"
+    assert [path.name for path in tmp_path.iterdir()] == ["outputs"]
+    assert (folder / "mse.png").stat().st_size > 0
+    summary = pd.read_csv(folder / "summary.csv")
+    assert list(summary["sampler"]) == ["unif", "opt", "mvrs_u", "mvrs_o"]
+    assert list(summary["k"]) == [1, 1, 10, 10]
+    assert list(summary["gain"].notna()) == [False, False, True, True]
+    assert summary["N"].tolist() == [4000] * 4
+    manifest = json.loads((folder / "manifest.json").read_text())
+    assert manifest["jobs"][0]["config"]["case"]["ueNormal"]["unequal"] is True
+    assert manifest["versions"]["numpy"] == np.__version__
+    assert manifest["blas"]
+
+
+def test_jobs_of_a_sweep_add_up_to_one_summary(main, tiny):
+    code, _, err = main("-m", "sampler=unif,mvrs_u", "case.mean=0,1", "out=all", *TINY)
+    assert (code, err) == (0, "")
+    swept = load_results("all").summary.set_index(["case", "sampler"])
+    assert len(swept) == 4
+    case = {"mzNormal": {"mean": 1}}
+    together = run_study(**tiny | {"R": 4}, case=case, sampler=["unif", "mvrs_u"]).summary
+    np.testing.assert_array_equal(
+        swept.loc["mzNormal[mean=1]"][["mse", "gain"]], together[["mse", "gain"]]
+    )
+
+
+def test_a_users_table(main, tmp_path):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"x": rng.normal(size=3000), "g": rng.choice(["a", "b"], 3000)})
+    table["y"] = rng.poisson(np.exp(table["x"] / 2))
+    arguments = ["case=file", "case.path=my table.csv", "case.formula=y ~ x + C(g)"]
+    arguments += ["case.model=poisson", "case.delimiter=;", "out=1", *TINY[1:]]
+    table.to_csv("my table.csv", index=False, sep=";")
+    assert main(*arguments)[0] == 0
+    terms = load_results("1").coefficients.groupby("term", sort=False)["reference"].first()
+    assert list(terms.index) == ["Intercept", "x", "C(g)[T.b]"]
+    assert terms["x"] == pytest.approx(0.5, abs=4 / np.sqrt(3000))
+
+    table.assign(x=-table["x"]).to_csv("my table.csv", index=False, sep=";")
+    assert "16 estimates computed, 0 reused" in main(*arguments)[1]
+    assert load_results("1").coefficients["reference"][1] == pytest.approx(-terms["x"])
+
+
+def test_a_cell_that_always_fails_gives_an_error_and_can_be_replayed(main, tmp_path):
+    (tmp_path / "broken.py").write_text("def draw(context, n, k, rng):\n    return 1 / 0\n")
+    broken = "sampler.broken.function=broken.py:draw"
+    code, out, err = main("sampler=unif", broken, "out=results", *TINY)
+    assert code == 1
+    assert "4 × ZeroDivisionError: division by zero" in out
+    assert "every replication failed in 1 of 2 cells (broken)" in err
+    assert list(load_results("results").summary["failed"]) == [0, 4]
+
+    (tmp_path / "sampler").mkdir()
+    (tmp_path / "sampler" / "broken.yaml").write_text("broken:\n  function: broken.py:draw\n")
+    study = "--config-dir", ".", "sampler=[mvrs_u,broken]", *TINY
+    hint = re.search(r"to see the first, add (.*)\)", main(*study)[1])[1]
+    code, _, err = main(*study, *hint.split())
+    assert code == 1
+    assert 'broken.py", line 2, in draw' in err
+
+
+def test_help_and_cfg(main):
+    code, out, _ = main("--help")
+    assert code == 0
+    assert all(name in out for name in ("ueNormal", "omvrs_o", "mse_svm", "precision"))
+    shown = yaml.safe_load(main("case=EXP", "--cfg", "job", "sampler=omvrs")[1])
+    assert list(shown["case"]) == ["EXP"]
+    assert list(shown["sampler"]) == ["omvrs_u", "omvrs_o"]
+
+
+def test_the_configs_define_the_librarys_samplers():
+    study = configure(sampler=list(SAMPLERS))
+    assert {method.name: method.build() for method in study.sampler} == SAMPLERS
+
+
+def test_every_case_composes():
+    names = options("case", None)
+    assert [case.name for case in configure(case=names).case] == names
+
+
+def test_a_study_from_python_leaves_no_older_figure(main, tiny, tmp_path):
+    main("sampler=unif", "out=one", *TINY)
+    assert len(list(tmp_path.glob("one/mse.*"))) == 2
+    run_study(**tiny, out="one")
+    assert not list(tmp_path.glob("one/mse.*"))

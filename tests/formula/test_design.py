@@ -1,0 +1,204 @@
+"""The design built a chunk at a time is the one that formulaic builds from the whole table."""
+
+import re
+import tracemalloc
+
+import formulaic
+import numpy as np
+import pandas as pd
+import pytest
+
+from mvrs_sim.errors import InputError
+from mvrs_sim.formula import stateful
+from mvrs_sim.formula.apply import apply_formula
+from mvrs_sim.io.files import open_source
+from mvrs_sim.io.read_options import ReadOptions
+from mvrs_sim.models import get_loss
+from mvrs_sim.models.rows import Batch
+
+
+def rows_of(data, formula, model="linear"):
+    return apply_formula(open_source(data, ReadOptions()), formula, get_loss(model))[0]
+
+
+def streamed(rows):
+    return Batch.concatenate(list(rows.map(lambda _, batch: batch)))
+
+
+def assert_as_formulaic(rows, formula, frame, atol=1e-12):
+    y, X = formulaic.model_matrix(formula, frame)
+    assert ["Intercept"] * rows.encoder.formula.intercept + rows.columns == list(X.columns)
+    for batch in (streamed(rows), rows.load().data):
+        np.testing.assert_allclose(batch.X, X[rows.columns].to_numpy(float), atol=atol)
+        np.testing.assert_allclose(batch.y, y.to_numpy(float)[:, 0])
+
+
+@pytest.fixture
+def sorted_file(frame, tmp_path, small_chunks):
+    """Sorted by x, with a level that first appears in the last row."""
+    frame.loc[:] = frame.sort_values("x", ignore_index=True)
+    frame.loc[399, ["town", "month"]] = "Aachen", 0
+    frame.to_parquet(tmp_path / "sorted.parquet", row_group_size=100)
+    return tmp_path / "sorted.parquet"
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "y ~ .",
+        "y ~ . - town + x:exposure",
+        "y ~ 1",
+        "y ~ 0 + x",
+        "y ~ 0 + town + C(month)",
+        "y ~ town * C(month) * x",
+        "y ~ town:C(month) + x:town",
+        "y ~ town / x",
+        "y ~ C(town, contr.sum) + C(month, contr.poly)",
+        "y ~ C(town, Treatment('Köln')) + C(month, levels=[11, 10, 2, 1, 0])",
+        "y ~ C(town, spans_intercept=False) + C(x > 0) + I(exposure > 1)",
+        "log(exposure) ~ np.abs(x) + {x**2} + Q('month')",
+        "y ~ center(x) + scale(exposure) + standardize(month)",
+        "y ~ poly(x, 3):town + poly(exposure, 2, raw=True)",
+        "y ~ bs(x, df=5) + cr(exposure, df=3)",
+        "scale(count) ~ scale(center(x) ** 2) + C(center(x) > 0)",
+    ],
+)
+def test_a_sorted_file_gives_formulaic_s_design(formula, frame, sorted_file):
+    assert_as_formulaic(rows_of(sorted_file, formula), formula, frame)
+
+
+@pytest.mark.parametrize("term", ["center(x)", "scale(x)", "poly(x, 4)", "bs(x, knots=[0])"])
+def test_transforms_are_exact_when_only_a_sample_is_gathered(term, frame, sorted_file, monkeypatch):
+    monkeypatch.setattr(stateful, "SAMPLE_SIZE", 40)
+    assert_as_formulaic(rows_of(sorted_file, f"y ~ {term}"), f"y ~ {term}", frame, 1e-9)
+
+
+def test_knots_from_a_sample_are_near_the_quantiles(frame, sorted_file, monkeypatch):
+    monkeypatch.setattr(stateful, "SAMPLE_SIZE", 100)
+    (spline,) = rows_of(sorted_file, "y ~ bs(x, df=4)").encoder.formula.factors
+    share_below = np.mean(frame.x < spline.states[0]["knots"][4])
+    assert abs(share_below - 0.5) < 4 * np.sqrt(0.25 / 100)
+
+
+@pytest.mark.filterwarnings("ignore:invalid value")
+def test_incomplete_rows_are_dropped_and_indices_lead_back(frame, small_chunks):
+    frame.loc[:70, "exposure"] = np.nan
+    frame.loc[200:210, "town"] = None
+    formula = "y ~ log(x + 1) + exposure + town"
+    rows, notes = apply_formula(open_source(frame, ReadOptions()), formula, get_loss("linear"))
+    assert_as_formulaic(rows, formula, frame)
+    complete = frame.dropna().query("x > -1")
+    assert rows.index.n_dropped == len(frame) - len(complete)
+    assert "log(x + 1)" in notes[0]
+
+    indices = np.array([250, 0, 3, 3, len(complete) - 1])
+    np.testing.assert_array_equal(rows.index.original(indices), complete.index[indices])
+    np.testing.assert_array_equal(rows.take(indices).X, streamed(rows).X[indices])
+    assert rows.raw(indices)["x"].to_pylist() == list(complete.x.iloc[indices])
+
+
+def test_a_comparison_does_not_turn_a_gap_into_false(frame):
+    frame.loc[:9, "x"] = np.nan
+    assert rows_of(frame, "I(x > 0) ~ exposure", "logistic").index.n_dropped == 10
+    assert rows_of(frame, "y ~ I(x.fillna(0)) + I(x.isna())").index.n_dropped == 0
+
+
+def test_levels_keep_their_order_and_unused_ones_go(frame):
+    frame["town"] = pd.Categorical(frame.town, ["St Ives", "Nowhere", "Köln", "Besançon"])
+    assert rows_of(frame, "y ~ town").columns == ["town[T.Köln]", "town[T.Besançon]"]
+
+
+def test_narrow_integers_do_not_overflow(frame):
+    frame["age"] = np.int8(100) + frame.month.astype("int8")
+    X = streamed(rows_of(frame, "y ~ I(age * age) + age:month")).X
+    np.testing.assert_array_equal(
+        X.T, [(100 + frame.month) ** 2, (100 + frame.month) * frame.month]
+    )
+
+
+@pytest.mark.parametrize(
+    ("column", "term"),
+    [
+        ("a b", "exp(`a b`)"),
+        ("Sepal.Length", "exp(Sepal.Length)"),
+        ("class", "exp(`class`)"),
+        ("exp", "exp(exp)"),
+        ("np", "np.exp(np)"),
+        ("µg", "exp(µg)"),
+        ("1", "exp(`1`)"),
+    ],
+)
+def test_awkward_column_names(column, term, frame):
+    rows = rows_of(frame.rename(columns={"x": column}), f"y ~ {term}")
+    np.testing.assert_allclose(streamed(rows).X[:, 0], np.exp(frame.x))
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("x", "response ~ terms"),
+        ("y ~ (x", "cannot parse"),
+        ("y > 0 ~ x", "inside I()"),
+        ("y + count ~ x", "one response"),
+        ("y ~ 0", "no terms"),
+        ("y ~ lgo(x)", "Did you mean 'log'"),
+        ("y ~ log(exposur)", "Did you mean 'exposure'"),
+        ("y ~ x - exposur", "Did you mean 'exposure'"),
+        ("y ~ log(town)", "cannot evaluate log(town)"),
+        ("y ~ log(count)", "log(count) is -inf"),
+        ("y ~ I(x - x.mean())", "depends on other rows"),
+        ("y ~ x.rank()", "depends on other rows"),
+        ("y ~ x.fillna(x.mean())", "depends on other rows"),
+        ("y ~ pd.qcut(x, 4)", "depends on other rows"),
+        ("y ~ lag(x)", "depends on other rows"),
+        ("y ~ x:offset(exposure)", "interaction"),
+        ("y ~ x - offset(exposure)", "cannot be subtracted"),
+        ("y ~ x + x**2", "power inside I"),
+        ("y ~ x + log(exposure)^2", "power inside I"),
+        ("y ~ I(x^2)", "power is written"),
+        ("y ~ factor(town)", "write C"),
+        ("y ~ C(x):C(exposure)", "from C(x):C(exposure), and only 400 rows"),
+        ("y ~ C(town, levels=['Köln'])", "unknown level"),
+        ("y ~ C(x > 100)", "one level"),
+        ("town ~ x", "needs numbers"),
+    ],
+)
+def test_a_bad_formula_gets_one_line(formula, message, frame):
+    with pytest.raises(InputError, match=re.escape(message)) as caught:
+        rows_of(frame, formula)
+    assert "\n" not in str(caught.value)
+
+
+def test_a_summary_is_noticed_though_constant_in_each_chunk(frame, small_chunks):
+    frame["year"] = 2000 + np.arange(len(frame)) // 64
+    with pytest.raises(InputError, match="depends on other rows"):
+        rows_of(frame, "y ~ I(year - min(year))")
+
+
+def test_a_stray_word_in_a_frame(frame, small_chunks):
+    frame["x"] = frame.x.astype(object).where(frame.index != 300, "oops")
+    with pytest.raises(InputError, match="'x' holds numbers, but row 300 has 'oops'"):
+        rows_of(frame, "y ~ x")
+
+
+def test_a_response_outside_the_model_s_domain(frame, small_chunks):
+    frame.loc[5, "x"], frame.loc[300, "count"] = np.nan, -1
+    with pytest.raises(InputError, match="row 300: count is -1"):
+        rows_of(frame, "count ~ x", "poisson")
+
+
+def test_a_file_that_changes_between_passes(frame, sorted_file):
+    rows = rows_of(sorted_file, "y ~ x")
+    frame[:390].to_parquet(sorted_file, row_group_size=100)
+    with pytest.raises(InputError, match="changed between two passes"):
+        streamed(rows)
+
+
+def test_a_wide_design_is_built_in_one_copy():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"y": rng.random(50_000), "g": rng.integers(200, size=50_000)})
+    tracemalloc.start()
+    X = rows_of(frame, "y ~ C(g)").load().data.X
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1.2 * X.nbytes

@@ -1,0 +1,47 @@
+"""Each folder in stored/ is an `out` as one format wrote it. Add to them, and never edit one."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from mvrs_sim.errors import InputError
+from mvrs_sim.study import load_results, run_study
+from mvrs_sim.study.storage.results import TABLES
+from mvrs_sim.study.storage.store import FORMAT, Store
+
+
+@pytest.fixture(params=range(1, FORMAT + 1))
+def out(request, tmp_path):
+    stored = Path(__file__).parent / "stored" / f"format_{request.param}"
+    return shutil.copytree(stored, tmp_path / "out")
+
+
+def test_stored_tables_open_whole(out):
+    results = load_results(out)
+    assert [len(getattr(results, name)) for name in TABLES] == [4, 4 * 15, 4 * 4, 4]
+    assert list(results.summary["failed"]) == [3, 0, 3, 0]
+    means = results.replications.groupby("cell")["squared_error"].mean()
+    np.testing.assert_allclose(results.summary["mse"], means[results.summary["cell"]])
+
+
+def test_stored_blocks_hold_the_tables_replications(out):
+    store, (scenario,) = Store(out / "store"), {x.parent.name for x in out.glob("store/*/*.npz")}
+    for cell, rows in load_results(out).replications.groupby("cell"):
+        outcomes = store.outcomes(scenario, cell, R=4)
+        np.testing.assert_array_equal(outcomes.theta, np.stack(rows["theta"]))
+        assert list(outcomes.failure) == list(rows["failure"])
+
+
+def test_stored_config_still_runs_and_gives_every_column(out):
+    old = load_results(out)
+    new = run_study(**old.manifest["jobs"][0]["config"] | {"out": None})
+    for name in TABLES:
+        assert set(getattr(old, name)) <= set(getattr(new, name))
+
+
+def test_newer_tables_are_refused(tmp_path):
+    (tmp_path / "manifest.json").write_text(f'{{"format": {FORMAT + 1}}}')
+    with pytest.raises(InputError, match="upgrade mvrs_sim"):
+        load_results(tmp_path)

@@ -1,0 +1,79 @@
+"""Each folder in released/ holds what one release wrote. Add to them, and never edit one."""
+
+import json
+import pickle
+from importlib import import_module
+from pathlib import Path
+from pkgutil import resolve_name
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import mvrs_sim
+from mvrs_sim.moved import MOVED
+
+RELEASED = Path(__file__).parent / "released"
+
+
+@pytest.mark.parametrize("old", MOVED)
+def test_every_old_path_leads_somewhere(old):
+    module, _, name = old.partition(":")
+    new = resolve_name(f"mvrs_sim.{MOVED[old]}")
+    if not name:
+        name = next(k for k, x in vars(new).items() if getattr(x, "__module__", "") == new.__name__)
+        new = getattr(new, name)
+    assert getattr(import_module(f"mvrs_sim.{module}"), name) is new
+
+
+@pytest.mark.parametrize("path", (RELEASED / "06c7c65/functions.txt").read_text().split())
+def test_functions_named_in_released_configs_exist(path):
+    assert callable(resolve_name(path))
+
+
+@pytest.mark.parametrize(
+    ("name", "function", "uses"),
+    [
+        ("full", "mvrs_sim.sampling.samplers:full", []),
+        ("default", "mvrs_sim.study.default_fit:default_fit", []),
+        ("iboss", "mvrs_sim.sampling.iboss:iboss", ["n"]),
+        ("unif_n0_plus_n", "mvrs_sim.study.baselines:unif_n0_plus_n", ["n"]),
+    ],
+)
+def test_a_copy_of_a_released_sampler_gives_the_built_ins_results(name, function, uses):
+    samplers = [name, {"copy": {"function": function, "uses": uses}}]
+    summary = mvrs_sim.run_study(sampler=samplers, N=4000, n=500, R=2, n_jobs=1).summary
+    assert not summary["failed"].any()
+    assert summary[["n", "mse"]].nunique().tolist() == [1, 1]
+
+
+def test_the_asymptotic_variance_is_reached_as_released(table):
+    from mvrs_sim.sampling.asymptotic import asymptotic_covariance
+    from mvrs_sim.sampling.full import full_fit
+    from mvrs_sim.sampling.problem import Problem
+    from mvrs_sim.sampling.samplers import SAMPLERS
+
+    problem = Problem.from_arrays(*table(N=2000), "logistic")
+    plain, stratified = (
+        asymptotic_covariance(problem, full_fit(problem).theta, SAMPLERS[name], 100, 10).trace()
+        for name in ("unif", "mvrs_u")
+    )
+    assert 0 < stratified < plain
+
+
+@pytest.mark.parametrize("path", sorted(RELEASED.glob("*/*.pickle")), ids=lambda path: path.stem)
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_a_released_pickle_loads_and_predicts_the_same(path):
+    expected = json.loads((path.parent / "expected.json").read_bytes())[path.stem]
+    new = pd.read_csv(path.parent / "new_rows.csv", float_precision="round_trip")
+    rows = new if path.stem.startswith("formula") else new[["x", "z"]].to_numpy()
+    # A second round shows that what was loaded can be stored again.
+    fitted = pickle.loads(pickle.dumps(pickle.loads(path.read_bytes())))
+    predicted = getattr(fitted, "predict_proba", fitted.predict)(rows)
+    assert_allclose(np.asarray(predicted), expected["predicted"], rtol=1e-10)
+    result = getattr(fitted, "result_", fitted)
+    assert_allclose(result.params, expected["params"], rtol=1e-14)
+    assert_allclose(result.bse, expected["bse"], rtol=1e-14)
+    assert result.indices[:10].tolist() == expected["indices"]
+    assert result.names[-1] in result.summary()
