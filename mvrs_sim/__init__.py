@@ -14,19 +14,24 @@ if TYPE_CHECKING:
     from mvrs_sim.api.fit_formula import fit_formula
     from mvrs_sim.api.result import Fit
     from mvrs_sim.data.dataset import Dataset
+    from mvrs_sim.methods.interface import Estimate
     from mvrs_sim.models import Loss
+    from mvrs_sim.models.losses import Quantile, Tweedie
     from mvrs_sim.sampling.sampler import Sampler
     from mvrs_sim.sampling.subsample import Subsample
     from mvrs_sim.study import check_sampler, run_study
 
 __all__ = [
     "Dataset",
+    "Estimate",
     "Fit",
     "FitError",
     "InputError",
     "Loss",
+    "Quantile",
     "Sampler",
     "Subsample",
+    "Tweedie",
     "check_sampler",
     "fit",
     "fit_formula",
@@ -35,10 +40,13 @@ __all__ = [
 
 _MODULES = {
     "Dataset": "data.dataset",
+    "Estimate": "methods.interface",
     "Fit": "api.result",
     "Loss": "models",
+    "Quantile": "models.losses",
     "Sampler": "sampling.sampler",
     "Subsample": "sampling.subsample",
+    "Tweedie": "models.losses",
     "check_sampler": "study",
     "fit": "api.fit",
     "fit_formula": "api.fit_formula",

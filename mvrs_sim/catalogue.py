@@ -1,5 +1,6 @@
 """The built-in models, cases and samplers by name. Commands check a name before NumPy loads."""
 
+import re
 from collections.abc import Mapping
 from functools import cache
 from pathlib import Path
@@ -7,12 +8,27 @@ from typing import Any
 
 import yaml
 
+from mvrs_sim.errors import unknown_name
+
 PACKAGE = Path(__file__).resolve().parent
 # A wheel holds conf/ and experiments/ inside the package, and a checkout beside it.
 ROOT = PACKAGE if (PACKAGE / "conf").is_dir() else PACKAGE.parent
 CONF = ROOT / "conf"
 
-MODEL_NAMES = ("logistic", "linear", "poisson", "gamma", "softmax", "svm")
+MODEL_NAMES = (
+    *("logistic", "linear", "poisson", "gamma", "softmax", "svm"),
+    *("probit", "quantile", "tweedie"),
+)
+_MODEL_ALIASES = {
+    "binomial": "logistic",
+    "logit": "logistic",
+    "gaussian": "linear",
+    "ols": "linear",
+    "multinomial": "softmax",
+}
+_MODEL_WITH_NUMBER = re.compile(
+    r"(quantile|tweedie)\(\s*(?:(?:tau|power)\s*=\s*)?(-?\d*\.?\d+)\s*\)"
+)
 # The keys of a sampler's definition that a study reads. The others are the sampler's settings.
 METHOD_KEYS = ("function", "uses", "baseline")
 
@@ -23,3 +39,13 @@ def definitions(group: str) -> Mapping[str, Mapping[str, Any]]:
     files = sorted((CONF / group).glob("*.yaml"))
     contents = {path.stem: yaml.safe_load(path.read_bytes()) for path in files}
     return {name: content[name] for name, content in contents.items() if name in content}
+
+
+def check_model_name(text: str) -> tuple[str, tuple[float, ...]]:
+    """The built-in model that text such as "ols" or "quantile(0.9)" names, and its arguments."""
+    name = text.strip().lower()
+    if match := _MODEL_WITH_NUMBER.fullmatch(name):
+        return match[1], (float(match[2]),)
+    if name not in (*MODEL_NAMES, *_MODEL_ALIASES):
+        raise unknown_name("model", text, [*MODEL_NAMES, "quantile(0.9)", "tweedie(1.5)"])
+    return _MODEL_ALIASES.get(name, name), ()

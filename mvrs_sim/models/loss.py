@@ -14,12 +14,28 @@ class Loss(ABC):
     Write `value`, `gradient` and `hessian`; the rest is optional. η, y and all three results
     have shape (rows,). When `response` is "classes", η and the gradient are (K − 1, rows), and
     the Hessian is (K − 1, K − 1, rows). Binary and class responses arrive coded 0, 1, ...
+
+    Examples
+    --------
+    >>> class LogCosh(Loss):
+    ...     def value(self, eta, y):
+    ...         return np.logaddexp(eta - y, y - eta) - np.log(2)
+    ...
+    ...     def gradient(self, eta, y):
+    ...         return np.tanh(eta - y)
+    ...
+    ...     def hessian(self, eta, y):
+    ...         return 1 - np.tanh(eta - y) ** 2
+    >>> LogCosh().name
+    'logcosh'
     """
 
     response: Literal["numeric", "binary", "classes"] = "numeric"
     domain: str = "a finite number"  # completes "y must be ..."
     ridge: float = 0.0  # the default penalty
     mixing: float = 0.0  # the default share of uniform probability
+    # The values of y, if any, that are fitted best only as η goes to −∞ and to +∞.
+    limits: tuple[float | None, float | None] = (None, None)
 
     @property
     def name(self) -> str:
@@ -60,6 +76,12 @@ def check_derivatives(loss: Loss, eta: np.ndarray, y: np.ndarray) -> None:
 
     A wrong Hessian would still fit, but with wrong standard errors.
     """
+    if loss.response != "classes" and not _has_curvature(loss, eta, y):
+        raise InputError(
+            f"the loss of model {loss.name} has no curvature: its hessian is 0 wherever it was "
+            "tried, so there is no Newton step and no standard error. Round off its kinks, as "
+            "Huber's loss does; for the absolute or check loss, use mvrs_sim.Quantile"
+        )
     rng = np.random.default_rng(0)
     # Far enough to leave a kink that all rows sit on, and not so far as to leave η's domain.
     eta = eta + np.minimum(np.abs(eta) + (eta == 0), 1) * rng.random(eta.shape) / 1000
@@ -74,6 +96,20 @@ def check_derivatives(loss: Loss, eta: np.ndarray, y: np.ndarray) -> None:
         wrong = known & ~_close(slopes, stated, 1e-2).any(axis=0) & (slopes != stated).all(axis=0)
         if wrong.sum() > max(10, known.sum() / 10):
             raise InputError(f"the {name} of model {loss.name} is not the derivative of its {of}")
+
+
+def _has_curvature(loss: Loss, eta: np.ndarray, y: np.ndarray) -> bool:
+    """Bisect towards where the gradient changes, as the curvature may lie in a narrow range."""
+    reach = 10 * (1 + np.abs(eta) + np.abs(y))
+    low, high = eta - reach, eta + reach
+    halfway = (loss.gradient(low, y) + loss.gradient(high, y)) / 2
+    for _ in range(80):
+        middle = (low + high) / 2
+        if np.any(loss.hessian(middle, y)):
+            return True
+        below = loss.gradient(middle, y) < halfway
+        low, high = np.where(below, middle, low), np.where(below, high, middle)
+    return False
 
 
 def _close(a: np.ndarray, b: np.ndarray, tolerance: float) -> np.ndarray:

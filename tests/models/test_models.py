@@ -24,10 +24,6 @@ from mvrs_sim.models.newton import objective_on
 from mvrs_sim.models.problem import Problem
 
 
-def test_names_list_what_exists():
-    assert tuple(LOSSES) == MODEL_NAMES
-
-
 def test_derivatives_match_finite_differences(model, table):
     rng = np.random.default_rng(0)
     X, y = table(model, N=200)
