@@ -21,7 +21,6 @@ MODEL_NAMES = (
 )
 _MODEL_ALIASES = {
     "binomial": "logistic",
-    "logit": "logistic",
     "gaussian": "linear",
     "ols": "linear",
     "multinomial": "softmax",
