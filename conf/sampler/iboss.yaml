@@ -2,3 +2,4 @@
 iboss:
   function: mvrs_sim.methods.iboss:iboss
   uses: [n]
+  share: 0.3

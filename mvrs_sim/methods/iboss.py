@@ -11,6 +11,7 @@ from typing import cast
 import numpy as np
 
 from mvrs_sim.errors import InputError
+from mvrs_sim.methods.interface import declare
 from mvrs_sim.models import Loss
 from mvrs_sim.models.kernels.compiling import compiled
 from mvrs_sim.models.problem import Problem
@@ -19,7 +20,6 @@ from mvrs_sim.sampling.context import Context
 from mvrs_sim.sampling.pilot import Pilot
 from mvrs_sim.sampling.subsample import Subsample
 
-KEPT_SHARE = 0.3
 _PROBE_STRIDE = 16
 
 
@@ -28,15 +28,18 @@ def require_logistic(loss: Loss) -> None:
         raise InputError(f"iboss is for the logistic model, not {loss.name}")
 
 
-def iboss(context: Context, n: int, k: int, rng: np.random.Generator) -> Subsample:
+@declare(models=("logistic",))
+def iboss(
+    context: Context, n: int, k: int, rng: np.random.Generator, share: float = 0.3
+) -> Subsample:
     """Select n distinct rows of equal weight. Only the pilot is random; k and rng are unused."""
     require_logistic(context.problem.loss)
     if not context.X.shape[1]:
         raise InputError("iboss needs at least one covariate")
-    size = math.ceil(KEPT_SHARE * context.N)
+    size = math.ceil(share * context.N)
     if n > size:
         raise InputError(
-            f"iboss selects from {size} rows ({KEPT_SHARE:.0%} of N), so n cannot be {n}"
+            f"iboss selects from {size} rows ({share:.0%} of N), so n cannot be {n}"
         )
     # The shortlist does not depend on n, so the cells of one replication share it.
     rows, columns = context.once(_shortlist, context.problem, context.pilot, size)
