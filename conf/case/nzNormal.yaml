@@ -2,4 +2,6 @@
 nzNormal:
   function: mvrs_sim.data.simulated:normal
   mean: 1.5
+  rho: 0.5
+  d: 14
   model: logistic

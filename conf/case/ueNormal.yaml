@@ -2,4 +2,6 @@
 ueNormal:
   function: mvrs_sim.data.simulated:normal
   unequal: true
+  rho: 0.5
+  d: 14
   model: logistic

@@ -1,5 +1,6 @@
-# Information-based optimal subdata selection, for logistic regression.
+# Information-based optimal subdata selection, for logistic and linear regression.
 iboss:
   function: mvrs_sim.methods.iboss:iboss
   uses: [n]
-  share: 0.3
+  share: 0.3 # logistic only: the share of rows that the pilot shortlists
+  plus_n0: false # linear only: true adds n0 rows, as many as a pilot has

@@ -5,6 +5,7 @@ from functools import cache, partial
 from pkgutil import resolve_name
 
 from mvrs_sim.catalogue import METHOD_KEYS, definitions
+from mvrs_sim.errors import InputError, unknown_name
 from mvrs_sim.sampling.sampler import AnySampler, Sampler
 
 
@@ -32,3 +33,28 @@ def _made(name: str) -> AnySampler:
 
 
 SAMPLERS = _BuiltInSamplers()
+
+
+def sampler_for_fit(sampler: str | AnySampler) -> AnySampler:
+    """Look up a name, and refuse a method that gives an estimate of its own and no rows."""
+    if callable(sampler):
+        name, found = getattr(sampler, "__name__", "this method"), sampler
+    elif isinstance(sampler, str) and sampler in SAMPLERS:
+        name, found = sampler, SAMPLERS[sampler]
+    else:
+        raise unknown_name("sampler", sampler, filter(_suits_fit, SAMPLERS))
+    if _estimates(found):
+        raise InputError(
+            f"{name} makes its own estimate, so it runs only in a study, such as "
+            "`python -m mvrs_sim case=file ...`. A fit needs a sampler that returns rows"
+        )
+    return found
+
+
+def _suits_fit(name: str) -> bool:
+    return name == "default" or not _estimates(SAMPLERS[name])
+
+
+def _estimates(method: AnySampler) -> bool:
+    traits = getattr(getattr(method, "func", method), "traits", None)
+    return traits is not None and traits.estimates

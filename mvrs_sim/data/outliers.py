@@ -18,7 +18,7 @@ def leverage(X: np.ndarray, intercept: bool = True) -> np.ndarray:
     rows = CentredRows(X, X[:1000].mean(axis=0, dtype=float) * intercept, intercept)
     factor = cholesky(rows.gram(np.ones(len(X))))
     if factor is None:
-        raise InputError("outliers are chosen by leverage, which collinear columns do not have")
+        raise InputError("leverage is not defined for collinear columns")
     _, squares = rows.project(np.zeros((1, rows.p)), norm_operand(np.linalg.inv(factor.L)))
     return squares
 

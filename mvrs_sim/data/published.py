@@ -1,27 +1,23 @@
-"""The paper's two real data sets: finding or downloading the file, and building the design."""
+"""Published data sets: finding or downloading the file, and building the design."""
 
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from urllib.parse import urlsplit
 
 import numpy as np
 
 from mvrs_sim.data.dataset import Dataset
-from mvrs_sim.errors import InputError
+from mvrs_sim.errors import InputError, unknown_name
 
 _TIMEOUT_SECONDS = 20
 
 
 @dataclass(frozen=True)
-class PublishedData:
-    """A published table. `files` names the forms that are read; the first is the one downloaded."""
+class Download:
+    """Where a table is. `files` names the forms that are read; the first is the one downloaded."""
 
     title: str
-    rows: int
-    features: int
-    label_first: bool
-    positive: int  # The label that is coded 1,
-    positives: int  # and the number of rows that have it.
     files: tuple[str, ...]
     urls: tuple[str, ...]
     sha256: str
@@ -36,6 +32,23 @@ class PublishedData:
             f"download {self.urls[0]} ({self.megabytes} MB) and put it in {folder} "
             f"as {self.files[0]}"
         )
+
+    def refusal(self, path: Path, fault: str) -> InputError:
+        advice = self.how_to_get(str(path.parent))
+        return InputError(
+            f"{path} is not the published {self.title}: {fault}. Remove it, or {advice}"
+        )
+
+
+@dataclass(frozen=True)
+class PublishedData(Download):
+    """A published table of numbers."""
+
+    rows: int
+    features: int
+    label_first: bool
+    positive: int  # The label that is coded 1,
+    positives: int  # and the number of rows that have it.
 
 
 COVERTYPE = PublishedData(
@@ -65,6 +78,23 @@ SUSY = PublishedData(
     sha256="dd20f2a756677d369415ef0596c89266e2c5a175958056c22a36cb5321754169",
     megabytes=922,
 )
+ADULT = Download(
+    title="Adult",
+    files=("adult.zip", "adult.data.gz", "adult.data"),
+    urls=("https://archive.ics.uci.edu/static/public/2/adult.zip",),
+    sha256="7537312dd56c2b98035880805ce99e68183a30ee468aa5329d6df0fbb3cc21bb",
+    megabytes=1,
+)
+# Adult's two files, each with its number of rows and of incomes above $50,000.
+ADULT_PARTS = {"adult.data": (32_561, 7_841), "adult.test": (16_281, 3_846)}
+_ADULT_FIELDS = 15
+_ADULT_COLUMNS = {
+    "age": 0,
+    "fnlwgt": 2,
+    "education_num": 4,
+    "capital_loss": 11,
+    "hours_per_week": 12,
+}
 
 # The ten quantitative features less Hillshade_Noon, by position: the paper's table has ten
 # coefficients with the intercept, and this design gives its errors.
@@ -103,7 +133,45 @@ def susy(data_dir: Path) -> Dataset:
     return Dataset(X, y, _SUSY_COLUMNS)
 
 
-def locate(source: PublishedData, data_dir: Path) -> Path:
+def adult(data_dir: Path, rows: str = "all", scaled: bool = True) -> Dataset:
+    """An income above $50,000, on five covariates, each divided by its SD if `scaled`.
+
+    `rows` is "all", or "train" to leave out UCI's test file.
+    """
+    if rows not in ("all", "train"):
+        raise unknown_name("rows of adult", rows, ("all", "train"))
+    path = locate(ADULT, data_dir)
+    parts = list(ADULT_PARTS)[: 2 if rows == "all" else 1]
+    table = np.concatenate([_adult_part(path, part) for part in parts])
+    X, y = table[:, :-1], table[:, -1]
+    return Dataset(X / (X.std(axis=0, ddof=1) if scaled else 1), y.copy(), tuple(_ADULT_COLUMNS))
+
+
+def _adult_part(found: Path, part: str) -> np.ndarray:
+    """The covariates and then the label, from the zip's member or the file of that name."""
+    from mvrs_sim.io.archives import byte_blocks
+
+    path = found.with_name(found.name.replace("adult.data", part))
+    if not path.is_file():
+        raise InputError(f"{path} is missing: " + ADULT.how_to_get(str(path.parent)))
+    lines = b"".join(byte_blocks(path, part)).splitlines()
+    # This passes over the test file's title. Its labels end in a full stop.
+    records = [fields for line in lines if len(fields := line.split(b",")) == _ADULT_FIELDS]
+    try:
+        table = [
+            [*(float(fields[j]) for j in _ADULT_COLUMNS.values()), b">50K" in fields[-1]]
+            for fields in records
+        ]
+    except ValueError:
+        raise ADULT.refusal(path, f"{part} has text in a column of numbers") from None
+    counts = len(table), sum(row[-1] for row in table)
+    if counts != ADULT_PARTS[part]:
+        told = ["{:,} rows with {:,} high incomes".format(*x) for x in (counts, ADULT_PARTS[part])]
+        raise ADULT.refusal(path, f"{part} has {told[0]}, not {told[1]}")
+    return np.array(table)
+
+
+def locate(source: Download, data_dir: Path) -> Path:
     """Find the file in `data_dir`, or download it there. Only a verified download is kept."""
     if path := source.find(data_dir):
         return path
@@ -111,10 +179,9 @@ def locate(source: PublishedData, data_dir: Path) -> Path:
 
     faults = []
     for url in source.urls:
-        downloader = pooch.HTTPDownloader(progressbar=True, timeout=_TIMEOUT_SECONDS)
         try:
             return Path(
-                pooch.retrieve(url, source.sha256, source.files[0], data_dir, downloader=downloader)
+                pooch.retrieve(url, source.sha256, source.files[0], data_dir, downloader=_download)
             )
         except (OSError, ValueError) as error:
             faults.append(f"{urlsplit(url).netloc}: {_download_fault(error)}")
@@ -128,12 +195,7 @@ def read(source: PublishedData, path: Path, features: list[int]) -> tuple[np.nda
     """Read some features and the 0/1 response, refusing any table but the whole published one."""
     from mvrs_sim.io.files import read_numbers
 
-    def refuse(fault: str) -> InputError:
-        advice = source.how_to_get(str(path.parent))
-        return InputError(
-            f"{path} is not the published {source.title}: {fault}. Remove it, or {advice}"
-        )
-
+    refuse = partial(source.refusal, path)
     names, batches = read_numbers(path)
     if len(names) != source.features + 1:
         raise refuse(f"it has {len(names)} columns, not {source.features + 1}")
@@ -155,6 +217,14 @@ def read(source: PublishedData, path: Path, features: list[int]) -> tuple[np.nda
 
 def _root_mean_square(X: np.ndarray) -> np.ndarray:
     return np.sqrt(np.einsum("ij,ij->j", X, X) / len(X))
+
+
+def _download(url: str, draft: str, cache: object) -> None:
+    import pooch
+
+    # pooch makes its draft readable by the owner alone. A new file gets the usual permissions.
+    Path(draft).unlink()
+    pooch.HTTPDownloader(progressbar=True, timeout=_TIMEOUT_SECONDS)(url, draft, cache)
 
 
 def _download_fault(error: Exception) -> str:

@@ -1,22 +1,38 @@
-"""The simulated cases of the paper. Each function draws N rows from `rng`."""
+"""The simulated cases: the paper's, and some from the rest of the field. Each draws N rows."""
 
 from itertools import combinations_with_replacement
+from numbers import Real
+from statistics import NormalDist
 
 import numpy as np
 
 from mvrs_sim.data.dataset import Dataset
-from mvrs_sim.errors import InputError
+from mvrs_sim.errors import InputError, mixing_share, whole_number
+from mvrs_sim.models import Loss
 from mvrs_sim.models.kernels.compiling import compiled
+from mvrs_sim.models.losses import Quantile
 
 COVARIATES = 14
 SVM_COVARIATES = 10
 COEFFICIENT = 0.1  # Every true coefficient, the intercept included.
+RHO = 0.5
+# Wang, Zhu and Ma's cases have no intercept.
+OSMAC_COVARIATES = 7
+OSMAC_COEFFICIENT = 0.5
 
 
-def normal(N: int, rng: np.random.Generator, mean: float = 0.0, unequal: bool = False) -> Dataset:
-    """Cases 1-3: normal covariates with correlation 1/2; if `unequal`, the j-th has SD 1/j."""
-    sd = 1 / np.arange(1, COVARIATES + 1) if unequal else np.ones(COVARIATES)
-    return _logistic(_equicorrelated(N, rng, np.full(COVARIATES, mean), sd), rng)
+def normal(
+    N: int,
+    rng: np.random.Generator,
+    mean: float = 0.0,
+    unequal: bool = False,
+    rho: float = RHO,
+    d: int = COVARIATES,
+    coefficient: float = COEFFICIENT,
+    intercept: bool = True,
+) -> Dataset:
+    """Cases 1-3: d normal covariates with correlation `rho`; if `unequal`, the j-th has SD 1/j."""
+    return _logistic(_normals(N, rng, d, rho, mean, unequal), rng, coefficient, intercept)
 
 
 def exponential(N: int, rng: np.random.Generator, rate: float = 2.0) -> Dataset:
@@ -52,21 +68,81 @@ def svm(N: int, rng: np.random.Generator, boundary: int = 1) -> Dataset:
     return Dataset(X, (height > height.mean()).astype(float), columns)
 
 
-def _equicorrelated(
-    N: int, rng: np.random.Generator, mean: np.ndarray, sd: np.ndarray
+def student(
+    N: int, rng: np.random.Generator, rho: float = RHO, d: int = OSMAC_COVARIATES
+) -> Dataset:
+    """T3 of Wang, Zhu and Ma (2018): multivariate t with 3 degrees of freedom, divided by 10."""
+    X = _normals(N, rng, d, rho)
+    X /= 10 * np.sqrt(rng.chisquare(3, (N, 1)) / 3)
+    return _logistic(X, rng, OSMAC_COEFFICIENT, intercept=False)
+
+
+def mixture(
+    N: int, rng: np.random.Generator, rho: float = RHO, d: int = OSMAC_COVARIATES
+) -> Dataset:
+    """mixNormal of Wang, Zhu and Ma (2018): half the rows have mean 1, and half mean −1."""
+    X = _normals(N, rng, d, rho)
+    X += rng.choice([-1.0, 1.0], (N, 1))
+    return _logistic(X, rng, OSMAC_COEFFICIENT, intercept=False)
+
+
+def linear(
+    N: int,
+    rng: np.random.Generator,
+    model: Loss | None = None,
+    rho: float = RHO,
+    d: int = COVARIATES,
+    sigma: float = 3.0,
+) -> Dataset:
+    """Normal covariates, coefficients of 1, and normal errors with SD `sigma`.
+
+    For a quantile of y the true intercept is greater by that quantile of the errors.
+    """
+    if not (isinstance(sigma, Real) and 0 < sigma < np.inf):
+        raise InputError(f"sigma must be above 0, not {sigma!r}")
+    X = _normals(N, rng, d, rho)
+    y, theta = 1 + X.sum(axis=1) + sigma * rng.standard_normal(N), np.ones(X.shape[1] + 1)
+    if isinstance(model, Quantile):
+        theta[0] += NormalDist(0, sigma).inv_cdf(model.tau)
+    return Dataset(X, y, theta=theta)
+
+
+def softmax(
+    N: int, rng: np.random.Generator, rho: float = RHO, d: int = COVARIATES, classes: int = 3
+) -> Dataset:
+    """Normal covariates. Against class 0, every coefficient of class c is c/10."""
+    X = _normals(N, rng, d, rho)
+    labels = np.arange(whole_number("classes", classes, minimum=2))
+    # The class whose predictor is greatest after Gumbel noise has the softmax probabilities.
+    y = (np.outer(_predictor(X), labels) + rng.gumbel(size=(N, len(labels)))).argmax(axis=1)
+    return Dataset(X, y.astype(float), theta=np.repeat(COEFFICIENT * labels[1:], X.shape[1] + 1))
+
+
+def _normals(
+    N: int, rng: np.random.Generator, d: int, rho: float, mean: float = 0.0, unequal: bool = False
 ) -> np.ndarray:
-    """Normals with correlation 1/2: half of each one's variance comes from a common factor."""
+    j = np.arange(1, whole_number("d", d) + 1)
+    return _equicorrelated(
+        N, rng, np.full(len(j), mean), 1 / j if unequal else np.ones(len(j)), rho
+    )
+
+
+def _equicorrelated(
+    N: int, rng: np.random.Generator, mean: np.ndarray, sd: np.ndarray, rho: float = RHO
+) -> np.ndarray:
+    """Normals with correlation `rho`: that share of each one's variance is a common factor's."""
+    own = 1 - mixing_share("rho", rho)
     X = np.empty((N, len(sd)))
-    _fill_with_common_factor(X, rng, mean.astype(float), sd / np.sqrt(2))
+    _fill_with_common_factor(X, rng, mean.astype(float), sd / np.sqrt(1 / own), np.sqrt(rho / own))
     return X
 
 
 @compiled  # Twice as fast as NumPy, which counts when every replication draws new data.
 def _fill_with_common_factor(
-    X: np.ndarray, rng: np.random.Generator, mean: np.ndarray, scale: np.ndarray
+    X: np.ndarray, rng: np.random.Generator, mean: np.ndarray, scale: np.ndarray, loading: float
 ) -> None:
     for i in range(len(X)):
-        common = rng.standard_normal()
+        common = loading * rng.standard_normal()
         for j in range(len(scale)):
             X[i, j] = mean[j] + scale[j] * (common + rng.standard_normal())
 
@@ -77,13 +153,20 @@ def _normal_and_binary(N: int, rng: np.random.Generator) -> tuple[np.ndarray, np
     return normals, rng.integers(2, size=(N, half)).astype(float)
 
 
-def _logistic(X: np.ndarray, rng: np.random.Generator) -> Dataset:
-    y = _bernoulli(_expit(_predictor(X)), rng)
-    return Dataset(X, y, theta=np.full(X.shape[1] + 1, COEFFICIENT))
+def _logistic(
+    X: np.ndarray,
+    rng: np.random.Generator,
+    coefficient: float = COEFFICIENT,
+    intercept: bool = True,
+) -> Dataset:
+    y = _bernoulli(_expit(_predictor(X, coefficient, intercept)), rng)
+    return Dataset(X, y, theta=np.full(X.shape[1] + intercept, coefficient), intercept=intercept)
 
 
-def _predictor(X: np.ndarray) -> np.ndarray:
-    return COEFFICIENT + X @ np.full(X.shape[1], COEFFICIENT)
+def _predictor(
+    X: np.ndarray, coefficient: float = COEFFICIENT, intercept: bool = True
+) -> np.ndarray:
+    return coefficient * intercept + X @ np.full(X.shape[1], coefficient)
 
 
 def _expit(eta: np.ndarray) -> np.ndarray:

@@ -1,17 +1,23 @@
-"""Information-based optimal subdata selection for logistic regression.
+"""Information-based optimal subdata selection.
 
-The method is that of Cheng, Wang and Yang (2020). A D-optimal design puts its points where the
-linear predictor is ±c* and the covariates are extreme, so IBOSS looks for such rows.
+A D-optimal design puts its points where the covariates are extreme, and for logistic regression
+also where the linear predictor is ±c*. IBOSS looks for such rows.
+
+Wang, Yang and Stufken (2019), Information-based optimal subdata selection for big data linear
+regression, JASA 114, 393.
+Cheng, Wang and Yang (2020), Information-based optimal subdata selection for big data logistic
+regression, Journal of Statistical Planning and Inference 209, 112.
 """
 
 import math
 from functools import cache
+from numbers import Real
 from typing import cast
 
 import numpy as np
 
 from mvrs_sim.errors import InputError
-from mvrs_sim.methods.interface import declare
+from mvrs_sim.methods.interface import check_suits, declare
 from mvrs_sim.models import Loss
 from mvrs_sim.models.kernels.compiling import compiled
 from mvrs_sim.models.problem import Problem
@@ -24,25 +30,38 @@ _PROBE_STRIDE = 16
 
 
 def require_logistic(loss: Loss) -> None:
-    if loss.name != "logistic":
-        raise InputError(f"iboss is for the logistic model, not {loss.name}")
+    check_suits("iboss", iboss, loss)
 
 
-@declare(models=("logistic",))
+@declare(models=["logistic", "linear"])
 def iboss(
-    context: Context, n: int, k: int, rng: np.random.Generator, share: float = 0.3
+    context: Context,
+    n: int,
+    k: int,
+    rng: np.random.Generator,
+    share: float = 0.3,
+    plus_n0: bool = False,
 ) -> Subsample:
-    """Select n distinct rows of equal weight. Only the pilot is random; k and rng are unused."""
-    require_logistic(context.problem.loss)
+    """Select n distinct rows of equal weight. Only a pilot is random; k and rng are unused.
+
+    For the logistic model a pilot first shortlists a `share` of the rows. The linear model needs
+    none, and with `plus_n0` selects n0 more rows in its place.
+    """
+    check_suits("iboss", iboss, context.problem.loss)
+    if not (isinstance(share, Real) and 0 < share <= 1):
+        raise InputError(f"share of iboss must be above 0 and at most 1, not {share!r}")
     if not context.X.shape[1]:
         raise InputError("iboss needs at least one covariate")
+    is_linear = context.problem.loss.name == "linear"
+    if is_linear:
+        n, share = n + plus_n0 * context.n0, 1
     size = math.ceil(share * context.N)
     if n > size:
-        raise InputError(
-            f"iboss selects from {size} rows ({share:.0%} of N), so n cannot be {n}"
-        )
-    # The shortlist does not depend on n, so the cells of one replication share it.
-    rows, columns = context.once(_shortlist, context.problem, context.pilot, size)
+        raise InputError(f"iboss selects from {size} rows ({share:.0%} of N), so n cannot be {n}")
+    if is_linear:
+        rows, columns = np.arange(context.N), context.X.T
+    else:  # The shortlist does not depend on n, so the cells of one replication share it.
+        rows, columns = context.once(_shortlist, context.problem, context.pilot, size)
     return Subsample(rows[take_extremes(columns, n)], np.full(n, context.N / n), random=False)
 
 

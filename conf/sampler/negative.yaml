@@ -1,0 +1,5 @@
+# Every row of the rarer class, and about n of the commoner.
+negative:
+  function: mvrs_sim.methods.case_control:negative
+  uses: [n]
+  criterion: A

@@ -1,0 +1,23 @@
+"""Optimal subsampling with the pilot pooled.
+
+Wang, Zhu and Ma (2018), Optimal subsampling for large sample logistic regression, JASA 113, 829.
+"""
+
+import numpy as np
+
+from mvrs_sim.methods.interface import Estimate, MethodContext, declare
+from mvrs_sim.methods.two_step import draw, optimal_probabilities, weighted_pilot
+
+
+@declare(estimates=True)
+def osmac(
+    context: MethodContext, n: int, k: int, rng: np.random.Generator, criterion: str = "A"
+) -> Estimate:
+    """Fit the pilot's rows and n optimal draws together, each weighted by its own stage's 1/π."""
+    pilot = context.once(weighted_pilot, context)
+    probabilities = context.once(optimal_probabilities, context, pilot, criterion)
+    if mixing := context.mixing:
+        probabilities = (1 - mixing) * probabilities + mixing / context.N
+    first, second = pilot.draws, draw(probabilities, n, rng)
+    weights = 1 / np.append(first.probabilities, second.probabilities)
+    return context.fit(np.append(first.rows, second.rows), weights, start=pilot.estimate.theta)

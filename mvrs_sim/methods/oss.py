@@ -1,0 +1,77 @@
+"""Orthogonal subsampling: rows that come near to a two-level orthogonal array.
+
+Wang, Elmstedt, Wong and Xu (2021), Orthogonal subsampling for big data linear regression, Annals of
+Applied Statistics 15, 1273.
+"""
+
+import math
+
+import numpy as np
+
+from mvrs_sim.errors import InputError, sample_size
+from mvrs_sim.methods.interface import check_suits, declare
+from mvrs_sim.sampling.context import Context
+from mvrs_sim.sampling.subsample import Subsample
+
+_BLOCK_ROWS = 4096
+
+
+@declare(models=["linear"])
+def oss(
+    context: Context, n: int, k: int, rng: np.random.Generator, plus_n0: bool = False
+) -> Subsample:
+    """Select n distinct rows of equal weight. Nothing is random, so k and rng are unused."""
+    check_suits("oss", oss, context.problem.loss)
+    if not context.X.shape[1]:
+        raise InputError("oss needs at least one covariate")
+    size = sample_size("the size of oss", n + plus_n0 * context.n0, 1, context.N, "the table")
+    rows = most_orthogonal(*context.once(_corners, context), size)
+    return Subsample(rows, np.full(size, context.N / size), random=False)
+
+
+def _corners(context: Context) -> tuple[np.ndarray, np.ndarray]:
+    context.problem.passes += 2  # one for the ranges, and one for the rows
+    return corners(context.X)
+
+
+def corners(X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Scale each column to z in [−1, 1], and give each row's corner and its gap from it.
+
+    The corner is the signs of z, as (words, N) bits. The gap of m columns is m − ‖z‖²/2.
+    """
+    low, high = X.min(axis=0).astype(float), X.max(axis=0).astype(float)
+    if not np.isfinite(high - low).all():
+        raise InputError("X holds a NaN, an infinity or a value too large to use")
+    middle, radius = (low + high) / 2, np.where(high > low, (high - low) / 2, 1)
+    N, m = X.shape
+    signs, gaps = np.zeros((N, 8 * math.ceil(m / 64)), np.uint8), np.empty(N)
+    for start in range(0, N, _BLOCK_ROWS):
+        block = slice(start, start + _BLOCK_ROWS)
+        z = (X[block] - middle) / radius
+        signs[block, : math.ceil(m / 8)] = np.packbits(z > 0, axis=1)
+        gaps[block] = m - np.einsum("ij,ij->i", z, z) / 2
+    return np.ascontiguousarray(signs.view(np.uint64).T), gaps
+
+
+def most_orthogonal(signs: np.ndarray, gaps: np.ndarray, n: int) -> np.ndarray:
+    """Start with the most extreme row, and always add the one with the least loss so far.
+
+    The loss of two rows z and s is (m − ‖z‖²/2 − ‖s‖²/2 + their number of equal signs)², which is
+    (the sum of their gaps − their number of unequal signs)². Hopeless rows are dropped on the way.
+    """
+    N = len(gaps)
+    decay = min(1, math.log(N) / math.log(n) - 1)
+    rows, losses = np.arange(N), np.zeros(N)
+    best = gaps.argmin()
+    chosen = [best]
+    for i in range(1, n):
+        unequal = np.bitwise_count(signs ^ signs[:, [best]]).sum(axis=0, dtype=float)
+        losses += (gaps + gaps[best] - unequal) ** 2
+        losses[best] = np.inf
+        wanted = max(int(N / i**decay), n)
+        if wanted < len(rows):
+            kept = np.flatnonzero(losses <= np.partition(losses, wanted - 1)[wanted - 1])
+            rows, losses, gaps, signs = rows[kept], losses[kept], gaps[kept], signs[:, kept]
+        best = losses.argmin()
+        chosen.append(rows[best])
+    return np.sort(chosen)

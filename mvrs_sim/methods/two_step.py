@@ -1,0 +1,149 @@
+"""What OSMAC and its successors share: a case-control pilot, optimal masses, and pooling.
+
+The pilots and the pass are steps for `context.once`, so a replication works each out once.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mvrs_sim.errors import SingularError, unknown_name
+from mvrs_sim.inference.variance import sandwich
+from mvrs_sim.methods.interface import Estimate, MethodContext
+from mvrs_sim.models.linalg import cholesky
+from mvrs_sim.models.problem import Problem
+from mvrs_sim.models.rows import Batch
+from mvrs_sim.sampling.influence import ProbabilityRule
+from mvrs_sim.sampling.scores import Scorer
+
+CRITERIA = ("A", "L")
+
+
+class Draws(NamedTuple):
+    """Rows drawn with replacement, and the probability π with which each was."""
+
+    rows: np.ndarray
+    probabilities: np.ndarray
+
+
+def draw(probabilities: np.ndarray, n: int, rng: np.random.Generator) -> Draws:
+    cumulative = np.cumsum(probabilities)
+    rows = np.searchsorted(cumulative, np.sort(rng.random(n)) * cumulative[-1], side="right")
+    return Draws(rows, probabilities[rows])
+
+
+def rows_by_class(context: MethodContext) -> list[np.ndarray]:
+    """The rows of each class. A numeric response has just one."""
+    if context.problem.loss.response == "numeric":
+        return [np.arange(context.N)]
+    y = context.y
+    return [np.flatnonzero(y == label) for label in range(max(2, int(y.max()) + 1))]
+
+
+def draw_by_class(context: MethodContext, n: int, rng: np.random.Generator) -> Draws:
+    """Each draw picks a class with equal chances, and then one of its rows."""
+    classes = [rows for rows in context.once(rows_by_class, context) if len(rows)]
+    sizes = rng.multinomial(n, np.full(len(classes), 1 / len(classes)))
+    drawn = [rng.choice(rows, size) for rows, size in zip(classes, sizes, strict=True)]
+    chances = [1 / (len(classes) * len(rows)) for rows in classes]
+    return Draws(np.concatenate(drawn), np.repeat(chances, sizes))
+
+
+def fit_given_chances(
+    context: MethodContext, rows: np.ndarray, chances: np.ndarray, **options: np.ndarray
+) -> Estimate:
+    """Maximise the likelihood of the rows' classes, given that the rows were sampled.
+
+    `chances[c]` is in proportion to each row's chance of being sampled had its class been c.
+    Sampling multiplies the odds of class c against class 0 by chances[c] / chances[0].
+    """
+    offset = np.log(chances[1:]) - np.log(chances[0])
+    is_binary = context.problem.loss.response == "binary"
+    return context.fit(rows, offset=offset[0] if is_binary else offset, **options)
+
+
+def prior_corrected(context: MethodContext, rows: np.ndarray) -> Estimate:
+    """The unweighted fit of rows from `draw_by_class`, corrected for the classes' sizes."""
+    sizes = np.array([max(len(members), 1) for members in context.once(rows_by_class, context)])
+    return fit_given_chances(context, rows, np.outer(1 / sizes, np.ones(len(rows))))
+
+
+class ClassPilot(NamedTuple):
+    draws: Draws
+    estimate: Estimate
+
+
+def _pilot_draws(context: MethodContext) -> Draws:
+    return draw_by_class(context, context.n0, context.pilot_rng())
+
+
+def weighted_pilot(context: MethodContext) -> ClassPilot:
+    """n0 rows by class, fitted with weights 1/π. It aims at the full fit under any model."""
+    draws = context.once(_pilot_draws, context)
+    return ClassPilot(draws, context.fit(draws.rows, 1 / draws.probabilities))
+
+
+def corrected_pilot(context: MethodContext) -> ClassPilot:
+    """The same rows fitted without weights, which is more precise if the model is true."""
+    draws = context.once(_pilot_draws, context)
+    return ClassPilot(draws, prior_corrected(context, draws.rows))
+
+
+@dataclass(frozen=True)
+class OptimalMasses:
+    """Each row's ‖H⁻¹l̇‖ (criterion A) or ‖l̇‖ (L) at a pilot's estimate, up to a constant."""
+
+    problem: Problem
+    scorer: Scorer
+
+    def of_rows(self, rows: np.ndarray, as_if: int) -> np.ndarray:
+        """The masses that some rows would have if they were of the class `as_if`."""
+        return self._of(self.problem.rows.take(rows), as_if)
+
+    def of_all_rows(self, as_if: int | None = None) -> np.ndarray:
+        self.problem.passes += 1
+        return np.concatenate(list(self.problem.rows.map(lambda _, rows: self._of(rows, as_if))))
+
+    def _of(self, batch: Batch, label: int | None) -> np.ndarray:
+        if label is not None:
+            batch = replace(batch, y=np.full(len(batch), float(label)))
+        masses = self.scorer(batch).masses["optimal"]
+        return np.maximum(masses, np.finfo(np.float32).tiny, dtype=float)  # logs are taken
+
+
+def optimal_masses(context: MethodContext, pilot: ClassPilot, criterion: str) -> OptimalMasses:
+    if criterion not in CRITERIA:
+        raise unknown_name("criterion", criterion, CRITERIA)
+    problem, model = context.problem, context.problem.model
+    rows, probabilities = pilot.draws
+    loss = problem.weighted_loss(problem.rows.take(rows), 1 / (len(rows) * probabilities))
+    to_beta = np.linalg.inv(model.uncentre)
+    beta = to_beta @ pilot.estimate.theta
+    if criterion == "L":
+        matrix = to_beta.T
+    else:
+        matrix = model.uncentre @ inverse(model.penalised(loss.sums(beta), beta).hessian)
+    # Masses are float32, so they are scaled to be near 1 whatever the units.
+    size = np.sqrt(sandwich(matrix, loss.meat(loss.residuals(beta))).trace() / context.N)
+    rules = {"optimal": ProbabilityRule(matrix / (size or 1.0))}
+    return OptimalMasses(problem, Scorer(model, beta, None, rules, False))
+
+
+def optimal_probabilities(context: MethodContext, pilot: ClassPilot, criterion: str) -> np.ndarray:
+    masses = context.once(optimal_masses, context, pilot, criterion).of_all_rows()
+    return masses / masses.sum()
+
+
+def pooled(*parts: Estimate) -> Estimate:
+    """Average independent unweighted fits from `context.fit`, each weighted by its Hessian."""
+    hessians = np.array([part.hessian for part in parts])
+    shares = inverse(hessians.sum(axis=0)) @ hessians
+    thetas, covs = np.array([x.theta for x in parts]), np.array([x.cov for x in parts])
+    return Estimate(np.einsum("ijk,ik->j", shares, thetas), cov=(shares @ covs @ shares.mT).sum(0))
+
+
+def inverse(hessian: np.ndarray) -> np.ndarray:
+    if (factor := cholesky(hessian)) is None:
+        raise SingularError("singular Hessian: centre any column whose mean dwarfs its spread")
+    return factor.inverse()
