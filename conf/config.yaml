@@ -2,6 +2,7 @@ defaults:
   - _self_
   - case: mzNormal
   - sampler: [unif, opt, mvrs_u, mvrs_o]
+  - metric: []
   - experiment: null
   - override hydra/help: mvrs_sim
   - override hydra/hydra_logging: none
@@ -12,15 +13,18 @@ n: [1000, 1500, 2000, 2500]
 k: null # the case's
 refine: 0
 outliers: 0
-
 N: null # the case's
 n0: 500
+
+baseline: null # each sampler's own
 R: 1000
 seed: 0
 target: full
 precision: null
 timing: 0
 replay: null
+unsuited: refuse
+compute: true
 
 out: null # outputs/<experiment or case>
 store: null # <out>/store

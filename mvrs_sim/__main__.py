@@ -1,4 +1,9 @@
-from mvrs_sim.cli.study import main
+import sys
 
 if __name__ == "__main__":
-    main()
+    try:
+        from mvrs_sim.cli.study import main
+
+        main()
+    except KeyboardInterrupt:  # while the command was still loading
+        sys.exit(130)

@@ -16,13 +16,16 @@ from hydra.core.override_parser.types import (
 from hydra.errors import HydraException
 
 from mvrs_sim.errors import InputError
-from mvrs_sim.study.config.compose import GROUPS, SHIELD, check_choice, check_key, options
+from mvrs_sim.study.config.compose import DEFINED, GROUPS, SHIELD, check_key
+from mvrs_sim.study.config.definitions import chosen_name, known_name, options
 from mvrs_sim.study.config.settings import as_list
 
 # Values that are plain text, in which Hydra's grammar would trip on ~, brackets or a comma.
 _TEXT = re.compile(
     r"out|store|data_dir|scheduler|case(\.\w+)?\.(path|formula|delimiter|decimal|member)"
 )
+# A model such as quantile(0.9), which Hydra would take for a call of one of its own functions.
+_MODEL_WITH_NUMBER = re.compile(r"(?<![\w'\"])(quantile|tweedie)\([^()]*\)", re.IGNORECASE)
 
 
 def checked(argument: str, sweep: bool, config_dir: Path | None) -> str:
@@ -33,10 +36,15 @@ def checked(argument: str, sweep: bool, config_dir: Path | None) -> str:
     key = key.lstrip("+")
     if not equals or key.startswith("~"):
         raise InputError(f"arguments have the form KEY=VALUE, not {argument!r}")
-    top, dot, _ = key.partition(".")
+    top, dot, rest = key.partition(".")
     check_key(top)
-    if dot and top not in ("case", "sampler", "report"):
+    if dot and top not in (*DEFINED, "report"):
         raise InputError(f"{top} has no settings of its own, so {key} is not a key")
+    name, has_setting, setting = rest.partition(".")
+    if top in DEFINED and has_setting and (not name.isidentifier() or name.isupper()):
+        key = f"{top}.{known_name(top, name, config_dir) or name}.{setting}"
+    if top == "case" and key.endswith(".model"):
+        value = _MODEL_WITH_NUMBER.sub(r"'\g<0>'", value)
     if _TEXT.fullmatch(key) and not _is_hydra_text(f"{key}={value}", sweep):
         value = QuotedString(value, Quote.single).with_quotes()
     override = _parse(f"{key}={value}")
@@ -46,13 +54,21 @@ def checked(argument: str, sweep: bool, config_dir: Path | None) -> str:
         )
     if override.is_sweep_override() and not sweep:
         raise InputError(f"for several values write '{key}=[{value}]', or add -m for a sweep")
-    if key in GROUPS:
-        for choice in _choices(override):
-            for name in as_list(key, choice):
-                if (key, name) != ("experiment", None):
-                    check_choice(key, name, config_dir)
+    if key in GROUPS and (choices := _choices(override)):
+        value = ",".join(_named(key, choice, config_dir) for choice in choices)
     # Settings are checked against the functions that take them, so a new one needs no plus sign.
     return f"{'++' if dot else ''}{key}={value}"
+
+
+def _named(group: str, choice: object, config_dir: Path | None) -> str:
+    """One name or a list of them, each as its file is called."""
+    if group == "metric" and choice in (None, []):
+        return "[]"
+    if group == "experiment" and choice is None:
+        return "null"
+    names = [chosen_name(group, name, config_dir) for name in as_list(group, choice)]
+    text = ",".join(name if name.isidentifier() else repr(name) for name in names)
+    return f"[{text}]" if isinstance(choice, list) else text
 
 
 def shielded(arguments: Sequence[str], config_dir: Path | None) -> list[str]:
@@ -107,4 +123,5 @@ def _choices(override: Override) -> list[object]:
     if not override.is_sweep_override():
         return [unquoted(override.value())]
     # The names that glob() stands for come from the group, so they need no check.
-    return list(map(unquoted, getattr(override.value(), "list", [])))
+    is_listed = isinstance(override.value(), ChoiceSweep | RangeSweep)
+    return list(map(unquoted, override.sweep_iterator())) if is_listed else []

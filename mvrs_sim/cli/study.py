@@ -1,15 +1,18 @@
 """The command `python -m mvrs_sim`."""
 
 import argparse
+import codecs
+import io
 import logging
 import os
 import signal
 import sys
-import traceback
-from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
 from datetime import UTC, datetime
+from importlib import metadata
 from pathlib import Path
-from typing import TYPE_CHECKING, NoReturn
+from typing import NoReturn
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -21,25 +24,39 @@ from mvrs_sim.errors import InputError, MvrsError
 from mvrs_sim.study.config import compose
 from mvrs_sim.study.config.settings import Study, parse_study
 
-if TYPE_CHECKING:
-    from mvrs_sim.study.storage.results import Results
+LONGEST_FOLDER_NAME = 100
+_IN_ASCII = {"±": "+/-", "×": "x", "–": "-", "−": "-", "“": '"', "”": '"'}
 
-REASONS_SHOWN = 3
+
+@dataclass(frozen=True)
+class Sweep:
+    """The study of each job by its arguments, and the folder for all of them, if there is one."""
+
+    jobs: dict[str, Study]
+    combined: Path | None
+
+    @property
+    def outs(self) -> list[Path]:
+        return list(dict.fromkeys(study.out for study in self.jobs.values() if study.out))
 
 
 def main() -> None:
     began = datetime.now(UTC)
-    _log_to_terminal()
+    _set_up_terminal()
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # As a batch system ends a job.
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then leaves exceptions to us.
     try:
-        folder = _check_arguments()
+        folder, sweep = _check_arguments()
 
         def job(cfg: DictConfig) -> None:
             _run_job(cfg, folder, began)
 
-        compose.register_presets()
-        hydra.main(str(compose.CONF), "config", version_base="1.3")(job)()
+        compose.register_configs()
+        run = hydra.main(str(folder or compose.CONF), compose.PRIMARY, version_base="1.3")(job)
+        if sweep is None:
+            run()
+        else:
+            _run_sweep(run, sweep, began)
     except compose.CONFIG_ERRORS as error:
         _fail(compose.config_error(error))
     except (MvrsError, OSError) as error:
@@ -47,25 +64,28 @@ def main() -> None:
     except MemoryError:
         _fail("out of memory: lower N or n_jobs")
     except KeyboardInterrupt:
-        print("\ninterrupted: the same command goes on from what is stored", file=sys.stderr)
+        advice = "the same command goes on from what is stored, and with compute=false shows it"
+        print(f"\ninterrupted: {advice}", file=sys.stderr)
         sys.exit(130)
 
 
-def _check_arguments() -> Path | None:
-    """Check sys.argv, rewrite it for Hydra, and give the user's config folder."""
+def _check_arguments() -> tuple[Path | None, Sweep | None]:
+    """Check sys.argv and rewrite it for Hydra. Gives the user's config folder, and any sweep."""
     args = _parser().parse_intermixed_args()
-    folder = compose.config_folder(args.config_dir)
+    folder, sweep = compose.config_folder(args.config_dir), None
     if args.shell_completion:
-        return folder
-    sweep = args.multirun or "hydra.mode=MULTIRUN" in args.overrides
-    overrides = [checked(argument, sweep, folder) for argument in args.overrides]
-    if sweep and not (args.cfg or args.info or args.help or args.hydra_help):
-        out = _check_sweep(shielded(overrides, folder), folder)
+        return folder, sweep
+    is_sweep = args.multirun or "hydra.mode=MULTIRUN" in args.overrides
+    overrides = [checked(argument, is_sweep, folder) for argument in args.overrides]
+    if is_sweep and not (args.cfg or args.info or args.help or args.hydra_help):
+        sweep = _check_sweep(shielded(overrides, folder), folder)
         if not any(x.startswith("hydra.sweep.dir=") for x in overrides):
-            overrides.append(f"hydra.sweep.dir={(out / '.hydra').as_posix()!r}")
+            overrides.append(f"hydra.sweep.dir={(sweep.outs[0] / '.hydra').as_posix()!r}")
     flags = [argument for argument in sys.argv[1:] if argument not in args.overrides]
+    if folder:  # It becomes Hydra's first folder, so that its definitions win, and conf/ the next.
+        flags += ["--config-dir", str(compose.CONF)]
     sys.argv[1:] = [*shielded(overrides, folder), *flags]
-    return folder
+    return folder, sweep
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -74,128 +94,115 @@ def _parser() -> argparse.ArgumentParser:
     parser.error = _fail  # type: ignore[method-assign]
     parser.add_argument("overrides", nargs="*")
     parser.add_argument("--config-dir", "-cd")
+    parser.add_argument(
+        "--version", action="version", version=f"mvrs_sim {metadata.version('mvrs_sim')}"
+    )
     for flags in ("--cfg -c", "--package -p", "--info -i"):
         parser.add_argument(*flags.split(), nargs="?", const="all")
     switches = "--multirun -m", "--run -r", "--help -h", "--shell-completion -sc"
-    for flags in (*switches, "--hydra-help", "--resolve", "--version"):
+    for flags in (*switches, "--hydra-help", "--resolve"):
         parser.add_argument(*flags.split(), action="store_true")
     return parser
 
 
-def _check_sweep(overrides: list[str], folder: Path | None) -> Path:
-    """Refuse a sweep with a bad job before any job runs. Gives the first job's `out`."""
-    composed = (compose.compose_config(job, folder) for job in sweep_jobs(overrides, folder))
-    studies = [_study(cfg, cfg.hydra.runtime.choices.experiment, folder) for cfg in composed]
+def _check_sweep(overrides: list[str], folder: Path | None) -> Sweep:
+    """Refuse a sweep with a bad job before any job runs."""
+    jobs, has_own_out = {}, False
+    for arguments in sweep_jobs(overrides, folder):
+        cfg = compose.compose_config(arguments, folder)
+        jobs[_heading(arguments)] = _study(cfg, cfg.hydra.runtime.choices.experiment, folder)
+        has_own_out |= compose.plain(cfg).get("out") is not None
     from mvrs_sim.study.runner import check_folders, prepare
 
-    prepare(studies)
-    for study in studies:
+    prepare(list(jobs.values()))
+    for study in jobs.values():
         check_folders(study)
-    assert studies[0].out is not None
-    return studies[0].out
+    if has_own_out:
+        return Sweep(jobs, None)
+    return Sweep(jobs, _default_out([out.name for out in Sweep(jobs, None).outs]).absolute())
 
 
 def _study(cfg: DictConfig, experiment: str | None, folder: Path | None) -> Study:
     values = compose.plain(cfg)
     if values.get("out") is None:
-        names = [case.name for case in parse_study(values, folder).case]
-        values["out"] = f"outputs/{experiment or '+'.join(names)}"
+        names = [experiment] if experiment else list(parse_study(values, folder).config["case"])
+        values["out"] = _default_out(names).as_posix()
     return parse_study(values, folder)
+
+
+def _default_out(names: list[str]) -> Path:
+    return Path("outputs", "+".join(names)[:LONGEST_FOLDER_NAME])
 
 
 def _run_job(cfg: DictConfig, folder: Path | None, began: datetime) -> None:
     settings = HydraConfig.get()
+    in_sweep = settings.mode == RunMode.MULTIRUN
+    heading = _heading(list(settings.overrides.task)) if in_sweep else ""
     try:
         study = _study(cfg, settings.runtime.choices.get("experiment"), folder)
+        from mvrs_sim.cli.study_output import conclude, print_replay
         from mvrs_sim.study.runner import run_studies
 
-        if study.replay is not None:
-            _replay(study)
+        if in_sweep:
+            run_studies([study], began)
+            print(f"finished: {heading}", flush=True)
+        elif study.replay is None:
+            conclude(run_studies([study], began)[0], study.out)
         else:
-            results = run_studies([study], began)[0]
-            is_sweep = settings.mode == RunMode.MULTIRUN
-            _report(results, study, heading=" ".join(settings.overrides.task) if is_sweep else "")
-    except BrokenPipeError:  # The reader, such as `head`, has had enough.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        sys.exit(1)
+            print_replay(study)
     except (MvrsError, OSError) as error:
-        if settings.mode == RunMode.MULTIRUN:
-            raise  # Hydra runs the other jobs, then names this one.
-        _fail(error)
+        if not in_sweep:
+            _fail(error)  # Here, or Hydra would add a line of its own.
+        print(f"failed: {heading}: {error}", file=sys.stderr)
+        raise  # Hydra runs the other jobs, and then raises the first of their errors.
 
 
-def _report(results: "Results", study: Study, heading: str) -> None:
-    from mvrs_sim.report.console import summary_text
-    from mvrs_sim.report.study_figures import write_figures
-    from mvrs_sim.study.storage.merge import lock
-    from mvrs_sim.study.storage.results import load_results
+def _run_sweep(run: Callable[[], object], sweep: Sweep, began: datetime) -> None:
+    """Run the jobs, then report those that finished, and name all that did not."""
+    from mvrs_sim.cli.study_output import conclude_sweep
+    from mvrs_sim.study.runner import recorded_config
+    from mvrs_sim.study.storage.merge import jobs_since
 
-    assert study.out is not None
-    summary, job = results.summary, results.manifest["jobs"][0]
-    with lock(study.out):
-        write_figures(load_results(study.out), study.out)
-    print(f"\n# {heading.replace('++', '')}\n" * bool(heading) + summary_text(summary))
-    if study.timing:
-        timed = results.timings[results.timings["repeats"] > 0]
-        columns = ["case", "sampler", "n", "k", "refine", "repeats", "median", "q1", "q3"]
-        table = timed[columns].to_string(index=False, float_format="{:.4f}".format)
-        print(f"\nSeconds for one fit alone\n{table}")
-    _print_failures(results)
-    print(f"\n{job['computed']:,} estimates computed, {job['reused']:,} reused. See {study.out}")
-    if len(lost := summary[summary["failed"] == summary["R"]]):
-        names = ", ".join(lost["sampler"].unique())
-        raise MvrsError(
-            f"every replication failed in {len(lost)} of {len(summary)} cells ({names})"
-        )
-
-
-def _print_failures(results: "Results") -> None:
-    failed = results.replications[results.replications["failure"] != ""]
-    if len(failed):
-        print("\nFailed replications, left out of the means")
-    for (case, sampler), rows in failed.groupby(["case", "sampler"], sort=False):
-        reasons = Counter(rows["failure"]).most_common()
-        first = rows.iloc[0]
-        # A size of 0 marks a sampler that chooses its own.
-        sizes = [key for key in ("n", "k") if first[key]]
-        cell = " ".join(
-            f"{key}={first[key]}" for key in ("case", "sampler", *sizes, "refine", "outliers")
-        )
-        print(f"  {case}, {sampler} (to see the first, add {cell} replay={first['replication']})")
-        for reason, count in reasons[:REASONS_SHOWN]:
-            print(f"    {count} × {reason}")
-        if others := sum(count for _, count in reasons[REASONS_SHOWN:]):
-            print(f"    {others} × other reasons, which are in replications.parquet")
-    if failed["failure"].str.match("SeparationError|SingularError").any():
-        print("A pilot or subsample that misses a rare class or level has no fit: raise n0 or n.")
-
-
-def _replay(study: Study) -> None:
-    from mvrs_sim.study.debug import prepare_replay
-    from mvrs_sim.study.replication import standard_errors
-
-    setting, run = prepare_replay(study)
-    names, reference = setting.problem.names, setting.reference
+    faults = []
     try:
-        fitted = run()
-    except Exception:
-        traceback.print_exc()
-        sys.exit(1)
-    width = max(map(len, names))
-    print(f"{'':{width}}  {'estimate':>12}  {'SE':>12}  {'reference':>12}")
-    errors = standard_errors(fitted, study.target)
-    for name, *values in zip(names, fitted.theta, errors, reference, strict=True):
-        print(f"{name:{width}}", *(f"{value:12.6g}" for value in values), sep="  ")
-    print(f"squared error: {((fitted.theta - reference) ** 2).sum():.6g}")
+        run()
+    except (MvrsError, OSError) as error:
+        done = [job["config"] for out in sweep.outs for job in jobs_since(out, began)]
+        failed = [name for name, study in sweep.jobs.items() if recorded_config(study) not in done]
+        count = f"{len(failed)} of {len(sweep.jobs)} jobs"
+        faults.append(f"{count} failed ({'; '.join(failed)}), the first because {error}")
+    try:
+        conclude_sweep(sweep.outs, sweep.combined, began)
+    except MvrsError as error:
+        faults.append(str(error))
+    if faults:
+        raise MvrsError("; ".join(faults))
 
 
-def _log_to_terminal() -> None:
+def _heading(arguments: list[str]) -> str:
+    return " ".join(arguments).replace("++", "")
+
+
+def _set_up_terminal() -> None:
     logger = logging.getLogger("mvrs_sim")
     logger.addHandler(logging.StreamHandler())
     logger.setLevel(logging.INFO)
     logger.propagate = False
+    codecs.register_error("mvrs_sim", _spelled_out)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="mvrs_sim")
+
+
+def _spelled_out(error: UnicodeError) -> tuple[str, int]:
+    """Stand in for a character that the console's code page lacks."""
+    assert isinstance(error, UnicodeEncodeError)
+    character = error.object[error.start]
+    return _IN_ASCII.get(character, ascii(character)[1:-1]), error.start + 1
 
 
 def _fail(message: object) -> NoReturn:
+    if isinstance(message, BrokenPipeError):  # The reader, such as `head`, has had enough.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(1)
     print(f"error: {' '.join(str(message).splitlines())}", file=sys.stderr)
     sys.exit(2 if isinstance(message, InputError | str) else 1)

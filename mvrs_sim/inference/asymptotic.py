@@ -1,27 +1,69 @@
 """The exact asymptotic variances of Proposition 1 and Theorem 1, with a true sort of S."""
 
+from collections.abc import Iterable, Iterator
+from typing import TypeGuard
+
 import numpy as np
+from scipy.sparse import csc_array
 
 from mvrs_sim.errors import InputError
+from mvrs_sim.models.passes import add_up, blocks
 from mvrs_sim.models.problem import Problem
+from mvrs_sim.models.rows import ArrayRows
 from mvrs_sim.sampling.influence import leading_eigenvector
 from mvrs_sim.sampling.sampler import AnySampler, Sampler
 
+# Some rows of the table, and a vector for each of them.
+Block = tuple[slice, np.ndarray]
 
-def stratified_covariance(phi: np.ndarray, pi: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """E Var(φ/(Nπ) | stratum), for influences φ (P, N) in order of S.
 
-    Strata are the intervals between `edges` of the cumulative probability. One stratum gives
-    Proposition 1.
+def is_the_papers(sampler: object) -> TypeGuard[Sampler]:
+    return (
+        isinstance(sampler, Sampler)
+        and sampler.probabilities in ("uniform", "optimal")
+        and sampler.draw == "replacement"
+    )
+
+
+class AsymptoticVariance:
+    """Theorem 1 on one table, which is read in blocks so that no N × P array is made.
+
+    `bread` turns a row's gradient at the full fit `beta` into its influence on θ.
     """
-    if (phi[:, pi == 0] != 0).any():
-        raise InputError("a row with influence has probability 0, so the estimator is biased")
-    phi, pi, N = phi[:, pi > 0], pi[pi > 0], len(pi)
-    cumulative = np.append(0, np.cumsum(pi))
-    totals = np.diff([np.interp(edges, cumulative, np.append(0, np.cumsum(row))) for row in phi])
-    shares = np.diff(edges)
-    totals, shares = totals[:, shares > 0], shares[shares > 0]
-    return ((phi / pi) @ phi.T - (totals / shares) @ totals.T) / N**2
+
+    def __init__(self, problem: Problem, beta: np.ndarray, bread: np.ndarray):
+        self.problem, self.beta, self.influence = problem, beta, problem.N * bread
+        (meat,) = add_up(problem, lambda block: (block.meat(block.residuals(beta)),))
+        u = leading_eigenvector(self.influence, meat)
+        S, self.norms = np.empty((2, problem.N))
+        for rows, gradients in self._gradients():
+            phi = gradients @ self.influence.T
+            S[rows], self.norms[rows] = phi @ u, np.sqrt(np.einsum("ij,ij->i", phi, phi))
+        self.order = np.argsort(S)
+        self._known: dict[tuple, np.ndarray] = {}
+
+    def __call__(self, sampler: Sampler, n: int, k: int, mixing: float) -> np.ndarray:
+        """V, which depends on n only through the number of strata."""
+        strata = {"none": 1, "count": k, "probability": n}[sampler.strata]
+        if (key := (sampler, strata, mixing)) not in self._known:
+            self._known[key] = self._covariance(*key)
+        return self._known[key]
+
+    def _covariance(self, sampler: Sampler, strata: int, mixing: float) -> np.ndarray:
+        N = self.problem.N
+        mass = self.norms if sampler.probabilities == "optimal" else np.ones(N)
+        pi = (1 - mixing) * mass / mass.sum() + mixing / N
+        edges = np.linspace(0, 1, strata + 1)
+        if sampler.strata == "count":
+            edges = np.interp(edges * N, np.arange(N + 1), np.append(0, np.cumsum(pi[self.order])))
+        within = _within_strata(self._gradients(), pi, self.order, edges)
+        return self.influence @ within @ self.influence.T
+
+    def _gradients(self) -> Iterator[Block]:
+        problem, rows = self.problem, self.problem.rows
+        table = rows.data if isinstance(rows, ArrayRows) else rows.take(np.arange(problem.N))
+        for part, block in blocks(problem.model, table):
+            yield part, block.row_gradients(block.residuals(self.beta))
 
 
 def asymptotic_covariance(
@@ -33,26 +75,51 @@ def asymptotic_covariance(
     mixing: float | None = None,
 ) -> np.ndarray:
     """V, the limit of n·Cov(θ̂ − θ̂_N) with a perfect pilot, for the paper's six samplers."""
-    if not (
-        isinstance(sampler, Sampler)
-        and sampler.probabilities in ("uniform", "optimal")
-        and sampler.draw == "replacement"
-    ):
+    if not is_the_papers(sampler):
         raise InputError("the asymptotic variance is known for the paper's six samplers only")
-    N, model = problem.N, problem.model
-    weighted_loss = problem.weighted_loss(problem.rows.take(np.arange(N)), np.ones(N))
+    model = problem.model
     beta = np.linalg.solve(model.uncentre, theta_full)
-    gradients = weighted_loss.row_gradients(weighted_loss.residuals(beta)).T
-    influence = N * model.uncentre @ np.linalg.inv(weighted_loss.sums(beta).hessian + model.ridge)
-    S = leading_eigenvector(influence, gradients @ gradients.T) @ influence @ gradients
-    phi = influence @ gradients[:, np.argsort(S, kind="stable")]
-
-    mass = np.linalg.norm(phi, axis=0) if sampler.probabilities == "optimal" else np.ones(N)
+    (hessian,) = add_up(problem, lambda block: (block.sums(beta).hessian,))
+    bread = model.uncentre @ np.linalg.inv(hessian + model.ridge)
     mixing = problem.loss.mixing if mixing is None else mixing
-    pi = (1 - mixing) * mass / mass.sum() + mixing / N
-    if sampler.strata == "probability":
-        edges = np.arange(n + 1) / n
-    else:
-        counts = np.linspace(0, N, k + 1 if sampler.strata == "count" else 2)
-        edges = np.interp(counts, np.arange(N + 1), np.append(0, np.cumsum(pi)))
-    return stratified_covariance(phi, pi, edges)
+    return AsymptoticVariance(problem, beta, bread)(sampler, n, k, mixing)
+
+
+def stratified_covariance(phi: np.ndarray, pi: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """E Var(φ/(Nπ) | stratum), for influences φ (P, N) in order of S.
+
+    Strata are the intervals between `edges` of the cumulative probability. One stratum gives
+    Proposition 1.
+    """
+    if (phi[:, pi == 0] != 0).any():
+        raise InputError("a row with influence has probability 0, so the estimator is biased")
+    return _within_strata([(slice(None), phi.T)], pi, np.arange(len(pi)), edges)
+
+
+def _within_strata(
+    vectors: Iterable[Block], pi: np.ndarray, order: np.ndarray, edges: np.ndarray
+) -> np.ndarray:
+    """(Σ φφᵀ/π − Σ_j T_jT_jᵀ/Π_j) / N², where T_j is the total of φ in stratum j."""
+    membership = _membership(pi, order, edges)
+    moments, totals = np.zeros((2, 1, 1))
+    for rows, phi in vectors:
+        moments = moments + (phi.T * _inverse(pi[rows])) @ phi
+        totals = totals + membership[:, rows] @ phi
+    return (moments - (totals.T * _inverse(np.diff(edges))) @ totals) / len(pi) ** 2
+
+
+def _membership(pi: np.ndarray, order: np.ndarray, edges: np.ndarray) -> csc_array:
+    """The share of each row that lies in each stratum, as (strata, N). An edge may split a row."""
+    N, cumulative = len(pi), np.append(0, np.cumsum(pi[order]))
+    cuts = np.minimum(edges[1:-1], cumulative[-1])
+    places = np.maximum(np.searchsorted(cumulative, cuts), 1)
+    lengths = np.diff(np.insert(cumulative, places, cuts))
+    ranks = np.insert(np.arange(N), places, places - 1)
+    strata = np.cumsum(np.insert(np.zeros(N, int), places, 1))
+    shares = lengths * _inverse(np.diff(cumulative))[ranks]
+    return csc_array((shares, (strata, order[ranks])), shape=(len(edges) - 1, N))
+
+
+def _inverse(probabilities: np.ndarray) -> np.ndarray:
+    """What is never drawn adds nothing to the variance."""
+    return 1 / np.where(probabilities > 0, probabilities, np.inf)

@@ -9,14 +9,14 @@ import pandas as pd
 
 from mvrs_sim.errors import InputError, whole_number
 from mvrs_sim.inference.exact import full_fit
+from mvrs_sim.methods.interface import MethodContext
 from mvrs_sim.models.problem import Problem
 from mvrs_sim.models.threads import one_blas_thread
-from mvrs_sim.sampling.context import Context
 from mvrs_sim.sampling.subsample import Subsample, checked
+from mvrs_sim.study.case_data import dataset
 from mvrs_sim.study.config.compose import configure
 from mvrs_sim.study.grid import Cell, plan
 from mvrs_sim.study.metrics import mean_and_mcse
-from mvrs_sim.study.replication import dataset
 from mvrs_sim.study.seeds import stream
 
 SMALL_STUDY: dict[str, Any] = {"N": 2000, "n": 200, "n0": 400, "k": 5}
@@ -29,9 +29,27 @@ def check_sampler(
 ) -> pd.DataFrame:
     """Raise AssertionError unless the sampler follows its seed and has unbiased weights.
 
-    `sampler` is a function or a name, and `keys` are those of `run_study`, with a small N and n by
-    default. Within each of many groups of rows, unbiased weights add up on average to the number
-    of rows in the group. Returns that average for each group, as a ratio with its z-score.
+    Within each of many groups of rows, unbiased weights add up on average to the number of rows in
+    the group.
+
+    Parameters
+    ----------
+    sampler : function or str
+        A sampler that returns a `Subsample`, or its name.
+    draws : int
+        How many subsamples to draw. More can show a smaller bias.
+    **keys
+        Those of `run_study`, with a small N and n by default.
+
+    Returns
+    -------
+    DataFrame
+        For each group, the mean sum of weights as a ratio to its rows, with its z-score.
+
+    Examples
+    --------
+    >>> check_sampler("unif", draws=100).loc["all rows", "ratio"].round(6).item()
+    1.0
     """
     chosen = sampler if isinstance(sampler, str) else {"sampler": sampler}
     draws = whole_number("draws", draws, minimum=100)
@@ -61,7 +79,9 @@ def check_sampler(
 def _draw(cell: Cell, problem: Problem, pilot: int, draw: int) -> Subsample:
     scenario, sampler = cell.scenario, cell.method.build()
     pilot_rng = stream(scenario.seed, scenario.case.name, pilot, "pilot")
-    context = Context(problem, scenario.n0, pilot_rng, mixing=scenario.case.mixing, plan=[sampler])
+    context = MethodContext(
+        problem, scenario.n0, pilot_rng, mixing=scenario.case.mixing, plan=[sampler]
+    )
     rng = stream(scenario.seed, scenario.case.name, draw, "draw")
     subsample = sampler(context, cell.n, cell.k, rng)
     try:

@@ -1,36 +1,57 @@
 """Running one replication of one cell alone, to see why it fails."""
 
-from collections.abc import Callable
 from typing import Any
 
 from mvrs_sim.errors import InputError
+from mvrs_sim.inference.estimate import MEstimate
+from mvrs_sim.methods.interface import Outcome
 from mvrs_sim.models.threads import one_blas_thread
 from mvrs_sim.study import memory
+from mvrs_sim.study.case_data import fixed_data
 from mvrs_sim.study.config.compose import configure
 from mvrs_sim.study.config.settings import Study
 from mvrs_sim.study.grid import plan
-from mvrs_sim.study.replication import Fitted, ReplicationData, fixed_data, replication
+from mvrs_sim.study.replication import Trial, trials
 
 
-def replay(replication: int, **keys: Any) -> Fitted:
+def replay(replication: int, **keys: Any) -> MEstimate | Outcome:
     """Run one replication of one cell in this process, and let whatever it raises pass.
 
-    The result has `theta`, `cov_full` and `cov_population`.
+    Parameters
+    ----------
+    replication : int
+        Its number, from 0.
+    **keys
+        The keys of `run_study`, which must name one cell.
+
+    Returns
+    -------
+    estimate
+        It has `theta`, `cov_full` and `cov_population`. That of a method which returns its own
+        `Estimate` has `theta` and `se`.
+
+    Examples
+    --------
+    >>> replay(17, sampler="mvrs_o", N=5000, n=500).theta.shape
+    (15,)
     """
-    _, run = prepare_replay(configure(**keys, replay=replication))
-    return run()
+    trial = prepare_replay(configure(**keys, replay=replication))
+    with one_blas_thread():
+        outcome = trial.run()
+    return outcome.fitted or outcome
 
 
-def prepare_replay(study: Study) -> tuple[ReplicationData, Callable[[], Fitted]]:
-    """The data of replication `study.replay`, and a function that runs it."""
+def prepare_replay(study: Study) -> Trial:
+    """Set up replication `study.replay` of the study's one cell."""
     assert study.replay is not None
     (cells,) = plan([study])
     if len(cells) > 1:
         labels = [cell.labels for cell in cells]
         several = [key for key in labels[0] if len({x[key] for x in labels}) > 1]
-        raise InputError(f"replay needs one cell: give one value of {' and '.join(several)}")
+        names = " and ".join(several) or "each setting"
+        raise InputError(f"replay needs one cell: give one value of {names}")
     memory.check_workers(cells[0].scenario, 1, memory.available())
     with one_blas_thread():
-        ((_, setting, run),) = replication(cells, study.replay)
+        (trial,) = trials(cells, study.replay)
     fixed_data.clear()
-    return setting, one_blas_thread()(run)
+    return trial

@@ -1,10 +1,11 @@
 """Laying a study out as cells, and refusing what cannot be run before any work is done."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -12,16 +13,17 @@ from scipy.special import chdtri
 
 from mvrs_sim.data.dataset import Dataset
 from mvrs_sim.errors import InputError, sample_size
-from mvrs_sim.methods.iboss import iboss, require_logistic
+from mvrs_sim.methods.interface import check_suits, traits
 from mvrs_sim.models.threads import one_blas_thread
 from mvrs_sim.study.config.cases import Case, fingerprint
-from mvrs_sim.study.config.methods import Method
+from mvrs_sim.study.config.methods import Method, Metric
 from mvrs_sim.study.config.settings import Study
 from mvrs_sim.study.config.user_code import users_code
 from mvrs_sim.study.seeds import stream
 from mvrs_sim.study.storage.versions import code_version, digest
 
 DEFAULT_N = 500_000
+HELD_OUT_ROWS = 50_000
 PROBE_ROWS = 1000
 SCORE_TEST_ROWS = 20_000
 log = logging.getLogger("mvrs_sim")
@@ -74,11 +76,12 @@ class Cell:
     k: int
     refine: int
     outliers: float
+    metrics: tuple[Metric, ...] = ()
 
     @cached_property
     def key(self) -> str:
         grid = self.n, self.k, self.refine, self.outliers
-        return digest(self.scenario.key, self.method.key, grid)
+        return digest(self.scenario.key, self.method.key, grid, [x.key for x in self.metrics])
 
     @property
     def labels(self) -> dict[str, Any]:
@@ -91,6 +94,12 @@ class Cell:
             **{name: getattr(scenario, name) for name in ("N", "n0", "target", "seed")},
         }
 
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The settings of its case and sampler. One that varies in a study becomes a column."""
+        settings = self.scenario.case.settings | self.method.settings
+        return {key: _plain(value) for key, value in settings.items()}
+
 
 @one_blas_thread()
 def plan(studies: Sequence[Study]) -> list[list[Cell]]:
@@ -98,23 +107,29 @@ def plan(studies: Sequence[Study]) -> list[list[Cell]]:
     tables: dict[str, DataFacts] = {}
     plans: list[list[Cell]] = []
     for study in studies:
-        _check_samplers(study)
-        plans.append([])
+        _check_code(study)
+        cells: list[Cell] = []
         for case in study.case:
             key = digest(case.data.key, case.model_key, str(case.data_dir))
             if key not in tables:
                 tables[key] = _inspect(case)
-            N = study.N or case.N or tables[key].rows or DEFAULT_N
-            scenario = Scenario(case, tables[key], N, study.n0, study.seed, study.target)
-            _check(study, scenario)
-            plans[-1] += _cells(study, scenario)
+            methods = _suited(study, case)
+            for N, n0 in product(study.N or [_default_rows(study, case, tables[key])], study.n0):
+                scenario = Scenario(case, tables[key], N, n0, study.seed, study.target)
+                _check(study, scenario, methods)
+                cells += _cells(study, scenario, methods)
+        if not cells:
+            raise InputError("no sampler suits the model of any case")
+        plans.append(list({cell.key: cell for cell in cells}.values()))
     return plans
 
 
-def _check_samplers(study: Study) -> None:
+def _check_code(study: Study) -> None:
+    for metric in study.metric:
+        metric.check()
     for method in study.sampler:
         method.check()
-        if any(study.refine) and method.is_users_function:
+        if any(study.refine) and method.is_users_function and _can_be_refined(method):
             message = (
                 "sampler %s is a function, so it is refined as unif is, one correction behind "
                 "samplers such as opt. Give its `probabilities` to compare on equal terms"
@@ -122,13 +137,53 @@ def _check_samplers(study: Study) -> None:
             log.warning(message, method.name)
 
 
-def _cells(study: Study, scenario: Scenario) -> list[Cell]:
-    grid = study.outliers, study.sampler, study.refine, study.k or [scenario.case.k], study.n
-    cells = (
-        Cell(scenario, method, *method.sizes(n, k, scenario.N), refine if method.uses else 0, share)
-        for share, method, refine, k, n in product(*grid)
-    )
-    return list({cell.key: cell for cell in cells}.values())
+def _suited(study: Study, case: Case) -> list[Method]:
+    methods = []
+    for method in study.sampler:
+        try:
+            check_suits(method.name, method.build(), case.loss(), case.ridge)
+            methods.append(method)
+        except InputError as error:
+            if not study.skip_unsuited:
+                hint = f"unsuited=skip leaves it out of case {case.name}"
+                raise InputError(f"{error}: {hint}") from None
+    return methods
+
+
+def _default_rows(study: Study, case: Case, table: DataFacts) -> int:
+    if case.N or table.rows is None:
+        return case.N or DEFAULT_N
+    if not any(metric.held_out for metric in study.metric):
+        return table.rows
+    return table.rows - min(table.rows // 5, HELD_OUT_ROWS)
+
+
+def _cells(study: Study, scenario: Scenario, methods: Sequence[Method]) -> Iterator[Cell]:
+    grid = study.outliers, methods, study.refine, study.k or [scenario.case.k], study.n
+    for share, method, refine, k, n in product(*grid):
+        passes = refine if _can_be_refined(method) else 0
+        yield Cell(scenario, method, *_sizes(method, n, k, scenario.N), passes, share, study.metric)
+
+
+def _can_be_refined(method: Method) -> bool:
+    return bool(method.uses) and not traits(method.build()).estimates
+
+
+def _sizes(method: Method, n: int, k: int, N: int) -> tuple[int, int]:
+    """The n and k of a method's cell. A method that chooses its own size has n = 0."""
+    if "n" not in method.uses:
+        known = traits(method.build())
+        n = 0 if known.estimates and known.reads != "all" else N
+    if method.parts.get("strata") == "probability":
+        return n, n
+    return n, k if "k" in method.uses else 1
+
+
+def _plain(value: object) -> float | str | None:
+    """A setting as a number or as text."""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        return int(value) if isinstance(value, int | np.integer) else float(value)
+    return None if value is None else " ".join(str(value).split())
 
 
 def _inspect(case: Case) -> DataFacts:
@@ -160,12 +215,12 @@ def _probe(case: Case) -> Dataset:
     return first
 
 
-def _check(study: Study, scenario: Scenario) -> None:
+def _check(study: Study, scenario: Scenario, methods: Sequence[Method]) -> None:
     case, table, N = scenario.case, scenario.table, scenario.N
     if table.rows is not None and table.rows < N:
         raise InputError(f"N = {N} is more than the {table.rows} rows of case {case.name}")
-    if any("n" in method.uses for method in study.sampler):
-        for name, size in [*(("n", n) for n in study.n), ("n0", study.n0)]:
+    if any("n" in method.uses for method in methods):
+        for name, size in [*(("n", n) for n in study.n), ("n0", scenario.n0)]:
             sample_size(name, size, table.coefficients, N, f"case {case.name}")
     if study.target == "population":
         if table.rows is not None or not table.has_truth:
@@ -175,8 +230,6 @@ def _check(study: Study, scenario: Scenario) -> None:
         if not _truth_suits_model(case, min(N, SCORE_TEST_ROWS)):
             message = "the true coefficients of case %s do not suit its %s model: errors are biased"
             log.warning(message, case.name, case.loss().name)
-    if any(method.build() is iboss for method in study.sampler):
-        require_logistic(case.loss())
     if any(study.outliers) and case.loss().response != "binary":
         raise InputError(f"outliers flips 0/1 labels, which case {case.name} does not have")
 

@@ -6,6 +6,7 @@ with the delta method for roots and ratios. Failed replications are counted, and
 
 import math
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
@@ -13,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import stdtrit
 
+from mvrs_sim.inference.control_variate import adjusted
 from mvrs_sim.study.storage.store import Outcomes
 
 if TYPE_CHECKING:
@@ -23,30 +25,56 @@ Z_95 = NormalDist().inv_cdf(0.975)
 
 
 def mean_and_mcse(values: np.ndarray) -> tuple[Any, Any]:
-    """The mean over the first axis and its standard error, or NaN if there are too few values."""
-    count, unknown = len(values), np.full(values.shape[1:], np.nan)[()]
-    mean = values.mean(axis=0) if count else unknown
-    return mean, values.std(axis=0, ddof=1) / np.sqrt(count) if count > 1 else unknown
+    """The mean over the first axis and its standard error, leaving out values that are NaN."""
+    count = (~np.isnan(values)).sum(axis=0)
+    with np.errstate(all="ignore"):  # Too few values give NaN.
+        mean = np.nansum(values, axis=0) / count
+        variance = np.nansum((values - mean) ** 2, axis=0) / (count - 1)
+        return mean, np.sqrt(variance / count)
 
 
-def per_replication(outcomes: Outcomes) -> dict[str, np.ndarray]:
-    """The squared error, its estimate, and the share of 95% intervals that cover."""
+def per_replication(outcomes: Outcomes, metrics: Sequence[str] = ()) -> dict[str, np.ndarray]:
+    """Each measure of each replication, with NaN where there is none."""
+    errors = ((outcomes.theta - outcomes.reference) ** 2).sum(axis=1)
     return {
-        "squared_error": ((outcomes.theta - outcomes.reference) ** 2).sum(axis=1),
+        "squared_error": errors,
+        "squared_error_cv": _less_control(errors, outcomes),
         "mse_estimated": (outcomes.se**2).sum(axis=1),
         "coverage": _covered(outcomes).mean(axis=1),
+        **{name: outcomes.measure(name) for name in (*metrics, "rows", "passes")},
     }
 
 
-def summarise(outcomes: Outcomes) -> dict[str, Any]:
+def _less_control(errors: np.ndarray, outcomes: Outcomes) -> np.ndarray:
+    """The squared errors less the control variate, if it has mean 0 over the fits that are kept.
+
+    It has mean 0 given any pilot, so pilots may fail. To leave out subsamples would bias it.
+    """
+    controls, sharper = outcomes.measure("control"), np.full(len(errors), np.nan)
+    drawn = np.array(["Error: pilot:" not in reason for reason in outcomes.failure])
+    if drawn.sum() > 1 and np.isfinite(controls[drawn]).all():
+        values = adjusted(errors[drawn], controls[drawn])
+        if values.mean() > 0:  # It may not be, in very few replications.
+            sharper[drawn] = values
+    return sharper
+
+
+def summarise(outcomes: Outcomes, metrics: Sequence[str] = ()) -> dict[str, Any]:
     """A cell's row of the summary, without the gain."""
-    fitted = outcomes.failure == ""
-    row: dict[str, Any] = {"R": len(fitted), "failed": int((~fitted).sum())}
-    for name, values in per_replication(outcomes).items():
-        column = "mse" if name == "squared_error" else name
-        row[column], row[f"{column}_mcse"] = mean_and_mcse(values[fitted])
-    reasons = Counter(map(str, outcomes.failure[~fitted]))
-    return row | {"failure": max(reasons, key=reasons.__getitem__, default="")}
+    failures, warnings = (
+        Counter(map(str, x[x != ""])) for x in (outcomes.failure, outcomes.warning)
+    )
+    row: dict[str, Any] = {"R": len(outcomes.failure), "failed": failures.total()}
+    for name, values in per_replication(outcomes, metrics).items():
+        column = name.replace("squared_error", "mse") if name not in metrics else name
+        row[column], row[f"{column}_mcse"] = mean_and_mcse(values)
+    del row["rows_mcse"], row["passes_mcse"]
+    return row | {
+        "mse_asymptotic": outcomes.measure("mse_asymptotic")[0],
+        "warned": warnings.total(),
+        "warning": max(warnings, key=warnings.__getitem__, default=""),
+        "failure": max(failures, key=failures.__getitem__, default=""),
+    }
 
 
 def per_coefficient(outcomes: Outcomes) -> dict[str, np.ndarray]:
@@ -62,9 +90,10 @@ def per_coefficient(outcomes: Outcomes) -> dict[str, np.ndarray]:
 
 
 def is_precise(outcomes: Outcomes, precision: float) -> bool:
-    """Whether the MSE's relative Monte Carlo error is within `precision`."""
+    """Whether the relative Monte Carlo error of the MSE, or of mse_cv, is within `precision`."""
     row = summarise(outcomes)
-    return bool(row["mse_mcse"] <= precision * row["mse"])
+    mse = "mse" if np.isnan(row["mse_cv"]) else "mse_cv"
+    return bool(row[f"{mse}_mcse"] <= precision * row[mse])
 
 
 @dataclass(frozen=True)

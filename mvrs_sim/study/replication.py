@@ -1,164 +1,148 @@
 """Computing replications. A worker gets only settings and seeds, and builds the data itself."""
 
-import threading
-from collections.abc import Callable, Iterator, Sequence
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from time import perf_counter
+from typing import Any
 
 import numpy as np
 
-from mvrs_sim.data.dataset import Dataset
-from mvrs_sim.data.outliers import with_outliers
-from mvrs_sim.errors import FitError, InputError
-from mvrs_sim.inference.estimate import MEstimate
-from mvrs_sim.inference.exact import full, full_fit
-from mvrs_sim.inference.subsampled import estimate
-from mvrs_sim.methods.default import DefaultEstimate, default_fit
-from mvrs_sim.models.problem import Problem
-from mvrs_sim.sampling.context import Context
-from mvrs_sim.sampling.sampler import AnySampler
-from mvrs_sim.study.config.cases import fingerprint, subset
-from mvrs_sim.study.config.user_code import describe
-from mvrs_sim.study.grid import Cell, Scenario, last_read
+from mvrs_sim.errors import FitError
+from mvrs_sim.inference.asymptotic import is_the_papers
+from mvrs_sim.inference.control_variate import draws_independently
+from mvrs_sim.inference.estimate import SubsampleEstimate
+from mvrs_sim.methods.interface import Estimate, MethodContext, Outcome, run_method
+from mvrs_sim.sampling.sampler import Sampler
+from mvrs_sim.study.case_data import CaseData, fixed_data
+from mvrs_sim.study.config.methods import Metric
+from mvrs_sim.study.config.user_code import describe, users_code
+from mvrs_sim.study.grid import Cell
 from mvrs_sim.study.seeds import stream
 from mvrs_sim.study.storage.store import Outcomes
 
 LONGEST_REASON = 400
-
-Fitted = MEstimate | DefaultEstimate
+NOT_REPRODUCIBLE = "one seed gave two estimates: draw only from the `rng` given, not from np.random"
 
 
 @dataclass(frozen=True)
-class ReplicationData:
-    """A table to sample from, and the coefficients that estimates are compared with."""
+class Trial:
+    """One cell in one replication."""
 
-    problem: Problem
-    reference: np.ndarray
-    full_fit: MEstimate | None = None
+    cell: Cell
+    number: int
+    data: CaseData
+    context: MethodContext
+    method: Callable[..., Any]
 
-
-class _FixedData:
-    """The latest scenario's table and full fits, so that a worker makes them once."""
-
-    def __init__(self) -> None:
-        self.lock = threading.Lock()  # A Dask worker may run several blocks at a time.
-        self.clear()
-
-    def clear(self) -> None:
-        self.key = ""
-        self.data: Dataset | None = None
-        self.settings: dict[float, ReplicationData] = {}
-
-    def get(self, scenario: Scenario, shares: Sequence[float]) -> list[ReplicationData]:
-        with self.lock:
-            if self.data is None or self.key != scenario.key:
-                self.clear()
-                self.data, self.key = dataset(scenario), scenario.key
-            new = [share for share in shares if share not in self.settings]
-            for share, data in zip(new, with_outliers(self.data, new), strict=True):
-                self.settings[share] = _with_full_fit(scenario, data)
-            return [self.settings[share] for share in shares]
+    def run(self) -> Outcome:
+        """Cells with the same n start from the same random numbers, which sharpens a comparison."""
+        cell, scenario = self.cell, self.cell.scenario
+        rng = stream(scenario.seed, scenario.case.name, self.number, f"draw {cell.n}")
+        return run_method(self.context, self.method, cell.n, cell.k, cell.refine, rng)
 
 
-fixed_data = _FixedData()
-
-
-def dataset(scenario: Scenario, replication: int | None = None) -> Dataset:
-    """The table of one replication, or with None the table that all of them share."""
-    case = scenario.case
-    rng = stream(scenario.seed, case.name, replication, "data")
-    if case.simulated:
-        return case.simulate(scenario.N, rng)
-    if (data := last_read.get(scenario.table.fingerprint)) is None:
-        data = case.read()
-        if fingerprint(data) != scenario.table.fingerprint:
-            raise InputError(f"the data of case {case.name} has changed since the study began")
-    return subset(data, scenario.N, rng)
-
-
-def replication(
-    cells: Sequence[Cell], number: int
-) -> Iterator[tuple[Cell, ReplicationData, Callable[[], Fitted]]]:
-    """Give each cell of one scenario with a function that computes its estimate.
-
-    Cells with the same outliers share a pilot and a pass over the data. Cells with the same n also
-    start from the same random numbers, which can only sharpen a paired comparison.
-    """
+def trials(cells: Sequence[Cell], number: int) -> Iterator[Trial]:
+    """Set up one replication. Cells with the same outliers share a pilot and a pass."""
     scenario = cells[0].scenario
     random = partial(stream, scenario.seed, scenario.case.name, number)
     shares = list(dict.fromkeys(cell.outliers for cell in cells))
-    for share, setting in zip(shares, _settings(scenario, number, shares), strict=True):
-        samplers = {cell: cell.method.build() for cell in cells if cell.outliers == share}
-        context = Context(
-            setting.problem,
+    for share, data in zip(shares, fixed_data.get(scenario, number, shares), strict=True):
+        methods = {cell: cell.method.build() for cell in cells if cell.outliers == share}
+        context = MethodContext(
+            data.problem,
             scenario.n0,
             random("pilot"),
             mixing=scenario.case.mixing,
-            plan=list(samplers.values()),
-            keep_gradient=any(cell.refine for cell in samplers),
+            plan=list(methods.values()),
+            keep_gradient=any(cell.refine for cell in methods),
+            target=scenario.target,
+            full_fit=data.full_fit if scenario.target == "full" else None,
         )
-        for cell, sampler in samplers.items():
-            rng = random(f"draw {cell.n}")
-            yield cell, setting, partial(_estimate, cell, sampler, context, setting, rng)
-
-
-def _estimate(
-    cell: Cell,
-    sampler: AnySampler,
-    context: Context,
-    setting: ReplicationData,
-    rng: np.random.Generator,
-) -> Fitted:
-    if cell.method.is_default:
-        return default_fit(context, cell.n, cell.k, rng)
-    if sampler is full and setting.full_fit is not None:
-        return setting.full_fit
-    return estimate(context, sampler, cell.n, cell.k, cell.refine, rng)
-
-
-def standard_errors(fitted: Fitted, target: str) -> np.ndarray:
-    return np.sqrt(np.diag(fitted.cov_full if target == "full" else fitted.cov_population))
+        for cell, method in methods.items():
+            yield Trial(cell, number, data, context, method)
 
 
 def compute(cells: Sequence[Cell], numbers: Sequence[int]) -> dict[str, Outcomes]:
     """Run some replications of some cells of one scenario. A failure is kept, with its reason."""
     results: dict[str, Outcomes] = {}
     for row, number in enumerate(numbers):
-        for cell, setting, run in replication(cells, number):
+        for trial in trials(cells, number):
+            cell = trial.cell
             if row == 0:
-                results[cell.key] = Outcomes.blank(numbers, setting.problem.names)
-            outcomes, start = results[cell.key], perf_counter()
-            outcomes.reference[row] = setting.reference
-            try:
-                fitted = run()
-                if not np.isfinite(fitted.theta).all():
-                    raise FitError("the estimate is not finite")
-                errors = standard_errors(fitted, cell.scenario.target)
-                outcomes.theta[row], outcomes.se[row] = fitted.theta, errors
-            except MemoryError:  # Says nothing about the method, so it must not be stored.
-                raise
-            except Exception as error:
-                outcomes.failure[row] = describe(error)[:LONGEST_REASON]
-            outcomes.seconds[row] = perf_counter() - start
+                results[cell.key] = Outcomes.blank(numbers, trial.data.problem.names)
+            with warnings.catch_warnings(record=True, action="always") as caught:
+                _record(trial, results[cell.key], row)
+            if caught:
+                results[cell.key].warning[row] = _reason(caught[0].message)
     return results
 
 
-def _settings(scenario: Scenario, number: int, shares: Sequence[float]) -> list[ReplicationData]:
-    if scenario.target == "full":
-        return fixed_data.get(scenario, shares)
-    fixed_data.clear()
-    data = dataset(scenario, number)
-    assert data.theta is not None  # The plan has checked.
-    return [
-        ReplicationData(scenario.case.problem(x), data.theta) for x in with_outliers(data, shares)
-    ]
+def _record(trial: Trial, outcomes: Outcomes, row: int) -> None:
+    outcomes.reference[row] = trial.data.reference
+    measures = {"mse_asymptotic": _asymptotic_mse(trial)}
+    start = perf_counter()
+    outcome = _attempt(trial)
+    outcomes.seconds[row] = perf_counter() - start
+    if isinstance(outcome, Exception):
+        outcomes.failure[row] = _reason(outcome)
+    else:
+        outcomes.theta[row], outcomes.se[row] = outcome.theta, outcome.se
+        measures |= {"rows": outcome.rows, "passes": outcome.passes}
+        measures |= {"control": _control(trial, outcome)}
+        measures |= metric_values(trial.cell.metrics, trial.data, outcome.theta, outcome.se)
+        if trial.number == 0 and trial.cell.method.is_users_function:
+            again = _attempt(trial)
+            if isinstance(again, Exception) or not np.allclose(again.theta, outcome.theta):
+                outcomes.warning[row] = NOT_REPRODUCIBLE
+    for name, value in measures.items():
+        outcomes.measures.setdefault(name, outcomes.measure(name))[row] = value
 
 
-def _with_full_fit(scenario: Scenario, data: Dataset) -> ReplicationData:
-    problem = scenario.case.problem(data)
+def _attempt(trial: Trial) -> Outcome | Exception:
     try:
-        fitted = full_fit(problem)
-    except FitError as error:
-        raise InputError(f"case {scenario.case.name} has no full-data fit: {error}") from error
-    return ReplicationData(problem, fitted.theta, fitted)
+        return trial.run()
+    except MemoryError:  # Says nothing about the method, so it must not be stored.
+        raise
+    except Exception as error:
+        return error.with_traceback(None)
+
+
+def _reason(fault: BaseException | str) -> str:
+    return (fault if isinstance(fault, str) else describe(fault))[:LONGEST_REASON]
+
+
+def _control(trial: Trial, outcome: Outcome) -> float:
+    """The control variate, where its mean is known to be 0."""
+    sampler, fitted = trial.method, outcome.fitted
+    if trial.cell.refine or not isinstance(sampler, Sampler) or callable(sampler.probabilities):
+        return np.nan
+    if not (draws_independently(sampler) and isinstance(fitted, SubsampleEstimate)):
+        return np.nan
+    variate = trial.data.control_variate
+    return variate(fitted) if variate.suits(sampler, trial.context.mixing) else np.nan
+
+
+def _asymptotic_mse(trial: Trial) -> float:
+    """It is the same in every replication, so only the first works it out."""
+    cell, sampler = trial.cell, trial.method
+    if trial.number or cell.refine or cell.scenario.target != "full" or not is_the_papers(sampler):
+        return np.nan
+    V = trial.data.asymptotic_variance(sampler, cell.n, cell.k, trial.context.mixing)
+    return float(V.trace() / cell.n)
+
+
+def metric_values(
+    metrics: Iterable[Metric], data: CaseData, theta: np.ndarray, se: np.ndarray
+) -> dict[str, float]:
+    """A fault in a metric is no failure of the method, so it stops the study."""
+    values = {}
+    for metric in metrics:
+        estimate = Estimate(theta.copy(), se.copy())
+        with users_code(f"metric {metric.name} failed"):
+            try:
+                values[metric.name] = float(metric.function.bound()(estimate, data))
+            except FitError as error:  # This replication's table has no full fit.
+                warnings.warn(f"{metric.name} has no value: {error}", stacklevel=1)
+    return values

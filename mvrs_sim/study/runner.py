@@ -3,9 +3,10 @@
 import json
 import logging
 import math
-from collections import defaultdict
+import warnings
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from datetime import UTC, datetime
 from itertools import groupby
 from typing import TYPE_CHECKING, Any
@@ -13,15 +14,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from tqdm import tqdm
 
-from mvrs_sim.data.outliers import with_outliers
-from mvrs_sim.errors import InputError
+from mvrs_sim.errors import InputError, MvrsError
 from mvrs_sim.io.disk import check_writable
 from mvrs_sim.models.threads import one_blas_thread
 from mvrs_sim.study import memory, metrics
+from mvrs_sim.study.case_data import fixed_data
 from mvrs_sim.study.config.compose import configure
 from mvrs_sim.study.config.settings import Study
 from mvrs_sim.study.grid import Cell, plan
-from mvrs_sim.study.replication import dataset
+from mvrs_sim.study.replication import metric_values
 from mvrs_sim.study.storage.manifest import cpu, environment
 from mvrs_sim.study.storage.store import Store
 from mvrs_sim.study.storage.versions import digest
@@ -37,44 +38,82 @@ log = logging.getLogger("mvrs_sim")
 
 
 def run_study(**keys: Any) -> "Results":
-    """Run a study, given the keys of the command line, and return its tables as DataFrames.
+    """Run a study, given the keys of the command line, and return its tables.
 
-    Nothing is written unless `out` or `store` is given. See `configure` for users' own cases and
-    samplers.
+    Parameters
+    ----------
+    **keys
+        Those of docs/studies.md. Nothing is written unless `out` or `store` is given. See
+        `configure` for how to pass your own cases, samplers and metrics.
+
+    Returns
+    -------
+    Results
+        The tables, as DataFrames.
+
+    Examples
+    --------
+    >>> results = run_study(sampler="mvrs_o", baseline="unif", N=5000, n=500, R=5, n_jobs=1)
+    >>> results.summary[["sampler", "rows", "baseline"]].values.tolist()
+    [['mvrs_o', 1000.0, 'unif'], ['unif', 500.0, '']]
     """
-    return run_studies([configure(**keys)])[0]
+    results = run_studies([configure(**keys)])[0]
+    warned = results.summary.loc[results.summary["warned"] > 0, ["sampler", "warning"]]
+    for sampler, warning in warned.drop_duplicates().to_numpy():
+        warnings.warn(f"sampler {sampler}: {warning}", stacklevel=2)
+    return results
 
 
 def run_studies(studies: Sequence[Study], began: datetime | None = None) -> list["Results"]:
     """Run studies together, so that their cells share each replication's data, pilot and pass.
 
-    The first study's `store`, `n_jobs`, `scheduler` and `progress` serve for all. Jobs that have
-    ended in a study's `out` since `began`, by default now, stay in its files.
+    Parameters
+    ----------
+    studies : sequence of Study
+        From `configure`. The first one's `store`, `n_jobs`, `scheduler` and `progress` serve for
+        all. If they are interrupted, each writes to its `out` what has finished.
+    began : datetime, optional
+        Jobs that have ended in a study's `out` since then, by default now, stay in its files.
+
+    Returns
+    -------
+    list of Results
+        One for each study.
+
+    Examples
+    --------
+    >>> small = dict(N=5000, n=500, R=2, n_jobs=1)
+    >>> studies = [configure(**small, sampler="opt"), configure(**small, sampler="omvrs")]
+    >>> [len(results.summary) for results in run_studies(studies)]
+    [1, 2]
     """
     began = began or datetime.now(UTC)
     plans = prepare(studies)
     scenarios = [cell.scenario for cells in plans for cell in cells]
+    work = [(study, cells) for study, cells in zip(studies, plans, strict=True) if study.compute]
+    computed: Counter[str] = Counter()
     with one_blas_thread(), open_pool(studies[0], scenarios) as pool:
         for study in studies:
             check_folders(study)
         store = Store(studies[0].store)
         # Timed first, while there are no workers.
         seconds = [_time(study, cells, store) for study, cells in zip(studies, plans, strict=True)]
-        computed: dict[str, int] = defaultdict(int)
-        while blocks := _blocks(studies, plans, store, pool.workers):
-            _compute(blocks, pool, store, studies[0].progress)
-            for block in blocks:
-                for cell in block.cells:
-                    computed[cell.key] += len(block.replications)
-    return [
-        _finish(study, cells, store, times, computed, began)
-        for study, cells, times in zip(studies, plans, seconds, strict=True)
-    ]
+        jobs = list(zip(studies, plans, seconds, strict=True))
+        try:
+            while blocks := _blocks(work, store, pool.workers):
+                _compute(blocks, pool, store, studies[0].progress, computed)
+        except KeyboardInterrupt:
+            for job in jobs:
+                with suppress(MvrsError):  # Nothing has finished, or it cannot be written.
+                    _finish(*job, store, computed, began)
+            raise
+    return [_finish(*job, store, computed, began) for job in jobs]
 
 
 def prepare(studies: Sequence[Study]) -> list[list[Cell]]:
     """Check all that can be checked before any work, and give the cells of each study."""
     plans = plan(studies)
+    unfitted: dict[str, list[Cell]] = defaultdict(list)
     for study, cells in zip(studies, plans, strict=True):
         if study.replay is not None:
             raise InputError("replay runs one cell alone: use it without -m, or call `replay`")
@@ -83,7 +122,28 @@ def prepare(studies: Sequence[Study]) -> list[list[Cell]]:
         if study.scheduler is None or study.timing:
             for scenario in {cell.scenario for cell in cells}:
                 memory.check_workers(scenario, 1, memory.available())
+        if study.scheduler is None and study.compute:
+            for cell in cells:
+                if not (study.store and (study.store / cell.scenario.key).exists()):
+                    unfitted[cell.scenario.key].append(cell)
+    if len(unfitted) > 1:  # A single scenario shows its faults as soon as it starts.
+        for cells in unfitted.values():
+            _try_out(cells)
     return plans
+
+
+@one_blas_thread()
+def _try_out(cells: Sequence[Cell]) -> None:
+    """Refuse a case that has no full fit, or on which a metric fails."""
+    scenario, wanted = cells[0].scenario, {x for cell in cells for x in cell.metrics}
+    if scenario.target == "population" and not wanted:
+        return
+    try:
+        for data in fixed_data.get(scenario, 0, sorted({cell.outliers for cell in cells})):
+            unknown = np.full_like(data.reference, np.nan)
+            metric_values(wanted, data, data.reference, unknown)
+    finally:
+        fixed_data.clear()
 
 
 def check_folders(study: Study) -> None:
@@ -111,12 +171,10 @@ def _goal(study: Study, cell: Cell, store: Store) -> int:
     return study.R
 
 
-def _blocks(
-    studies: Sequence[Study], plans: Sequence[Sequence[Cell]], store: Store, workers: int
-) -> list[Block]:
+def _blocks(plans: Sequence[tuple[Study, list[Cell]]], store: Store, workers: int) -> list[Block]:
     """Cut the work still to do into blocks, a scenario at a time."""
     wanted: dict[str, dict[int, dict[str, Cell]]] = defaultdict(lambda: defaultdict(dict))
-    for study, cells in zip(studies, plans, strict=True):
+    for study, cells in plans:
         for cell in cells:
             scenario = cell.scenario.key
             for number in store.missing(scenario, cell.key, _goal(study, cell, store)).tolist():
@@ -133,14 +191,18 @@ def _split(work: Mapping[int, Mapping[str, Cell]], workers: int) -> Iterator[Blo
             yield Block(tuple(work[numbers[0]].values()), numbers[start : start + size])
 
 
-def _compute(blocks: list[Block], pool: Pool, store: Store, progress: bool | None) -> None:
+def _compute(
+    blocks: list[Block], pool: Pool, store: Store, progress: bool | None, computed: Counter[str]
+) -> None:
     total = sum(len(block.replications) for block in blocks)
     hidden = None if progress is None else not progress
     bar = tqdm(total=total, unit=" replications", disable=hidden, leave=False, smoothing=0.05)
     with bar, closing(pool.run(blocks)) as finished:
         for scenario, outcomes in finished:
             store.add(scenario, outcomes)
-            bar.update(len(next(iter(outcomes.values())).replication))
+            count = len(next(iter(outcomes.values())).replication)
+            computed.update(dict.fromkeys(outcomes, count))
+            bar.update(count)
 
 
 def _time(study: Study, cells: Sequence[Cell], store: Store) -> dict[str, np.ndarray]:
@@ -150,65 +212,60 @@ def _time(study: Study, cells: Sequence[Cell], store: Store) -> dict[str, np.nda
         timed = [cell for cell in group if cell.outliers == study.outliers[0]]
         keys = [cell.key for cell in timed]
         key = digest(keys, study.timing, cpu())
-        if (measured := store.seconds(key)) is None:
-            measured = _measure(timed, study.timing)
-            store.add_seconds(key, measured)
-        seconds |= zip(keys, measured, strict=True)
+        if (measured := store.seconds(key)) is None and study.compute:
+            store.add_seconds(key, measured := time_cells(timed, study.timing))
+        if measured is not None:
+            seconds |= zip(keys, measured, strict=True)
     return seconds
-
-
-def _measure(cells: Sequence[Cell], repeats: int) -> np.ndarray:
-    scenario = cells[0].scenario
-    case = scenario.case
-    (data,) = with_outliers(dataset(scenario), [cells[0].outliers])
-    return time_cells(
-        data,
-        case.loss(),
-        [(None if x.method.is_default else x.method.build(), x.n, x.k, x.refine) for x in cells],
-        n0=scenario.n0,
-        ridge=case.ridge,
-        mixing=case.mixing,
-        repeats=repeats,
-        seed=scenario.seed,
-    )
 
 
 def _finish(
     study: Study,
     cells: Sequence[Cell],
-    store: Store,
     seconds: Mapping[str, np.ndarray],
-    computed: Mapping[str, int],
+    store: Store,
+    computed: Counter[str],
     began: datetime,
 ) -> "Results":
+    """Tabulate and write what the store has of the study."""
     from mvrs_sim.study.storage.merge import publish
     from mvrs_sim.study.storage.results import tabulate
 
-    outcomes = {x: store.outcomes(x.scenario.key, x.key, _goal(study, x, store)) for x in cells}
-    if study.precision is not None:
+    goals = {cell: _goal(study, cell, store) for cell in cells}
+    counts = {x: R - len(store.missing(x.scenario.key, x.key, R)) for x, R in goals.items()}
+    outcomes = {x: store.outcomes(x.scenario.key, x.key, R) for x, R in goals.items() if counts[x]}
+    if not outcomes:
+        raise InputError("no replication of this study is stored: run it without compute=false")
+    if study.precision is not None and counts == goals:
         short = sum(not metrics.is_precise(x, study.precision) for x in outcomes.values())
         if short:
             message = "%d of %d cells did not reach precision=%g within R=%d"
             log.warning(message, short, len(cells), study.precision, study.R)
-    counts = {cell.key: len(x.replication) for cell, x in outcomes.items()}
-    new = sum(min(count, computed.get(key, 0)) for key, count in counts.items())
+    new = sum(min(count, computed[cell.key]) for cell, count in counts.items())
     job = {
-        "config": json.loads(json.dumps(study.config, default=_for_json)),
+        "config": recorded_config(study),
         "finished": datetime.now(UTC).isoformat(),
+        "complete": counts == goals,
         "computed": new,
         "reused": sum(counts.values()) - new,
         "cells": {
             x.key: {
                 "case": [x.scenario.case.name, x.scenario.case_key],
                 "sampler": [x.method.name, x.method.key],
+                "settings": x.settings,
             }
-            for x in cells
+            for x in outcomes
         },
     }
     results = tabulate(outcomes, seconds, environment() | {"jobs": [job]})
     if study.out is not None:
         publish(results, study.out, began)
     return results
+
+
+def recorded_config(study: Study) -> dict[str, Any]:
+    """The study's config as a manifest has it."""
+    return json.loads(json.dumps(study.config, default=_for_json))
 
 
 def _for_json(value: Any) -> object:

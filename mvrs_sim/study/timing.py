@@ -1,56 +1,50 @@
-"""Timing each method as a user would run it: one call of `fit`, with nothing shared."""
+"""Timing each method alone, from the table in memory to its standard errors."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 from time import perf_counter
 
 import numpy as np
 
-from mvrs_sim.api.fit import fit
 from mvrs_sim.data.dataset import Dataset
-from mvrs_sim.models import Loss
-from mvrs_sim.sampling.sampler import AnySampler
+from mvrs_sim.data.outliers import with_outliers
+from mvrs_sim.methods.interface import MethodContext, run_method
+from mvrs_sim.study.case_data import dataset
+from mvrs_sim.study.grid import Cell
 
 
-def time_cells(
-    dataset: Dataset,
-    loss: Loss,
-    cells: Sequence[tuple[AnySampler | None, int, int, int]],
-    *,
-    n0: int,
-    ridge: float | None,
-    mixing: float | None,
-    repeats: int,
-    seed: int,
-) -> np.ndarray:
-    """Give (cells, repeats) seconds, with NaN for a fit that failed.
+def time_cells(cells: Sequence[Cell], repeats: int) -> np.ndarray:
+    """Give (cells, repeats) seconds for cells of one scenario, with NaN for a fit that failed.
 
-    A cell is (sampler, n, k, refine), and a sampler of None is the default fit. Every round runs
-    each cell once in a new order, so that drift and what the fit before left in the processor's
-    cache touch all alike. The first round is a warm-up and is not reported.
+    Every round runs each cell once in a new order, so that drift and what the fit before left in
+    the processor's cache touch all alike. The first round is a warm-up and is not reported.
     """
-    X, y, offset, intercept = dataset.X, dataset.y, dataset.offset, dataset.intercept
-    default = partial(fit, X, y, loss, offset=offset, intercept=intercept, ridge=ridge)
-    fits = [
-        default
-        if sampler is None
-        else partial(default, sampler=sampler, n=n, k=k, refine=refine, n0=n0, mixing=mixing)
-        for sampler, n, k, refine in cells
-    ]
-    rng = np.random.default_rng(seed)
+    scenario = cells[0].scenario
+    (data,) = with_outliers(dataset(scenario), [cells[0].outliers])
+    rng = np.random.default_rng(scenario.seed)
     seconds = np.empty((len(cells), 1 + repeats))
     for repeat in range(1 + repeats):
         for i in rng.permutation(len(cells)):
-            seconds[i, repeat] = _seconds(partial(fits[i], seed=int(rng.integers(2**32))))
+            seconds[i, repeat] = _seconds(cells[i], data, *rng.spawn(1))
     return seconds[:, 1:]
 
 
-def _seconds(run: Callable[[], object]) -> float:
+def _seconds(cell: Cell, data: Dataset, rng: np.random.Generator) -> float:
+    scenario, method = cell.scenario, cell.method.build()
+    problem = scenario.case.problem(data)
     start = perf_counter()
+    context = MethodContext(
+        problem,
+        scenario.n0,
+        rng,
+        mixing=scenario.case.mixing,
+        plan=[method],
+        keep_gradient=cell.refine > 0,
+        target=scenario.target,
+    )
     try:
-        run()
+        run_method(context, method, cell.n, cell.k, cell.refine, rng)
     except MemoryError:
         raise
-    except Exception:  # A user's sampler may raise anything. The replications give the reason.
+    except Exception:  # A user's method may raise anything. The replications give the reason.
         return np.nan
     return perf_counter() - start

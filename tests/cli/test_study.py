@@ -19,7 +19,7 @@ TINY = ["N=4e3", "n0=300", "n=3e2", "R=4", "n_jobs=1"]
     ("arguments", "message"),
     [
         ("case=ueNormel", "Did you mean 'ueNormal'"),
-        ("sampler=[unif,mvrs-o]", "Did you mean 'mvrs_o'"),
+        ("sampler=[unif,mvrs-oo]", "Did you mean 'mvrs_o'"),
         ("experiment=strta", "Did you mean 'strata'"),
         ("nn=3", "unknown key 'nn'. Did you mean 'n"),
         ("+nn=3", "unknown key 'nn'. Did you mean 'n"),
@@ -34,7 +34,7 @@ TINY = ["N=4e3", "n0=300", "n=3e2", "R=4", "n_jobs=1"]
         ("N=2000", "n = 2500 exceeds the 2000 rows"),
         ("seed=100000000000000000000", "seed must be below"),
         ("sampler.opt.baseline=uniff", "Did you mean 'unif'"),
-        ("case=svm1 sampler=iboss", "iboss is for the logistic model"),
+        ("case=svm1 sampler=iboss", "iboss is for the logistic or linear model"),
         ("R=0", "R must be at least 1"),
         ("R=1e15", "lower R"),
         ("N=1e12", "needs about 212.0 TB of memory"),
@@ -143,7 +143,9 @@ def test_help_and_cfg(main):
 
 def test_the_configs_define_the_librarys_samplers():
     study = configure(sampler=list(SAMPLERS))
-    assert {method.name: method.build() for method in study.sampler} == SAMPLERS
+    assert {method.name: repr(method.build()) for method in study.sampler} == {
+        name: repr(sampler) for name, sampler in SAMPLERS.items()
+    }
 
 
 def test_every_case_composes():

@@ -16,11 +16,13 @@ def outcomes(theta, se):
 def test_a_summary_worked_by_hand():
     x = outcomes([[2, 1], [1, 4], [np.nan] * 2], [[1, 1], [1, 1.5], [np.nan] * 2])
     x.failure[2] = "no fit"
-    assert metrics.summarise(x) == pytest.approx(
+    expected = (
         {"R": 3, "failed": 1, "mse": 5, "mse_mcse": 4, "failure": "no fit"}
         | {"mse_estimated": 2.625, "mse_estimated_mcse": 0.625}
         | {"coverage": 0.75, "coverage_mcse": 0.25}
     )
+    row = metrics.summarise(x)
+    assert {name: row[name] for name in expected} == pytest.approx(expected)
     terms = metrics.per_coefficient(x)
     np.testing.assert_allclose(terms["bias"], [0.5, 1.5])
     np.testing.assert_allclose(terms["rmse"] ** 2, [0.5, 4.5])
@@ -30,6 +32,11 @@ def test_a_summary_worked_by_hand():
 @pytest.mark.parametrize("se", [0, np.nan])
 def test_without_intervals_there_is_no_coverage(se):
     assert np.isnan(metrics.summarise(outcomes([[1, 1]] * 3, [[se, se]] * 3))["coverage"])
+
+
+def test_a_few_fits_without_errors_leave_the_others_their_coverage():
+    row = metrics.summarise(outcomes([[1, 1], [1, 9], [1, 1]], [[1, 1], [1, 1], [np.nan] * 2]))
+    assert (row["coverage"], row["mse_estimated"], row["failed"]) == (0.75, 2, 0)
 
 
 def test_monte_carlo_errors_match_the_spread_over_whole_studies():

@@ -40,6 +40,14 @@ class Case:
         model = self.model if isinstance(self.model, str) else self.model.key
         return digest(model, self.ridge, self.mixing)
 
+    @property
+    def settings(self) -> dict[str, Any]:
+        """All that defines the case besides its functions, by the keys of the command line."""
+        own = {} if isinstance(self.model, str) else self.model.settings
+        model = {"model": self.model} | {f"model.{key}": value for key, value in own.items()}
+        settings = {**self.data.settings, **model, "ridge": self.ridge, "mixing": self.mixing}
+        return {f"case.{key}": value for key, value in settings.items()}
+
     def check(self) -> None:
         owner = f"case {self.name}"
         if self.simulated and "N" not in self.data.parameters():
@@ -103,11 +111,7 @@ def fingerprint(data: Dataset) -> str:
     return digest(arrays, data.columns, data.intercept)
 
 
-def subset(data: Dataset, N: int, rng: np.random.Generator) -> Dataset:
-    """N of the rows, chosen at random and kept in order."""
-    if len(data.y) == N:
-        return data
-    rows = np.sort(rng.choice(len(data.y), N, replace=False))
+def take_rows(data: Dataset, rows: np.ndarray) -> Dataset:
     offset = None if data.offset is None else _frozen(data.offset[rows])
     return replace(data, X=_frozen(data.X[rows]), y=_frozen(data.y[rows]), offset=offset)
 

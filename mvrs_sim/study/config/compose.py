@@ -16,9 +16,12 @@ from yaml import YAMLError
 
 from mvrs_sim.catalogue import CONF, ROOT
 from mvrs_sim.errors import InputError, unknown_name
+from mvrs_sim.study.config.definitions import chosen_name, options
 from mvrs_sim.study.config.settings import KEYS, Study, as_list, parse_study
 
-GROUPS = ("case", "sampler", "experiment")
+DEFINED = ("case", "sampler", "metric")
+GROUPS = (*DEFINED, "experiment")
+PRIMARY = "mvrs_sim_study"  # conf/config.yaml, under a name that no file of a user's will have
 SHIELD = "_keys"  # Holds keys of the command line that Hydra would take for groups.
 CONFIG_ERRORS = (HydraException, OmegaConfBaseException, YAMLError)
 
@@ -26,21 +29,38 @@ CONFIG_ERRORS = (HydraException, OmegaConfBaseException, YAMLError)
 def configure(*, config_dir: str | Path | None = None, **keys: Any) -> Study:
     """Make a study from the keys of the command line, given as Python values.
 
-    `case` and `sampler` take a name, a mapping from names to definitions, or a list of these. A
-    definition is a function, or a mapping like that in a YAML file; under a known name it changes
-    only the settings that it holds. `config_dir` is the command line's --config-dir.
+    Parameters
+    ----------
+    config_dir : path, optional
+        The folder of your own definitions, as the command line's --config-dir.
+    **keys
+        `case`, `sampler` and `metric` take a name, a mapping from names to definitions, or a list
+        of these. A definition is a function, or a mapping like that in a YAML file. Under a known
+        name it changes only the settings that it holds. docs/studies.md lists the other keys.
+
+    Returns
+    -------
+    Study
+        The checked settings, for `run_studies`.
+
+    Examples
+    --------
+    >>> study = configure(case={"nzNormal": {"mean": [1, 2]}}, sampler="MVRS-O")
+    >>> [x.name for x in (*study.case, *study.sampler)]
+    ['nzNormal', 'nzNormal', 'mvrs_o']
     """
     folder = config_folder(config_dir)
     for key in keys:
         check_key(key)
-    chosen = {g: _entries(g, keys.pop(g), folder) for g in GROUPS[:2] if g in keys}
+    if not keys.get("metric", True):  # None or [], which also switch off those of a preset
+        keys["metric"] = {}
+    chosen = {g: _entries(g, keys.pop(g), folder) for g in DEFINED if g in keys}
     overrides = [
         f"{group}=[{','.join(repr(name) for name in entries if name in options(group, folder))}]"
         for group, entries in chosen.items()
     ]
     if (experiment := keys.pop("experiment", None)) is not None:
-        check_choice("experiment", experiment, folder)
-        overrides.append(f"experiment={experiment!r}")
+        overrides.append(f"experiment={chosen_name('experiment', experiment, folder)!r}")
     config = plain(compose_config(overrides, folder))
     for group, entries in chosen.items():
         for name, changes in entries.items():
@@ -52,11 +72,12 @@ def configure(*, config_dir: str | Path | None = None, **keys: Any) -> Study:
 
 def compose_config(overrides: Sequence[str], folder: Path | None) -> DictConfig:
     """Compose as Hydra's command line would, with its own `hydra` node."""
-    register_presets()
-    search = [f"hydra.searchpath=[{f'file://{folder.as_posix()}'!r}]"] if folder else []
+    register_configs()
+    search = [f"hydra.searchpath=[{f'file://{CONF.as_posix()}'!r}]"] if folder else []
     try:
-        with _own_hydra(), initialize_config_dir(str(CONF), version_base="1.3"):
-            return compose("config", [*overrides, *search], return_hydra_config=True)
+        # The user's folder comes first, so that its definitions win over the built-in ones.
+        with _own_hydra(), initialize_config_dir(str(folder or CONF), version_base="1.3"):
+            return compose(PRIMARY, [*overrides, *search], return_hydra_config=True)
     except CONFIG_ERRORS as error:
         raise config_error(error) from error
 
@@ -82,10 +103,11 @@ def config_error(error: Exception) -> InputError:
     return InputError(f"bad config: {' '.join(text.split())}")
 
 
-def register_presets() -> None:
-    """Offer experiments/ as the group `experiment`, which no folder in conf/ has to mirror."""
+def register_configs() -> None:
+    """Offer Hydra the main config, and experiments/ as the group `experiment`."""
+    ConfigStore.instance().store(PRIMARY, _loaded(CONF / "config.yaml"))
     for path in (ROOT / "experiments").glob("*.yaml"):
-        ConfigStore.instance().store(path.stem, _preset(path), "experiment", package="_global_")
+        ConfigStore.instance().store(path.stem, _loaded(path), "experiment", package="_global_")
 
 
 def config_folder(config_dir: str | Path | None) -> Path | None:
@@ -96,28 +118,13 @@ def config_folder(config_dir: str | Path | None) -> Path | None:
     return folder
 
 
-def options(group: str, folder: Path | None) -> list[str]:
-    """The names that a group offers."""
-    places = [ROOT / "experiments" if group == "experiment" else CONF / group]
-    places += [folder / group] if folder else []
-    return sorted({path.stem for place in places for path in place.glob("*.yaml")}, key=str.lower)
-
-
 def check_key(key: str) -> None:
     if key not in KEYS and key not in GROUPS:
         raise unknown_name("key", key, dict.fromkeys([*GROUPS, *KEYS]))
 
 
-def check_choice(group: str, name: object, folder: Path | None) -> None:
-    if name not in options(group, folder):
-        error = unknown_name(group, name, options(group, folder))
-        raise error if folder else InputError(f"{error}. Your own need --config-dir")
-    if folder and (folder / group / f"{name}.yaml").exists() and name in options(group, None):
-        raise InputError(f"{folder / group / str(name)}.yaml has a built-in's name: rename it")
-
-
 @cache
-def _preset(path: Path) -> Any:
+def _loaded(path: Path) -> Any:
     return OmegaConf.load(path)
 
 
@@ -133,15 +140,14 @@ def _own_hydra() -> Iterator[None]:
 
 
 def _entries(group: str, value: object, folder: Path | None) -> dict[str, Mapping[str, Any]]:
-    """Map each name chosen for `case` or `sampler` to the settings given with it."""
+    """Map each name chosen in a group to the settings given with it."""
     entries: dict[str, Mapping[str, Any]] = {}
     for item in as_list(group, value):
         if isinstance(item, Mapping):
             for name, entry in item.items():
                 entries[name] = entry if isinstance(entry, Mapping) else {"function": entry}
-        elif isinstance(item, str):
-            check_choice(group, item, folder)
-            entries[item] = {}
+        elif isinstance(item, str | int):
+            entries[chosen_name(group, item, folder)] = {}
         else:
             raise InputError(f"give a {group} by its name, or as {{'name': function}}")
     return entries

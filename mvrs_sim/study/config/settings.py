@@ -10,13 +10,27 @@ from typing import Any
 
 from platformdirs import user_cache_path
 
-from mvrs_sim.catalogue import METHOD_KEYS, MODEL_NAMES, definitions
+from mvrs_sim.catalogue import METHOD_KEYS, check_model_name
 from mvrs_sim.errors import InputError, mixing_share, unknown_name, whole_number
 from mvrs_sim.study.config.cases import CASE_KEYS, Case
-from mvrs_sim.study.config.methods import Method
+from mvrs_sim.study.config.definitions import (
+    as_written,
+    code_folders,
+    known_name,
+    options,
+    variants,
+)
+from mvrs_sim.study.config.methods import METRIC_KEYS, Method, Metric
 from mvrs_sim.study.config.user_code import NamedCode
 
 TARGETS = ("full", "population")
+UNSUITED = ("refuse", "skip")
+# A metric becomes a column, so it cannot have the name of one.
+RESERVED_COLUMNS = (
+    "case sampler n k refine outliers N n0 target seed cell R failed warned failure warning mse "
+    "mse_cv mse_estimated mse_asymptotic coverage rows passes baseline baseline_cell gain control "
+    "replication squared_error squared_error_cv theta se repeats median q1 q3"
+)
 
 
 @dataclass(frozen=True)
@@ -25,18 +39,21 @@ class Study:
 
     case: tuple[Case, ...]
     sampler: tuple[Method, ...]
+    metric: tuple[Metric, ...]
     n: tuple[int, ...]
     k: tuple[int, ...] | None
     refine: tuple[int, ...]
     outliers: tuple[float, ...]
-    N: int | None
-    n0: int
+    N: tuple[int, ...] | None
+    n0: tuple[int, ...]
     R: int
     seed: int
     target: str
     precision: float | None
     timing: int
     replay: int | None
+    compute: bool
+    skip_unsuited: bool
     out: Path | None
     store: Path | None
     n_jobs: int | None
@@ -44,8 +61,19 @@ class Study:
     progress: bool | None
     config: Mapping[str, Any]
 
+    @property
+    def columns(self) -> list[str]:
+        """The names of all that could vary from cell to cell, which a figure's axis may have."""
+        names = ["n", "k", "refine", "outliers", "N", "n0", "target", "seed"]
+        names += [name for case in self.case for name in case.settings]
+        names += [name for method in self.sampler for name in method.settings]
+        return list(dict.fromkeys(names))
 
-KEYS = (*(f.name for f in fields(Study) if f.name != "config"), "data_dir", "report")
+
+KEYS = (
+    *(f.name for f in fields(Study) if f.name not in ("config", "skip_unsuited")),
+    *("baseline", "unsuited", "data_dir", "report"),
+)
 
 
 def parse_study(config: Mapping[str, Any], config_dir: Path | None = None) -> Study:
@@ -56,31 +84,46 @@ def parse_study(config: Mapping[str, Any], config_dir: Path | None = None) -> St
     values: dict[str, Any] = dict.fromkeys(KEYS) | dict(config)
     if values["target"] not in TARGETS:
         raise unknown_name("target", values["target"], TARGETS)
-    if not isinstance(values["progress"], bool | None):
-        raise InputError(f"progress must be true or false, not {values['progress']!r}")
+    if values["unsuited"] not in (*UNSUITED, None):
+        raise unknown_name("value of unsuited:", values["unsuited"], UNSUITED)
+    for key in ("progress", "compute"):
+        if not isinstance(values[key], bool | None):
+            raise InputError(f"{key} must be true or false, not {values[key]!r}")
     data_dir = _path("data_dir", values["data_dir"] or os.environ.get("MVRS_SIM_DATA") or None)
     out = _path("out", values["out"])
-    cases, samplers = _entries("case", values["case"]), _entries("sampler", values["sampler"])
+    cases = _entries("case", values["case"])
+    samplers = _entries("sampler", values["sampler"])
+    metrics = _entries("metric", values["metric"]) if values["metric"] else {}
+    if values["baseline"] is not None and values["replay"] is None:
+        samplers = _against(values["baseline"], samplers, config_dir)
     study = Study(
         case=tuple(
-            _case(name, entry, data_dir or user_cache_path("mvrs_sim"), config_dir)
+            _case(name, variant, data_dir or user_cache_path("mvrs_sim"), config_dir)
             for name, entry in cases.items()
+            for variant in variants("case", name, entry, config_dir)
         ),
-        sampler=tuple(_method(name, entry, config_dir) for name, entry in samplers.items()),
+        sampler=tuple(
+            _method(name, variant, config_dir)
+            for name, entry in samplers.items()
+            for variant in variants("sampler", name, entry, config_dir)
+        ),
+        metric=tuple(_metric(name, entry, config_dir) for name, entry in metrics.items()),
         n=_grid("n", values["n"]),
         k=None if values["k"] is None else _grid("k", values["k"]),
         refine=_grid("refine", values["refine"], minimum=0),
         outliers=tuple(
             dict.fromkeys(_share("outliers", x) for x in as_list("outliers", values["outliers"]))
         ),
-        N=_optional_count("N", values["N"]),
-        n0=whole_number("n0", values["n0"]),
+        N=None if values["N"] is None else _grid("N", values["N"]),
+        n0=_grid("n0", values["n0"]),
         R=whole_number("R", values["R"]),
         seed=whole_number("seed", values["seed"], minimum=0),
         target=values["target"],
         precision=_precision(values["precision"]),
         timing=whole_number("timing", values["timing"], minimum=0),
         replay=_optional_count("replay", values["replay"], minimum=0),
+        compute=values["compute"] is not False,
+        skip_unsuited=values["unsuited"] == "skip",
         out=out,
         store=_path("store", values["store"]) or (out / "store" if out else None),
         n_jobs=None if values["n_jobs"] == -1 else _optional_count("n_jobs", values["n_jobs"]),
@@ -113,11 +156,25 @@ def _check_strata(study: Study) -> None:
 
 
 def _check_baselines(study: Study, config_dir: Path | None) -> None:
-    own = [path.stem for path in config_dir.glob("sampler/*.yaml")] if config_dir else []
-    names = dict.fromkeys([*(x.name for x in study.sampler), *definitions("sampler"), *own])
+    names = dict.fromkeys([*(x.name for x in study.sampler), *options("sampler", config_dir)])
     for method in study.sampler:
         if method.baseline and method.baseline not in names:
             raise unknown_name(f"baseline of sampler {method.name}:", method.baseline, names)
+
+
+def _against(
+    baseline: object, samplers: dict[str, dict[str, Any]], config_dir: Path | None
+) -> dict[str, dict[str, Any]]:
+    """Make one sampler the baseline of all the others, and add it if it is not among them."""
+    name = str(baseline)
+    if name not in samplers:
+        name = known_name("sampler", baseline, config_dir) or name
+    if not {"function", "probabilities"} & set(entry := samplers.get(name, {})):
+        if not (written := as_written("sampler", name, config_dir)):
+            names = dict.fromkeys([*samplers, *options("sampler", config_dir)])
+            raise unknown_name("baseline", baseline, (x for x in names if x != name))
+        samplers = samplers | {name: written | entry}
+    return {x: entry | {"baseline": None if x == name else name} for x, entry in samplers.items()}
 
 
 def _entries(group: str, node: object) -> dict[str, dict[str, Any]]:
@@ -125,18 +182,27 @@ def _entries(group: str, node: object) -> dict[str, dict[str, Any]]:
     node = node if isinstance(node, Mapping) else {}
     entries = {k: v for k, v in node.items() if isinstance(v, Mapping) and k != "model"}
     shared = {k: v for k, v in node.items() if k not in entries}
-    if shared and (group == "sampler" or "function" in shared):
+    if shared and (group != "case" or "function" in shared):
         key = "function" if "function" in shared else next(iter(shared))
         raise InputError(f"{group}.{key} must be under a {group}'s name, as {group}.NAME.{key}")
     if not entries:
         raise InputError(f"no {group} is chosen")
-    return {str(name): {**entry, **shared} for name, entry in entries.items()}
+    return {str(name): _with_settings(entry, shared) for name, entry in entries.items()}
+
+
+def _with_settings(entry: Mapping[str, Any], shared: Mapping[str, Any]) -> dict[str, Any]:
+    """`case.model.delta` changes one setting of the model, where `case.model` replaces it."""
+    changed = {**entry, **shared}
+    if isinstance(model := shared.get("model"), Mapping) and "function" not in model:
+        own = entry.get("model", "logistic")
+        changed["model"] = {**(own if isinstance(own, Mapping) else {"function": own}), **model}
+    return changed
 
 
 def _case(name: str, entry: dict[str, Any], data_dir: Path, config_dir: Path | None) -> Case:
     if "function" not in entry:
         raise InputError(f"case {name} is not among those chosen, or has no `function`")
-    folders = _folders("case", config_dir)
+    folders = code_folders("case", config_dir)
     settings = {key: value for key, value in entry.items() if key not in CASE_KEYS}
     if settings.get("path") is not None:  # A worker may have another working folder.
         settings["path"] = _path("case.path", settings["path"])
@@ -156,18 +222,21 @@ def _case(name: str, entry: dict[str, Any], data_dir: Path, config_dir: Path | N
 def _model(model: Any, folders: list[Path]) -> str | NamedCode:
     if isinstance(model, Mapping):
         settings = dict(model)
-        if "function" not in settings:
-            raise InputError("a model with settings needs `function: file.py:ClassName`")
-        return NamedCode.find(settings.pop("function"), settings, folders)
-    if model in MODEL_NAMES:
-        return str(model)
+        function = settings.pop("function", "")
+        if isinstance(function, str) and ":" not in function:
+            raise InputError(
+                "a model with settings needs `function: file.py:ClassName`. "
+                "A built-in one takes its number in its name, as case.model=quantile(0.9)"
+            )
+        return NamedCode.find(function, settings, folders)
     if isinstance(model, str | Real | list | None) and ":" not in str(model):
-        raise unknown_name("model", model, MODEL_NAMES)
+        check_model_name(str(model))
+        return str(model)
     return NamedCode.find(model, {}, folders)
 
 
 def _method(name: str, entry: dict[str, Any], config_dir: Path | None) -> Method:
-    folders = _folders("sampler", config_dir)
+    folders = code_folders("sampler", config_dir)
     baseline = str(entry.get("baseline") or "")
     if "function" in entry:
         uses = entry.get("uses", ["n", "k"])
@@ -189,8 +258,14 @@ def _method(name: str, entry: dict[str, Any], config_dir: Path | None) -> Method
     return Method(name, baseline, ("n", "k") if parts["strata"] == "count" else ("n",), parts=parts)
 
 
-def _folders(group: str, config_dir: Path | None) -> list[Path]:
-    return [config_dir / group, config_dir, Path.cwd()] if config_dir else [Path.cwd()]
+def _metric(name: str, entry: dict[str, Any], config_dir: Path | None) -> Metric:
+    if "function" not in entry:
+        raise InputError(f"metric {name} is not among those chosen, or has no `function`")
+    if name in RESERVED_COLUMNS.split() or name.endswith("_mcse") or "." in name:
+        raise InputError(f"a metric cannot be named {name}, as the results use that name")
+    settings = {key: value for key, value in entry.items() if key not in METRIC_KEYS}
+    function = NamedCode.find(entry["function"], settings, code_folders("metric", config_dir))
+    return Metric(name, function, bool(entry.get("held_out")))
 
 
 def _grid(name: str, value: object, minimum: int = 1) -> tuple[int, ...]:

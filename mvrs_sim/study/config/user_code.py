@@ -5,9 +5,10 @@ import json
 import sys
 import threading
 import traceback
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
@@ -60,6 +61,9 @@ class NamedCode:
     def _stand_in(self, value: object) -> str:
         return str(value) if isinstance(value, Path) else self.token
 
+    def __str__(self) -> str:
+        return self.name
+
     def load(self) -> Any:
         if not self.source:
             return self.given
@@ -75,13 +79,18 @@ class NamedCode:
             raise InputError(f"{self.name} must be a function, not {type(function).__name__}")
         return inspect.signature(function).parameters
 
-    def accepts(self, arguments: int) -> bool:
-        """Whether the function can be called with this many arguments, and then its settings."""
+    def bound(self) -> Callable[..., Any]:
+        """The function, with its settings given."""
+        return partial(self.load(), **self.settings) if self.settings else self.load()
+
+    def check_call(self, owner: str, arguments: str, others: Sequence[str]) -> None:
+        """Refuse a function that cannot be called with these arguments, and then its settings."""
+        count = len(arguments.split(","))
+        self.check_settings(owner, list(self.parameters())[:count], others)
         try:
-            inspect.signature(self.load()).bind(*range(arguments), **self.settings)
+            inspect.signature(self.load()).bind(*range(count), **self.settings)
         except TypeError:
-            return False
-        return True
+            raise InputError(f"{owner} must take ({arguments})") from None
 
     def check_settings(self, owner: str, supplied: Sequence[str], others: Sequence[str]) -> None:
         """Refuse a setting that the function does not take, and the lack of one that it needs.

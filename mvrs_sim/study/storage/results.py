@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,16 +14,41 @@ from mvrs_sim.io.disk import write_atomically
 from mvrs_sim.io.spreadsheet import to_csv
 from mvrs_sim.study import metrics
 from mvrs_sim.study.grid import Cell
+from mvrs_sim.study.storage.gains import with_gains
+from mvrs_sim.study.storage.labels import cells_of, plain_names, setting_columns
 from mvrs_sim.study.storage.store import FORMAT, Outcomes, refuse_newer
 
 CELL_COLUMNS = ["case", "sampler", "n", "k", "refine", "outliers", "N", "n0", "target", "seed"]
 TABLES = ("summary", "coefficients", "replications", "timings")
-_TEXT_COLUMNS = ("case", "sampler", "target", "baseline", "failure", "term", "cell")
+_TEXT_COLUMNS = (
+    *("case", "sampler", "target", "term", "cell"),
+    *("baseline", "baseline_cell", "failure", "warning"),
+)
+_NEW_IN_FORMAT_2: dict[str, dict[str, Any]] = {
+    "summary": dict.fromkeys(["mse_cv", "mse_cv_mcse", "rows", "passes", "mse_asymptotic"], np.nan)
+    | {"warned": 0, "warning": "", "baseline_cell": ""},
+    "replications": dict.fromkeys(["squared_error_cv", "rows", "passes"], np.nan) | {"warning": ""},
+}
 
 
 @dataclass(frozen=True, repr=False)
 class Results:
-    """A study's tables. Each starts with the columns that name a cell, and ends with `cell`."""
+    """A study's tables. Each starts with the columns that name a cell, and ends with `cell`.
+
+    Attributes
+    ----------
+    summary, coefficients, replications, timings : DataFrame
+        One row for each cell, each cell and term, each cell and replication, and each cell.
+    manifest : dict
+        Each job's config, and the software and machine that ran it.
+
+    Examples
+    --------
+    >>> from mvrs_sim import run_study
+    >>> results = run_study(sampler="opt", N=5000, n=[300, 600], R=2, n_jobs=1)
+    >>> results.settings, results.metrics, results.complete
+    (['n'], [], True)
+    """
 
     summary: pd.DataFrame
     coefficients: pd.DataFrame
@@ -34,6 +59,37 @@ class Results:
     def __repr__(self) -> str:
         return f"<Results of {len(self.summary)} cells: {', '.join(TABLES)}, manifest>"
 
+    @property
+    def settings(self) -> list[str]:
+        """The columns, besides `case` and `sampler`, that tell the cells apart."""
+        varying = [name for name in CELL_COLUMNS[2:] if self.summary[name].nunique() > 1]
+        return [*varying, *(name for name in self.summary.columns if "." in name)]
+
+    @property
+    def metrics(self) -> list[str]:
+        """The names of the metrics that were asked for."""
+        configs = (job["config"] for job in self.manifest["jobs"])
+        return list(dict.fromkeys(name for x in configs for name in x.get("metric") or ()))
+
+    @property
+    def complete(self) -> bool:
+        """False if the study was stopped, so that it has fewer replications than were asked for."""
+        return all(job.get("complete", True) for job in self.manifest["jobs"])
+
+    def with_plain_names(self) -> "Results":
+        """Name a case `mzNormal`, not `mzNormal[rho=0.5]`, where a column has the setting too."""
+        cells = cells_of(self.manifest)
+        if not all("settings" in cell for cell in cells.values()):  # format 1
+            return self
+        return self.renamed({group: plain_names(cells, group) for group in ("case", "sampler")})
+
+    def renamed(self, names: Mapping[str, Mapping[str, str]]) -> "Results":
+        """Fill the columns in `names` anew, by the key of each row's cell."""
+        tables = {name: getattr(self, name) for name in TABLES}
+        for column, by_cell in names.items():
+            tables = {k: x.assign(**{column: x["cell"].map(by_cell)}) for k, x in tables.items()}
+        return replace(self, **tables)
+
 
 def tabulate(
     outcomes: Mapping[Cell, Outcomes], seconds: Mapping[str, np.ndarray], manifest: dict[str, Any]
@@ -41,15 +97,16 @@ def tabulate(
     """Make the tables. `seconds` holds, by key, the times of the cells that were timed alone."""
     rows: dict[str, list[dict[str, Any]]] = {name: [] for name in TABLES}
     for cell, x in outcomes.items():
-        totals = metrics.summarise(x)
-        reason = totals.pop("failure")
-        comparison = {"baseline": cell.method.baseline, "gain": np.nan, "gain_mcse": np.nan}
+        names = [metric.name for metric in cell.metrics]
+        totals = metrics.summarise(x, names)
+        reasons = {name: totals.pop(name) for name in ("warning", "failure")}
+        gain = {"baseline_cell": "", "gain": np.nan, "gain_mcse": np.nan}
         columns: dict[str, dict[str, Any]] = {
-            "summary": totals | comparison | {"failure": reason},
+            "summary": totals | {"baseline": cell.method.baseline} | gain | reasons,
             "coefficients": metrics.per_coefficient(x),
             "replications": {"replication": x.replication, "failure": x.failure.astype(str)}
-            | metrics.per_replication(x)
-            | {"theta": list(x.theta), "se": list(x.se)},
+            | metrics.per_replication(x, names)
+            | {"warning": x.warning.astype(str), "theta": list(x.theta), "se": list(x.se)},
             "timings": {"study_seconds": x.seconds.mean()} | _spread(seconds.get(cell.key)),
         }
         for name in TABLES:
@@ -58,26 +115,22 @@ def tabulate(
         pd.concat(map(pd.DataFrame, rows[name]), ignore_index=True)
         for name in ("coefficients", "replications")
     )
-    summary = with_gains(pd.DataFrame(rows["summary"]), replications)
-    timings = pd.DataFrame(rows["timings"])
-    return Results(summary, coefficients, replications, timings, {"format": FORMAT} | manifest)
+    summary, timings = pd.DataFrame(rows["summary"]), pd.DataFrame(rows["timings"])
+    manifest = {"format": FORMAT} | manifest
+    return compared(Results(summary, coefficients, replications, timings, manifest))
 
 
-def with_gains(summary: pd.DataFrame, replications: pd.DataFrame) -> pd.DataFrame:
-    """Compare each cell with its baseline sampler's cell at the same settings, if there is one."""
-    errors = dict(iter(replications.set_index("replication").groupby("cell")["squared_error"]))
-    rows = summary.to_dict("records")
-
-    def place(row: Mapping[Any, Any], **changes: object) -> tuple[object, ...]:
-        return tuple(changes.get(name, row[name]) for name in CELL_COLUMNS)
-
-    cells = {place(row): row["cell"] for row in rows}
-    gains = np.full((len(rows), 2), np.nan)
-    for i, row in enumerate(rows):
-        places = (place(row, sampler=row["baseline"], k=k) for k in (row["k"], 1, row["n"]))
-        if baseline := next((cells[x] for x in places if x in cells), None):
-            gains[i] = metrics.paired_gain(errors[row["cell"]], errors[baseline])
-    return summary.assign(gain=gains[:, 0], gain_mcse=gains[:, 1])
+def compared(results: Results) -> Results:
+    """Work out what depends on all cells together: the settings that vary, and the gains."""
+    settings = setting_columns(cells_of(results.manifest))
+    tables = {}
+    for name in TABLES:
+        table = getattr(results, name)
+        others = [x for x in table if x not in (*CELL_COLUMNS, "cell") and "." not in x]
+        table = table[[*CELL_COLUMNS, *others, "cell"]].join(settings, on="cell")
+        tables[name] = table[[*CELL_COLUMNS, *settings, *others, "cell"]]
+    tables["summary"] = with_gains(tables["summary"], tables["replications"])
+    return replace(results, **tables)
 
 
 def write_results(results: Results, out: Path) -> None:
@@ -94,18 +147,38 @@ def write_results(results: Results, out: Path) -> None:
 
 
 def load_results(out: str | Path) -> Results:
-    """Read the tables that a study wrote to `out`."""
+    """Read the tables that a study wrote, in this format or an earlier one.
+
+    Parameters
+    ----------
+    out : path
+        The study's `out` folder.
+
+    Returns
+    -------
+    Results
+        Columns that an earlier format lacks are there, and empty.
+
+    Examples
+    --------
+    >>> from tempfile import TemporaryDirectory
+    >>> from mvrs_sim import run_study
+    >>> with TemporaryDirectory() as out:
+    ...     _ = run_study(N=5000, n=500, R=2, n_jobs=1, out=out)
+    ...     load_results(out)
+    <Results of 4 cells: summary, coefficients, replications, timings, manifest>
+    """
     out = Path(out)
     try:
         manifest = json.loads((out / "manifest.json").read_bytes())
         refuse_newer(manifest["format"], "it")
-        results = Results(
-            _read_csv(out / "summary.csv"),
-            _read_csv(out / "coefficients.csv"),
-            pd.read_parquet(out / "replications.parquet"),
-            _read_csv(out / "timings.csv"),
-            manifest,
-        )
+        settings = setting_columns(cells_of(manifest))
+        text = [*_TEXT_COLUMNS, *settings.select_dtypes(exclude="number")]
+        tables = {x: _read_csv(out / f"{x}.csv", text) for x in TABLES if x != "replications"}
+        tables["replications"] = pd.read_parquet(out / "replications.parquet")
+        if manifest["format"] == 1:
+            tables |= {name: _widened(tables[name], x) for name, x in _NEW_IN_FORMAT_2.items()}
+        results = Results(**tables, manifest=manifest)
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"cannot read a study's results from {out}: {error}") from error
     cells = {frozenset(getattr(results, name)["cell"]) for name in TABLES}
@@ -114,11 +187,15 @@ def load_results(out: str | Path) -> Results:
     return results
 
 
-def _read_csv(path: Path) -> pd.DataFrame:
+def _widened(table: pd.DataFrame, columns: Mapping[str, Any]) -> pd.DataFrame:
+    return table.drop(columns="cell").assign(**columns, cell=table["cell"])
+
+
+def _read_csv(path: Path, text: Sequence[str]) -> pd.DataFrame:
     # Read as text, as pandas would take a case named "NA" for a gap and round the last digit.
     columns = pd.read_csv(path, dtype=str, keep_default_na=False).items()
     return pd.DataFrame(
-        {k: x.str.removeprefix("'") if k in _TEXT_COLUMNS else _numbers(x) for k, x in columns}
+        {k: x.str.removeprefix("'") if k in text else _numbers(x) for k, x in columns}
     )
 
 

@@ -11,8 +11,8 @@ import io
 import json
 import logging
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
@@ -22,13 +22,16 @@ from mvrs_sim.errors import InputError
 from mvrs_sim.io.disk import write_atomically
 from mvrs_sim.study.storage.versions import digest_bytes
 
-FORMAT = 1  # of the store, and of the tables and manifest in `out`
+FORMAT = 2  # of the store, and of the tables and manifest in `out`
 log = logging.getLogger("mvrs_sim")
 
 
 @dataclass(frozen=True)
 class Outcomes:
-    """Replications of one cell. All fields but `terms` have a row for each; failures hold NaN."""
+    """Replications of one cell. All fields but `terms` have a row for each; failures hold NaN.
+
+    `measures` has what else was measured, by name: rows, passes, the control variate, metrics.
+    """
 
     terms: np.ndarray
     replication: np.ndarray
@@ -37,6 +40,8 @@ class Outcomes:
     se: np.ndarray
     failure: np.ndarray
     seconds: np.ndarray
+    warning: np.ndarray
+    measures: dict[str, np.ndarray]
 
     @classmethod
     def blank(cls, numbers: Sequence[int], terms: Sequence[str]) -> "Outcomes":
@@ -49,10 +54,16 @@ class Outcomes:
             se=np.full(shape, np.nan),
             failure=np.full(len(numbers), "", object),
             seconds=np.zeros(len(numbers)),
+            warning=np.full(len(numbers), "", object),
+            measures={},
         )
 
+    def measure(self, name: str) -> np.ndarray:
+        """NaN where it was not measured."""
+        return self.measures.get(name, np.full(len(self.replication), np.nan))
 
-_FIELDS = [field.name for field in fields(Outcomes)]
+
+_FIELDS = [field.name for field in fields(Outcomes) if field.name != "measures"]
 
 
 class Store:
@@ -67,7 +78,10 @@ class Store:
 
     def add(self, scenario: str, block: Mapping[str, Outcomes]) -> None:
         arrays = {name: np.stack([vars(x)[name] for x in block.values()]) for name in _FIELDS}
-        arrays["failure"] = arrays["failure"].astype(str)
+        arrays |= {name: arrays[name].astype(str) for name in ("failure", "warning")}
+        names = _measured(block.values())
+        arrays["measure"] = np.array(names, str)
+        arrays["measures"] = np.array([[x.measure(name) for name in names] for x in block.values()])
         self._write(scenario, {"cell": np.array(list(block)), **arrays})
         for cell, outcomes in block.items():
             self._parts[cell].append(outcomes)
@@ -78,12 +92,19 @@ class Store:
         return np.setdiff1d(np.arange(R), np.concatenate(stored)) if stored else np.arange(R)
 
     def outcomes(self, scenario: str, cell: str, R: int) -> Outcomes:
-        """The first R replications, in order. None may be missing."""
+        """Those of the first R replications that are stored, in order. There must be some."""
         parts = self._of(scenario, cell)
-        joined = {name: np.concatenate([vars(x)[name] for x in parts]) for name in _FIELDS[1:]}
+        numbers = np.concatenate([x.replication for x in parts])
         # Two processes may both have stored a replication.
-        _, rows = np.unique(joined["replication"], return_index=True)
-        return replace(parts[0], **{name: values[rows[:R]] for name, values in joined.items()})
+        numbers, rows = np.unique(numbers, return_index=True)
+        rows = rows[numbers < R]
+        joined = {name: np.concatenate([vars(x)[name] for x in parts]) for name in _FIELDS[1:]}
+        measures = {
+            name: np.concatenate([x.measure(name) for x in parts])[rows]
+            for name in _measured(parts)
+        }
+        kept = {name: values[rows] for name, values in joined.items()}
+        return Outcomes(parts[0].terms, **kept, measures=measures)
 
     def seconds(self, key: str) -> np.ndarray | None:
         return next((arrays["seconds"] for arrays in self._files(f"timings/{key}")), None)
@@ -95,8 +116,8 @@ class Store:
         if scenario not in self._read:
             self._read.add(scenario)
             for arrays in self._files(scenario):
-                for i, key in enumerate(arrays["cell"]):
-                    self._parts[key].append(Outcomes(*(arrays[name][i] for name in _FIELDS)))
+                for cell_key, outcomes in _cells_of(arrays):
+                    self._parts[cell_key].append(outcomes)
         return self._parts[cell]
 
     def _write(self, place: str, arrays: Mapping[str, Any]) -> None:
@@ -117,6 +138,19 @@ class Store:
             else:
                 log.warning("%s is damaged; its replications will be computed again", path)
                 path.unlink(missing_ok=True)
+
+
+def _measured(parts: Iterable[Outcomes]) -> list[str]:
+    return sorted({name for x in parts for name in x.measures})
+
+
+def _cells_of(block: dict[str, np.ndarray]) -> Iterator[tuple[str, Outcomes]]:
+    """Format 1 has neither warnings nor measures."""
+    block.setdefault("warning", np.full(block["failure"].shape, ""))
+    names = [str(name) for name in block.get("measure", [])]
+    for i, key in enumerate(block["cell"]):
+        measures = {name: block["measures"][i, j] for j, name in enumerate(names)}
+        yield key, Outcomes(**{name: block[name][i] for name in _FIELDS}, measures=measures)
 
 
 def _check_format(path: Path) -> None:

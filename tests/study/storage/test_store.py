@@ -140,8 +140,8 @@ def test_a_full_disk_loses_only_the_block_being_written(tiny, tmp_path, monkeypa
 
 
 def test_a_newer_store_is_refused(tiny, tmp_path):
-    (tmp_path / "format.json").write_text('{"format": 2}')
-    with pytest.raises(InputError, match="has format 2, newer than"):
+    (tmp_path / "format.json").write_text('{"format": 99}')
+    with pytest.raises(InputError, match="has format 99, newer than"):
         run_study(**tiny, store=tmp_path)
 
 
@@ -163,14 +163,14 @@ def test_timings_are_measured_once(tiny, tmp_path):
 
 def test_precision_stops_a_cell_or_reaches_the_cap(tiny, tmp_path, caplog):
     keys = tiny | {"sampler": "unif", "out": tmp_path}
-    (row,) = run_study(**keys | {"R": 10**9}, precision=0.04).summary.itertuples()
+    (row,) = run_study(**keys | {"R": 10**9}, precision=0.02).summary.itertuples()
     assert 50 < row.R < 1000
-    assert row.mse_mcse <= 0.04 * row.mse
+    assert row.mse_cv_mcse <= 0.02 * row.mse_cv < row.mse_mcse
     assert caplog.text == ""
     capped = run_study(**keys | {"R": row.R + 5}, precision=0.001)
     assert work(capped) == (5, row.R)
     assert "1 of 1 cells did not reach" in caplog.text
-    assert run_study(**keys | {"R": 10**9}, precision=0.04).summary["R"][0] == row.R
+    assert run_study(**keys | {"R": 10**9}, precision=0.02).summary["R"][0] == row.R
 
 
 def test_replay_gives_the_studys_estimate(tiny):

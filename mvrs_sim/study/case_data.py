@@ -1,0 +1,172 @@
+"""A case's table, and all that is worked out from it once for the cells that share it."""
+
+import threading
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from mvrs_sim.data.dataset import Dataset
+from mvrs_sim.data.outliers import with_outliers
+from mvrs_sim.errors import FitError, InputError
+from mvrs_sim.inference.asymptotic import AsymptoticVariance
+from mvrs_sim.inference.control_variate import ControlVariate
+from mvrs_sim.methods.interface import FullFit
+from mvrs_sim.study.config.cases import fingerprint, take_rows
+from mvrs_sim.study.grid import HELD_OUT_ROWS, Scenario, last_read
+from mvrs_sim.study.seeds import stream
+
+
+class CaseData:
+    """The table of one replication. A metric gets this as its `case`.
+
+    Attributes
+    ----------
+    data : Dataset
+        The table that the methods sampled from.
+    loss : Loss
+        The case's model.
+    reference : ndarray
+        What errors are measured from: the full fit, or the true coefficients.
+    full_theta : ndarray
+        The fit of all rows.
+    held_out : Dataset
+        Rows that no method has seen. They are the same in every replication, with no outliers.
+    """
+
+    def __init__(self, scenario: Scenario, data: Dataset):
+        self.scenario, self.data = scenario, data
+        self.problem = scenario.case.problem(data)
+        self.loss = self.problem.loss
+
+    @cached_property
+    def full_fit(self) -> FullFit:
+        return FullFit.of(self.problem)
+
+    @property
+    def full_theta(self) -> np.ndarray:
+        return self.full_fit.fitted.theta
+
+    @cached_property
+    def reference(self) -> np.ndarray:
+        if self.scenario.target == "population":
+            assert self.data.theta is not None  # The plan has checked.
+            return self.data.theta
+        try:
+            return self.full_theta
+        except FitError as error:
+            name = self.scenario.case.name
+            raise InputError(f"case {name} has no full-data fit: {error}") from error
+
+    @cached_property
+    def held_out(self) -> Dataset:
+        rows = fixed_data.held_out(self.scenario)
+        if rows.theta is not None and not np.array_equal(rows.theta, np.asarray(self.data.theta)):
+            raise InputError(
+                f"case {self.scenario.case.name} draws new coefficients with each table, so new "
+                "rows cannot test a fit: fix its theta"
+            )
+        return rows
+
+    def held_out_eta(self, theta: np.ndarray) -> np.ndarray:
+        """The linear predictor of the held-out rows, in the shape that `loss` takes."""
+        model, rows = self.problem.model, self.held_out
+        beta = np.linalg.solve(model.uncentre, theta)
+        return model.weighted_loss(rows.X, rows.y, rows.offset).eta(beta)
+
+    @cached_property
+    def full_fit_loss(self) -> float:
+        """The full fit's mean loss on the held-out rows."""
+        return float(self.loss.value(self.held_out_eta(self.full_theta), self.held_out.y).mean())
+
+    @cached_property
+    def control_variate(self) -> ControlVariate:
+        bread = self.full_fit.fitted.bread if self.scenario.target == "full" else None
+        return ControlVariate.at(self.problem, self.reference, bread)
+
+    @cached_property
+    def asymptotic_variance(self) -> AsymptoticVariance:
+        fitted = self.full_fit.fitted
+        return AsymptoticVariance(self.problem, fitted.solution.beta, fitted.bread)
+
+
+class _FixedData:
+    """What the replications of the latest scenario share, so that a worker makes it once."""
+
+    def __init__(self) -> None:
+        self._lock = threading.RLock()  # A Dask worker may run several blocks at a time.
+        self.clear()
+
+    def clear(self) -> None:
+        self._key = ""
+        self._table: Dataset | None = None
+        self._held_out: Dataset | None = None
+        self._by_share: dict[float, CaseData] = {}
+
+    def get(self, scenario: Scenario, number: int, shares: Sequence[float]) -> list[CaseData]:
+        """The data of one replication, at each share of outliers."""
+        if scenario.target == "population":
+            self._move_to(scenario)
+            return [CaseData(scenario, x) for x in with_outliers(dataset(scenario, number), shares)]
+        with self._lock:
+            self._move_to(scenario)
+            self._table = self._table or dataset(scenario)
+            new = [share for share in shares if share not in self._by_share]
+            for share, table in zip(new, with_outliers(self._table, new), strict=True):
+                self._by_share[share] = data = CaseData(scenario, table)
+                _ = data.reference  # Fitted under the lock, and refused here if there is no fit.
+            return [self._by_share[share] for share in shares]
+
+    def held_out(self, scenario: Scenario) -> Dataset:
+        with self._lock:
+            self._move_to(scenario)
+            self._held_out = self._held_out or _held_out(scenario)
+            return self._held_out
+
+    def _move_to(self, scenario: Scenario) -> None:
+        with self._lock:
+            if self._key != scenario.key:
+                self.clear()
+                self._key = scenario.key
+
+
+fixed_data = _FixedData()
+
+
+def dataset(scenario: Scenario, replication: int | None = None) -> Dataset:
+    """The table of one replication, or with None the table that all of them share."""
+    case = scenario.case
+    if case.simulated:
+        return case.simulate(scenario.N, stream(scenario.seed, case.name, replication, "data"))
+    table = _read(scenario)
+    return table if len(table.y) == scenario.N else take_rows(table, _studied_rows(scenario))
+
+
+def _held_out(scenario: Scenario) -> Dataset:
+    case, rows = scenario.case, scenario.table.rows
+    rng = stream(scenario.seed, case.name, None, "held out")
+    if rows is None:
+        return case.simulate(HELD_OUT_ROWS, rng)
+    if rows == scenario.N:
+        raise InputError(
+            f"a metric needs held-out rows, but all {rows} rows of case {case.name} are in the "
+            "study: give a smaller N"
+        )
+    others = rng.permutation(np.setdiff1d(np.arange(rows), _studied_rows(scenario)))
+    return take_rows(_read(scenario), np.sort(others[:HELD_OUT_ROWS]))
+
+
+def _studied_rows(scenario: Scenario) -> np.ndarray:
+    """N of a real table's rows, chosen at random and kept in order."""
+    assert scenario.table.rows is not None
+    rng = stream(scenario.seed, scenario.case.name, None, "data")
+    return np.sort(rng.choice(scenario.table.rows, scenario.N, replace=False))
+
+
+def _read(scenario: Scenario) -> Dataset:
+    if (data := last_read.get(scenario.table.fingerprint)) is None:
+        data = scenario.case.read()
+        if fingerprint(data) != scenario.table.fingerprint:
+            name = scenario.case.name
+            raise InputError(f"the data of case {name} has changed since the study began")
+    return data

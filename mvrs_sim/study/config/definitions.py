@@ -1,0 +1,111 @@
+"""The definitions of cases, samplers and metrics: where they are, and what a list in one means."""
+
+import inspect
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+from omegaconf import OmegaConf
+
+from mvrs_sim.catalogue import CONF, ROOT
+from mvrs_sim.errors import InputError, unknown_name
+from mvrs_sim.study.config.user_code import NamedCode
+
+Definition = dict[str, Any]
+
+# What a reader of the paper calls each case and experiment.
+_CASES = "mzNormal nzNormal ueNormal EXP heterogeneous misspecified"
+_FIGURES = "mse_logistic mse_robustness mse_svm strata variance real_data iboss iboss_outliers"
+_TABLES = "omvrs time_logistic time_svm coefficients_covertype coefficients_susy"
+_NUMBERED = {
+    "case": {"": _CASES, "case": _CASES, "boundary": "svm1 svm2 svm3 svm4"},
+    "experiment": {"figure": _FIGURES, "fig": _FIGURES, "table": _TABLES},
+}
+# Settings that the study itself reads, none of which has a list as its value.
+_SINGLE = ("model", "N", "k", "ridge", "mixing", "probabilities", "strata", "draw")
+
+
+def files(group: str, folder: Path | None) -> dict[str, Path]:
+    """The file behind each name of a group. A user's own replaces a built-in of the same name."""
+    places = [ROOT / "experiments" if group == "experiment" else CONF / group]
+    places += [folder / group] if folder else []
+    return {path.stem: path for place in places for path in place.glob("*.yaml")}
+
+
+def options(group: str, folder: Path | None) -> list[str]:
+    return sorted(files(group, folder), key=str.lower)
+
+
+def known_name(group: str, name: object, folder: Path | None) -> str | None:
+    """The name that is meant, also by the paper's spelling of it: 3, MVRS-O or figure1."""
+    names = options(group, folder)
+    if str(name) in names:
+        return str(name)
+    spellings = {
+        f"{prefix}{number}": known
+        for prefix, listed in _NUMBERED.get(group, {}).items()
+        for number, known in enumerate(listed.split(), 1)
+    }
+    return (spellings | {_simplified(known): known for known in names}).get(_simplified(name))
+
+
+def chosen_name(group: str, name: object, folder: Path | None) -> str:
+    if known := known_name(group, name, folder):
+        return known
+    error = unknown_name(group, name, options(group, folder))
+    raise error if folder else InputError(f"{error}. Your own need --config-dir")
+
+
+def _simplified(name: object) -> str:
+    return "".join(filter(str.isalnum, str(name).lower()))
+
+
+def as_written(group: str, name: str, folder: Path | None) -> Definition:
+    """A definition as its file has it, or nothing if it has no file."""
+    path = files(group, folder).get(name)
+    content: Any = OmegaConf.to_container(OmegaConf.load(path)) if path else {}
+    return content.get(name) or {}
+
+
+def code_folders(group: str, folder: Path | None) -> list[Path]:
+    """Where a Python file that a definition names is sought."""
+    return [folder / group, folder, Path.cwd()] if folder else [Path.cwd()]
+
+
+def variants(group: str, name: str, entry: Definition, folder: Path | None) -> list[Definition]:
+    """One definition for each combination of the values of the settings that are given as lists."""
+    written = as_written(group, name, folder)
+    return list(_combinations(entry, written, code_folders(group, folder)))
+
+
+def _combinations(entry: Mapping, written: Any, folders: Sequence[Path]) -> Iterator[Definition]:
+    written = written if isinstance(written, Mapping) else {}
+    choices = []
+    for key, value in entry.items():
+        if key == "model" and isinstance(value, Mapping):
+            choices.append(list(_combinations(value, written.get(key), folders)))
+        elif isinstance(value, list | tuple) and _takes_one_value(key, entry, written, folders):
+            if not value:
+                raise InputError(f"{key} is an empty list")
+            choices.append(list(value))
+        else:
+            choices.append([value])
+    return (dict(zip(entry, values, strict=True)) for values in product(*choices))
+
+
+def _takes_one_value(key: str, entry: Mapping, written: Mapping, folders: Sequence[Path]) -> bool:
+    """A setting may itself be a list, such as a vector of means. Its usual value tells."""
+    if key in _SINGLE:
+        return True
+    usual = written.get(key)
+    if usual is None and "function" in entry:
+        parameters = NamedCode.find(entry["function"], {}, folders).parameters()
+        if key in parameters:
+            return _is_scalar(parameters[key])
+    return isinstance(usual, str | int | float)
+
+
+def _is_scalar(parameter: inspect.Parameter) -> bool:
+    numbers = int, float, int | None, float | None
+    return isinstance(parameter.default, str | int | float) or parameter.annotation in numbers
