@@ -61,6 +61,15 @@ YAO_WANG = {
     "lcc, c=1": 0.0176,
 }
 
+# Wang, Zhu and Ma (2018), Figure 2: MSEs read off its curves, for the methods of their Table 4.
+OSMAC_NORMAL = partial(simulated.normal, d=7, coefficient=0.5, intercept=False)
+FIGURE_2 = {
+    "mzNormal": (OSMAC_NORMAL, (0.093, 0.057, 0.057)),
+    "ueNormal": (partial(OSMAC_NORMAL, unequal=True), (1.14, 0.92, 1.11)),
+    "T3": (simulated.student, (2.11, 1.57, 1.68)),
+    "mixNormal": (simulated.mixture, (0.89, 0.38, 0.41)),
+}
+
 
 def replicate(tables, names, n0=500, targets=("full",)):
     """For each name and target, the errors and the standard errors of the runs that did not fail.
@@ -171,7 +180,20 @@ def adult(R):
         print()
 
 
-PARTS = {part.__name__: part for part in (reference, intervals, adult)}
+def osmac_cases(R):
+    """MSE in Wang, Zhu and Ma's cases, over many tables. Theirs, in brackets, is for one table."""
+    rows = []
+    for name, (case, figures) in FIGURE_2.items():
+        tables = (fitted(case(10_000, np.random.default_rng([0, r]))) for r in range(R))
+        ours = [mse(errors) for errors, _ in replicate(tables, WANG_ZHU_MA, n0=200).values()]
+        cells = [
+            f"{x:.3g} ± {e:.2g} ({theirs})" for (x, e), theirs in zip(ours, figures, strict=True)
+        ]
+        rows.append([name, *cells])
+    print_table(["Case", *WANG_ZHU_MA], rows)
+
+
+PARTS = {part.__name__: part for part in (reference, intervals, adult, osmac_cases)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

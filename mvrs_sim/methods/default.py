@@ -1,10 +1,20 @@
 """The library's fit with nothing set, as a competitor in a study."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from mvrs_sim.api.fit import fit
 from mvrs_sim.methods.interface import Estimate, MethodContext, declare
 from mvrs_sim.models.rows import ArrayRows
+
+
+@dataclass(frozen=True, kw_only=True)
+class DefaultEstimate(Estimate):
+    """With both covariances, as `replay` gives them for a sampler."""
+
+    cov_full: np.ndarray
+    cov_population: np.ndarray
 
 
 @declare(reads="gradient", estimates=True)
@@ -21,12 +31,11 @@ def default_fit(context: MethodContext, n: int, k: int, rng: np.random.Generator
         ridge=problem.ridge,
         intercept=problem.intercept,
     )
-    return Estimate(
+    return DefaultEstimate(
         fitted.params.ravel(order="F"),
         rows=len(fitted.indices),
         passes=fitted.passes,
         cov=fitted.cov_params(context.target),
+        cov_full=fitted.cov_params("full"),
+        cov_population=fitted.cov_params("population"),
     )
-
-
-DefaultEstimate = Estimate

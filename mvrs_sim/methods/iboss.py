@@ -18,7 +18,6 @@ import numpy as np
 
 from mvrs_sim.errors import InputError
 from mvrs_sim.methods.interface import check_suits, declare
-from mvrs_sim.models import Loss
 from mvrs_sim.models.kernels.compiling import compiled
 from mvrs_sim.models.problem import Problem
 from mvrs_sim.models.rows import ArrayRows
@@ -27,10 +26,6 @@ from mvrs_sim.sampling.pilot import Pilot
 from mvrs_sim.sampling.subsample import Subsample
 
 _PROBE_STRIDE = 16
-
-
-def require_logistic(loss: Loss) -> None:
-    check_suits("iboss", iboss, loss)
 
 
 @declare(models=["logistic", "linear"])

@@ -300,7 +300,11 @@ class Outcome(NamedTuple):
     se: np.ndarray
     rows: float
     passes: int
-    fitted: MEstimate | None  # None if the method gave its own estimate
+    result: Estimate | MEstimate  # the method's own estimate, or the fit of its subsample
+
+    @property
+    def fitted(self) -> MEstimate | None:
+        return self.result if isinstance(self.result, MEstimate) else None
 
 
 def run_method(
@@ -354,4 +358,4 @@ def _outcome(
     se = _coefficients("an Estimate's se", given, context)
     if (se < 0).any():
         raise InputError("an Estimate's se cannot be negative")
-    return Outcome(theta, se, rows, passes, None)
+    return Outcome(theta, se, rows, passes, result)

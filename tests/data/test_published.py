@@ -14,6 +14,7 @@ from http.server import HTTPServer, SimpleHTTPRequestHandler
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 
 from mvrs_sim.data import published
 from mvrs_sim.errors import InputError
@@ -24,7 +25,7 @@ ROWS = 60
 @pytest.fixture(autouse=True)
 def no_real_hosts(monkeypatch):
     monkeypatch.setenv("no_proxy", "127.0.0.1")
-    for name in ("COVERTYPE", "SUSY"):
+    for name in ("COVERTYPE", "SUSY", "ADULT"):
         patch(monkeypatch, name, urls=("file:///no-download-in-tests",))
 
 
@@ -111,6 +112,9 @@ def test_covertype_is_downloaded_once_from_the_mirror(forest, server, tmp_path, 
     for _ in range(2):
         assert_covertype(published.covertype(tmp_path / "new" / "data"), forest)
     assert asked == ["/gone", "/mirror"]
+    # Others who share the folder can read it as they can any new file.
+    kept = tmp_path / "new" / "data" / "covtype.data.gz"
+    assert kept.stat().st_mode == (site / "mirror").stat().st_mode
 
 
 def test_susy_is_downloaded_and_read_from_its_zip(collisions, server, tmp_path, monkeypatch):
@@ -203,6 +207,46 @@ def test_a_generated_file_of_susy_s_size_and_format(tmp_path, monkeypatch):
     data = published.susy(tmp_path)
     assert data.X.shape == (5_000_000, 18)
     assert_susy(replace(data, X=data.X[-50:], y=data.y[-50:]), rows)
+
+
+@pytest.fixture
+def census(monkeypatch):
+    """Adult's two files, with three rows and two."""
+    row = "{0}, Private, {0}000, HS-grad, 9, ?, ?, ?, ?, ?, 7, {0}, 40, ?, {1}\n".format
+    monkeypatch.setattr(published, "ADULT_PARTS", {"adult.data": (3, 1), "adult.test": (2, 1)})
+    return {
+        "adult.data": row(20, "<=50K") + row(30, ">50K") + row(40, "<=50K") + "\n",
+        "adult.test": "|1x3 Cross validator\n" + row(50, ">50K.") + row(60, "<=50K."),
+    }
+
+
+def test_adult_is_downloaded_and_read_from_its_zip(census, server, tmp_path, monkeypatch):
+    site, address, _ = server
+    content = zipped(census | {"adult.names": "text"})
+    (site / "adult.zip").write_bytes(content)
+    sha256 = hashlib.sha256(content).hexdigest()
+    patch(monkeypatch, "ADULT", urls=(f"{address}/adult.zip",), sha256=sha256)
+    data = published.adult(tmp_path / "data", scaled=False)
+    assert data.X.tolist() == [[age, 1000 * age, 9, age, 40] for age in range(20, 70, 10)]
+    assert data.y.tolist() == [0, 1, 0, 1, 0]
+
+
+def test_a_missing_or_cut_part_of_adult_is_named(census, tmp_path):
+    (tmp_path / "adult.data").write_text(census["adult.data"])
+    assert len(published.adult(tmp_path, "train", scaled=False).y) == 3
+    with pytest.raises(InputError, match=r"adult\.test is missing"):
+        published.adult(tmp_path)
+    (tmp_path / "adult.test").write_text(census["adult.test"][:-20])
+    with pytest.raises(InputError, match=r"adult\.test has 1 rows with 1 high incomes, not 2 rows"):
+        published.adult(tmp_path)
+
+
+def test_real_adult_gives_the_published_fit(real_file):
+    folder = real_file("adult.test.gz").parent
+    assert published.adult(folder).X.shape == (48_842, 5)
+    data = published.adult(folder, "train")
+    fitted = sm.Logit(data.y, sm.add_constant(data.X)).fit(disp=False)
+    assert fitted.params.round(3).tolist() == [-8.637, 0.637, 0.065, 0.878, 0.234, 0.525]
 
 
 def test_real_covertype(real_file):

@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from scipy.stats import norm
+from scipy.stats import norm, t
 
 from mvrs_sim.data import simulated
 from mvrs_sim.data.dataset import Dataset
 from mvrs_sim.data.outliers import leverage, with_outliers
+from mvrs_sim.errors import InputError
+from mvrs_sim.models.losses import Quantile
 
 N = 40_000
 J = np.arange(1, 15)
@@ -21,10 +23,10 @@ def assert_mean(values, expected):
     assert (np.abs(values.mean(axis=0) - expected) <= 4.5 * error).all()
 
 
-def assert_equicorrelated(X, mean, sd):
+def assert_equicorrelated(X, mean, sd, rho=0.5):
     Z = (X - mean) / sd
     assert_mean(Z, 0)
-    assert_mean(Z[:, :, None] * Z[:, None, :], (1 + np.eye(X.shape[1])) / 2)
+    assert_mean(Z[:, :, None] * Z[:, None, :], rho + (1 - rho) * np.eye(X.shape[1]))
 
 
 @pytest.mark.parametrize(
@@ -32,6 +34,44 @@ def assert_equicorrelated(X, mean, sd):
 )
 def test_normal_covariates_have_the_papers_moments(settings, mean, sd):
     assert_equicorrelated(simulated.normal(N, rng(), **settings).X, mean, sd)
+
+
+@pytest.mark.parametrize("rho", [0, 0.9])
+def test_rho_and_d_set_the_correlation_and_the_number_of_covariates(rho):
+    data = simulated.normal(N, rng(), rho=rho, d=3)
+    assert data.X.shape == (N, 3)
+    assert_equicorrelated(data.X, 0, 1, rho)
+
+
+@pytest.mark.parametrize("settings", [{"rho": 1}, {"rho": -0.1}, {"d": 0}, {"sigma": 0}])
+def test_a_setting_out_of_range_is_named(settings):
+    with pytest.raises(InputError, match=f"^{next(iter(settings))} must be"):
+        simulated.linear(10, rng(), **settings)
+
+
+def test_the_cases_of_wang_zhu_and_ma():
+    student, mixture = simulated.student(N, rng()), simulated.mixture(N, rng())
+    assert_mean(abs(student.X) > 0.3, 2 * t(3).sf(3))
+    assert_equicorrelated(mixture.X, 0, np.sqrt(2), 0.75)
+    rare = simulated.normal(N, rng(), -2.14, d=7, coefficient=0.5, intercept=False)
+    assert_mean(rare.y, 0.0101)
+    for data in (student, mixture, rare):
+        assert data.theta.tolist() == [0.5] * 7
+        assert not data.intercept
+        assert_mean(data.X * (data.y - 1 / (1 + np.exp(-data.X @ data.theta)))[:, None], 0)
+
+
+def test_linear_quantile_and_softmax_responses_follow_their_true_coefficients():
+    data = simulated.linear(N, rng())
+    Z = sm.add_constant(data.X)
+    assert_mean(Z * (data.y - Z @ data.theta)[:, None], 0)
+    assert_mean((data.y - Z @ data.theta) ** 2, 9)
+    data = simulated.linear(N, rng(), Quantile(0.9))
+    assert_mean(Z * ((data.y < Z @ data.theta) - 0.9)[:, None], 0)
+    data = simulated.softmax(N, rng())
+    odds = np.exp(Z @ data.theta.reshape(2, -1).T)
+    for label in (1, 2):
+        assert_mean(Z * ((data.y == label) - odds[:, label - 1] / (1 + odds.sum(1)))[:, None], 0)
 
 
 def test_exponential_covariates_have_rate_two():

@@ -60,6 +60,13 @@ def test_selection_follows_the_published_steps(data, intercept, with_offset):
         assert not subsample.random
 
 
+def test_the_linear_model_and_a_share_of_one_select_from_all_rows(data):
+    expected = plain_extremes(data.X, range(6000), 100)
+    for model, settings in {"linear": {}, "logistic": {"share": 1}}.items():
+        context = context_for(data.X, data.y, model)
+        assert iboss(context, 100, 1, None, **settings).indices.tolist() == expected
+
+
 def test_the_shortlist_does_not_keep_a_context_alive(data):
     context = context_for(data.X, data.y)
     iboss(context, 100, 1, np.random.default_rng(0))
@@ -70,7 +77,8 @@ def test_the_shortlist_does_not_keep_a_context_alive(data):
 
 
 @pytest.mark.parametrize(
-    ("model", "n", "message"), [("linear", 100, "logistic model"), ("logistic", 1801, "1800 rows")]
+    ("model", "n", "message"),
+    [("poisson", 100, "logistic or linear model"), ("logistic", 1801, "1800 rows")],
 )
 def test_refuses_what_it_cannot_do(data, model, n, message):
     with pytest.raises(InputError, match=message):
