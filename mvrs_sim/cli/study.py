@@ -64,8 +64,8 @@ def main() -> None:
     except MemoryError:
         _fail("out of memory: lower N or n_jobs")
     except KeyboardInterrupt:
-        advice = "the same command goes on from what is stored, and with compute=false shows it"
-        print(f"\ninterrupted: {advice}", file=sys.stderr)
+        print("\ninterrupted: the same command goes on from what is stored", file=sys.stderr)
+        print("To see what has finished, add compute=false.")
         sys.exit(130)
 
 

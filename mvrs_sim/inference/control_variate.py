@@ -18,7 +18,7 @@ from mvrs_sim.models.weighted_loss import WeightedLoss
 from mvrs_sim.sampling.sampler import Sampler
 
 HESSIAN_ROWS = 10_000
-SLOPE_REPLICATIONS = 30  # Fewer tell less about the slope than theory does, which says 1.
+SLOPE_REPLICATIONS = 100  # Fewer tell less about the slope than theory does, which says 1.
 
 
 @dataclass(frozen=True)

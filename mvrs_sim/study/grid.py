@@ -155,7 +155,9 @@ def _default_rows(study: Study, case: Case, table: DataFacts) -> int:
         return case.N or DEFAULT_N
     if not any(metric.held_out for metric in study.metric):
         return table.rows
-    return table.rows - min(table.rows // 5, HELD_OUT_ROWS)
+    kept = min(table.rows // 5, HELD_OUT_ROWS)
+    log.info("case %s holds out %d of its %d rows for the metrics", case.name, kept, table.rows)
+    return table.rows - kept
 
 
 def _cells(study: Study, scenario: Scenario, methods: Sequence[Method]) -> Iterator[Cell]:

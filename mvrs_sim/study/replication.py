@@ -1,9 +1,10 @@
 """Computing replications. A worker gets only settings and seeds, and builds the data itself."""
 
+import pickle
+import random
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
 from time import perf_counter
 from typing import Any
 
@@ -36,24 +37,26 @@ class Trial:
     context: MethodContext
     method: Callable[..., Any]
 
-    def run(self) -> Outcome:
+    def rng(self) -> np.random.Generator:
         """Cells with the same n start from the same random numbers, which sharpens a comparison."""
-        cell, scenario = self.cell, self.cell.scenario
-        rng = stream(scenario.seed, scenario.case.name, self.number, f"draw {cell.n}")
-        return run_method(self.context, self.method, cell.n, cell.k, cell.refine, rng)
+        scenario = self.cell.scenario
+        return stream(scenario.seed, scenario.case.name, self.number, f"draw {self.cell.n}")
+
+    def run(self, rng: np.random.Generator | None = None) -> Outcome:
+        cell = self.cell
+        return run_method(self.context, self.method, cell.n, cell.k, cell.refine, rng or self.rng())
 
 
 def trials(cells: Sequence[Cell], number: int) -> Iterator[Trial]:
     """Set up one replication. Cells with the same outliers share a pilot and a pass."""
     scenario = cells[0].scenario
-    random = partial(stream, scenario.seed, scenario.case.name, number)
     shares = list(dict.fromkeys(cell.outliers for cell in cells))
     for share, data in zip(shares, fixed_data.get(scenario, number, shares), strict=True):
         methods = {cell: cell.method.build() for cell in cells if cell.outliers == share}
         context = MethodContext(
             data.problem,
             scenario.n0,
-            random("pilot"),
+            stream(scenario.seed, scenario.case.name, number, "pilot"),
             mixing=scenario.case.mixing,
             plan=list(methods.values()),
             keep_gradient=any(cell.refine for cell in methods),
@@ -74,7 +77,7 @@ def compute(cells: Sequence[Cell], numbers: Sequence[int]) -> dict[str, Outcomes
                 results[cell.key] = Outcomes.blank(numbers, trial.data.problem.names)
             with warnings.catch_warnings(record=True, action="always") as caught:
                 _record(trial, results[cell.key], row)
-            if caught:
+            if caught and not results[cell.key].warning[row]:
                 results[cell.key].warning[row] = _reason(caught[0].message)
     return results
 
@@ -82,8 +85,10 @@ def compute(cells: Sequence[Cell], numbers: Sequence[int]) -> dict[str, Outcomes
 def _record(trial: Trial, outcomes: Outcomes, row: int) -> None:
     outcomes.reference[row] = trial.data.reference
     measures = {"mse_asymptotic": _asymptotic_mse(trial)}
+    is_checked = trial.number == 0 and trial.cell.method.is_users_function
+    rng, global_state = trial.rng(), _global_random_state() if is_checked else None
     start = perf_counter()
-    outcome = _attempt(trial)
+    outcome = _attempt(trial, rng)
     outcomes.seconds[row] = perf_counter() - start
     if isinstance(outcome, Exception):
         outcomes.failure[row] = _reason(outcome)
@@ -92,21 +97,33 @@ def _record(trial: Trial, outcomes: Outcomes, row: int) -> None:
         measures |= {"rows": outcome.rows, "passes": outcome.passes}
         measures |= {"control": _control(trial, outcome)}
         measures |= metric_values(trial.cell.metrics, trial.data, outcome.theta, outcome.se)
-        if trial.number == 0 and trial.cell.method.is_users_function:
-            again = _attempt(trial)
-            if isinstance(again, Exception) or not np.allclose(again.theta, outcome.theta):
-                outcomes.warning[row] = NOT_REPRODUCIBLE
+        if is_checked and not _is_reproducible(trial, outcome, rng, global_state):
+            outcomes.warning[row] = NOT_REPRODUCIBLE
     for name, value in measures.items():
         outcomes.measures.setdefault(name, outcomes.measure(name))[row] = value
 
 
-def _attempt(trial: Trial) -> Outcome | Exception:
+def _attempt(trial: Trial, rng: np.random.Generator) -> Outcome | Exception:
     try:
-        return trial.run()
+        return trial.run(rng)
     except MemoryError:  # Says nothing about the method, so it must not be stored.
         raise
     except Exception as error:
         return error.with_traceback(None)
+
+
+def _global_random_state() -> bytes:
+    return pickle.dumps([np.random.get_state(), random.getstate()])  # noqa: NPY002
+
+
+def _is_reproducible(
+    trial: Trial, outcome: Outcome, used: np.random.Generator, global_state: bytes | None
+) -> bool:
+    """Run a method again if it left `rng` unused, or drew from a global generator."""
+    if used.random() != trial.rng().random() and global_state == _global_random_state():
+        return True
+    again = _attempt(trial, trial.rng())
+    return not isinstance(again, Exception) and np.allclose(again.theta, outcome.theta)
 
 
 def _reason(fault: BaseException | str) -> str:

@@ -134,14 +134,14 @@ def prepare(studies: Sequence[Study]) -> list[list[Cell]]:
 
 @one_blas_thread()
 def _try_out(cells: Sequence[Cell]) -> None:
-    """Refuse a case that has no full fit, or on which a metric fails."""
-    scenario, wanted = cells[0].scenario, {x for cell in cells for x in cell.metrics}
+    """Refuse a case that has no full fit, or that a built-in metric does not suit."""
+    scenario = cells[0].scenario
+    wanted = {x.key: x for cell in cells for x in cell.metrics if x.function.is_built_in}.values()
     if scenario.target == "population" and not wanted:
         return
     try:
         for data in fixed_data.get(scenario, 0, sorted({cell.outliers for cell in cells})):
-            unknown = np.full_like(data.reference, np.nan)
-            metric_values(wanted, data, data.reference, unknown)
+            metric_values(wanted, data, data.reference, np.zeros_like(data.reference))
     finally:
         fixed_data.clear()
 

@@ -37,7 +37,7 @@ class Method:
 
     @property
     def is_users_function(self) -> bool:
-        return self.function is not None and not self.function.source.startswith("mvrs_sim.")
+        return self.function is not None and not self.function.is_built_in
 
     def check(self) -> None:
         if self.function is not None:

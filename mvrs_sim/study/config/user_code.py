@@ -61,6 +61,10 @@ class NamedCode:
     def _stand_in(self, value: object) -> str:
         return str(value) if isinstance(value, Path) else self.token
 
+    @property
+    def is_built_in(self) -> bool:
+        return self.source.startswith("mvrs_sim.")
+
     def __str__(self) -> str:
         return self.name
 
