@@ -1,7 +1,10 @@
 """The command line, called in this process so that many cases cost little."""
 
+import io
 import json
 import re
+import runpy
+import sys
 
 import numpy as np
 import pandas as pd
@@ -158,3 +161,75 @@ def test_a_study_from_python_leaves_no_older_figure(main, tiny, tmp_path):
     assert len(list(tmp_path.glob("one/mse.*"))) == 2
     run_study(**tiny, out="one")
     assert not list(tmp_path.glob("one/mse.*"))
+
+
+def test_the_papers_names_serve(main):
+    arguments = "experiment=figure4", "case=[3,EXP]", "sampler=MVRS-O", "--cfg", "job"
+    shown = yaml.safe_load(main(*arguments, "sampler.MVRS-O.draw=poisson")[1])
+    assert list(shown["case"]) == ["ueNormal", "EXP"]
+    assert shown["sampler"]["mvrs_o"]["draw"] == "poisson"
+    assert shown["report"]["item"] == "strata"
+    assert main("--version")[1].startswith("mvrs_sim ")
+
+
+def test_a_users_definition_wins_over_a_built_in(main, examples):
+    shown = yaml.safe_load(main("-cd", str(examples), "sampler=case_control", "--cfg", "job")[1])
+    assert shown["sampler"]["case_control"]["function"] == "case_control.py:case_control"
+    study = configure(config_dir=examples, sampler="unif", baseline="case_control")
+    assert study.sampler[1].is_users_function
+
+
+@pytest.mark.parametrize(
+    ("case", "key", "values"),
+    [("huber", "case.model.delta", [1, 2]), ("counts", "case.model", ["poisson", "tweedie(1.5)"])],
+)
+def test_a_models_setting_can_vary(main, examples, case, key, values):
+    listed = f"{key}=[{','.join(map(str, values))}]"
+    assert main("-cd", str(examples), f"case={case}", listed, "sampler=unif", *TINY)[0] == 0
+    summary = load_results(f"outputs/{case}").summary
+    assert list(summary[key]) == values
+    assert summary["mse"].nunique() == 2
+
+
+def test_a_sweep_without_out_is_combined_too(main):
+    code, out, _ = main("-m", "case=1,3", "case.rho=0,0.5", "sampler=mvrs_o", "baseline=opt", *TINY)
+    assert (code, out.count("estimates computed")) == (0, 1)
+    assert len(load_results("outputs/ueNormal").summary) == 4
+    summary = load_results("outputs/mzNormal+ueNormal").with_plain_names().summary
+    gains = summary.dropna(subset="gain").set_index(["case", "case.rho"])
+    assert sorted(gains.index) == [(x, rho) for x in ("mzNormal", "ueNormal") for rho in (0, 0.5)]
+
+
+def test_a_sweep_names_every_job_that_failed_and_reports_the_others(main, tmp_path):
+    (tmp_path / "m.py").write_text("def m(estimate, case, by=1):\n    return 1 / (by % 2)\n")
+    metric = "metric.m.function=m.py:m", "metric.m.by=2,3,4"
+    code, out, err = main("-m", "sampler=unif", *metric, *TINY)
+    assert code == 1
+    assert "4 estimates computed" in out
+    assert re.findall(r"by=(\d)", err.splitlines()[-1]) == ["2", "4"]
+
+
+def test_what_is_stored_is_shown_without_computing(main):
+    main("sampler=unif", *TINY)
+    code, out, _ = main("sampler=[unif,opt]", *TINY[:3], "R=50", "compute=false")
+    assert code == 0
+    assert "not finished" in out
+    assert "0 estimates computed, 4 reused" in out
+
+
+def test_a_console_without_the_plus_minus_sign(main, monkeypatch):
+    console = io.TextIOWrapper(io.BytesIO(), "ascii", write_through=True)
+    monkeypatch.setattr(sys, "stdout", console)
+    assert main("sampler=unif", *TINY)[0] == 0
+    assert b" +/- " in console.buffer.getvalue()
+
+
+def test_ctrl_c_while_the_command_loads(monkeypatch):
+    class Interrupted:
+        def __getattr__(self, name):
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setitem(sys.modules, "mvrs_sim.cli.study", Interrupted())
+        with pytest.raises(SystemExit, match="130"):
+            runpy.run_module("mvrs_sim", run_name="__main__")

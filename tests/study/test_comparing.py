@@ -1,0 +1,179 @@
+"""Baselines, settings as columns, metrics, and what a study records of each method."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from mvrs_sim import Dataset, Estimate, InputError, Subsample, run_study
+from mvrs_sim.api.samplers import SAMPLERS
+from mvrs_sim.inference.asymptotic import asymptotic_covariance
+from mvrs_sim.study import configure, load_results
+from mvrs_sim.study.case_data import CaseData, dataset
+from mvrs_sim.study.grid import plan
+
+
+def uniform(context, n, k, rng):
+    return Subsample(rng.choice(context.N, n), np.full(n, context.N / n))
+
+
+def numbered():
+    """A fixed table whose column tells its rows apart."""
+    rng = np.random.default_rng(0)
+    return Dataset(rng.permutation(2000)[:, None] / 2000, rng.integers(2, size=2000))
+
+
+def test_a_method_with_its_own_estimate_and_no_errors(tiny):
+    def halves(context, n, k, rng):
+        return Estimate(np.mean([context.fit(rng.choice(context.N, n)).theta for _ in "12"], 0))
+
+    results = run_study(**tiny, sampler=["unif", "mvrs_o", {"halves": halves}], timing=1)
+    assert results.summary[["rows", "passes"]].to_numpy().tolist() == [[300, 0], [600, 1], [600, 0]]
+    assert list(results.summary["coverage"].notna()) == [True, True, False]
+    assert results.summary["mse"].notna().all()
+    assert (results.timings["median"] > 0).all()
+
+
+def test_every_method_is_paired_with_the_baseline_whatever_its_k(tiny):
+    samplers = ["unif", "omvrs_u", "mvrs_u", "full"]
+    summary = run_study(**tiny, sampler=samplers, k=[5, 10], baseline="MVRS-O").summary
+    cells = summary.set_index("cell")
+    others = summary[summary["sampler"] != "mvrs_o"]
+    assert set(cells["sampler"][others["baseline_cell"]]) == {"mvrs_o"}
+    assert list(cells["k"][others["baseline_cell"]]) == [5, 5, 5, 10, 5]
+    assert list(summary["gain"].notna()) == [True] * 5 + [False] * 2
+
+
+def test_a_list_is_a_column_and_gives_the_cells_of_single_runs(tiny, tmp_path):
+    sampler = ["unif", {"mvrs_u": {"draw": ["replacement", "poisson"]}}]
+    keys = tiny | {"sampler": sampler, "R": 3}
+    listed = keys | {"n0": [200, 300], "case": {"mzNormal": {"rho": [0.9, 0]}}}
+    results = run_study(**listed, out=tmp_path)
+    assert results.settings == ["k", "n0", "case.rho", "sampler.mvrs_u.draw"]
+    pd.testing.assert_frame_equal(load_results(tmp_path).summary, results.summary)
+    alone = run_study(**keys, case={"mzNormal": {"rho": 0}}).summary
+    part = results.summary.query("`case.rho` == 0 and n0 == 300")
+    np.testing.assert_array_equal(part[["mse", "gain"]], alone[["mse", "gain"]])
+
+
+def test_a_setting_that_is_itself_a_list_stays_one(tiny):
+    def shifted(N, rng, means, spread=1.0, weights=(1, 1)):
+        X = means + spread * rng.standard_normal((N, 2))
+        return Dataset(X, X @ weights + rng.standard_normal(N))
+
+    case = {"function": shifted, "model": "linear", "means": [1, 2], "weights": [2, 3]}
+    results = run_study(**tiny, sampler="unif", case={"mine": case | {"spread": [1, 2, 3]}})
+    assert list(results.summary["case.spread"]) == [1, 2, 3]
+    assert results.settings == ["case.spread"]
+
+
+def test_an_unsuited_method_is_refused_or_skipped(tiny):
+    keys = tiny | {"case": ["mzNormal", "linear"], "sampler": ["unif", "lcc"]}
+    with pytest.raises(InputError, match="lcc is for the logistic model, not linear"):
+        run_study(**keys)
+    assert list(run_study(**keys, unsuited="skip").summary["sampler"]) == ["unif", "lcc", "unif"]
+
+
+@pytest.mark.parametrize("target", ["full", "population"])
+def test_the_built_in_metrics_match_their_definitions(tiny, target):
+    def by_hand(estimate, case):
+        rows = case.held_out
+        ours, full = (x[0] + rows.X @ x[1:] for x in (estimate.theta, case.full_theta))
+        losses = [np.mean(np.logaddexp(0, eta) - rows.y * eta) for eta in (ours, full)]
+        return losses[0] - losses[1] + np.mean((ours > 0) == rows.y)
+
+    keys = tiny | {"sampler": ["opt", "full"], "target": target, "R": 3}
+    results = run_study(**keys, metric=["excess_loss", "accuracy", {"both": by_hand}])
+    x = results.replications
+    np.testing.assert_allclose(x["excess_loss"] + x["accuracy"], x["both"])
+    assert results.metrics == ["excess_loss", "accuracy", "both"]
+    assert results.summary["excess_loss"][0] > results.summary["excess_loss"][1] == 0
+    assert results.summary["accuracy_mcse"][0] == pytest.approx(x["accuracy"][:3].sem())
+    assert list(results.summary["mse"]) == list(run_study(**keys).summary["mse"])
+
+
+@pytest.mark.parametrize(("N", "studied"), [(None, 1600), (500, 500)])
+def test_held_out_rows_of_a_real_table_are_not_in_the_study(tiny, N, studied):
+    def distinct(estimate, case):
+        assert len(case.data.y) + len(case.held_out.y) == 2000
+        return len(np.union1d(case.data.X, case.held_out.X))
+
+    keys = tiny | {"N": N, "case": {"mine": numbered}, "sampler": "unif"}
+    (row,) = run_study(**keys, metric=["accuracy", {"distinct": distinct}]).summary.itertuples()
+    assert (row.N, row.distinct) == (studied, 2000)
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"case": {"mine": numbered}, "N": 2000, "metric": "accuracy"}, "give a smaller N"),
+        ({"case": ["mzNormal", "linear"], "metric": "accuracy"}, "accuracy needs classes"),
+        ({"metric": {"mse": max}}, "cannot be named mse"),
+        ({"metric": {"mine": lambda estimate: 0}}, r"must take \(estimate, case\)"),
+        ({"metric": {"mine": lambda estimate, case: 1 / 0}}, "mine failed: ZeroDivisionError"),
+        ({"baseline": "mvrs_oo"}, "Did you mean 'mvrs_o'"),
+        ({"case": {"mzNormal": {"rho": []}}}, "rho is an empty list"),
+        ({"compute": False}, "no replication of this study is stored"),
+    ],
+)
+def test_refusals_store_nothing(tiny, tmp_path, keys, message):
+    with pytest.raises(InputError, match=message):
+        run_study(**tiny | keys, store=tmp_path)
+    assert not list(tmp_path.rglob("*.npz"))
+
+
+def test_a_later_case_with_no_full_fit_stops_the_study_beforehand(tiny, tmp_path):
+    def separated(N, rng):
+        return Dataset(X := rng.normal(size=(N, 1)), X[:, 0] > 0)
+
+    with pytest.raises(InputError, match="case mine has no full-data fit"):
+        run_study(**tiny, case=["mzNormal", {"mine": separated}], store=tmp_path)
+    assert not list(tmp_path.rglob("*.npz"))
+
+
+def test_theorem_1_is_a_column_also_from_the_store(tiny, tmp_path):
+    keys = tiny | {"sampler": ["opt", "mvrs_u", "omvrs_o", "l_opt"], "store": tmp_path}
+    run_study(**keys)
+    summary = run_study(**keys | {"R": 2}, compute=False).summary
+    scenario = plan([configure(**keys)])[0][0].scenario
+    data = CaseData(scenario, dataset(scenario))
+    expected = [
+        asymptotic_covariance(data.problem, data.reference, SAMPLERS[name], 300, 10).trace() / 300
+        for name in keys["sampler"][:3]
+    ]
+    np.testing.assert_allclose(summary["mse_asymptotic"], [*expected, np.nan], rtol=1e-4)
+
+
+def test_warnings_are_counted_and_kept(tiny, tmp_path):
+    def uneasy(context, n, k, rng):
+        if rng.random() < 0.5:
+            warnings.warn("odd\npilot", stacklevel=1)
+        return uniform(context, n, k, rng)
+
+    with pytest.warns(UserWarning, match="sampler uneasy: UserWarning: odd pilot"):
+        run_study(**tiny | {"R": 20}, sampler={"uneasy": uneasy}, out=tmp_path)
+    results = load_results(tmp_path)
+    assert 0 < results.summary["warned"][0] == (results.replications["warning"] != "").sum() < 20
+
+
+@pytest.mark.parametrize(
+    "source", [lambda rng: np.random.default_rng(), lambda rng: rng.random() and np.random]
+)
+def test_a_method_that_its_seed_does_not_decide_is_pointed_out(tiny, source):
+    with pytest.warns(UserWarning, match="one seed gave two estimates"):
+        run_study(**tiny, sampler={"mine": lambda c, n, k, rng: uniform(c, n, k, source(rng))})
+
+
+def test_an_interrupted_study_writes_what_has_finished(tiny, tmp_path):
+    calls = iter(range(11))
+
+    def tiring(context, n, k, rng):
+        if next(calls, None) is None:
+            raise KeyboardInterrupt
+        return uniform(context, n, k, rng)
+
+    with pytest.raises(KeyboardInterrupt):
+        run_study(**tiny | {"R": 20}, sampler={"tiring": tiring}, out=tmp_path)
+    results = load_results(tmp_path)
+    assert (results.summary["R"][0], results.complete) == (10, False)
