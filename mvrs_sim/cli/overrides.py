@@ -52,6 +52,9 @@ def checked(argument: str, sweep: bool, config_dir: Path | None) -> str:
         raise InputError(
             f"cannot read {argument!r}: a list is [a,b], and other text goes in quotes"
         )
+    if override.is_sweep_override() and key in ("metric", "baseline"):
+        hint = f"write 'metric=[{value}]'" if key == "metric" else "run one command for each"
+        raise InputError(f"{key} cannot be swept, as it changes no estimate: {hint}")
     if override.is_sweep_override() and not sweep:
         raise InputError(f"for several values write '{key}=[{value}]', or add -m for a sweep")
     if key in GROUPS and (choices := _choices(override)):

@@ -4,7 +4,7 @@ from typing import Any
 
 from mvrs_sim.errors import InputError
 from mvrs_sim.inference.estimate import MEstimate
-from mvrs_sim.methods.interface import Outcome
+from mvrs_sim.methods.interface import Estimate
 from mvrs_sim.models.threads import one_blas_thread
 from mvrs_sim.study import memory
 from mvrs_sim.study.case_data import fixed_data
@@ -14,7 +14,7 @@ from mvrs_sim.study.grid import plan
 from mvrs_sim.study.replication import Trial, trials
 
 
-def replay(replication: int, **keys: Any) -> MEstimate | Outcome:
+def replay(replication: int, **keys: Any) -> MEstimate | Estimate:
     """Run one replication of one cell in this process, and let whatever it raises pass.
 
     Parameters
@@ -27,8 +27,8 @@ def replay(replication: int, **keys: Any) -> MEstimate | Outcome:
     Returns
     -------
     estimate
-        It has `theta`, `cov_full` and `cov_population`. That of a method which returns its own
-        `Estimate` has `theta` and `se`.
+        It has `theta`, `cov_full` and `cov_population`. A method's own
+        `Estimate` is returned as it is.
 
     Examples
     --------
@@ -37,8 +37,7 @@ def replay(replication: int, **keys: Any) -> MEstimate | Outcome:
     """
     trial = prepare_replay(configure(**keys, replay=replication))
     with one_blas_thread():
-        outcome = trial.run()
-    return outcome.fitted or outcome
+        return trial.run().result
 
 
 def prepare_replay(study: Study) -> Trial:

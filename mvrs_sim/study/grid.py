@@ -96,8 +96,11 @@ class Cell:
 
     @property
     def settings(self) -> dict[str, Any]:
-        """The settings of its case and sampler. One that varies in a study becomes a column."""
+        """The settings of its case, sampler and metrics. One that varies becomes a column."""
         settings = self.scenario.case.settings | self.method.settings
+        for metric in self.metrics:
+            own = metric.function.settings.items()
+            settings |= {f"metric.{metric.name}.{key}": value for key, value in own}
         return {key: _plain(value) for key, value in settings.items()}
 
 

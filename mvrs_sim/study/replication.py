@@ -24,6 +24,7 @@ from mvrs_sim.study.seeds import stream
 from mvrs_sim.study.storage.store import Outcomes
 
 LONGEST_REASON = 400
+_FOR_DEVELOPERS = DeprecationWarning, PendingDeprecationWarning, ImportWarning, ResourceWarning
 NOT_REPRODUCIBLE = "one seed gave two estimates: draw only from the `rng` given, not from np.random"
 
 
@@ -77,8 +78,9 @@ def compute(cells: Sequence[Cell], numbers: Sequence[int]) -> dict[str, Outcomes
                 results[cell.key] = Outcomes.blank(numbers, trial.data.problem.names)
             with warnings.catch_warnings(record=True, action="always") as caught:
                 _record(trial, results[cell.key], row)
-            if caught and not results[cell.key].warning[row]:
-                results[cell.key].warning[row] = _reason(caught[0].message)
+            told = [x.message for x in caught if not issubclass(x.category, _FOR_DEVELOPERS)]
+            if told and not results[cell.key].warning[row]:
+                results[cell.key].warning[row] = _reason(told[0])
     return results
 
 

@@ -56,6 +56,8 @@ TINY = ["N=4e3", "n0=300", "n=3e2", "R=4", "n_jobs=1"]
         ("out=taken/results", "cannot write to out="),
         ("-m n=1000,5 k=2", "n = 5 must exceed"),
         ("-m case=glob(svm*) n=range(60,80,10)", "n = 60 must exceed the 66"),
+        ("-m metric=accuracy,excess_loss", "'metric=[accuracy,excess_loss]'"),
+        ("case.model.delta=2", "a model with settings needs `function"),
         ("-m case=glob(x*)", "matches nothing"),
         ("-m case=EXP,EPX", "Did you mean 'EXP'"),
     ],

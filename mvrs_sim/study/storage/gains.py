@@ -20,7 +20,10 @@ def with_gains(summary: pd.DataFrame, replications: pd.DataFrame) -> pd.DataFram
     """
     errors = replications.set_index("replication")[["cell", "squared_error", "squared_error_cv"]]
     by_cell = dict(iter(errors.groupby("cell")))
-    shared = [*_SAME_DATA, *(name for name in summary.columns if name.startswith("case."))]
+    shared = [
+        *_SAME_DATA,
+        *(name for name in summary.columns if name.startswith(("case.", "metric."))),
+    ]
     rows, on_same_data = summary.to_dict("records"), defaultdict(list)
     for row in rows:
         on_same_data[row["sampler"], *(str(row[name]) for name in shared)].append(row)

@@ -19,7 +19,7 @@ def setting_columns(cells: Cells) -> pd.DataFrame:
     settings = {key: cell.get("settings", {}) for key, cell in cells.items()}
     columns = {}
     for name in dict.fromkeys(name for own in settings.values() for name in own):
-        group, values = name.partition(".")[0], defaultdict(set)
+        group, values = "sampler" if name.startswith("sampler.") else "case", defaultdict(set)
         for key, cell in cells.items():
             values[cell[group][0]].add(settings[key].get(name))
         if any(len(found) > 1 for found in values.values()):
