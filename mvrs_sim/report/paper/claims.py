@@ -1,90 +1,64 @@
-"""The paper's claims, each as ratios of MSEs that must lie in a stated range."""
+"""The paper's claims, each in its own words and as ratios of MSEs that must lie in a range."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
 
 import pandas as pd
 
-from mvrs_sim.report import tables
-from mvrs_sim.report.labels import case_label, method_label
+from mvrs_sim.report.labels import method_label
 from mvrs_sim.report.pairing import estimated_ratio, mse_ratio, select
-from mvrs_sim.report.paper.verdicts import Check, Verdict, check_verdicts, claim_verdict
+from mvrs_sim.report.paper.verdicts import Check
+from mvrs_sim.study.metrics import Ratio
 from mvrs_sim.study.storage.results import Results
 
-# The paper puts no number on "near", "flat" or "accurate". One margin serves for all three.
+# The paper puts no number on "comparable", "not substantial" or "close". One margin serves all.
 MARGIN = 0.1
-_NEAR = {"low": 1 - MARGIN, "high": 1 + MARGIN}
+_NEAR = (1 - MARGIN, 1 + MARGIN)
 _RANDOM = ["unif", "opt", "mvrs_u", "mvrs_o"]
 
 Checker = Callable[[Results, str, pd.DataFrame], Iterator[Check]]
 
 
 @dataclass(frozen=True)
+class OpenChoice:
+    """A setting that the paper does not give, and the preset that tries several values of it."""
+
+    name: str
+    preset: str
+    column: str
+
+
+@dataclass(frozen=True)
 class Claim:
     name: str
     statement: str
+    quotation: str
     rule: str
+    finding: str  # The start of the evidence, in which {} stands for the range of the ratios.
     presets: tuple[str, ...]
     checker: Checker  # Gives the checks on one case's cells.
+    everywhere: bool = False  # Whether the paper says that it is true of every case.
+    choice: OpenChoice | None = None
 
-    def judge(self, runs: Mapping[str, Results]) -> "Finding":
+    def checks(self, runs: Mapping[str, Results]) -> list[Check]:
+        """The checks at our own settings, then those at each value of the open choice."""
         checks = [
             check
             for preset in self.presets
             if preset in runs
-            for case, cells in runs[preset].summary.groupby("case", sort=False)
-            for check in self.checker(runs[preset], str(case), cells)
+            for check in self._on(runs[preset], runs[preset].summary)
         ]
-        return Finding(self, checks)
+        if checks and self.choice and (tried := runs.get(self.choice.preset)):
+            values = tried.summary[self.choice.column]
+            for value in values.dropna().unique():
+                cells = tried.summary[values.isna() | (values == value)]
+                variant = f"{self.choice.column}={value:g}"
+                checks += [replace(check, variant=variant) for check in self._on(tried, cells)]
+        return checks
 
-
-@dataclass(frozen=True)
-class Finding:
-    claim: Claim
-    checks: Sequence[Check]
-
-    @property
-    def verdict(self) -> Verdict:
-        return claim_verdict(self.checks)
-
-    @property
-    def evidence(self) -> str:
-        """Count the checks by their verdicts, and say where those lie that do not hold."""
-        if not self.checks:
-            return "No results."
-        judged = list(zip(self.checks, check_verdicts(self.checks), strict=True))
-        holding = sum(verdict is Verdict.HOLDS for _, verdict in judged)
-        sentences = [f"{holding} of {len(judged)} checks hold."]
-        doubtful = {check.case for check, verdict in judged if verdict is not Verdict.HOLDS}
-        if doubtful and (clear := {c.case: None for c in self.checks if c.case not in doubtful}):
-            sentences.append(f"All hold on {', '.join(map(case_label, clear))}.")
-        for kind, word in [(Verdict.FAILS, "Failing"), (Verdict.UNRESOLVED, "Not resolved")]:
-            if cases := [case_label(check.case) for check, verdict in judged if verdict is kind]:
-                sentences.append(f"{word}: {len(cases)}, on {', '.join(dict.fromkeys(cases))}.")
-        ratios = pd.Series([check.ratio.value for check in self.checks]).dropna()
-        if len(ratios):
-            low, high = tables.number(ratios.min()), tables.number(ratios.max())
-            sentences.append(f"Ratios run from {low} to {high}.")
-        return " ".join(sentences)
-
-    @property
-    def table(self) -> tables.Table:
-        values = pd.DataFrame(
-            [
-                (c.case, c.what, c.ratio.value, c.ratio.mcse, *c.ratio.interval(), str(verdict))
-                for c, verdict in zip(self.checks, check_verdicts(self.checks), strict=True)
-            ],
-            columns=["case", "comparison", "ratio", "ratio_mcse", "lower", "upper", "verdict"],
-        )
-        shown = {
-            "Case": values["case"].map(case_label),
-            "Comparison": values["comparison"],
-            "Ratio": tables.with_errors(values, "ratio"),
-            "95% interval": tables.ranges(values["lower"], values["upper"]),
-            "Verdict": values["verdict"],
-        }
-        caption = f"{self.claim.statement}: {self.verdict}. {self.claim.rule}"
-        return tables.Table(f"claim_{self.claim.name}", caption, values, pd.DataFrame(shown))
+    def _on(self, results: Results, cells: pd.DataFrame) -> Iterator[Check]:
+        for case, own in cells.groupby("case", sort=False):
+            yield from self.checker(results, str(case), own)
 
 
 def _versus(
@@ -92,14 +66,17 @@ def _versus(
     case: str,
     cells: pd.DataFrame,
     pairs: list[tuple[str, str]],
-    suffix: str = "",
-    **bounds: float,
+    low: float = 0,
+    high: float = 1,
 ) -> Iterator[Check]:
     for top, bottom in pairs:
         if {top, bottom} <= set(cells["sampler"]):
             ratio = mse_ratio(results, select(cells, sampler=top), select(cells, sampler=bottom))
-            what = f"{method_label(top)} ÷ {method_label(bottom)}{suffix}"
-            yield Check(case, what, ratio, **bounds)
+            yield Check(case, _over(top, bottom), ratio, low, high)
+
+
+def _over(top: str, bottom: str) -> str:
+    return f"{method_label(top)} ÷ {method_label(bottom)}"
 
 
 def _strata_help(results: Results, case: str, cells: pd.DataFrame) -> Iterator[Check]:
@@ -111,18 +88,17 @@ def _gains_flatten(results: Results, case: str, cells: pd.DataFrame) -> Iterator
         many, ten = own[own["k"] > 10], select(own, k=10)
         if len(many) and len(ten):
             what = f"{method_label(str(sampler))}, k > 10 ÷ k = 10"
-            yield Check(case, what, mse_ratio(results, many, ten), **_NEAR)
+            yield Check(case, what, mse_ratio(results, many, ten), *_NEAR)
 
 
 def _near_omvrs(results: Results, case: str, cells: pd.DataFrame) -> Iterator[Check]:
-    pairs = [("mvrs_u", "omvrs_u"), ("mvrs_o", "omvrs_o")]
-    return _versus(results, case, cells, pairs, "", **_NEAR)
+    return _versus(results, case, cells, [("mvrs_u", "omvrs_u"), ("mvrs_o", "omvrs_o")], *_NEAR)
 
 
 def _variance_accurate(results: Results, case: str, cells: pd.DataFrame) -> Iterator[Check]:
     for sampler, own in cells.groupby("sampler", sort=False):
         what = f"{method_label(str(sampler))}, estimated ÷ empirical"
-        yield Check(case, what, estimated_ratio(results, own), **_NEAR)
+        yield Check(case, what, estimated_ratio(results, own), *_NEAR)
 
 
 def _iboss_wins(results: Results, case: str, cells: pd.DataFrame) -> Iterator[Check]:
@@ -130,54 +106,80 @@ def _iboss_wins(results: Results, case: str, cells: pd.DataFrame) -> Iterator[Ch
     return _versus(results, case, select(cells, outliers=0), pairs, high=1)
 
 
-def _iboss_loses(results: Results, case: str, cells: pd.DataFrame) -> Iterator[Check]:
-    pairs = [("iboss", rival) for rival in _RANDOM]
-    for share, own in cells[cells["outliers"] > 0].groupby("outliers"):
-        yield from _versus(results, case, own, pairs, f", {share:.0%} outliers", low=1)
+def _iboss_suffers_more(results: Results, case: str, cells: pd.DataFrame) -> Iterator[Check]:
+    """Divide the factor by which outliers raise IBOSS's MSE by that of each random sampler."""
+    clean, dirty = select(cells, outliers=0), select(cells, outliers=cells["outliers"].max())
+    for rival in _RANDOM:
+        top = pd.concat([select(dirty, sampler="iboss"), select(clean, sampler=rival)])
+        bottom = pd.concat([select(clean, sampler="iboss"), select(dirty, sampler=rival)])
+        root = mse_ratio(results, top, bottom)  # Of geometric means, over two cells each.
+        ratio = Ratio(root.value**2, 2 * root.relative_error, root.R)
+        yield Check(case, _over("iboss", rival), ratio, low=1)
 
+
+_SHORTLIST = OpenChoice("IBOSS's shortlist", "iboss_shares", "sampler.iboss.share")
 
 CLAIMS = (
     Claim(
         "stratifying",
         "Stratifying helps in every case",
-        "In each case, MVRS-U has a lower MSE than UNIF, and MVRS-O than OPT, over the four n.",
+        "In all settings, MVRS-U and MVRS-O consistently outperform their corresponding baseline "
+        "methods",
+        "MVRS-U must have a lower MSE than UNIF, and MVRS-O than OPT, over the four n.",
+        "MVRS has {} times the MSE of the same sampler without strata",
         ("mse_logistic", "mse_robustness", "mse_svm", "real_data"),
         _strata_help,
+        everywhere=True,
     ),
     Claim(
         "strata",
         "Gains flatten past k = 10",
-        f"In Cases 1–4, the MSE over k = 50 and 100 is within {MARGIN:.0%} of that at k = 10.",
+        "While increasing k to k = 50 provides a slight additional boost, the improvement is not "
+        "substantial",
+        f"The MSE over k = 50 and 100 must be within {MARGIN:.0%} of that at k = 10.",
+        "More than 10 strata give {} times the MSE of 10",
         ("strata",),
         _gains_flatten,
     ),
     Claim(
         "omvrs",
         "MVRS is near OMVRS",
-        f"In Case 1, the MSE of MVRS is within {MARGIN:.0%} of that of OMVRS, over the four n.",
+        "MVRS attains performance comparable to the optimal stratification method",
+        f"The MSE of MVRS must be within {MARGIN:.0%} of that of OMVRS, over the four n.",
+        "MVRS has {} times the MSE of OMVRS",
         ("omvrs",),
         _near_omvrs,
     ),
     Claim(
         "variance",
         "The variance estimate is accurate",
-        f"In Cases 1–4, each method's mean estimated MSE is within {MARGIN:.0%} of its empirical "
-        "MSE, over the four n.",
+        "The estimated MSEs are close to the empirical MSEs",
+        f"Each method's mean estimated MSE must be within {MARGIN:.0%} of its empirical MSE, over "
+        "the four n.",
+        "The estimated MSE is {} times the empirical MSE",
         ("variance",),
         _variance_accurate,
     ),
     Claim(
         "iboss_clean",
-        "IBOSS wins on clean data",
-        "In Cases 1–4, IBOSS has a lower MSE than each random sampler, over the four n.",
+        "IBOSS generally wins on clean data",
+        "IBOSS generally outperforms random subsampling-based strategies",
+        "IBOSS must have a lower MSE than each random sampler, over the four n.",
+        "IBOSS has {} times the MSE of a random sampler",
         ("iboss",),
         _iboss_wins,
+        choice=_SHORTLIST,
     ),
     Claim(
         "iboss_outliers",
-        "IBOSS loses with outliers",
-        "In Cases 1–4, at each share of outliers, IBOSS has a higher MSE than each random sampler.",
+        "Random sampling is more robust to outliers",
+        "While the MSE for all methods increases with the outlier proportion, random "
+        "subsampling-based strategies exhibit greater robustness",
+        "From no outliers to the largest share of them, IBOSS's MSE must grow by a larger factor "
+        "than each random sampler's.",
+        "Outliers multiply IBOSS's MSE by {} times as much as a random sampler's",
         ("iboss_outliers",),
-        _iboss_loses,
+        _iboss_suffers_more,
+        choice=_SHORTLIST,
     ),
 )
