@@ -1,56 +1,75 @@
 """A study's summary as a table for the terminal."""
 
+import textwrap
+from collections.abc import Sequence
+
 import pandas as pd
 
+from mvrs_sim.report.cells import control_note, setting_text, settings, sharpest
+from mvrs_sim.report.summaries import cost_note, costs, gain_note
 from mvrs_sim.report.tables import number, to_terminal, with_errors
+from mvrs_sim.study.storage.results import Results
 
-SETTINGS = ["outliers", "N", "n0", "target", "seed"]
 _AUTO = (
-    "auto: the default fit chooses its own sizes and passes. Where subsampling would not pay, as\n"
+    "auto: the default fit chooses its own sizes and passes. Where subsampling would not pay, as "
     "on a small table, it fits all rows, so its MSE against the full fit is 0."
 )
 
 
-def varying(frame: pd.DataFrame, columns: list[str]) -> list[str]:
-    return [column for column in columns if frame[column].nunique() > 1]
+def results_text(results: Results) -> str:
+    return summary_text(results.summary, results.metrics)
 
 
-def summary_text(summary: pd.DataFrame) -> str:
-    """Give a block for each case, with a row for each cell."""
-    blocks = [_block(str(case), cells) for case, cells in summary.groupby("case", sort=False)]
-    legend = "± is the Monte Carlo standard error. Coverage is that of 95% intervals."
-    if summary["gain_mcse"].notna().any():
-        pairs = summary.dropna(subset="gain_mcse")[["sampler", "baseline"]].drop_duplicates()
-        against = ", ".join(f"{sampler} against {baseline}" for sampler, baseline in pairs.values)
-        legend += f"\nGain is the fall in MSE: {against}."
-    if _chooses_sizes(summary).any():
-        legend += f"\n{_AUTO}"
-    return "\n\n".join([*blocks, legend])
+def summary_text(summary: pd.DataFrame, metrics: Sequence[str] = ()) -> str:
+    """Give a block for each case, with a row for each cell, and then what the columns mean."""
+    cases = summary.groupby("case", sort=False)
+    blocks = [_block(str(case), cells, metrics) for case, cells in cases]
+    notes = [
+        "± is the Monte Carlo standard error. Coverage is that of 95% intervals.",
+        control_note(summary),
+        cost_note(summary),
+        gain_note(summary),
+        _how_to_see_gains(summary),
+        _AUTO if (summary["n"] == 0).any() else "",
+    ]
+    return "\n\n".join([*blocks, "\n".join(textwrap.fill(note, 100) for note in notes if note)])
 
 
-def _chooses_sizes(cells: pd.DataFrame) -> pd.Series:
-    """The default fit, under any name, is stored with n = 0."""
-    return cells["n"] == 0
+def _how_to_see_gains(summary: pd.DataFrame) -> str:
+    run = list(summary["sampler"].unique())
+    if absent := [name for name in summary["baseline"].unique() if name and name not in run]:
+        if len(absent) == 1:
+            return f"To see the gain over {absent[0]}, add baseline={absent[0]}."
+        return f"To see the gains, run their baselines too: 'sampler=[{','.join(absent + run)}]'."
+    if len(run) > 1 and not summary["baseline"].any():
+        return f"To see each method's gain over {run[0]}, add baseline={run[0]}."
+    return ""
 
 
-def _block(case: str, cells: pd.DataFrame) -> str:
-    settings = varying(cells, [*SETTINGS, "R"])
-    cells = cells.sort_values([*(name for name in settings if name != "R"), "n"], kind="stable")
-    keys = [*settings, "n", "sampler", "k", *(["refine"] if cells["refine"].any() else [])]
-    shown = cells[keys].astype(str)
-    shown.loc[_chooses_sizes(cells), shown.columns.intersection(["n", "k", "refine"])] = "auto"
-    shown["MSE"] = with_errors(cells, "mse")
+def _block(case: str, cells: pd.DataFrame, metrics: Sequence[str]) -> str:
+    varying = [x for x in (*settings(cells), "R") if cells[x].nunique(dropna=False) > 1]
+    own = [x for x in varying if x.startswith("sampler.")]
+    outer = [x for x in varying if x not in ("n", "k", "refine", "R", *own)]
+    cells = cells.sort_values([*outer, "n"], kind="stable")
+    keys = [*outer, *["R"] * ("R" in varying), "n", "sampler", *own, "k"]
+    shown = cells[[*keys, *["refine"] * bool(cells["refine"].any())]].map(setting_text)
+    shown.loc[cells["n"] == 0, shown.columns.intersection(["n", "k", "refine"])] = "auto"
+    shown["MSE"] = with_errors(sharpest(cells), "mse")
     shown["estimated MSE"] = list(map(number, cells["mse_estimated"]))
     shown["coverage %"] = list(map(number, 100 * cells["coverage"]))
     if cells["gain_mcse"].notna().any():
         shown["gain %"] = with_errors(cells, "gain", scale=100)
+    for metric in metrics:
+        shown[metric] = with_errors(cells, metric)
+    for name, texts in costs(cells).items():
+        shown[name.lower()] = texts
     shown["failed"] = cells["failed"].astype(str)
 
     first = cells.iloc[0]
-    facts = [f"{name} = {first[name]:,}" for name in ["N", "n0", "R"] if name not in settings]
-    if "outliers" not in settings and first["outliers"]:
+    facts = [f"{name} = {first[name]:,}" for name in ["N", "n0", "R"] if name not in varying]
+    if "outliers" not in varying and first["outliers"]:
         facts.append(f"outliers = {first['outliers']:g}")
-    if "target" not in settings:
+    if "target" not in varying:
         reference = "full fit" if first["target"] == "full" else "true coefficients"
         facts.append(f"error against the {reference}")
     return f"{case}: {', '.join(facts)}\n{to_terminal(shown)}"

@@ -1,4 +1,4 @@
-"""Picking cells out of a study's results, and comparing them replication by replication."""
+"""Comparing cells of a study's results, replication by replication."""
 
 import pandas as pd
 
@@ -6,31 +6,28 @@ from mvrs_sim.study.metrics import Ratio, paired_ratio
 from mvrs_sim.study.storage.results import Results
 
 
-def select(cells: pd.DataFrame, **values: object) -> pd.DataFrame:
-    """The rows in which each named column has the value given, or one of a list."""
-    for column, value in values.items():
-        cells = cells[cells[column].isin(value if isinstance(value, list) else [value])]
-    return cells
-
-
-def by_replication(
-    results: Results, cells: pd.DataFrame, column: str = "squared_error"
-) -> pd.DataFrame:
+def by_replication(results: Results, cells: pd.DataFrame, column: str) -> pd.DataFrame:
     """Give a row for each replication and a column for each cell, with NaN for a failed fit."""
     rows = results.replications[results.replications["cell"].isin(cells["cell"])]
     return rows.pivot(index="replication", columns="cell", values=column)
 
 
 def mse_ratio(results: Results, top: pd.DataFrame, bottom: pd.DataFrame) -> Ratio:
-    return paired_ratio(by_replication(results, top), by_replication(results, bottom))
+    """The ratio of the MSEs that tables show, or of their geometric means over several cells."""
+    return paired_ratio(_errors(results, top), _errors(results, bottom))
 
 
 def estimated_ratio(results: Results, cells: pd.DataFrame) -> Ratio:
     """The mean estimated MSE over the empirical MSE."""
-    estimated = by_replication(results, cells, "mse_estimated")
-    return paired_ratio(estimated, by_replication(results, cells))
+    return paired_ratio(by_replication(results, cells, "mse_estimated"), _errors(results, cells))
 
 
 def with_timings(results: Results) -> pd.DataFrame:
     times = results.timings[["cell", "repeats", "median", "q1", "q3"]]
     return results.summary.merge(times, on="cell")
+
+
+def _errors(results: Results, cells: pd.DataFrame) -> pd.DataFrame:
+    """Squared errors, less the control variate in the cells that have one."""
+    plain = by_replication(results, cells, "squared_error")
+    return by_replication(results, cells, "squared_error_cv").fillna(plain)

@@ -1,5 +1,7 @@
 """One look for every figure: a colour and a marker for each method, panels, legend and files."""
 
+import colorsys
+import hashlib
 import math
 import textwrap
 from collections.abc import Iterable, Sequence
@@ -10,13 +12,17 @@ from typing import Any
 import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
+from matplotlib.markers import MarkerStyle
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from mvrs_sim.report.labels import METHODS, case_label
+from mvrs_sim.report.tables import file_name
 
-# Okabe and Ito's colours, then Paul Tol's. Markers tell methods apart without any colour.
-_LOOKS = {
+# Okabe and Ito's colours, then Paul Tol's. Markers tell methods apart without any colour. A
+# tuple is a marker's points, its kind (0 a polygon, 1 a star, 2 an asterisk) and its angle.
+_LOOKS: dict[str, tuple[str, Any]] = {
     "unif": ("#56B4E9", "o"),
     "mvrs_u": ("#0072B2", "s"),
     "omvrs_u": ("#009E73", "P"),
@@ -29,11 +35,24 @@ _LOOKS = {
     "leverage": ("#44AA99", "p"),
     "balanced": ("#AA4499", "H"),
     "unif_n0_plus_n": ("#332288", "h"),
+    "mvrs_u_pooled": ("#004488", (4, 1, 45)),
+    "mvrs_o_pooled": ("#CC3311", (4, 1, 0)),
+    "osmac": ("#997700", "1"),
+    "osmac_l": ("#DDAA33", "2"),
+    "unweighted": ("#225555", "3"),
+    "unweighted_l": ("#33BBEE", "4"),
+    "mscle": ("#EE3377", "+"),
+    "lcc": ("#661100", "x"),
+    "case_control": ("#CC6677", (5, 2, 0)),
+    "slev": ("#6699CC", (5, 0, 180)),
+    "oss": ("#228833", "8"),
+    "negative": ("#994455", "_"),
+    "one_step": ("#EE7733", "|"),
+    "averaging": ("#666633", (8, 2, 0)),
     "default": ("#882255", "*"),
     "full": ("#666666", "d"),
 }
-_SPARE_COLOURS = ["#661100", "#DDCC77", "#CC6677", "#6699CC"]
-_SPARE_MARKERS = [(4, 1, 0), (6, 1, 0), (3, 1, 0), (8, 1, 0), (4, 1, 45)]  # stars of so many points
+_SPARE_MARKERS = [(6, 1, 0), (3, 1, 0), (8, 1, 0), (3, 1, 180), (5, 1, 180)]
 _DASHES = ["-", "--", ":", "-."]
 _FILLS: list[dict[str, str]] = [
     {},
@@ -68,15 +87,27 @@ def styled() -> Any:
 
 
 def looks(samplers: Iterable[str]) -> dict[str, dict[str, Any]]:
-    """Each sampler's colour and marker, in legend order. Users' own samplers come last."""
+    """Each sampler's colour and marker, in legend order. Users' own samplers come last.
+
+    Their names decide their colours, so that these are the same in every figure. So do their
+    markers, unless another method in this figure has that marker already.
+    """
     present = set(samplers)
-    pairs: dict[str, tuple[str, Any]] = {name: _LOOKS[name] for name in METHODS if name in present}
-    for i, name in enumerate(sorted(present - set(pairs))):
-        pairs[name] = (
-            _SPARE_COLOURS[i % len(_SPARE_COLOURS)],
-            _SPARE_MARKERS[i % len(_SPARE_MARKERS)],
-        )
+    pairs = {name: _LOOKS[name] for name in METHODS if name in present}
+    for name in sorted(present - set(pairs)):
+        hue, shade, start, *_ = hashlib.sha256(name.encode()).digest()
+        colour = to_hex(colorsys.hls_to_rgb(hue / 256, 0.28 + 0.22 * shade / 256, 0.75))
+        start %= len(_SPARE_MARKERS)
+        offered = [*_SPARE_MARKERS[start:], *_SPARE_MARKERS, *(x for _, x in _LOOKS.values())]
+        taken = {marker for _, marker in pairs.values()}
+        pairs[name] = colour, next((x for x in offered if x not in taken), offered[0])
     return {name: {"color": colour, "marker": marker} for name, (colour, marker) in pairs.items()}
+
+
+def cycle() -> list[dict[str, Any]]:
+    """Looks for series that are not methods."""
+    colours = ["#004488", "#BB5566", "#997700", "#225555"]
+    return [{"color": x, "marker": marker} for x, marker in zip(colours, "osD^", strict=True)] * 8
 
 
 def variant(look: dict[str, Any], number: int, vary_fill: bool = True) -> dict[str, Any]:
@@ -84,20 +115,24 @@ def variant(look: dict[str, Any], number: int, vary_fill: bool = True) -> dict[s
 
     A lone point has no line to dash, so the marker's fill differs too, and then its size.
     """
-    # Matplotlib cannot half fill the spare markers.
-    fills = _FILLS[: 1 if not vary_fill else None if isinstance(look["marker"], str) else 2]
+    marker = look["marker"]
+    fills = _FILLS if isinstance(marker, str) else _FILLS[:2]  # Only those can be half filled.
+    if not (vary_fill and MarkerStyle(marker).is_filled()):
+        fills = _FILLS[:1]
     step, fill = divmod(number, len(fills))
     dash = _DASHES[number] if number < len(_DASHES) else (0, (6, 1, *[1, 1] * (number - 2)))
     size = (6 if vary_fill else 4) + 3 * step
     return look | fills[fill] | {"linestyle": dash, "markersize": size}
 
 
-def panels(cases: Sequence[str], stacked: bool = False) -> tuple[Figure, dict[str, Axes]]:
-    """Make a figure of a journal's text width, with a lettered panel for each case."""
+def panels(
+    cases: Sequence[str], stacked: bool = False, height: float = 2.6
+) -> tuple[Figure, dict[str, Axes]]:
+    """Make a figure of a journal's text width, with a lettered panel so high for each case."""
     columns = 1 if stacked else min(len(cases), 2)
     rows = math.ceil(len(cases) / columns)
     width = 6.8 if stacked or columns == 2 else 5
-    figure = Figure(figsize=(width, 2.6 * rows + 0.6), layout="constrained")
+    figure = Figure(figsize=(width, height * rows + 0.6), layout="constrained")
     axes = {}
     for i, case in enumerate(cases):
         letter = f"({ascii_lowercase[i % 26]}) " if len(cases) > 1 else ""
@@ -143,10 +178,20 @@ def add_legend(figure: Figure, handles: dict[str, Any], wide: bool = False) -> N
     )
 
 
+def label_ends(axes: Axes, ends: dict[str, tuple[float, float, str]]) -> None:
+    """Name lines beside the panel, from top to bottom as they end at these (x, y, colour)."""
+    for i, (label, (x, y, colour)) in enumerate(sorted(ends.items(), key=lambda end: end[1][1])):
+        leader = {"arrowstyle": "-", "color": colour, "linewidth": 0.4, "relpos": (0, 0.5)}
+        place = (1.06, (i + 0.5) / len(ends))
+        axes.annotate(
+            label, (x, y), place, "data", "axes fraction", leader, color=colour, va="center"
+        )
+
+
 def save(figure: Figure, folder: Path, name: str, warning: str = "") -> list[Path]:
     """Write the figure as PNG and PDF, with `warning` across its top."""
     folder.mkdir(parents=True, exist_ok=True)
-    png, pdf = folder / f"{name}.png", folder / f"{name}.pdf"
+    png, pdf = (folder / f"{file_name(name)}.{suffix}" for suffix in ("png", "pdf"))
     with styled():
         if warning:
             lines = textwrap.wrap(warning, int(13 * figure.get_figwidth()))

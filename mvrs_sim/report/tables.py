@@ -11,6 +11,10 @@ import pandas as pd
 from mvrs_sim.io.spreadsheet import to_csv
 
 MISSING = "–"
+_MOST_ROWS_ON_A_PAGE = 40
+
+# A table's numbers in full, and as they are shown.
+Frames = tuple[pd.DataFrame, pd.DataFrame]
 
 _LATEX = str.maketrans(
     {char: "\\" + char for char in "&%$#_{}"}
@@ -30,6 +34,8 @@ _LATEX = str.maketrans(
         "−": "$-$",
         "θ": r"$\theta$",
         "–": "--",
+        "“": "``",
+        "”": "''",
     }
 )
 
@@ -47,14 +53,20 @@ class Table:
         """Write all three forms. `warning` leads the caption."""
         folder.mkdir(parents=True, exist_ok=True)
         caption = f"{warning} {self.caption}".strip()
+        name = file_name(self.name)
         texts = {
-            folder / f"{self.name}.csv": to_csv(self.values, "%.6g"),
-            folder / f"{self.name}.md": to_markdown(self.shown, caption),
-            folder / f"{self.name}.tex": to_latex(self.shown, caption),
+            folder / f"{name}.csv": to_csv(self.values, "%.6g"),
+            folder / f"{name}.md": to_markdown(self.shown, caption),
+            folder / f"{name}.tex": to_latex(self.shown, caption),
         }
         for path, text in texts.items():
             path.write_text(text, encoding="utf-8")
         return list(texts)
+
+
+def file_name(name: str) -> str:
+    """A user's name for something, made safe to name a file."""
+    return re.sub(r"[^\w-]", "_", name)
 
 
 def number(value: float, digits: int = 3) -> str:
@@ -103,7 +115,7 @@ def to_markdown(frame: pd.DataFrame, caption: str) -> str:
 
 
 def to_latex(frame: pd.DataFrame, caption: str) -> str:
-    """Write a table that needs the packages booktabs and longtable."""
+    """Write a table to paste into a paper: a float, or a longtable if it may need several pages."""
 
     def escape(text: object) -> str:
         return re.sub(r"(?<![\w)])-(?=\d)", "−", _one_line(text)).translate(_LATEX)
@@ -112,21 +124,21 @@ def to_latex(frame: pd.DataFrame, caption: str) -> str:
     alignment = "".join(
         "r"
         if right
-        else r"p{0.4\linewidth}"
-        if frame[name].astype(str).str.len().max() > 60
+        else r"p{0.27\linewidth}"
+        if column.astype(str).str.len().max() > 35
         else "l"
-        for name, right in zip(frame, right_aligned(frame), strict=True)
+        for (_, column), right in zip(frame.items(), right_aligned(frame), strict=True)
     )
-    lines = [
-        r"{\footnotesize\setlength{\tabcolsep}{3pt}",
-        rf"\begin{{longtable}}{{{alignment}}}",
-        rf"\caption{{{escape(caption)}}} \\",
-        *[r"\toprule", header, r"\midrule", r"\endfirsthead"],
-        *[r"\toprule", header, r"\midrule", r"\endhead"],
-        *body,
-        r"\bottomrule",
-        r"\end{longtable}}",
-    ]
+    small = r"\footnotesize\setlength{\tabcolsep}{3pt}"
+    title, top = rf"\caption{{{escape(caption)}}}", [r"\toprule", header, r"\midrule"]
+    if len(body) <= _MOST_ROWS_ON_A_PAGE:
+        lines = [r"% Needs \usepackage{booktabs}", r"\begin{table}[htbp]", title]
+        lines += [rf"\smallskip\centering{small}", rf"\begin{{tabular}}{{{alignment}}}", *top]
+        lines += [*body, r"\bottomrule", r"\end{tabular}", r"\end{table}"]
+    else:
+        lines = [r"% Needs \usepackage{booktabs,longtable}", "{" + small]
+        lines += [rf"\begin{{longtable}}{{{alignment}}}", rf"{title} \\", *top, r"\endfirsthead"]
+        lines += [*top, r"\endhead", *body, r"\bottomrule", r"\end{longtable}}"]
     return "\n".join([*lines, ""])
 
 
@@ -143,7 +155,7 @@ def to_terminal(frame: pd.DataFrame) -> str:
 def right_aligned(frame: pd.DataFrame) -> list[bool]:
     """Whether each column holds numbers."""
     numeric = re.compile(rf"(?:[-+()\d.e%± {MISSING}]|to|auto)*")
-    return [all(numeric.fullmatch(str(cell)) for cell in frame[name]) for name in frame]
+    return [all(numeric.fullmatch(str(cell)) for cell in x) for _, x in frame.items()]
 
 
 def _rows(frame: pd.DataFrame) -> list[Sequence[object]]:

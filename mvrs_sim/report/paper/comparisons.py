@@ -10,11 +10,13 @@ from importlib.resources import files
 import numpy as np
 import pandas as pd
 
-from mvrs_sim.report.console import SETTINGS
-from mvrs_sim.report.labels import METHODS, case_label, method_label
-from mvrs_sim.report.pairing import by_replication, estimated_ratio, select, with_timings
+from mvrs_sim.report.cells import in_order, select, sharpest
+from mvrs_sim.report.labels import method_label
+from mvrs_sim.report.page import Text
+from mvrs_sim.report.pairing import by_replication, estimated_ratio, with_timings
 from mvrs_sim.report.paper.preset_diff import redefined
-from mvrs_sim.report.tables import MISSING, number, ranges, with_errors
+from mvrs_sim.report.summaries import naming
+from mvrs_sim.report.tables import MISSING, Frames, number, ranges, with_errors
 from mvrs_sim.study.metrics import paired_ratio
 from mvrs_sim.study.storage.results import Results
 
@@ -22,44 +24,23 @@ PAPER_R = 1000
 # N and R are not here, so that a quick look still shows the published numbers.
 _PAPER_SETTINGS = {"n0": 500, "refine": 0, "outliers": 0, "target": "full"}
 _CELL = ["case", "sampler", "n", "k"]
-_GRID = ["n", "refine", *SETTINGS, "k"]
-
-# The numbers in full, and as they are shown.
-Frames = tuple[pd.DataFrame, pd.DataFrame]
-# Sentences computed from the results, under headings.
-Text = dict[str, list[str]]
-
-
-def mse_by(results: Results, x: str = "n") -> Frames:
-    """A row for each case and value of x, and a column for each method."""
-    cells = in_method_order(results.summary)
-    keys = ["case", x, *_further_keys(cells, ["case", x])]
-    labelled = cells.assign(text=with_errors(cells, "mse"))
-    wide = labelled.pivot(index=keys, columns="sampler", values="text")
-    wide = wide[cells["sampler"].unique()].rename(columns=method_label).fillna(MISSING)
-    wide["Failed fits"] = cells.groupby(keys)["failed"].sum()
-    order = pd.MultiIndex.from_frame(cells[keys].drop_duplicates())
-    shown = wide.loc[order].reset_index().rename_axis(columns=None)
-    shown["case"] = shown["case"].map(case_label)
-    if "outliers" in keys:
-        shown["outliers"] = [f"{100 * share:g}%" for share in shown["outliers"]]
-    return _values(cells), shown.rename(columns={"case": "Case", "outliers": "Outliers"})
 
 
 def against_published_mse(results: Results) -> Frames:
-    cells = in_method_order(results.summary)
+    cells = in_order(results.summary)
     cells["published"] = _published(results, cells, "mse")
-    gap = cells["mse"] - cells["published"]
-    # The paper's own error is taken to be ours at its R, and it rounds to three decimals.
-    variance = cells["mse_mcse"] ** 2 * (1 + cells["R"] / PAPER_R) + 0.001**2 / 12
+    ours = sharpest(cells)
+    gap = ours["mse"] - cells["published"]
+    # The paper's own error is taken to be that of our plain mean at its R. It rounds to 0.001.
+    variance = ours["mse_mcse"] ** 2 + cells["mse_mcse"] ** 2 * cells["R"] / PAPER_R + 0.001**2 / 12
     cells["gap"], cells["gap_in_errors"] = gap / cells["published"], gap / np.sqrt(variance)
     shown = {
         **naming(cells, "n"),
         "n": cells["n"],
-        "Published": _formatted(cells["published"], ".3f"),
-        "Ours": with_errors(cells, "mse"),
-        "Gap": _formatted(cells["gap"], "+.1%"),
-        "Gap in combined errors": _formatted(cells["gap_in_errors"], "+.1f"),
+        "Published": formatted(cells["published"], ".3f"),
+        "Ours": with_errors(ours, "mse"),
+        "Gap": formatted(cells["gap"], "+.1%"),
+        "Gap in combined errors": formatted(cells["gap_in_errors"], "+.1f"),
         "Failed fits": cells["failed"],
     }
     return _values(cells), pd.DataFrame(shown)
@@ -80,7 +61,7 @@ def agreement_text(results: Results) -> Text:
 
 
 def times(results: Results) -> Frames:
-    cells = in_method_order(with_timings(results))
+    cells = in_order(with_timings(results))
     cells["published"] = _published(results, cells, "seconds")
     full = select(cells, sampler="full").groupby("case")[["median", "published"]].first()
     for ours, column in [("speedup", "median"), ("published_speedup", "published")]:
@@ -89,7 +70,7 @@ def times(results: Results) -> Frames:
     shown = {
         **naming(cells, "k"),
         "k": cells["k"].astype(str).where(counted, MISSING),
-        "Published (s)": _formatted(cells["published"], "g"),
+        "Published (s)": formatted(cells["published"], "g"),
         "Our median (s)": cells["median"].map(number),
         "Quartiles (s)": ranges(cells["q1"], cells["q3"]),
         "Published speed-up": cells["published_speedup"].map(number),
@@ -100,13 +81,13 @@ def times(results: Results) -> Frames:
 
 
 def estimated_mse(results: Results) -> Frames:
-    cells = in_method_order(results.summary)
+    cells = in_order(results.summary)
     ratios = [estimated_ratio(results, cells.iloc[[i]]) for i in range(len(cells))]
     cells["ratio"], cells["ratio_mcse"] = [r.value for r in ratios], [r.mcse for r in ratios]
     shown = {
         **naming(cells, "n"),
         "n": cells["n"],
-        "Empirical": with_errors(cells, "mse"),
+        "Empirical": with_errors(sharpest(cells), "mse"),
         "Estimated": with_errors(cells, "mse_estimated"),
         "Ratio": with_errors(cells, "ratio"),
         "Coverage %": with_errors(cells, "coverage", scale=100),
@@ -122,55 +103,33 @@ def coefficients(results: Results) -> Frames:
     for quantity in ["mse", "bias", "ratio"]:
         terms[f"published_{quantity}"] = _published(results, terms, quantity)
 
-    sums = results.summary.assign(term="Sum", ratio=1 - results.summary["gain"])
-    sums["ratio_mcse"] = sums["gain_mcse"]
+    sums = results.summary.assign(term="Sum")
+    sums[["ratio", "ratio_mcse"]] = [_plain_ratio(results, sums, cell) for cell in sums["cell"]]
     sums["published_mse"] = sums["cell"].map(
         terms.groupby("cell")["published_mse"].sum(min_count=1)
     )
-    terms = in_method_order(terms).sort_values("coefficient", kind="stable")
-    rows = pd.concat([terms, in_method_order(sums)], ignore_index=True)[terms.columns]
+    terms = in_order(terms).sort_values("coefficient", kind="stable")
+    rows = pd.concat([terms, in_order(sums)], ignore_index=True)[terms.columns]
     shown = {
         "θ": ["Sum" if pd.isna(j) else f"{j:.0f}" for j in rows["coefficient"]],
         **naming(rows),
-        "Paper's SE": _formatted(rows["published_mse"], ".3f"),
+        "Paper's SE": formatted(rows["published_mse"], ".3f"),
         "MSE": with_errors(rows, "mse"),
         "Root MSE": with_errors(rows, "rmse"),
-        "Paper's bias": _formatted(rows["published_bias"], ".3f"),
+        "Paper's bias": formatted(rows["published_bias"], ".3f"),
         "Bias": with_errors(rows, "bias"),
-        "Paper's ratio": _formatted(rows["published_ratio"], ".3f"),
+        "Paper's ratio": formatted(rows["published_ratio"], ".3f"),
         "MSE ratio": with_errors(rows, "ratio"),
     }
     return _values(rows), pd.DataFrame(shown)
 
 
-def naming(cells: pd.DataFrame, *shown_anyway: str) -> dict[str, pd.Series]:
-    """The columns that tell a table's cells apart: the method, and whatever else varies."""
-    columns = {"Case": cells["case"].map(case_label)} if cells["case"].nunique() > 1 else {}
-    columns["Method"] = cells["sampler"].map(method_label)
-    return columns | {name: cells[name] for name in _further_keys(cells, ["case", *shown_anyway])}
-
-
-def _further_keys(cells: pd.DataFrame, keys: list[str]) -> list[str]:
-    """Settings that vary beyond these keys, as when a preset is run on a larger grid."""
-    further: list[str] = []
-    for name in _GRID:
-        if cells.groupby([*keys, *further, "sampler"])[name].nunique().max() > 1:
-            further.append(name)
-    return further
-
-
-def in_method_order(cells: pd.DataFrame) -> pd.DataFrame:
-    """Sort by case as met, then by method as in the legends, then by the settings."""
-    orders = {
-        "case": list(cells["case"].unique()),
-        "sampler": list(dict.fromkeys([*METHODS, *cells["sampler"]])),
-    }
-    return cells.sort_values(
-        ["case", "sampler", "outliers", "n", "k", "refine"],
-        key=lambda c: c.map(orders[str(c.name)].index) if c.name in orders else c,
-        kind="stable",
-        ignore_index=True,
-    )
+def _plain_ratio(results: Results, cells: pd.DataFrame, cell: str) -> tuple[float, float]:
+    """A cell's plain MSE over its baseline's, since that is the sum of the coefficients' MSEs."""
+    own = select(cells, cell=cell)
+    pair = own, select(cells, cell=own["baseline_cell"].iloc[0])
+    ratio = paired_ratio(*(by_replication(results, x, "squared_error") for x in pair))
+    return ratio.value, ratio.mcse
 
 
 def _coefficient_ratios(results: Results, terms: pd.DataFrame) -> np.ndarray:
@@ -179,14 +138,13 @@ def _coefficient_ratios(results: Results, terms: pd.DataFrame) -> np.ndarray:
 
     def squared_errors(cell: pd.DataFrame) -> pd.DataFrame:
         reference = select(terms, cell=cell["cell"].iloc[0])["reference"].to_numpy()
-        fitted = by_replication(results, cell).dropna().index
+        fitted = by_replication(results, cell, "squared_error").dropna().index
         theta = by_replication(results, cell, "theta").loc[fitted].iloc[:, 0]
         return pd.DataFrame(np.reshape(list(theta), (-1, len(reference))) - reference, fitted) ** 2
 
     for _, cell in summary.groupby("cell"):
         row = cell.iloc[0]
-        settings = row[["case", "n", "refine", *SETTINGS]].to_dict()
-        baseline = select(summary, sampler=row["baseline"], **settings)
+        baseline = select(summary, cell=row["baseline_cell"])
         own = (terms["cell"] == row["cell"]).to_numpy()
         if len(baseline) == 1 and own.any() and baseline["cell"].isin(terms["cell"]).all():
             top, bottom = squared_errors(cell), squared_errors(baseline)
@@ -211,7 +169,7 @@ def _published(results: Results, cells: pd.DataFrame, quantity: str) -> np.ndarr
     return np.where(cells["cell"].isin(as_in_paper), found["published"], np.nan)
 
 
-def _formatted(values: pd.Series, spec: str) -> list[str]:
+def formatted(values: pd.Series, spec: str) -> list[str]:
     return [MISSING if pd.isna(value) else format(value, spec) for value in values]
 
 

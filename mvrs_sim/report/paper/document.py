@@ -1,43 +1,46 @@
 """The whole report: figures, tables, verdicts and a manifest, and one page that holds them all."""
 
-import base64
-import json
-import shutil
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import replace
 from pathlib import Path
-from tempfile import TemporaryDirectory
-from typing import Any
 
-import jinja2
 import pandas as pd
 
-from mvrs_sim.report.labels import case_label
-from mvrs_sim.report.paper.claims import CLAIMS, Finding
-from mvrs_sim.report.paper.comparisons import Text
+from mvrs_sim.report import style
+from mvrs_sim.report.labels import case_label, listing
+from mvrs_sim.report.page import Section, replacing, write_manifest, write_page
+from mvrs_sim.report.paper.claims import CLAIMS
+from mvrs_sim.report.paper.findings import Finding
 from mvrs_sim.report.paper.items import ITEMS, Item
 from mvrs_sim.report.paper.runs import cases_not_run, how_to_add
-from mvrs_sim.report.tables import Table, right_aligned
+from mvrs_sim.report.tables import Table
 from mvrs_sim.study.storage.results import Results
 
-# A report is published, so it names no folder or host of the machine that made it.
-_LOCAL_KEYS = ("out", "store", "data_dir", "scheduler")
-
-
-@dataclass
-class Section:
-    item: Item
-    not_run: list[str]
-    table: Table | None = None
-    png: str = ""  # In base64.
-    text: Text = field(default_factory=dict)
-
-    @property
-    def notice(self) -> str:
-        if not self.not_run:
-            return ""
-        cases = ", ".join(map(case_label, self.not_run))
-        return f"{cases}: not run. {how_to_add(self.not_run)}"
+_TITLE = "Reproduction of “Maximum-Variance-Reduction Stratification for Improved Subsampling”"
+_INTRODUCTION = (
+    "This page computes the figures and tables of the paper by Wang, Wang and Hu again, and judges "
+    "its claims. The rules, and the places where we had to interpret the paper, are in "
+    "docs/reproduction.md."
+)
+_RULES = (
+    "Each claim is checked on ratios of MSEs, which use a control variate (mse_cv) where there is "
+    "one. It holds in a case if every ratio's 95% interval lies in the range that it needs."
+)
+_READING = (
+    "Bars span two Monte Carlo standard errors each way, and a pale band is the asymptotic MSE of "
+    "Theorem 1. Published numbers are those of the paper's five tables; none is read off its "
+    "figures.",
+    "Covertype is by Blackard (1998), doi:10.24432/C50K5N, and SUSY by Whiteson (2014), "
+    "doi:10.24432/C54606. Both are from the UCI Machine Learning Repository, CC BY 4.0.",
+)
+_BEYOND = (
+    "Nothing below is a result or a claim of the paper.",
+    "refine=P corrects an estimate with the full data's gradient in P further passes. Against "
+    "time, a line joins one sampler at refine=0, 1 and 2, and horizontal bars span the quartiles "
+    "of the time. UNIF(n0 + n) draws uniformly as many rows as the others use for pilot and "
+    "subsample together. MVRS spends one pass on scoring the rows, so at refine=P it reads the "
+    "data as often as uniform sampling does at P + 1.",
+)
 
 
 def is_complete(runs: Mapping[str, Results]) -> bool:
@@ -47,90 +50,58 @@ def is_complete(runs: Mapping[str, Results]) -> bool:
 
 def write_report(runs: Mapping[str, Results], folder: Path, warning: str = "") -> Table:
     """Replace the report in `folder`, but only once the new one is whole. Gives the verdicts."""
-    folder.mkdir(parents=True, exist_ok=True)
-    with TemporaryDirectory(dir=folder.parent, prefix=".draft") as draft:
-        verdicts = _write(runs, Path(draft), warning)
-        for path in Path(draft).iterdir():
-            shutil.rmtree(folder / path.name, ignore_errors=True)
-            path.replace(folder / path.name)
+    absent = {name: cases_not_run(name, runs.get(name)) for name in ITEMS}
+    findings = [Finding(claim, claim.checks(runs)) for claim in CLAIMS]
+    verdicts = _verdicts(findings, absent)
+    with replacing(folder) as draft:
+        verdicts.write(draft / "tables", warning)
+        items = {
+            name: _item_section(item, runs.get(name), absent[name], draft, warning)
+            for name, item in ITEMS.items()
+        }
+        sections = [
+            Section("Verdicts", link="Verdicts", paragraphs=[_INTRODUCTION], tables=[verdicts]),
+            *(_claim_section(finding, draft, warning) for finding in findings if finding.checks),
+            Section("The paper's figures and tables", paragraphs=_READING),
+            *(section for name, section in items.items() if ITEMS[name].place),
+            Section("Beyond the paper", link="Beyond the paper", paragraphs=_BEYOND),
+            *(section for name, section in items.items() if not ITEMS[name].place),
+        ]
+        write_manifest(draft, runs)
+        write_page(draft, _TITLE, sections, list(runs.values()), warning)
     return verdicts
 
 
-def _write(runs: Mapping[str, Results], folder: Path, warning: str) -> Table:
-    (folder / "figures").mkdir()
-    sections = [_section(item, runs.get(name), folder, warning) for name, item in ITEMS.items()]
-    findings = [claim.judge(runs) for claim in CLAIMS]
-    verdicts = _verdicts(findings, sections)
-    for table in [verdicts, *(finding.table for finding in findings if finding.checks)]:
-        table.write(folder / "tables", warning)
-
-    manifest = {name: _provenance(results) for name, results in runs.items()}
-    (folder / "manifest.json").write_text(json.dumps(manifest, indent=1) + "\n", encoding="utf-8")
-
-    pages = jinja2.Environment(
-        loader=jinja2.PackageLoader("mvrs_sim.report.paper", "."),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    page = pages.get_template("report.html").render(
-        warning=warning,
-        findings=findings,
-        verdicts=verdicts.shown,
-        sections=sections,
-        environment=_environment(list(manifest.values())),
-        right_aligned=right_aligned,
-    )
-    (folder / "report.html").write_text(page + "\n", encoding="utf-8")
-    return verdicts
-
-
-def _section(item: Item, results: Results | None, folder: Path, warning: str) -> Section:
-    section = Section(item, cases_not_run(item.preset, results))
-    if results is None:
+def _item_section(
+    item: Item, results: Results | None, not_run: Sequence[str], folder: Path, warning: str
+) -> Section:
+    section = item.heading
+    if results is not None:
+        section = item.write(results, folder / "figures", folder / "tables", warning, not_run)
+    if not not_run:
         return section
-    section.table = item.table(results)
-    section.table.write(folder / "tables", warning)
-    for path in item.draw(results, folder / "figures", warning, section.not_run):
-        if path.suffix == ".png":
-            section.png = base64.b64encode(path.read_bytes()).decode()
-    section.text = item.text(results) | _failures(results)
-    return section
+    cases = ", ".join(map(case_label, not_run))
+    return replace(section, notice=f"{cases}: not run. {how_to_add(not_run)}")
 
 
-def _failures(results: Results) -> Text:
-    reasons = results.replications.loc[results.replications["failure"] != "", "failure"]
-    if reasons.empty:
-        return {}
-    count = f"{len(reasons):,} of {len(results.replications):,} are left out of the means."
-    return {"Failed fits": [count, f"The commonest reason: {reasons.mode()[0]}"]}
+def _claim_section(finding: Finding, folder: Path, warning: str) -> Section:
+    table = finding.table
+    table.write(folder / "tables", warning)
+    return Section(
+        finding.claim.statement,
+        level=3,
+        verdict=finding.verdict_text,
+        paragraphs=[f"The paper: “{finding.claim.quotation}.”", finding.evidence],
+        figures=style.save(finding.figure(), folder / "figures", table.name, warning),
+        tables=[table],
+    )
 
 
-def _verdicts(findings: Sequence[Finding], sections: Sequence[Section]) -> Table:
+def _verdicts(findings: Sequence[Finding], absent: Mapping[str, Sequence[str]]) -> Table:
     rows = []
     for finding in findings:
-        own = [section for section in sections if section.item.preset in finding.claim.presets]
-        absent = ", ".join(case_label(case) for section in own for case in section.not_run)
-        evidence = finding.evidence + (f" Not run: {absent}." if absent and finding.checks else "")
-        rows.append((finding.claim.statement, str(finding.verdict), evidence))
+        cases = [case_label(case) for name in finding.claim.presets for case in absent[name]]
+        note = f" Not run: {listing(cases)}." if cases and finding.checks else ""
+        rows.append((finding.claim.statement, finding.verdict_text, finding.evidence + note))
     shown = pd.DataFrame(rows, columns=["Claim", "Verdict", "Evidence"])
-    return Table("verdicts", "The paper's claims.", shown.rename(columns=str.lower), shown)
-
-
-def _provenance(results: Results) -> dict[str, Any]:
-    environment = dict(results.manifest)
-    job = environment.pop("jobs")[-1]
-    config = {key: value for key, value in job["config"].items() if key not in _LOCAL_KEYS}
-    return {"config": config, "finished": job["finished"], **environment}
-
-
-def _environment(manifests: Sequence[Mapping[str, Any]]) -> dict[str, str]:
-    facts = {
-        "Finished": [manifest["finished"][:10] for manifest in manifests],
-        "Commit": [manifest["git_commit"] or "unknown" for manifest in manifests],
-        "Processor": [f"{manifest['cpu']}, {manifest['cores']} cores" for manifest in manifests],
-        "BLAS": [name for manifest in manifests for name in manifest["blas"]],
-        "Versions": [" ".join(x) for manifest in manifests for x in manifest["versions"].items()],
-    }
-    return {name: "; ".join(dict.fromkeys(values)) for name, values in facts.items()}
+    return Table("verdicts", _RULES, shown.rename(columns=str.lower), shown)

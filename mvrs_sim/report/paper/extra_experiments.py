@@ -1,14 +1,15 @@
-"""Tables and sentences for the two experiments that go beyond the paper."""
+"""Tables and sentences for the experiments that go beyond the paper."""
 
 from collections.abc import Iterator
 
 import pandas as pd
 
-from mvrs_sim.report.console import SETTINGS
+from mvrs_sim.report.cells import further_keys, in_order, select, sharpest
 from mvrs_sim.report.labels import case_label, method_label
-from mvrs_sim.report.pairing import mse_ratio, select, with_timings
-from mvrs_sim.report.paper.comparisons import Frames, Text, in_method_order, naming
-from mvrs_sim.report.tables import number, plus_minus, ranges, with_errors
+from mvrs_sim.report.page import Text
+from mvrs_sim.report.pairing import mse_ratio, with_timings
+from mvrs_sim.report.summaries import naming
+from mvrs_sim.report.tables import Frames, number, plus_minus, ranges, with_errors
 from mvrs_sim.study.storage.results import Results
 
 _YARDSTICK = "unif_n0_plus_n"
@@ -20,7 +21,7 @@ def error_time_table(results: Results) -> Frames:
     cells = _timed(results)
     shown = {
         **naming(cells),
-        "MSE": with_errors(cells, "mse"),
+        "MSE": with_errors(sharpest(cells), "mse"),
         "Median (ms)": (1000 * cells["median"]).map(number),
         "Quartiles (ms)": ranges(1000 * cells["q1"], 1000 * cells["q3"]),
         "Failed": cells["failed"],
@@ -31,7 +32,7 @@ def error_time_table(results: Results) -> Frames:
 
 def error_time_text(results: Results) -> Text:
     """Say, case by case, who is on the frontier and how MVRS-O and the default fit fare."""
-    timed = _timed(results).dropna(subset=["median", "mse"])
+    timed = sharpest(_timed(results)).dropna(subset=["median", "mse"])
     return {
         case_label(str(case)): list(_case_sentences(results, cells))
         for case, cells in timed.groupby("case", sort=False)
@@ -39,15 +40,16 @@ def error_time_text(results: Results) -> Text:
 
 
 def refinement_table(results: Results) -> Frames:
-    cells = in_method_order(results.summary)
+    cells = in_order(results.summary)
+    keys = ["case", "sampler", *further_keys(cells, ["case", "refine"])]
     factors = []
     for _, row in cells.iterrows():
-        plain = select(cells, refine=0, **row[["case", "sampler", "n", "k", *SETTINGS]].to_dict())
+        plain = select(cells, refine=0, **row[keys].to_dict())
         factors.append(mse_ratio(results, plain, select(cells, cell=row["cell"])))
     cells["factor"], cells["factor_mcse"] = [f.value for f in factors], [f.mcse for f in factors]
     shown = {
         **naming(cells),
-        "MSE": with_errors(cells, "mse"),
+        "MSE": with_errors(sharpest(cells), "mse"),
         "Times below refine=0": with_errors(cells, "factor"),
         "Coverage %": with_errors(cells, "coverage", scale=100),
         "Failed": cells["failed"],
@@ -69,8 +71,8 @@ def refinement_text(results: Results) -> Text:
 
 def _timed(results: Results) -> pd.DataFrame:
     """Mark the frontier: cells that no other of their case beats in both time and error."""
-    cells = in_method_order(with_timings(results))
-    by_speed = cells.dropna(subset=["median", "mse"]).sort_values(["median", "mse"])
+    cells = in_order(with_timings(results))
+    by_speed = sharpest(cells).dropna(subset=["median", "mse"]).sort_values(["median", "mse"])
     best = by_speed["mse"] == by_speed.groupby("case")["mse"].cummin()
     first_to_reach = ~by_speed.duplicated(["case", "mse"])
     return cells.assign(frontier=(best & first_to_reach).reindex(cells.index, fill_value=False))

@@ -1,16 +1,18 @@
 """The figures and tables of the report: one item for each preset in experiments/."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
 
 from mvrs_sim.report import style
-from mvrs_sim.report.figures import OFF_GRID, error_time_figure, mse_figure
+from mvrs_sim.report.cells import settings
+from mvrs_sim.report.figures import error_time_figure, measure_figure
+from mvrs_sim.report.page import Section, Text, failure_text
 from mvrs_sim.report.pairing import with_timings
 from mvrs_sim.report.paper import comparisons, extra_experiments
-from mvrs_sim.report.tables import Table
+from mvrs_sim.report.summaries import by_method, mse_note, sizes_note
+from mvrs_sim.report.tables import Frames, Table
 from mvrs_sim.study.storage.results import Results
 
 
@@ -20,59 +22,48 @@ class Item:
     place: str  # In the paper; empty for an item that goes beyond it.
     title: str
     note: str  # {error} and {truth} stand for words that follow the run's target.
-    frames: Callable[[Results], comparisons.Frames] = comparisons.mse_by
+    frames: Callable[[Results], Frames] = by_method
     figure: Literal["mse", "estimated", "time", None] = "mse"
-    text: Callable[[Results], comparisons.Text] = lambda results: {}
+    text: Callable[[Results], Text] = lambda results: {}
+    x: str | None = None  # The figure's axis, if the default will not do.
+
+    @property
+    def heading(self) -> Section:
+        title = f"{self.place}. {self.title}" if self.place else self.title
+        command = f"python -m mvrs_sim experiment={self.preset}"
+        return Section(title, level=3, link=self.place, command=command)
 
     def table(self, results: Results) -> Table:
         targets = results.summary["target"].unique()
-        words = _TARGETS[targets[0] if len(targets) == 1 else "both"]
-        caption = f"{self.title}. {self.note.format(**words)} {_sizes(results)}"
+        truth = _TRUTHS[targets[0]] if len(targets) == 1 else "that target"
+        note = self.note.format(error=mse_note(results.summary), truth=truth)
+        caption = f"{self.title}. {note} {sizes_note(results)}"
         return Table(self.preset, caption, *self.frames(results))
 
-    def draw(
-        self, results: Results, folder: Path, warning: str = "", not_run: Sequence[str] = ()
-    ) -> list[Path]:
-        if self.figure is None:
-            return []
+    def write(
+        self,
+        results: Results,
+        figures: Path,
+        tables: Path,
+        warning: str = "",
+        not_run: Sequence[str] = (),
+    ) -> Section:
+        """Write the figure and the table to these folders, and give their part of the page."""
+        table, paths = self.table(results), []
+        table.write(tables, warning)
         if self.figure == "time":
             figure = error_time_figure(with_timings(results))
-        else:
+        elif self.figure:
+            x = self.x if self.x in settings(results.summary) else None
             estimated = self.figure == "estimated"
-            figure = mse_figure(results.summary, estimated=estimated, not_run=not_run)
-        return style.save(figure, folder, self.preset, warning)
+            figure = measure_figure(results.summary, x=x, estimated=estimated, not_run=not_run)
+        if self.figure:
+            paths = style.save(figure, figures, self.preset, warning)
+        text = self.text(results) | failure_text(results)
+        return replace(self.heading, figures=paths, text=text, tables=[table])
 
 
-def _sizes(results: Results) -> str:
-    def listed(values: Sequence[float]) -> str:
-        return " or ".join(f"{value:,.0f}" for value in sorted(set(values)))
-
-    summary, repeats = results.summary, results.timings["repeats"]
-    facts = [f"N = {listed(summary['N'])}", f"n0 = {listed(summary['n0'])}"]
-    if len(sizes := set(summary.loc[~summary["sampler"].isin(OFF_GRID), "n"])) == 1:
-        facts.append(f"n = {sizes.pop():,}")
-    if repeats.max() == 0 or summary["R"].max() > 1:
-        facts.append(f"R = {listed(summary['R'])}")
-    if repeats.max() > 0:
-        facts.append(f"{listed(repeats)} timed fits each")
-    return "; ".join(facts) + "."
-
-
-_TARGETS = {
-    "full": {
-        "error": "MSE against the full fit ± its Monte Carlo standard error.",
-        "truth": "the full fit's coefficients",
-    },
-    "population": {
-        "error": "MSE against the true coefficients ± its Monte Carlo standard error, with new "
-        "data in each replication.",
-        "truth": "the true coefficients",
-    },
-    "both": {
-        "error": "MSE against each row's target ± its Monte Carlo standard error.",
-        "truth": "that target",
-    },
-}
+_TRUTHS = {"full": "the full fit's coefficients", "population": "the true coefficients"}
 _MSE = "{error}"
 _TIME = (
     "Each method is timed alone on one thread, with its own input checks, pilot, pass and fit. "
@@ -80,14 +71,15 @@ _TIME = (
 )
 _COEFFICIENTS = (
     "θ1 is the intercept. The paper's SE is set beside our MSE, which is what that column appears "
-    "to hold. Ratios are to the same sampler without strata; ± is the Monte Carlo standard error."
+    "to hold. All MSEs are plain means. Ratios are to the same sampler without strata; ± is the "
+    "Monte Carlo standard error."
 )
 
 _ITEMS = [
     Item("mse_logistic", "Figure 1", "Logistic regression, Cases 1–4", _MSE),
     Item("mse_robustness", "Figure 2", "Heterogeneous data and a misspecified model", _MSE),
     Item("mse_svm", "Figure 3", "Support vector machine, Boundaries 1–4", _MSE),
-    Item("strata", "Figure 4", "The number of strata", _MSE, partial(comparisons.mse_by, x="k")),
+    Item("strata", "Figure 4", "The number of strata", _MSE),
     Item(
         "omvrs",
         "Table 1",
@@ -117,13 +109,7 @@ _ITEMS = [
         figure=None,
     ),
     Item("iboss", "Figure 7", "IBOSS on clean data", _MSE),
-    Item(
-        "iboss_outliers",
-        "Figure 8",
-        "IBOSS with outliers",
-        _MSE,
-        partial(comparisons.mse_by, x="outliers"),
-    ),
+    Item("iboss_outliers", "Figure 8", "IBOSS with outliers", _MSE),
     Item(
         "coefficients_susy",
         "Table 5",
@@ -131,6 +117,13 @@ _ITEMS = [
         _COEFFICIENTS,
         comparisons.coefficients,
         figure=None,
+    ),
+    Item(
+        "iboss_shares",
+        "",
+        "The share of rows that IBOSS shortlists",
+        _MSE,
+        x="sampler.iboss.share",
     ),
     Item(
         "error_time",

@@ -18,20 +18,24 @@ def differences(preset: str, results: Results) -> str:
     usual = _values([configure(experiment=preset).config])
     run = _values(job["config"] for job in results.manifest["jobs"])
     changed = [f"{key}={','.join(x)}" for key, x in run.items() if set(x) != set(usual[key])]
-    changed += [f"{key}={value}" for key, value in redefined(results).items()]
+    changed += [f"{key}={value}" for key, value in redefined(results, preset).items()]
     return f"Differs from the preset {preset}: {'; '.join(changed)}." if changed else ""
 
 
-def redefined(results: Results) -> dict[str, Any]:
-    """The settings in which the run's cases and samplers differ from the built-in ones."""
+def redefined(results: Results, preset: str | None = None) -> dict[str, Any]:
+    """The settings in which the run's cases and samplers differ from the built-in ones.
+
+    A preset's own changes to them are not counted.
+    """
+    config = configure(experiment=preset).config if preset else {}
     return {
-        f"{group}.{name}.{key}": own.get(key)
+        f"{group}.{name}.{key}": own[key]
         for job in results.manifest["jobs"]
         for group in ("case", "sampler")
         for name, own in job["config"][group].items()
-        if (usual := definitions(group).get(name))
-        for key in {**own, **usual}
-        if own.get(key) != usual.get(key)
+        if (usual := config.get(group, {}).get(name) or definitions(group).get(name))
+        for key in own
+        if own[key] != usual.get(key)
     }
 
 

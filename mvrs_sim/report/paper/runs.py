@@ -51,7 +51,7 @@ class Runs:
         """Run the presets together, so that a cell, pilot or data set they share is made once."""
         originals = {name: configure(experiment=name, **keys) for name in presets}
         cases = {case.name: case for study in originals.values() for case in study.case}
-        present = {name for name, case in cases.items() if _has_data(case)}
+        present = {name for name, case in cases.items() if has_data(case)}
         studies = [
             self._resized(name, study, kept, keys)
             for name, study in originals.items()
@@ -63,9 +63,11 @@ class Runs:
 
     def load(self) -> dict[str, Results]:
         stored = [name for name in ITEMS if (self.out(name) / "manifest.json").exists()]
-        if not stored:
+        runs = {name: load_results(self.out(name)) for name in stored}
+        # One that was stopped has fewer replications than this size promises.
+        if not (finished := {name: x for name, x in runs.items() if x.complete}):
             raise InputError(f"there are no results to draw in {self.folder / self.size.name}")
-        return {name: load_results(self.out(name)) for name in stored}
+        return finished
 
     def _resized(self, name: str, study: Study, cases: list[str], keys: dict[str, Any]) -> Study:
         return configure(
@@ -96,15 +98,15 @@ def how_to_add(cases: Sequence[str]) -> str:
     return " ".join([*steps, "“make figures” computes only what is missing."])
 
 
-def _has_data(case: Case) -> bool:
-    """Covertype is fetched if need be. SUSY is too large to download unasked."""
+def has_data(case: Case) -> bool:
+    """Covertype and Adult are fetched if need be. SUSY is too large to download unasked."""
     if case.name == "susy" and not published.SUSY.find(case.data_dir):
         log.warning("SUSY is not run. To add it, %s", published.SUSY.how_to_get(str(case.data_dir)))
         return False
-    if case.name == "covertype":
+    if source := {"covertype": published.COVERTYPE, "adult": published.ADULT}.get(case.name):
         try:
-            published.locate(published.COVERTYPE, case.data_dir)
+            published.locate(source, case.data_dir)
         except InputError as error:
-            log.warning("Covertype is not run. %s", error)
+            log.warning("%s is not run. %s", source.title, error)
             return False
     return True

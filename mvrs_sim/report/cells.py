@@ -1,0 +1,81 @@
+"""Reading a summary: which settings tell its cells apart, and which MSE to show for each."""
+
+from collections.abc import Sequence
+
+import pandas as pd
+
+from mvrs_sim.report.labels import METHODS, listing, method_label
+
+
+def select(cells: pd.DataFrame, **values: object) -> pd.DataFrame:
+    """The rows in which each named column has the value given, or one of a list."""
+    for column, value in values.items():
+        cells = cells[cells[column].isin(value if isinstance(value, list) else [value])]
+    return cells
+
+
+def settings(cells: pd.DataFrame) -> list[str]:
+    """The columns that hold settings. One that may merely follow another comes after it."""
+    of_case, of_sampler = (
+        [name for name in cells.columns if name.startswith(group)]
+        for group in ("case.", "sampler.")
+    )
+    return [*of_case, "outliers", "N", "n0", "target", "seed", "n", "refine", *of_sampler, "k"]
+
+
+def further_keys(cells: pd.DataFrame, keys: Sequence[str]) -> list[str]:
+    """The settings that it takes to tell a method's cells apart, beyond these keys."""
+    further: list[str] = []
+    for name in settings(cells):
+        groups = cells.groupby([*keys, *further, "sampler"], dropna=False)
+        if name not in keys and cells[name].nunique() > 1 and groups[name].nunique().max() > 1:
+            further.append(name)
+    return further
+
+
+def takes_no_n(cells: pd.DataFrame) -> pd.Series:
+    """Marks the methods that fit all rows, and those that choose their own size and have n = 0."""
+    off_grid = (cells["n"] == 0) | (cells["n"] == cells["N"])
+    return off_grid.groupby(cells["sampler"]).transform("all")
+
+
+def in_order(cells: pd.DataFrame, *first: str) -> pd.DataFrame:
+    """Sort by case as met, by the settings in `first`, by method as in legends, and by the rest."""
+    orders = {
+        "case": list(cells["case"].unique()),
+        "sampler": list(dict.fromkeys([*METHODS, *cells["sampler"]])),
+    }
+    return cells.sort_values(
+        list(dict.fromkeys(["case", *first, "sampler", *settings(cells)])),
+        key=lambda c: c.map(orders[str(c.name)].index) if c.name in orders else c,
+        kind="stable",
+        ignore_index=True,
+    )
+
+
+def sharpest(cells: pd.DataFrame) -> pd.DataFrame:
+    """Put `mse_cv` in the place of `mse` where a cell has one. This is for show, not for files."""
+    plain = cells["mse_cv"].isna()
+    return cells.assign(
+        mse=cells["mse"].where(plain, cells["mse_cv"]),
+        mse_mcse=cells["mse_mcse"].where(plain, cells["mse_cv_mcse"]),
+    )
+
+
+def control_note(cells: pd.DataFrame) -> str:
+    """A sentence that says which MSEs `sharpest` replaces, or "" if it replaces none."""
+    has_control = cells["mse_cv"].notna()
+    if not has_control.any():
+        return ""
+    if has_control.all():
+        return "A control variate sharpens every MSE (mse_cv)."
+    shares = has_control.groupby(cells["sampler"], sort=False).mean()
+    names = [method_label(str(x)) + " in part" * (y < 1) for x, y in shares.items() if y]
+    return f"A control variate sharpens the MSE (mse_cv) of {listing(names)}."
+
+
+def setting_text(value: object) -> str:
+    """A setting as it would be typed, or "" for a cell that does not have it."""
+    if isinstance(value, float):
+        return "" if pd.isna(value) else f"{value:.10g}"
+    return str(value)

@@ -1,0 +1,122 @@
+"""What the results say of a claim: its verdict, one sentence, a plot and a table of its checks."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from mvrs_sim.report import style, tables
+from mvrs_sim.report.labels import case_label, listing, short_case_label
+from mvrs_sim.report.paper.claims import Claim
+from mvrs_sim.report.paper.verdicts import Check, Verdict, case_verdicts, claim_verdict
+
+_MOST_CASES_NAMED = 3
+_OTHER_CHOICES = {"color": "#aaaaaa", "marker": ".", "markersize": 2}
+
+
+@dataclass(frozen=True)
+class Finding:
+    claim: Claim
+    checks: Sequence[Check]
+
+    @cached_property
+    def cases(self) -> dict[str, Verdict]:
+        return case_verdicts(self.checks)
+
+    @property
+    def verdict(self) -> Verdict:
+        return claim_verdict(self.cases.values(), self.claim.everywhere)
+
+    @property
+    def verdict_text(self) -> str:
+        """The verdict with its count of cases, or with the choice on which it depends."""
+        if self.verdict is Verdict.MOSTLY:
+            holding = list(self.cases.values()).count(Verdict.HOLDS)
+            return f"{self.verdict} ({holding} of {len(self.cases)})"
+        return self._spelled_out(self.verdict)
+
+    @property
+    def evidence(self) -> str:
+        """One sentence: the range of the ratios, and the cases that stand under each verdict."""
+        ratios = self._values.loc[self._values["variant"] == "", "ratio"].dropna()
+        if ratios.empty:
+            return "No results."
+        clauses = []
+        for verdict in (Verdict.HOLDS, Verdict.DEPENDS, Verdict.FAILS, Verdict.UNRESOLVED):
+            if cases := [case for case, found in self.cases.items() if found is verdict]:
+                few = len(cases) <= _MOST_CASES_NAMED
+                counted = "all " * (len(cases) == len(self.cases)) + f"{len(cases)} cases"
+                where = listing(map(short_case_label, cases)) if few else counted
+                unresolved = verdict is Verdict.UNRESOLVED
+                words = "is not resolved" if unresolved else self._spelled_out(verdict)
+                clauses.append(f"{words} in {where}")
+        span = f"{ratios.min():.2f} to {ratios.max():.2f}"
+        return f"{self.claim.finding.format(span)}; the claim {', and '.join(clauses)}."
+
+    @property
+    def table(self) -> tables.Table:
+        values = self._values
+        shown = {
+            "Case": values["case"].map(case_label),
+            "Comparison": values["comparison"],
+            **({"With": values["variant"]} if values["variant"].any() else {}),
+            "Ratio": tables.with_errors(values, "ratio"),
+            "95% interval": tables.ranges(values["lower"], values["upper"]),
+            "Verdict": values["verdict"],
+        }
+        caption = f"{self.claim.statement}: {self.verdict_text}. {self.claim.rule}"
+        return tables.Table(f"claim_{self.claim.name}", caption, values, pd.DataFrame(shown))
+
+    def figure(self) -> Figure:
+        """Each ratio with its 95% interval, in a row for each case, over the range it needs."""
+        values, cases = self._values, list(self.cases)
+        own = values.groupby("case")["case"]
+        values = values.assign(
+            y=values["case"].map(cases.index)
+            + 0.8 * ((own.cumcount() + 0.5) / own.transform("size") - 0.5),
+            series=values["comparison"].where(values["variant"] == "", ""),
+        )
+        with style.styled():
+            height = 0.9 + 0.18 * len(cases) + 0.025 * len(values)
+            figure = Figure(figsize=(6.8, height), layout="constrained")
+            axes, legend = figure.add_subplot(), {}
+            for (name, rows), look in zip(
+                values.groupby("series", sort=False), style.cycle(), strict=False
+            ):
+                bars = np.abs(rows[["lower", "upper"]].to_numpy().T - rows["ratio"].to_numpy())
+                look = (look if name else _OTHER_CHOICES) | {"linestyle": "", "capsize": 0}
+                label = str(name) or f"{self._choice} varied"
+                legend[label] = axes.errorbar(rows["ratio"], rows["y"], xerr=bars, **look).lines[0]
+            axes.axvline(1, color="#555555", linewidth=0.8)
+            low, high = self.checks[0].low, self.checks[0].high
+            ends = pd.Series([*values["lower"], *values["upper"], 1, low or 1, high]).dropna()
+            left, right = ends.min() / 1.03, ends[np.isfinite(ends)].max() * 1.03
+            needed = axes.axvspan(max(low, left), min(high, right), color="#e3f0e3", zorder=0)
+            axes.set(xlim=(left, right), ylim=(len(cases) - 0.5, -0.5), xlabel="Ratio")
+            axes.set_yticks(range(len(cases)), list(map(short_case_label, cases)))
+            axes.grid(False, axis="y")
+            if right > 2 * left:
+                axes.set_xscale("log")
+                style.plain_log_ticks(axes.xaxis)
+            style.add_legend(figure, legend | {"as claimed": needed})
+        return figure
+
+    @cached_property
+    def _values(self) -> pd.DataFrame:
+        rows = [
+            (c.case, c.what, c.variant, c.ratio.value, c.ratio.mcse, *c.ratio.interval())
+            for c in self.checks
+        ]
+        columns = ["case", "comparison", "variant", "ratio", "ratio_mcse", "lower", "upper"]
+        verdicts = [str(check.verdict(len(self.checks))) for check in self.checks]
+        return pd.DataFrame(rows, columns=columns).assign(verdict=verdicts)
+
+    @property
+    def _choice(self) -> str:
+        return self.claim.choice.name if self.claim.choice else ""
+
+    def _spelled_out(self, verdict: Verdict) -> str:
+        return f"{verdict} {self._choice}" if verdict is Verdict.DEPENDS else str(verdict)
