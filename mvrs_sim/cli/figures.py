@@ -1,20 +1,27 @@
 """The command `python -m mvrs_sim.report`, which `make figures` runs."""
 
 import argparse
+import io
 import logging
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from mvrs_sim.errors import InputError, MvrsError, unknown_name, whole_number
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    options = _parser().parse_args(arguments)
+    run_command(_run, _parser().parse_args(arguments))
+
+
+def run_command(run: Callable[[argparse.Namespace], None], options: argparse.Namespace) -> None:
+    """Run a command that writes a report, so that a fault gets one line and an exit code."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     logging.basicConfig(format="%(message)s")
     logging.getLogger("mvrs_sim").setLevel(logging.INFO)
     try:
-        _run(options)
+        run(options)
     except (MvrsError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
@@ -35,15 +42,24 @@ def _parser() -> argparse.ArgumentParser:
     add("--N", type=float, help="rows of each data set (default: the paper's)")
     add("--only", nargs="+", metavar="PRESET", help="run only these, then draw all that is stored")
     add("--redraw", action="store_true", help="draw from stored results and compute nothing")
-    add("--n-jobs", type=int, help="workers (default: all cores)")
-    add("--data-dir", help="real data (default: $MVRS_SIM_DATA, else the user's cache)")
-    add("--out", type=Path, default=Path("outputs"), help="(default: outputs)")
+    add_common_options(parser)
     return parser
 
 
-def _run(options: argparse.Namespace) -> None:
+def add_common_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--n-jobs", type=int, help="workers (default: all cores)")
+    add("--data-dir", help="real data (default: $MVRS_SIM_DATA, else the user's cache)")
+    add("--out", type=Path, default=Path("outputs"), help="(default: outputs)")
+
+
+def asked_sizes(options: argparse.Namespace) -> dict[str, int]:
     asked = {name: getattr(options, name) for name in ("R", "N")}
-    sizes = {name: whole_number(f"--{name}", x) for name, x in asked.items() if x is not None}
+    return {name: whole_number(f"--{name}", x) for name, x in asked.items() if x is not None}
+
+
+def _run(options: argparse.Namespace) -> None:
+    sizes = asked_sizes(options)
     if options.redraw and options.only:
         raise InputError("--redraw draws all that is stored, so it cannot go with --only")
 

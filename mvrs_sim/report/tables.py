@@ -122,11 +122,7 @@ def to_latex(frame: pd.DataFrame, caption: str) -> str:
 
     header, *body = (" & ".join(map(escape, row)) + r" \\" for row in _rows(frame))
     alignment = "".join(
-        "r"
-        if right
-        else r"p{0.27\linewidth}"
-        if column.astype(str).str.len().max() > 35
-        else "l"
+        "r" if right else r"p{0.27\linewidth}" if column.astype(str).str.len().max() > 35 else "l"
         for (_, column), right in zip(frame.items(), right_aligned(frame), strict=True)
     )
     small = r"\footnotesize\setlength{\tabcolsep}{3pt}"

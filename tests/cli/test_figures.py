@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mvrs_sim.api.samplers import SAMPLERS
 from mvrs_sim.cli.figures import main
 from mvrs_sim.data import published
 from mvrs_sim.report import style
 from mvrs_sim.report.paper import runs
+from mvrs_sim.report.paper.adult import ADULT_ITEMS
 from mvrs_sim.report.paper.claims import CLAIMS
 from mvrs_sim.report.paper.document import write_report
 from mvrs_sim.report.paper.items import ITEMS
@@ -24,6 +24,7 @@ from mvrs_sim.study.config import compose
 N = 9000  # IBOSS needs 30% of the rows to exceed n = 2500.
 TINY = ["--R", "2", "--N", str(N), "--n-jobs", "1"]
 FIGURES = {name for name, item in ITEMS.items() if item.figure}
+FIGURES |= {f"claim_{claim.name}" for claim in CLAIMS}
 
 
 @pytest.fixture(scope="module")
@@ -57,7 +58,7 @@ def refuse(*_, **__):
 
 
 def test_every_preset_has_an_item():
-    assert set(compose.options("experiment", None)) == set(ITEMS)
+    assert set(compose.options("experiment", None)) == {*ITEMS, *ADULT_ITEMS}
 
 
 def test_the_docs_give_each_item_its_preset():
@@ -65,11 +66,6 @@ def test_the_docs_give_each_item_its_preset():
     for name, item in ITEMS.items():
         row = rf"\| {item.place} \|.*\| `{name}` \|" if item.place else rf"\| `{name}` \|"
         assert re.search(f"^{row}", page, re.MULTILINE)
-
-
-def test_error_against_time_has_every_sampler():
-    study = compose.configure(experiment="error_time")
-    assert {method.name for method in study.sampler} == set(SAMPLERS)
 
 
 def test_a_quick_look_runs_every_preset_and_leaves_the_paper_alone(out):

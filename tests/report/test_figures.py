@@ -6,10 +6,10 @@ import pandas as pd
 import pytest
 
 from mvrs_sim.report import style
+from mvrs_sim.report.cells import select
 from mvrs_sim.report.console import summary_text
-from mvrs_sim.report.figures import error_time_figure, mse_figure
+from mvrs_sim.report.figures import error_time_figure, measure_figure
 from mvrs_sim.report.labels import METHODS
-from mvrs_sim.report.pairing import select
 from mvrs_sim.report.paper.extra_experiments import error_time_table, error_time_text
 from mvrs_sim.report.paper.items import ITEMS
 from mvrs_sim.report.study_figures import write_figures
@@ -29,7 +29,7 @@ def results():
 
 
 def legend(figure):
-    return [text.get_text() for text in figure.legends[0].get_texts()]
+    return [x.get_text() for x in figure.legends[0].get_texts() if x.get_text() != "Theorem 1"]
 
 
 def test_no_two_methods_share_a_colour_or_a_marker():
@@ -41,17 +41,20 @@ def test_a_panel_counts_its_failed_fits(results):
     failed, fits = results.summary[["failed", "R"]].sum()
     assert failed > 0
     assert (
-        mse_figure(results.summary).axes[0].get_title("right") == f"{failed} of {fits} fits failed"
+        measure_figure(results.summary).axes[0].get_title("right")
+        == f"{failed} of {fits} fits failed"
     )
 
 
 def test_points_and_bars_are_the_summary(results):
     cells = select(results.summary, sampler="unif", refine=0)
-    (axes,) = mse_figure(cells).axes
+    (axes,) = measure_figure(cells).axes
     line, _, (bars,) = axes.containers[0]
-    np.testing.assert_array_equal(line.get_xydata(), cells[["n", "mse"]])
+    np.testing.assert_array_equal(line.get_xydata(), cells[["n", "mse_cv"]])
+    assert axes.get_ylabel() == "MSE (mse_cv)"
+    np.testing.assert_array_equal(axes.lines[-1].get_xydata(), cells[["n", "mse_asymptotic"]])
     heights = [top - bottom for (_, bottom), (_, top) in bars.get_segments()]
-    np.testing.assert_allclose(heights, 4 * cells["mse_mcse"])
+    np.testing.assert_allclose(heights, 4 * cells["mse_cv_mcse"])
 
 
 @pytest.mark.parametrize(
@@ -63,7 +66,9 @@ def test_points_and_bars_are_the_summary(results):
     ],
 )
 def test_the_axis_and_lines_follow_what_varies(results, chosen, x, lines):
-    figure = mse_figure(select(results.summary, sampler=["unif", "mvrs_u", "omvrs_u"], **chosen))
+    figure = measure_figure(
+        select(results.summary, sampler=["unif", "mvrs_u", "omvrs_u"], **chosen)
+    )
     assert (figure.axes[0].get_xlabel(), legend(figure)) == (x, lines)
 
 
@@ -81,7 +86,8 @@ def with_seeds(cells, count):
 @pytest.mark.parametrize("chosen", [{}, {"n": 200}, {"n": 200, "k": [1, 5], "refine": 0}])
 def test_a_method_s_series_differ_without_their_lines(results, chosen, seeds):
     cells = with_seeds(select(results.summary, sampler=["unif", "mvrs_u"], **chosen), seeds)
-    looks = marker_looks(mse_figure(cells).legends[0].legend_handles)
+    lines = measure_figure(cells).axes[0].lines
+    looks = marker_looks(x for x in lines if x.get_marker() in ("o", "s"))
     assert len(set(looks)) == len(looks)
     assert {look[:2] for look in looks} == {
         (x["color"], x["marker"]) for x in style.looks(cells["sampler"]).values()
@@ -90,7 +96,9 @@ def test_a_method_s_series_differ_without_their_lines(results, chosen, seeds):
 
 def test_a_series_looks_the_same_in_a_panel_that_lacks_another(results):
     cells = with_seeds(select(results.summary, sampler="unif", refine=0), 3)
-    whole, part = mse_figure(pd.concat([cells, cells[cells["seed"] > 0].assign(case="EXP")])).axes
+    whole, part = measure_figure(
+        pd.concat([cells, cells[cells["seed"] > 0].assign(case="EXP")])
+    ).axes
     first, second = ([bars.lines[0] for bars in axes.containers] for axes in (whole, part))
     assert marker_looks(first[1:]) == marker_looks(second)
     assert [x.get_linestyle() for x in first[1:]] == [x.get_linestyle() for x in second]
@@ -98,7 +106,7 @@ def test_a_series_looks_the_same_in_a_panel_that_lacks_another(results):
 
 def test_estimates_differ_from_every_other_series(results):
     cells = with_seeds(select(results.summary, sampler="unif", refine=0), 2)
-    (axes,) = mse_figure(cells, estimated=True).axes
+    (axes,) = measure_figure(cells, estimated=True).axes
     assert len(set(marker_looks(bars.lines[0] for bars in axes.containers))) == 4
 
 
@@ -119,7 +127,7 @@ def test_the_terminal_table_explains_the_default_fit(results):
 
 def test_names_are_drawn_as_they_are(results, tmp_path):
     name = r"_$\nonsense{$"
-    figure = mse_figure(
+    figure = measure_figure(
         select(results.summary, sampler="unif", refine=0).assign(sampler=name, case=name)
     )
     assert all(path.stat().st_size for path in style.save(figure, tmp_path, "mse"))
@@ -128,7 +136,7 @@ def test_names_are_drawn_as_they_are(results, tmp_path):
 
 @pytest.mark.parametrize("sampler", ["full", "bad"])
 def test_a_study_with_no_error_to_draw_says_so(results, sampler):
-    (axes,) = mse_figure(select(results.summary, sampler=sampler)).axes
+    (axes,) = measure_figure(select(results.summary, sampler=sampler)).axes
     assert [text.get_text() for text in axes.texts] == ["no error to draw"]
 
 
@@ -150,8 +158,9 @@ def test_a_preset_s_table_copes_with_any_grid(results, item):
 
 def test_a_preset_run_alone_writes_its_own_figure_and_table(tmp_path):
     results = run_study(experiment="variance", case="EXP", n=300, R=1, **SMALL)
-    names = {path.name for path in write_figures(results, tmp_path)}
-    assert names == {"mse.png", "mse.pdf"} | {
+    write_figures(results, tmp_path)
+    names = {path.name for path in tmp_path.iterdir()}
+    assert names == {"mse.png", "mse.pdf", "report.html", "tables"} | {
         f"variance.{suffix}" for suffix in ("png", "pdf", "csv", "md", "tex")
     }
 
@@ -174,3 +183,35 @@ def test_the_frontier_and_its_text_follow_the_results(results):
         r"MVRS-O is less accurate than UNIF\S* \+ n\) at refine=1: [^:]* 2.0 times", text
     )
     assert "1 of the 4 other fits take longer" in text
+
+
+def test_a_user_s_method_keeps_its_colour_whoever_else_is_drawn():
+    alone = style.looks(["mine"])["mine"]["color"]
+    assert style.looks(["a", "unif", "mine", "z"])["mine"]["color"] == alone
+
+
+def test_a_case_s_setting_is_the_axis_in_numeric_order(results):
+    cells = select(results.summary, sampler="unif", refine=0)
+    cells = pd.concat([cells.assign(**{"case.d": d}) for d in (10, 2, 5)])
+    figure = measure_figure(cells)
+    assert figure.axes[0].get_xlabel() == "case.d"
+    assert figure.axes[0].containers[0].lines[0].get_xdata().tolist() == [2, 5, 10]
+    assert legend(figure) == ["UNIF, n=200", "UNIF, n=400"]
+    assert legend(measure_figure(cells, x="n")) == ["UNIF, d=2", "UNIF, d=5", "UNIF, d=10"]
+
+
+@pytest.mark.parametrize("sizes", [[200], [200, 400]])
+def test_many_methods_are_named_in_the_order_of_their_errors(results, sizes):
+    cells = select(results.summary, sampler="unif", refine=0, n=sizes)
+    names = [f"m{i}" for i in range(15)]
+    many = pd.concat([cells.assign(sampler=x, mse_cv=i + 1.0) for i, x in enumerate(names)])
+    (axes,) = measure_figure(many[::-1]).axes
+    assert [x.get_text() for x in axes.texts or axes.get_yticklabels()] == names
+
+
+@pytest.mark.parametrize(
+    ("samplers", "advice"),
+    [(["mvrs_o"], "add baseline=opt."), (["mvrs_o", "mvrs_u"], "sampler=[unif,opt,mvrs_u,mvrs_o]")],
+)
+def test_a_method_run_without_its_baseline_says_how_to_see_the_gain(results, samplers, advice):
+    assert advice in summary_text(select(results.summary, sampler=samplers))

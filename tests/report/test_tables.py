@@ -62,8 +62,9 @@ def test_latex_has_no_command_of_the_user():
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
-def test_latex_compiles(tmp_path):
-    table = to_latex(FRAME, "θ1 ± 2 × 3 ÷ 4 – k > 10")
+@pytest.mark.parametrize("copies", [1, 9])
+def test_latex_compiles(tmp_path, copies):
+    table = to_latex(pd.concat([FRAME] * copies), "θ1 ± 2 × 3 ÷ 4 – k > 10")
     (tmp_path / "page.tex").write_text(
         rf"\documentclass{{article}}\usepackage{{booktabs,longtable}}\begin{{document}}{table}"
         r"\end{document}",

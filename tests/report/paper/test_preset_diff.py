@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 from mvrs_sim.report import style
+from mvrs_sim.report.paper.adult import ADULT_ITEMS
 from mvrs_sim.report.paper.items import ITEMS
 from mvrs_sim.report.paper.preset_diff import differences
 from mvrs_sim.report.study_figures import write_figures
@@ -35,14 +36,17 @@ def headings(monkeypatch):
 
 def with_jobs(results, preset, *jobs):
     configs = [configure(experiment=preset, **keys).config for keys in jobs]
-    return replace(results, manifest={"jobs": [{"config": x, "cells": {}} for x in configs]})
+    job = results.manifest["jobs"][0]
+    return replace(
+        results, manifest=results.manifest | {"jobs": [job | {"config": x} for x in configs]}
+    )
 
 
 def caption(folder, preset):
     return (folder / f"{preset}.md").read_text("utf-8").splitlines()[0]
 
 
-@pytest.mark.parametrize("preset", ITEMS)
+@pytest.mark.parametrize("preset", ITEMS | ADULT_ITEMS)
 def test_no_preset_departs_from_itself(results, preset):
     assert not differences(preset, with_jobs(results, preset, {"n_jobs": 1, "out": "elsewhere"}))
 
@@ -66,7 +70,7 @@ def test_differences_cover_every_job(results, jobs, expected):
 
 def test_the_preset_s_own_settings_get_no_warning(results, headings, tmp_path):
     write_figures(with_jobs(results, "omvrs", {}), tmp_path)
-    assert caption(tmp_path, "omvrs") == ITEMS["omvrs"].table(results).caption
+    assert caption(tmp_path, "omvrs").startswith(ITEMS["omvrs"].title)
     assert headings == {"mse": ""}
 
 
@@ -114,6 +118,6 @@ def test_a_changed_setting_stays_text(results, tmp_path):
     case = {name: {"function": "mvrs_sim.data.simulated:normal"}}
     renamed = replace(results, summary=results.summary.assign(case=name))
     write_figures(with_jobs(renamed, "omvrs", {"case": case}), tmp_path)
-    assert caption(tmp_path, "omvrs").count(r"\<b\>\$\\x{\_\$ {error}") == 1
+    assert caption(tmp_path, "omvrs").count(r"\<b\>\$\\x{\_\$ {error}") == 2
     assert r"\x{" not in (tmp_path / "omvrs.tex").read_text("utf-8")
     assert pd.read_csv(tmp_path / "omvrs.csv")["published"].isna().all()

@@ -1,0 +1,125 @@
+"""The command `python -m mvrs_sim.cli.league`, which `make league` runs."""
+
+import argparse
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from mvrs_sim.catalogue import definitions
+from mvrs_sim.cli.figures import add_common_options, asked_sizes, run_command
+from mvrs_sim.errors import InputError
+
+if TYPE_CHECKING:
+    from mvrs_sim.study.config.settings import Study
+
+LOGISTIC_CASES = [
+    *("mzNormal", "nzNormal", "ueNormal", "EXP", "heterogeneous", "misspecified"),
+    *("T3", "rare", "covertype", "adult"),
+]
+R, N, TIMED_FITS = 400, 100_000, 5
+# Methods that stand apart are slow, and differ from the others by orders of magnitude.
+SHARE_OF_R_APART = 0.1
+_SETTINGS = {"n0": 500, "n": 1000, "unsuited": "skip"}
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(
+        "python -m mvrs_sim.cli.league",
+        description="Rank every method at equal numbers of rows. A whole run of the built-in "
+        "methods writes OUT/league; any other writes OUT/league_preview.",
+        allow_abbrev=False,
+    )
+    add = parser.add_argument
+    add("--R", type=float, help=f"replications (default: {R})")
+    add("--N", type=float, help=f"most rows of a case (default: {N:,}, and all of real data)")
+    add("--case", nargs="+", metavar="NAME", help="run only these cases")
+    add("--sampler", nargs="+", default=[], metavar="NAME", help="enter your own methods too")
+    add("--config-dir", help="the folder that defines them")
+    add_common_options(parser)
+    run_command(_run, parser.parse_args(arguments))
+
+
+def _run(options: argparse.Namespace) -> None:
+    sizes = asked_sizes(options)
+
+    from mvrs_sim.report.league import write_league
+    from mvrs_sim.report.tables import to_terminal
+    from mvrs_sim.study import run_studies
+
+    studies, read_more, absent = _studies(options, sizes)
+    runs = dict(zip(studies, run_studies(list(studies.values())), strict=True))
+    changes = [f"{name} = {value:,}" for name, value in sizes.items()]
+    changes += ["chosen cases"] if options.case else []
+    changes += ["your own definitions"] if options.config_dir else []
+    changes += [f"no data for {name}" for name in absent]
+    warning = f"Not the standard league: {'; '.join(changes)}." if changes else ""
+    folder = options.out / ("league_preview" if changes else "league")
+    ranking, headlines = write_league(runs, read_more, folder, warning)
+    lines = [to_terminal(ranking.shown), "", ranking.caption, "", *headlines, warning]
+    print(*lines, f"See {folder / 'report.html'}", sep="\n")
+
+
+def _studies(
+    options: argparse.Namespace, sizes: dict[str, int]
+) -> tuple[dict[str, "Study"], set[str], list[str]]:
+    """The league's parts, the methods that read more than a sample, and the cases without data."""
+    from mvrs_sim.methods.interface import traits
+    from mvrs_sim.report.paper.adult import ADULT_ITEMS
+    from mvrs_sim.report.paper.runs import has_data
+    from mvrs_sim.study import configure
+
+    keys: dict[str, Any] = {name: getattr(options, name) for name in ("n_jobs", "data_dir")}
+    keys["store"] = Path(options.out, "runs", "store")
+    own = keys | {"config_dir": options.config_dir}
+    # unif has only n rows, so unif_n0_plus_n stands in for it.
+    names = dict.fromkeys(x for x in [*definitions("sampler"), *options.sampler] if x != "unif")
+    field = configure(case=options.case or [*LOGISTIC_CASES, "linear"], sampler=[*names], **own)
+    if [method.name for method in field.sampler] != list(dict.fromkeys(field.config["sampler"])):
+        raise InputError("the league takes one value of each of a sampler's settings")
+    read_more = {x.name for x in field.sampler if traits(x.build()).reads != "sample"}
+    entries = {
+        name: {"plus_n0": True} if "plus_n0" in definition else {}
+        for name, definition in field.config["sampler"].items()
+    }
+    replications = sizes.get("R", R)
+    groups = {
+        "ranked": ({k: x for k, x in entries.items() if k not in read_more}, replications),
+        "apart": (
+            {k: x for k, x in entries.items() if k in read_more},
+            max(2, math.ceil(SHARE_OF_R_APART * replications)),
+        ),
+    }
+    cases = [case for case in field.case if has_data(case)]
+    if not cases:
+        raise InputError("no case has its data")
+    studies = {
+        f"{case.name} {group}": configure(
+            case=case.name,
+            sampler=samplers,
+            R=count,
+            N=sizes.get("N", N) if case.simulated else _rows_kept(case.name, sizes.get("N")),
+            # On one table, the linear model's deterministic methods would have one error each.
+            target="population" if case.name == "linear" else "full",
+            timing=min(TIMED_FITS, replications),
+            **_SETTINGS | own,
+        )
+        for case in cases
+        for group, (samplers, count) in groups.items()
+    }
+    if any(case.name == "adult" for case in cases):
+        fewer = {"R": sizes["R"]} if "R" in sizes else {}
+        studies |= {name: configure(experiment=name, **fewer | keys) for name in ADULT_ITEMS}
+    return studies, read_more, [case.name for case in field.case if case not in cases]
+
+
+def _rows_kept(case: str, most: int | None) -> int | None:
+    """How many rows of a real case to keep, or None for all."""
+    from mvrs_sim.data import published
+
+    adult = sum(rows for rows, _ in published.ADULT_PARTS.values())
+    return None if most and case == "adult" and most > adult else most
+
+
+if __name__ == "__main__":
+    main()
