@@ -20,7 +20,7 @@ LOGISTIC_CASES = [
 R, N, TIMED_FITS = 400, 100_000, 5
 # Methods that stand apart are slow, and differ from the others by orders of magnitude.
 SHARE_OF_R_APART = 0.1
-_SETTINGS = {"n0": 500, "n": 1000, "unsuited": "skip"}
+_SETTINGS: dict[str, Any] = {"n0": 500, "n": 1000, "unsuited": "skip"}
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -108,7 +108,7 @@ def _studies(
         for group, (samplers, count) in groups.items()
     }
     if any(case.name == "adult" for case in cases):
-        fewer = {"R": sizes["R"]} if "R" in sizes else {}
+        fewer: dict[str, Any] = {"R": sizes["R"]} if "R" in sizes else {}
         studies |= {name: configure(experiment=name, **fewer | keys) for name in ADULT_ITEMS}
     return studies, read_more, [case.name for case in field.case if case not in cases]
 

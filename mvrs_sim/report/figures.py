@@ -172,7 +172,7 @@ def _draw_lines(
         ends[label] = end, cells[y].iloc[-1], look["color"]
         if as_estimate:
             _draw_line(axes, at, cells, "mse_estimated", across, look | as_estimate)
-        elif y == "mse" and x in ("n", "k") and cells["mse_asymptotic"].count() > 1:
+        elif at is not None and y == "mse" and x in ("n", "k") and cells["mse_asymptotic"].any():
             axes.plot(at, cells["mse_asymptotic"], color=look["color"], **_THEORY)
             keys["Theorem 1"] = _key(**_THEORY)
     axes.set_xlabel(_AXIS_LABELS.get(x, x))
