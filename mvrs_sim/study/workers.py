@@ -10,6 +10,9 @@ from collections.abc import Generator, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
+from uuid import uuid4
 
 import joblib
 from joblib.externals.loky import get_reusable_executor
@@ -18,10 +21,11 @@ from joblib.externals.loky.process_executor import TerminatedWorkerError
 from mvrs_sim.errors import InputError, MvrsError
 from mvrs_sim.models.threads import one_blas_thread
 from mvrs_sim.study import memory
+from mvrs_sim.study.case_data import fixed_data
 from mvrs_sim.study.config.settings import Study
 from mvrs_sim.study.config.user_code import describe
 from mvrs_sim.study.grid import Cell, Scenario, last_read
-from mvrs_sim.study.replication import compute, fixed_data
+from mvrs_sim.study.replication import compute
 from mvrs_sim.study.storage.store import Outcomes
 from mvrs_sim.study.storage.versions import code_version
 
@@ -47,12 +51,12 @@ Finished = tuple[str, dict[str, Outcomes]]
 @dataclass(frozen=True)
 class Pool:
     workers: int
-    on_dask: bool = False
+    dask_client: Any = None
 
     def run(self, blocks: list[Block]) -> Generator[Finished, None, None]:
         """Give each block's scenario key and outcomes as soon as it ends, in any order."""
-        if self.on_dask:
-            yield from _in_parallel(blocks, n_jobs=-1, pre_dispatch="all")
+        if self.dask_client is not None:
+            yield from _on_dask(blocks, self.dask_client)
         elif min(self.workers, len(blocks)) > 1:
             yield from _in_processes(blocks, min(self.workers, len(blocks)))
         else:
@@ -70,7 +74,7 @@ def open_pool(study: Study, scenarios: Iterable[Scenario]) -> Iterator[Pool]:
     limit = memory.available()
     memory.check_workers(largest, 1, limit)
     # Under Hydra's joblib launcher, the jobs of the sweep already fill the cores.
-    cores = 1 if joblib.parallel.get_active_backend()[0].nesting_level else joblib.cpu_count()
+    cores = 1 if joblib.parallel.get_active_backend()[0].nesting_level else memory.cores()
     workers = study.n_jobs or min(cores, limit // memory.worker_bytes(largest))
     memory.check_workers(largest, workers, limit)
     try:
@@ -96,17 +100,17 @@ def _dask_pool(address: str, largest: Scenario) -> Iterator[Pool]:
             client = stack.enter_context(Client(address, timeout=CONNECT_SECONDS))
         except (OSError, ValueError) as error:
             raise InputError(f"cannot reach a Dask scheduler at {address}: {error}") from error
-        workers = client.scheduler_info()["workers"].values()
-        if not workers:
-            logging.getLogger("mvrs_sim").info("%s has no workers yet: waiting for one", address)
-        if limits := [worker["memory_limit"] for worker in workers if worker["memory_limit"]]:
-            memory.check_workers(largest, 1, min(limits))
-        backend = joblib.parallel_config(
-            "dask", client=client, wait_for_workers_timeout=QUEUE_SECONDS
-        )
-        stack.enter_context(backend)
         try:
-            yield Pool(max(1, sum(client.nthreads().values())), on_dask=True)
+            if not client.nthreads():
+                logging.getLogger("mvrs_sim").info(
+                    "%s has no workers yet: waiting for one", address
+                )
+                # A task, and not a mere wait, as that is what makes an adaptive cluster grow.
+                client.submit(os.getpid, pure=False).result(timeout=QUEUE_SECONDS)
+            workers = client.scheduler_info()["workers"].values()
+            if limits := [worker["memory_limit"] for worker in workers if worker["memory_limit"]]:
+                memory.check_workers(largest, 1, min(limits))
+            yield Pool(max(1, sum(client.nthreads().values())), client)
         except (CancelledError, KilledWorker, TimeoutError) as error:
             raise MvrsError(
                 f"the Dask cluster gave up ({describe(error)}). "
@@ -114,29 +118,47 @@ def _dask_pool(address: str, largest: Scenario) -> Iterator[Pool]:
             ) from error
 
 
-def _in_processes(blocks: list[Block], workers: int) -> Iterator[Finished]:
+def _on_dask(blocks: list[Block], client: Any) -> Iterator[Finished]:
+    """Not through joblib, which would compute everything here while the cluster has one thread."""
+    from distributed import as_completed
+
+    last_read.clear()  # Workers read for themselves.
+    # Bound beforehand, as Dask takes an argument apart if it is a dataclass.
+    waiting = {
+        client.submit(partial(_compute, block), key=f"block-{uuid4().hex}") for block in blocks
+    }
     try:
-        yield from _in_parallel(
-            blocks, n_jobs=workers, backend="loky", initializer=_serve, initargs=(os.getpid(),)
-        )
+        for future in as_completed(waiting):
+            waiting.remove(future)
+            yield future.result()
+    finally:
+        client.cancel(list(waiting))
+
+
+def _in_processes(blocks: list[Block], workers: int) -> Iterator[Finished]:
+    last_read.clear()  # Workers read for themselves.
+    parallel = joblib.Parallel(
+        workers,
+        backend="loky",
+        batch_size=1,
+        return_as="generator_unordered",
+        initializer=_serve,
+        initargs=(os.getpid(),),
+    )
+    try:
+        finished = parallel(joblib.delayed(_compute)(block) for block in blocks)
+        try:
+            for result in finished:  # noqa: UP028  `yield from` would close it outside the filter.
+                yield result
+        finally:
+            # Closing stops the workers, and warns that their tasks were cancelled.
+            with warnings.catch_warnings(action="ignore"):
+                finished.close()
     except TerminatedWorkerError as error:
         raise MvrsError(
             "a worker was killed, perhaps for want of memory. "
             "The same command goes on from what is stored, and a lower n_jobs needs less"
         ) from error
-
-
-def _in_parallel(blocks: list[Block], **options: object) -> Iterator[Finished]:
-    last_read.clear()  # Workers read for themselves.
-    parallel = joblib.Parallel(batch_size=1, return_as="generator_unordered", **options)
-    finished = parallel(joblib.delayed(_compute)(block) for block in blocks)
-    try:
-        for result in finished:  # noqa: UP028  `yield from` would close it outside the filter.
-            yield result
-    finally:
-        # Closing stops the workers, and warns that their tasks were cancelled.
-        with warnings.catch_warnings(action="ignore"):
-            finished.close()
 
 
 def _serve(parent: int) -> None:

@@ -1,12 +1,16 @@
 """How this package calls numba."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core.compiler_lock import global_compiler_lock
+
+CONFIG: Any = numba.config  # its settings are made at import, so mypy cannot see them
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -14,9 +18,9 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     # numba sees an edit only in the function's own file, but names its cache by this.
     function.__qualname__ += f"_{_helpers_version()}"
     try:
-        return numba.njit(cache=True, nogil=True)(function)
+        return _jit(function, cache=True, nogil=True)
     except RuntimeError:
-        return numba.njit(nogil=True)(function)
+        return _jit(function, nogil=True)
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -24,7 +28,26 @@ def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
 
     Keep it in this folder or in its caller's file, which are what the cache follows.
     """
-    return numba.njit(forceinline=True, fastmath={"contract"})(function)
+    return _jit(function, forceinline=True, fastmath={"contract"})
+
+
+def _jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """The kernels' vector operations have no Python form, so NUMBA_DISABLE_JIT cannot apply."""
+    with _jit_enabled():
+        kernel: Any = numba.njit(**options)(function)
+    if CONFIG.DISABLE_JIT:
+        kernel.compile = _jit_enabled()(kernel.compile)
+    return kernel
+
+
+@contextmanager
+def _jit_enabled() -> Iterator[None]:
+    with global_compiler_lock:
+        disabled, CONFIG.DISABLE_JIT = CONFIG.DISABLE_JIT, 0
+        try:
+            yield
+        finally:
+            CONFIG.DISABLE_JIT = disabled
 
 
 @cache

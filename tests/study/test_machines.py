@@ -1,0 +1,82 @@
+"""A study keeps within what its batch job was given, and its blocks go to the cluster."""
+
+import os
+import subprocess
+import sys
+from types import SimpleNamespace
+
+import pytest
+
+from mvrs_sim import run_study
+from mvrs_sim.study import memory, workers
+
+GIB = 1 << 30
+
+
+@pytest.fixture
+def machine(tmp_path, monkeypatch):
+    """A made-up machine of 64 GiB and 64 cores, with these files and Slurm variables."""
+    monkeypatch.setattr(memory, "CGROUPS", tmp_path)
+    monkeypatch.setattr(memory, "OWN_CGROUPS", tmp_path / "own")
+    monkeypatch.setattr(
+        memory.psutil, "virtual_memory", lambda: SimpleNamespace(available=64 * GIB)
+    )
+    monkeypatch.setattr(memory.joblib, "cpu_count", lambda: 64)
+    for name in [name for name in os.environ if name.startswith("SLURM_")]:
+        monkeypatch.delenv(name)
+
+    def set_up(settings):
+        for name, value in settings.items():
+            if name.startswith("SLURM_"):
+                monkeypatch.setenv(name, str(value))
+            else:
+                (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+                (tmp_path / name).write_text(f"{value}\n")
+
+    return set_up
+
+
+MACHINES = {
+    "bare": ({}, 64, 64),
+    "container": ({"own": "0::/", "memory.max": 2 * GIB}, 2, 64),
+    "version 2": ({"own": "0::/job/step/task", "job/memory.max": GIB, "job/cpu.max": "2500 1000",
+                   "job/step/memory.max": 3 * GIB, "job/step/task/memory.max": "max",
+                   "job/step/cpu.max": "max 100000", "other/memory.max": 1}, 1, 3),
+    "version 1": ({"own": "5:cpu,cpuacct:/job/a\n4:memory:/job/a\n1:name=systemd:/",
+                   "memory/job/memory.limit_in_bytes": 4 * GIB,
+                   "cpu,cpuacct/job/cpu.cfs_quota_us": 20, "cpu,cpuacct/job/cpu.cfs_period_us": 10,
+                   "cpu,cpuacct/cpu.cfs_quota_us": -1, "cpu,cpuacct/cpu.cfs_period_us": 100}, 4, 2),
+    "Slurm by node": ({"SLURM_MEM_PER_NODE": 8192, "SLURM_CPUS_ON_NODE": 6}, 8, 6),
+    "Slurm by CPU": ({"SLURM_MEM_PER_CPU": 2048, "SLURM_CPUS_PER_TASK": 4}, 8, 4),
+    "Slurm's whole node": ({"SLURM_MEM_PER_NODE": 0, "SLURM_CPUS_PER_TASK": "odd"}, 64, 64),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("name", MACHINES)
+def test_the_tightest_limit_binds(name, machine):
+    settings, gib, cores = MACHINES[name]
+    machine(settings)
+    assert (memory.available(), memory.cores()) == (gib * GIB, cores)
+
+
+def test_a_cluster_of_one_thread_does_the_work(tiny, tmp_path, monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    monkeypatch.setattr(workers, "compute", lambda *_: pytest.fail("computed in the client"))
+    settings = {"threads_per_worker": 1, "dashboard_address": "127.0.0.1:0", "host": "127.0.0.1"}
+    with distributed.LocalCluster(n_workers=1, **settings) as cluster:
+        keys = {"case": "mzNormal", "sampler": "unif", "scheduler": cluster.scheduler_address}
+        run_study(**tiny, **keys, out=tmp_path)
+    assert (tmp_path / "summary.csv").exists()
+
+
+def test_kernels_are_compiled_even_if_numba_is_switched_off(tmp_path):
+    (tmp_path / "kernel.py").write_text(
+        "import numba, numpy as np\n"
+        "from mvrs_sim.models.kernels import compiling, simd\n"
+        "x = np.arange(8.0)\n"
+        "compiling.compiled(lambda x: simd.store(x, 0, simd.spread(x, 3)))(x)\n"
+        "print(x.sum(), numba.config.DISABLE_JIT)\n"
+    )
+    environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    printed = subprocess.check_output([sys.executable, tmp_path / "kernel.py"], env=environment)
+    assert printed.split() == [b"24.0", b"1"]
