@@ -1,7 +1,8 @@
-"""A file's bytes, with any layers of gzip, bzip2, xz and zip taken off."""
+"""A file's bytes, with any layers of gzip, bzip2, xz, Zstandard and zip taken off."""
 
 import bz2
 import gzip
+import io
 import lzma
 import re
 import zipfile
@@ -11,15 +12,49 @@ from contextlib import ExitStack
 from pathlib import Path, PurePosixPath
 from typing import Any
 
+import pyarrow as pa
+
 from mvrs_sim.errors import InputError, unknown_name
 
 BLOCK_BYTES = 1 << 22
+PACKED_BYTES = 1 << 16
 MAX_LAYERS = 4
+
+
+class _Streams(io.RawIOBase):
+    """Compressed streams, one after another.
+
+    `bz2.open` and `lzma.open` stop in silence at padding between streams, or at a damaged one.
+    """
+
+    def __init__(self, file: Any, decompressor: Callable[[], Any]) -> None:
+        self.file, self.new, self.current = file, decompressor, decompressor()
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        while True:
+            packed = b""
+            if self.current.eof:
+                packed = self.current.unused_data
+                while not (packed := packed.lstrip(b"\0\r\n")):
+                    if not (packed := self.file.read(PACKED_BYTES)):
+                        return 0
+                self.current = self.new()
+            elif self.current.needs_input and not (packed := self.file.read(PACKED_BYTES)):
+                raise EOFError("it ends before its end-of-stream marker")
+            if unpacked := self.current.decompress(packed, len(buffer)):
+                buffer[: len(unpacked)] = unpacked
+                return len(unpacked)
+
+
 # By their first bytes, since browsers unpack downloads and leave the names alone.
 DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
     rb"\x1f\x8b": gzip.open,
-    rb"BZh[1-9](1AY&SY|\x17rE8P)": bz2.open,
-    rb"\xfd7zXZ\x00": lzma.open,
+    rb"BZh[1-9](1AY&SY|\x17rE8P)": lambda f: io.BufferedReader(_Streams(f, bz2.BZ2Decompressor)),
+    rb"\xfd7zXZ\x00": lambda f: io.BufferedReader(_Streams(f, lzma.LZMADecompressor)),
+    rb"\x28\xb5\x2f\xfd": lambda f: io.BufferedReader(pa.CompressedInputStream(f, "zstd")),
 }
 ZIP = rb"PK(\x03\x04|\x05\x06)"
 TABLE_SUFFIXES = {".csv", ".tsv", ".tab", ".data", ".dat", ".libsvm", ".svm"}

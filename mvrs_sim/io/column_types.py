@@ -1,9 +1,13 @@
-"""Giving new rows the types that a model was fitted on, so that its terms mean the same.
+"""What a column means, whichever container held it and however wide its type.
 
-`grade >= "mid"` depends on a category's order, and `time.astype("int64")` on a unit of time.
+Every reader's columns go through `settled`, after which they are numbers, booleans, text, times,
+durations or categories, or else of a type that only a formula's own Python can make use of.
+`conformed` then gives new rows the types that a model was fitted on.
 """
 
-from typing import TypeAlias
+import re
+from contextlib import suppress
+from typing import Any, TypeAlias
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -13,9 +17,134 @@ from mvrs_sim.errors import InputError, unknown_name
 
 Column: TypeAlias = pa.ChunkedArray | pa.Array
 
+# Text that is held as codes only to be small and quick. Any other dictionary is the user's
+# categories, in the user's order. pandas never has unsigned codes, so the two cannot be confused.
+CODED_TEXT = pa.dictionary(pa.uint32(), pa.string())
+_BYTES = (pa.binary(), pa.large_binary(), pa.binary_view())
+
+
+def settled(name: str, column: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Bring a column to a plain type. One that has such a type already is not copied."""
+    type_ = column.type
+    if types.is_primitive(type_) and not types.is_interval(type_):
+        return column
+    if types.is_union(type_) or types.is_interval(type_):
+        raise InputError(f"column {name!r} is of type {type_}, which cannot be used. Convert it")
+    if types.is_decimal(type_):
+        return _from_decimals(column)
+    if types.is_run_end_encoded(type_):
+        return settled(name, pc.run_end_decode(column))
+    if types.is_dictionary(type_):
+        chunks = [_with_settled_levels(name, chunk) for chunk in column.chunks]
+        return pa.chunked_array(chunks) if chunks else column
+    if isinstance(type_, pa.BaseExtensionType) and not type_.extension_name.startswith("pandas."):
+        stored = pa.chunked_array([chunk.storage for chunk in column.chunks], type_.storage_type)
+        return stored.cast(pa.bool_()) if type_ == pa.bool8() else settled(name, stored)
+    if type_ == pa.string_view() or type_ in _BYTES or types.is_fixed_size_binary(type_):
+        with suppress(pa.ArrowInvalid):  # bytes that are not text can still be labels
+            return column.cast(pa.large_string())
+        return column.cast(pa.large_binary())
+    return column
+
+
+def _from_decimals(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    """The nearest floats. Arrow's own cast makes 0.35000000000000003 of 0.35."""
+    scale = column.type.scale
+    with suppress(pa.ArrowInvalid):
+        if scale <= 0:
+            return column.cast(pa.int64())
+        if scale <= 22:
+            # Up to 2⁵³ and 10²², both are exact as floats, so their quotient is correctly rounded.
+            wide, whole = column.cast(pa.decimal128(38, scale)), pa.decimal128(38, 0)
+            digits = pa.chunked_array([chunk.view(whole) for chunk in wide.chunks], whole)
+            return pc.divide(digits.cast(pa.int64()).cast(pa.float64()), float(10**scale))
+    return column.cast(pa.string()).cast(pa.float64())
+
+
+def _with_settled_levels(name: str, chunk: pa.DictionaryArray) -> pa.DictionaryArray:
+    levels = settled(name, pa.chunked_array([chunk.dictionary])).chunks
+    if not levels or levels[0].type == chunk.type.value_type:
+        return chunk
+    return pa.DictionaryArray.from_arrays(chunk.indices, levels[0], ordered=chunk.type.ordered)
+
+
+def as_meant(column: Column, field: pa.Field, categorical: bool) -> pa.ChunkedArray:
+    """Settle a column of an Arrow table or a Parquet file, where a dictionary may be mere storage.
+
+    `categorical` says that pandas wrote it as such. Parquet itself keeps only categories of text.
+    """
+    column = settled(
+        field.name, pa.chunked_array([column]) if isinstance(column, pa.Array) else column
+    )
+    if not types.is_dictionary(column.type):
+        return _as_categories(column) if categorical else column
+    if categorical or _is_ordered(field):
+        return _with_signed_codes(column)
+    if kind(column.type) != "text":
+        return column.cast(column.type.value_type)
+    return column.cast(CODED_TEXT) if _written_by_polars(field) else _with_signed_codes(column)
+
+
+def doubts(field: pa.Field, categorical: bool) -> list[str]:
+    """Notes on what `as_meant` takes for granted in a column that is used as categories."""
+    if not types.is_dictionary(field.type):
+        note = f"Column {field.name!r} was saved as a pandas categorical, so it is categories."
+        return [note] if categorical and kind(field.type) == "numbers" else []
+    if categorical or _is_ordered(field) or _written_by_polars(field) or kind(field.type) != "text":
+        return []
+    return [
+        f"The levels of {field.name!r} are in the order of its Arrow dictionary, which may be only"
+        " that in which they first occur. To choose the order, give it to C() as levels."
+    ]
+
+
+def pandas_categoricals(schema: pa.Schema) -> set[str]:
+    return {name for name, was in _in_pandas(schema).items() if was["pandas_type"] == "categorical"}
+
+
+def pandas_type(schema: pa.Schema, name: str) -> pa.DataType | None:
+    """The type that pandas wrote a column from, if the column's spelling would not show it."""
+    if (was := _in_pandas(schema).get(name)) is None:
+        return None
+    if was["pandas_type"] == "unicode" or was["numpy_type"] in ("str", "string"):
+        return pa.string()
+    if time := re.match(r"(datetime|timedelta)64\[(\w+)", was["numpy_type"]):
+        zone = (was["metadata"] or {}).get("timezone")
+        return pa.timestamp(time[2], zone) if time[1] == "datetime" else pa.duration(time[2])
+    return pa.type_for_alias(was["pandas_type"]) if was["pandas_type"].startswith("float") else None
+
+
+def _in_pandas(schema: pa.Schema) -> dict[str, dict[str, Any]]:
+    columns = (schema.pandas_metadata or {}).get("columns", [])
+    return {str(column.get("field_name", column["name"])): column for column in columns}
+
+
+def _is_ordered(field: pa.Field) -> bool:
+    return field.type.ordered or any(key.startswith(b"_PL_ENUM") for key in field.metadata or {})
+
+
+def _written_by_polars(field: pa.Field) -> bool:
+    return any(key.startswith(b"_PL_") for key in field.metadata or {})
+
+
+def _with_signed_codes(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    if types.is_signed_integer(column.type.index_type):
+        return column
+    return column.cast(pa.dictionary(pa.int32(), column.type.value_type, column.type.ordered))
+
+
+def _as_categories(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    if types.is_nested(column.type) or column.type == pa.null():
+        return column
+    levels = column.unique().drop_null().sort()
+    codes = pc.index_in(column, levels).combine_chunks()
+    return pa.chunked_array([pa.DictionaryArray.from_arrays(codes, levels)])
+
 
 def prototype(column: pa.ChunkedArray) -> pa.Array:
     """No rows, but the column's type and any categories."""
+    if column.type == CODED_TEXT:
+        return pa.nulls(0, pa.string())
     empty = pa.nulls(0, column.type)
     if not types.is_dictionary(column.type):
         return empty
@@ -28,7 +157,7 @@ def kind(type_: pa.DataType) -> str:
         return kind(type_.value_type)
     if types.is_integer(type_) or types.is_floating(type_) or types.is_boolean(type_):
         return "numbers"
-    if types.is_string(type_) or types.is_large_string(type_):
+    if type_ in (pa.string(), pa.large_string(), pa.string_view()):
         return "text"
     if types.is_timestamp(type_) or types.is_date(type_):
         return "times in a zone" if getattr(type_, "tz", None) else "times"
@@ -41,7 +170,10 @@ def has_values(column: pa.ChunkedArray) -> bool:
 
 
 def conformed(name: str, column: pa.ChunkedArray, like: pa.Array, spelt: bool) -> Column:
-    """`spelt` says that a term would tell 4 from 4.0."""
+    """Give new rows the type that was fitted. `spelt` says that a term would tell 4 from 4.0.
+
+    `grade >= "mid"` depends on a category's order, and `time.astype("int64")` on a unit of time.
+    """
     if not has_values(column):
         return pa.nulls(len(column), like.type)
     if types.is_dictionary(column.type):

@@ -11,6 +11,7 @@ import pyarrow as pa
 from mvrs_sim.errors import InputError
 from mvrs_sim.io.csv.reader import LINE, DelimitedSource
 from mvrs_sim.io.csv.sniff import find_layout
+from mvrs_sim.io.folders import data_files, is_parquet
 from mvrs_sim.io.frames import open_frame
 from mvrs_sim.io.libsvm import LibsvmSource, is_libsvm
 from mvrs_sim.io.parquet import ParquetSource
@@ -18,13 +19,11 @@ from mvrs_sim.io.read_options import ReadOptions
 from mvrs_sim.io.source import Source, Use
 from mvrs_sim.io.text import TextFile
 
-PARQUET_SUFFIXES = (".parquet", ".parq", ".pq")
-
 
 def open_source(
     data: Any, options: ReadOptions, formula: str = "", progress: bool = False
 ) -> Source:
-    """Open a path or a frame. The formula only helps to find a text file's header."""
+    """Open a path or a frame. The formula only helps to tell what a file's columns are called."""
     if isinstance(data, str | os.PathLike):
         source = _open_path(Path(data).expanduser(), options, formula, progress)
     else:
@@ -32,27 +31,6 @@ def open_source(
         source = open_frame(data)
     source.progress = progress
     return source
-
-
-def data_files(path: str | os.PathLike) -> list[Path]:
-    """The file at a path, or a folder's Parquet files in the order in which they are read."""
-    path = Path(path).expanduser()
-    if not path.exists():
-        raise InputError(f"there is no file or folder {path}")
-    if not path.is_dir():
-        if not path.is_file():
-            raise InputError(f"{path} is a pipe or a device. Save the table to a file first")
-        return [path]
-    visible = [
-        file
-        for file in sorted(path.rglob("*"), key=str)
-        if file.is_file()
-        and not any(p.startswith(("_", ".")) for p in file.relative_to(path).parts)
-    ]
-    files = [file for file in visible if _is_parquet(file)]
-    if not files:
-        raise InputError(f"the folder {path} holds no Parquet files")
-    return files
 
 
 def read_numbers(path: str | os.PathLike) -> tuple[list[str], Iterator[np.ndarray]]:
@@ -90,25 +68,17 @@ def _read_once(source: Source) -> Iterator[pa.Table]:
 
 def _open_path(path: Path, options: ReadOptions, formula: str, progress: bool) -> Source:
     files = data_files(path)
-    if _is_parquet(files[0]):
+    if is_parquet(files[0]):
         _refuse_options(options, "Parquet")
-        return ParquetSource(path, files)
+        return ParquetSource(path, files, formula)
     file = TextFile(path, options)
     start = next(file.blocks(), None)
     if start is None or not start.text.strip():
         raise InputError(f"{path} is empty")
-    if options.delimiter is None and is_libsvm(start):
+    if options.delimiter is None and is_libsvm(start, formula):
         _refuse_options(options, "LIBSVM", but=("encoding", "member"))
-        return LibsvmSource(file, progress)
+        return LibsvmSource(file, start, progress)
     return DelimitedSource(file, find_layout(start, options, formula))
-
-
-def _is_parquet(file: Path) -> bool:
-    try:
-        with file.open("rb") as stream:
-            return stream.read(5) == b"PAR1\x15" or file.suffix.lower() in PARQUET_SUFFIXES
-    except OSError as error:
-        raise InputError(f"cannot read {file}: {error.strerror}") from None
 
 
 def _refuse_options(options: ReadOptions, kind: str, but: tuple[str, ...] = ()) -> None:

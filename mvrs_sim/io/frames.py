@@ -1,7 +1,10 @@
 """Tables that are Python objects: pandas, Polars, Arrow and Dask."""
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import suppress
+from decimal import Decimal
 from itertools import chain
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,6 +13,7 @@ import pyarrow as pa
 
 from mvrs_sim.errors import InputError
 from mvrs_sim.io.arrays import check_aligned
+from mvrs_sim.io.column_types import as_meant, doubts, pandas_categoricals
 from mvrs_sim.io.source import Key, Source, T, Use, chunk_rows, select_chunks, split
 
 
@@ -50,6 +54,7 @@ class FrameSource(Source):
             self.table = _from_pandas(self.frame, columns)
         elif isinstance(self.frame, pa.Table):
             self.table = self.frame.select(columns)
+            self.table, self.notes = _from_arrow(self.table, uses)
         else:
             self.table = _from_polars(self.frame, [self.names.index(name) for name in columns])
         for name, values in self.attached.items():
@@ -124,16 +129,34 @@ def _from_pandas(frame: pd.DataFrame, columns: Sequence[str]) -> pa.Table:
     return pa.table({name: to_arrow(frame[labels[name]]) for name in columns})
 
 
+def _from_arrow(table: pa.Table, uses: Mapping[str, Use]) -> tuple[pa.Table, list[str]]:
+    categoricals, columns, notes = pandas_categoricals(table.schema), {}, []
+    for field in table.schema:
+        categorical = field.name in categoricals and pa.types.is_dictionary(field.type)
+        columns[field.name] = as_meant(table[field.name], field, categorical)
+        notes += doubts(field, categorical) if uses[field.name] in ("term", "category") else []
+    return pa.table(columns), notes
+
+
 def _from_polars(frame: Any, positions: Sequence[int]) -> pa.Table:
     import polars as pl
 
-    # Unlike an Enum's, the order of a Categorical's levels means nothing.
-    wanted = frame.lazy().select(pl.nth(positions))
-    return wanted.with_columns(pl.col(pl.Categorical).cast(pl.String)).collect().to_arrow()
+    def converted(series: Any) -> pa.Array | pa.ChunkedArray:
+        if series.dtype == pl.Object:
+            return to_arrow(pd.Series(series.to_list(), name=series.name, dtype=object))
+        if str(series.dtype).endswith("Int128"):  # which Arrow lacks
+            series = series.cast(pl.Decimal(38, 0))
+        # Unlike an Enum's, the order of a Categorical's levels means nothing.
+        table = (series.cast(pl.String) if series.dtype == pl.Categorical else series).to_frame()
+        table = table.to_arrow()
+        return as_meant(table[0], table.field(0), categorical=series.dtype == pl.Enum)
+
+    wanted = frame.lazy().select(pl.nth(positions)).collect()
+    return pa.table({series.name: converted(series) for series in wanted})
 
 
 def to_arrow(values: Any) -> pa.Array | pa.ChunkedArray:
-    """Convert a column. Values that Arrow has no type for, or of mixed types, become text."""
+    """Convert a column of pandas or NumPy."""
     series = pd.Series(values, copy=False)
     if isinstance(series.dtype, pd.SparseDtype):
         series = series.sparse.to_dense()
@@ -141,8 +164,24 @@ def to_arrow(values: Any) -> pa.Array | pa.ChunkedArray:
         levels = series.cat.categories
         if isinstance(levels, pd.IntervalIndex | pd.PeriodIndex) or "mixed" in levels.inferred_type:
             series = series.cat.rename_categories(str)
+    elif isinstance(series.dtype, pd.ArrowDtype):
+        field = pa.field(str(series.name), series.dtype.pyarrow_dtype)
+        return as_meant(pa.array(series), field, categorical=False)
+    elif isinstance(series.dtype, np.dtype) and not series.dtype.isnative:
+        series = series.astype(series.dtype.newbyteorder("="))
     try:
         # A float's NaN is left as it is, which saves a scan.
         return pa.array(series, from_pandas=series.dtype.kind != "f")
-    except (pa.ArrowException, OverflowError):
-        return pa.array(series.astype("string"))
+    except (pa.ArrowException, OverflowError, TypeError, ValueError):
+        return _without_a_type(series)
+
+
+def _without_a_type(series: pd.Series) -> pa.Array:
+    """Values that Arrow has no one type for are numbers if they all can be, and otherwise text."""
+    held = set(map(type, series.dropna()))
+    if any(issubclass(type_, complex | np.complexfloating) for type_ in held):
+        raise InputError(f"column {series.name!r} holds complex numbers, which cannot be used")
+    if any(issubclass(type_, Real | Decimal | np.bool_) for type_ in held):
+        with suppress(TypeError, ValueError, OverflowError):
+            return pa.array(series.to_numpy(float, na_value=np.nan))
+    return pa.array(series.astype("string"))

@@ -17,14 +17,19 @@ ROW = r"^[-+]?[\d.][^\s:,;]*(\s+\d{1,9}:[^\s:]+)*$"
 MAX_INDEX = 1_000_000
 
 
-def is_libsvm(start: TextBlock) -> bool:
-    lines = [
-        line.partition("#")[0].strip()
-        for line in start.text[: 1 << 16].decode(errors="ignore").split("\n")
-    ]
-    paired = (re.fullmatch(r"[-+]?[\d.]\S*(\s+\w+:\S*)*", line) for line in lines if line)
+def is_libsvm(start: TextBlock, formula: str = "") -> bool:
+    """A number and a time, as in `1 10:30`, look the same; but then a formula says V1 and not y."""
+    lines = _sample(start)
+    paired = (re.fullmatch(r"[-+]?[\d.][^\s,;|:]*(\s+(\d+|qid):[^\s:]*)*", line) for line in lines)
     first = next(paired, None)
-    return first is not None and any(match and match[1] for match in [first, *paired])
+    if first is None or re.search(r"\bV\d+\b", formula):
+        return False
+    return any(match and match[1] for match in [first, *paired])
+
+
+def _sample(start: TextBlock) -> list[str]:
+    lines = start.text[: start.text.find(b"\n", 1 << 16) + 1 or None].decode().split("\n")
+    return [row for line in lines if (row := line.partition("#")[0].strip())]
 
 
 class LibsvmSource(Source):
@@ -33,14 +38,18 @@ class LibsvmSource(Source):
     Only the whole file tells how many there are, so it is parsed on opening.
     """
 
-    def __init__(self, file: TextFile, progress: bool = False) -> None:
+    def __init__(self, file: TextFile, start: TextBlock, progress: bool = False) -> None:
+        self.has_queries = "qid:" in _sample(start)[0]
         self.progress = progress
         self.first_index, self.last_index = 1, 0
         blocks = self.track(read_ahead(file.blocks()), "Parsing")
         self.cache = ParsedCache(table for block in blocks if len(table := self._parse(block)))
         self.n_parts = len(self.cache)
         self.names = ["y", *(f"x{j}" for j in range(self.first_index, self.last_index + 1))]
-        self.notes = [f"The LIBSVM columns are named y and {self.names[1]} to {self.names[-1]}."]
+        self.notes: list[str] = [
+            f"The LIBSVM columns are named y and {self.names[1]} to {self.names[-1]}."
+        ]
+        self.notes += ["Its query numbers (qid) were left out."] * self.has_queries
 
     def read(self, part: int, columns: Sequence[str]) -> Iterator[pa.Table]:
         features = [name for name in columns if name != "y"]
@@ -65,6 +74,8 @@ class LibsvmSource(Source):
     def _parse(self, block: TextBlock) -> pa.Table:
         text = re.sub(rb"#.*", b"", block.text) if b"#" in block.text else block.text
         rows = pc.ascii_trim_whitespace(pa.array(text.split(b"\n"), pa.string()))
+        if self.has_queries:
+            rows = pc.replace_substring_regex(rows, r"^(\S+)\s+qid:-?\d+", r"\1")
         filled = pc.not_equal(rows, "")
         rows, lines = rows.filter(filled), block.line + np.flatnonzero(filled)
         if (malformed := pc.index(pc.match_substring_regex(rows, ROW), False).as_py()) >= 0:

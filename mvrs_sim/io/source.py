@@ -10,6 +10,7 @@ import pyarrow as pa
 from tqdm import tqdm
 
 from mvrs_sim.errors import InputError
+from mvrs_sim.io.column_types import CODED_TEXT, settled
 from mvrs_sim.models.rows import BATCH_ROWS
 
 S = TypeVar("S")
@@ -23,8 +24,9 @@ CHUNK_CELLS = 1 << 23
 # A chunk's address: its part of the table, and its place in that part.
 Key = tuple[int, int]
 # How a formula uses a column: only as C(column); by its bare name; inside other expressions; there
-# by its spelling, as in `state == "06"`; or, for new rows, as the text that it was when fitted.
-Use = Literal["category", "term", "argument", "spelling", "text"]
+# in a comparison with text, as in `state == "06"`, or otherwise by its spelling, as in `state.str`;
+# or, for new rows, as the text that it was when fitted.
+Use = Literal["category", "term", "argument", "compared", "spelling", "text"]
 
 
 def chunk_rows(n_columns: int) -> int:
@@ -104,14 +106,15 @@ def select_chunks(
 ) -> Iterator[tuple[Key, pa.Table]]:
     for number, chunk in enumerate(chunks):
         if len(chunk) and (only is None or (part, number) in only):
-            yield (part, number), _with_plain_types(chunk)
+            yield (part, number), _with_settled_types(chunk)
 
 
-def _with_plain_types(chunk: pa.Table) -> pa.Table:
-    for position, field in enumerate(chunk.schema):
-        if pa.types.is_decimal(field.type) or field.type == pa.string_view():
-            plain = pa.float64() if pa.types.is_decimal(field.type) else pa.large_string()
-            chunk = chunk.set_column(position, field.name, chunk[position].cast(plain))
+def _with_settled_types(chunk: pa.Table) -> pa.Table:
+    for position, (name, column) in enumerate(zip(chunk.column_names, chunk.columns, strict=True)):
+        plain = settled(name, column)
+        plain = plain.cast(pa.string()) if plain.type == CODED_TEXT else plain
+        if plain is not column:
+            chunk = chunk.set_column(position, name, plain)
     return chunk
 
 

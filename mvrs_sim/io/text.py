@@ -1,6 +1,7 @@
 """A text file as blocks of whole lines in UTF-8, whatever its encoding and line endings."""
 
 import codecs
+import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import chain
@@ -8,6 +9,7 @@ from pathlib import Path
 
 from mvrs_sim.errors import InputError
 from mvrs_sim.io.archives import byte_blocks
+from mvrs_sim.io.csv.code_pages import guess_encoding
 from mvrs_sim.io.read_options import ReadOptions
 
 # UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
@@ -18,8 +20,10 @@ BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-# A quote that stays open for longer than this is taken for a stray one, such as an inch mark.
-MAX_LINES_IN_CELL = 1000
+# Commas come late because they also stand in numbers and in prose.
+DELIMITERS = "\t;|,"
+# An odd number of quotes in a row. Pairs of them neither open nor close a cell.
+LONE_QUOTE = re.compile(rb'"(?<!"")(?:"")*+(?!")')
 MAX_LINE_BYTES = 1 << 26
 
 
@@ -32,12 +36,16 @@ class TextBlock:
 
 
 class TextFile:
-    """`guessed` names the code page once a read has had to assume one."""
+    """`notes` names the code page once a read has had to assume one.
+
+    A quote opens a cell only after one of `delimiters`, which a reader narrows once it knows.
+    """
 
     def __init__(self, path: Path, options: ReadOptions) -> None:
         self.path = path
         self.options = options
-        self.guessed: str | None = None
+        self.delimiters = options.delimiter or DELIMITERS
+        self.notes: list[str] = []
 
     def blocks(self) -> Iterator[TextBlock]:
         line, rest = 1, b""
@@ -48,14 +56,17 @@ class TextFile:
                     " if it is text, set the option encoding"
                 )
             text = rest + piece
-            end = _end_of_last_record(text)
+            end = _end_of_last_record(text, self.delimiters.encode())
             if end:
                 yield TextBlock(text[:end], line)
                 line += text.count(b"\n", 0, end)
             rest = text[end:]
             if len(rest) > MAX_LINE_BYTES:
-                raise InputError(f"line {line} of {self.path} is too long to be a row of a table")
-        if rest:
+                raise InputError(
+                    f"line {line} of {self.path} is too long to be a row,"
+                    " or opens a quote that is not closed"
+                )
+        if rest := rest.removesuffix(b"\x1a"):  # with which DOS ended a file
             yield TextBlock(rest + b"\n", line)
 
     def _utf8(self) -> Iterator[bytes]:
@@ -66,10 +77,9 @@ class TextFile:
         # The empty piece at the end flushes the decoder.
         for piece in chain([start], pieces, [b""]):
             if decoder is None and not piece.isascii():
-                encoding = _guess_encoding(piece)
-                self.guessed = None if encoding == "utf-8" else encoding
+                encoding, self.notes = guess_encoding(piece)
                 decoder = codecs.getincrementaldecoder(encoding)()
-            if decoder is None or b"\0\0\0\0" in piece:
+            if decoder is None or (b"\0\0\0\0" in piece and "32" not in str(encoding)):
                 yield piece
                 continue
             try:
@@ -95,13 +105,6 @@ def _marked_encoding(start: bytes) -> str | None:
     return None
 
 
-def _guess_encoding(piece: bytes) -> str:
-    """Take text for UTF-8 if any of it is: other code pages hardly ever form its sequences."""
-    lenient = codecs.getincrementaldecoder("utf-8")("replace").decode(piece)
-    invalid = "\ufffd" in lenient and "\ufffd".encode() not in piece
-    return "Windows-1252" if invalid and lenient.replace("\ufffd", "").isascii() else "utf-8"
-
-
 def _unix_newlines(pieces: Iterable[bytes]) -> Iterator[bytes]:
     after_return = False
     for piece in filter(None, pieces):
@@ -110,14 +113,34 @@ def _unix_newlines(pieces: Iterable[bytes]) -> Iterator[bytes]:
         yield text.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in text else text
 
 
-def _end_of_last_record(text: bytes) -> int:
+def _end_of_last_record(text: bytes, delimiters: bytes) -> int:
     """Find the last line break that is not inside quotes."""
-    last = end = text.rfind(b"\n") + 1
-    quotes = text.count(b'"', 0, end) if b'"' in text else 0
-    for _ in range(MAX_LINES_IN_CELL):
-        if quotes % 2 == 0:
-            return end
-        previous = text.rfind(b"\n", 0, end - 1) + 1
-        quotes -= text.count(b'"', previous, end)
-        end = previous
-    return last
+    end = text.rfind(b"\n") + 1
+    while (opening := _open_quote(text, end, delimiters)) is not None:
+        end = text.rfind(b"\n", 0, opening) + 1
+    return end
+
+
+def _open_quote(text: bytes, end: int, delimiters: bytes) -> int | None:
+    """Where the quoted cell that holds position `end` opens, if there is one.
+
+    A quote in the midst of a cell either closes it or is an inch mark, so no cell is open after it.
+    From the last of those on, the quotes open and close cells by turns.
+    """
+    by_turns = []
+    for position in _quotes_backwards(text, end):
+        before = position
+        while before and text[before - 1] == ord(" ") and delimiters != b" ":
+            before -= 1
+        if before and text[before - 1] not in delimiters + b"\n":
+            break
+        by_turns.append(position)
+    return by_turns[0] if len(by_turns) % 2 else None
+
+
+def _quotes_backwards(text: bytes, end: int) -> Iterator[int]:
+    """A few lines at a time, as the last few nearly always settle the matter."""
+    while (last := text.rfind(b'"', 0, end)) >= 0:
+        start = text.rfind(b"\n", 0, max(last - 4096, 0)) + 1
+        yield from reversed([match.start() for match in LONE_QUOTE.finditer(text, start, last + 1)])
+        end = start

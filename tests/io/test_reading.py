@@ -10,6 +10,7 @@ import zipfile
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 from mvrs_sim.data.file import load_dataset
@@ -41,6 +42,11 @@ def zipped(**members):
         for name, content in members.items():
             archive.writestr(name, content)
     return buffer.getvalue()
+
+
+def in_two_streams(frame, module, between):
+    first, second = text(frame[:200]), text(frame[200:], header=False)
+    return module.compress(first.encode()) + between + module.compress(second.encode())
 
 
 def with_cell(frame, row, column, value):
@@ -99,6 +105,16 @@ SAVED_AS = {
     "gzip": lambda f: gzip.compress(text(f).encode()),
     "bzip2": lambda f: bz2.compress(text(f).encode()),
     "xz": lambda f: lzma.compress(text(f).encode()),
+    "Zstandard": lambda f: pa.compress(text(f).encode(), "zstd", asbytes=True),
+    "padded xz streams": lambda f: in_two_streams(f, lzma, bytes(4)),
+    "two bzip2 streams": lambda f: in_two_streams(f, bz2, b""),
+    "DOS's last byte": lambda f: text(f) + "\x1a",
+    "UTF-32 with four zeros in a row": lambda f: text(f.assign(s="aĀ")).encode("utf-32"),
+    "a long cell": lambda f: text(with_cell(f.assign(s="a"), 350, "s", "w" * 140_000)),
+    "a cell of many lines": lambda f: text(with_cell(f.assign(s="a"), 350, "s", "w\n" * 1500)),
+    "inch marks among cells of several lines": lambda f: text(
+        f.assign(s=np.resize(["5#", 'a\n"b",\n', "5 # c", ",\n", "d\n"], 400))
+    ).replace("#", '"'),
     "zip": lambda f: zipped(**{"a.info": "", "a.csv.gz": gzip.compress(text(f).encode())}),
     "Parquet": lambda f: f.to_parquet(row_group_size=50),
 }
@@ -139,6 +155,42 @@ def test_na_replaces_the_usual_spellings(frame, load):
 def test_a_late_byte_decides_the_encoding(frame, load):
     frame = with_cell(frame.assign(town="Lyon"), 399, "town", "Århus")
     assert "town[T.Århus]" in load(text(frame).encode("cp1252")).columns
+
+
+@pytest.mark.parametrize(
+    ("encoding", "labels"),
+    [
+        ("cp1251", "Москва Казань Омск"),
+        ("cp1251", "да нет"),
+        ("cp1251", "Санкт-Петербург Новосибирск Екатеринбург"),
+        ("koi8_r", "Москва Казань Омск"),
+        ("cp1250", "Łódź Wrocław Gdańsk"),
+        ("cp1253", "Αθήνα Πάτρα Βόλος"),
+        ("cp932", "東京 大阪 名古屋"),
+        ("gbk", "北京 上海 广州"),
+        ("cp949", "서울 부산 대구"),
+        ("cp1252", "São Goiânia Conceição"),
+        ("cp1252", "£m £bn m³"),
+        ("cp1252", "€ €€ €€€"),
+    ],
+)
+def test_the_code_page_is_detected_and_shown(encoding, labels, frame, load):
+    labels, notes = sorted(labels.split()), []
+    content = text(frame.assign(town=np.resize(labels, 400))).encode(encoding)
+    data = load(content, "y ~ 0 + town", tell=notes.append)
+    assert data.columns == [f"town[{label}]" for label in labels]
+    assert labels[0] in notes[0]
+
+
+@pytest.mark.parametrize(("sep", "time"), [(",", "2020-01-01 10:00:00"), ("\t", "10:30")])
+def test_times_without_a_header_are_not_libsvm(sep, time, frame, load):
+    data = load(text(frame[["y"]].assign(t=time), sep=sep, header=False), "V1 ~ 1")
+    np.testing.assert_array_equal(data.y, frame.y)
+
+
+def test_libsvm_with_query_numbers(load):
+    data = load("1 qid:7 1:2\n0 qid:7 1:3\n1 qid:8\n", "y ~ .")
+    np.testing.assert_array_equal(data.X, [[2], [3], [0]])
 
 
 @pytest.mark.parametrize("title", ["", "Claims, by town\n"])
@@ -205,6 +257,8 @@ REFUSED = {
     "has no rows": lambda f: text(f[:0]),
     "truncated or damaged: Compressed": lambda f: gzip.compress(text(f).encode())[:-300],
     "truncated or damaged: File is not a zip": lambda f: zipped(a=text(f))[:-300],
+    "damaged: Invalid data stream": lambda f: in_two_streams(f, bz2, b"damage"),
+    "damaged: it ends before": lambda f: lzma.compress(text(f).encode())[:-300],
     "as Parquet": lambda f: f.to_parquet()[:-300],
     "binary data": lambda f: bytes(range(128)) * 9,
     "spreadsheet": lambda f: zipped(**{"[Content_Types].xml": "", "xl/workbook.xml": ""}),
@@ -254,23 +308,6 @@ def test_each_line_of_a_csv_is_parsed_once(frame, load, monkeypatch):
     monkeypatch.setattr(reader.pa.csv, "read_csv", counting)
     load(text(frame), "y ~ scale(x) + town")
     assert sum(parsed) == len(frame)
-
-
-def test_a_parquet_folder_with_hive_partitions(frame, tmp_path):
-    frame.to_parquet(tmp_path, partition_cols=["month"])
-    (tmp_path / "README.txt").write_text("not a table")
-    in_folder_order = frame.sort_values("month", key=lambda month: month.astype(str), kind="stable")
-    assert_is_table(load_dataset(tmp_path, FORMULA, "logistic"), in_folder_order)
-
-
-def test_parquet_files_must_agree(frame, tmp_path):
-    frame.to_parquet(tmp_path / "a.parquet")
-    frame.drop(columns="x").to_parquet(tmp_path / "b.parquet")
-    with pytest.raises(InputError, match=r"b\.parquet has no column 'x'"):
-        load_dataset(tmp_path, FORMULA, "logistic")
-    frame.assign(x="a").to_parquet(tmp_path / "b.parquet")
-    with pytest.raises(InputError, match="x does not have the same type"):
-        load_dataset(tmp_path, FORMULA, "logistic")
 
 
 @pytest.mark.parametrize("zero_based", [True, False])

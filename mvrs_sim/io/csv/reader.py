@@ -9,7 +9,7 @@ import pyarrow.csv
 
 from mvrs_sim.errors import InputError
 from mvrs_sim.io.csv.sniff import Layout, from_line, records
-from mvrs_sim.io.csv.values import ColumnReader, Spelling, quoted
+from mvrs_sim.io.csv.values import ColumnReader, Spelling
 from mvrs_sim.io.parsed_cache import ParsedCache
 from mvrs_sim.io.source import Source, Use, chunk_rows, read_ahead
 from mvrs_sim.io.text import TextBlock, TextFile
@@ -24,6 +24,7 @@ class DelimitedSource(Source):
 
     def __init__(self, file: TextFile, layout: Layout) -> None:
         self.file, self.layout = file, layout
+        file.delimiters = layout.delimiter
         self.names = [name for name in layout.names if name]
         self.notes: list[str] = [*layout.notes]
         self.readers: dict[str, ColumnReader] = {}
@@ -32,17 +33,8 @@ class DelimitedSource(Source):
     def prepare(self, uses: Mapping[str, Use]) -> None:
         self.cache = ParsedCache(self.track(self.parse(uses), "Parsing"))
         self.n_parts = len(self.cache)
-        self.notes += [
-            f"Column {name!r} is kept as it is spelt, so 1, 01 and 1.0 would differ."
-            + f" To read it as numbers, write C(I({quoted(name)}))." * (reader.use == "category")
-            for name, reader in self.readers.items()
-            if reader.holds_codes
-        ]
-        if self.file.guessed:
-            self.notes.append(
-                f"The file is not UTF-8, and was read as {self.file.guessed}."
-                " If its text looks wrong, set the option encoding."
-            )
+        self.notes += [note for reader in self.readers.values() for note in reader.notes]
+        self.notes += self.file.notes
 
     def read(self, part: int, columns: Sequence[str]) -> Iterator[pa.Table]:
         assert self.cache is not None

@@ -10,10 +10,8 @@ from itertools import islice
 from mvrs_sim.errors import InputError
 from mvrs_sim.io.csv.values import LOOKS_NUMERIC, is_word, mostly_numbers
 from mvrs_sim.io.read_options import ReadOptions
-from mvrs_sim.io.text import TextBlock
+from mvrs_sim.io.text import DELIMITERS, MAX_LINE_BYTES, TextBlock
 
-# Commas come late because they also stand in numbers and in prose.
-DELIMITERS = "\t;|,"
 SAMPLE_ROWS = 500
 
 
@@ -41,6 +39,7 @@ def records(block: TextBlock, delimiter: str) -> Iterator[Record]:
     """Split text into its rows that are not blank, with the cells trimmed."""
     lines = block.text.decode().split("\n")[:-1]
     lines = [(line.strip() if delimiter == " " else line) + "\n" for line in lines]
+    csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_BYTES))
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     start = 0
     try:
@@ -98,7 +97,8 @@ def _usual_width(rows: Sequence[Record]) -> tuple[int, int]:
 
 def _find_delimiter(start: TextBlock) -> str:
     # Without quoted text, a wrong candidate cannot trip over a quote.
-    unquoted = re.sub(rb'"[^"]*"', b"text", start.text[: 1 << 20]).replace(b'"', b"")
+    sample = start.text[: start.text.find(b"\n", 1 << 20) + 1 or None]
+    unquoted = re.sub(rb'"(?<![^\s;|,]")(?:[^"]++|"")*+"', b"text", sample).replace(b'"', b"")
 
     def regularity(delimiter: str) -> float:
         rows = list(islice(records(TextBlock(unquoted + b"\n", 1), delimiter), SAMPLE_ROWS))

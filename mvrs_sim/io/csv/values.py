@@ -3,9 +3,11 @@
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -24,6 +26,9 @@ LOOKS_NUMERIC = re.compile(
     rf"[-+−(]?[$€£¥]?[-−{_SPACE}]?[.,]?\d[\d.,'’{_SPACE}]*([eE][+-]?\d+)?[%$€£¥]?[-)]?"
 )
 OTHER_MARK = {".": ",", ",": "."}
+# Only this order of year, month and day can be read without a guess.
+ISO_TIME = re.compile(r"\d{4}-\d\d-\d\d(?:[ T][\d:.]+(?P<zone>Z|[+-]\d\d(?::?\d\d)?)?)?")
+LOOKS_LIKE_TIME = re.compile(r"(\d{1,4}[-/]\w{1,3}[-/]\d{2,4}|\d\d?:\d\d|-?\d+ days?)([ T:,].*)?")
 
 
 def _grouped(separators: str, decimal: str) -> str:
@@ -124,13 +129,26 @@ def _null_where_in(cells: pa.Array, spellings: Sequence[str]) -> pa.Array:
     return pc.if_else(pc.is_in(cells, pa.array(spellings, pa.string())), None, cells)
 
 
-def _cast(cells: pa.Array) -> pa.Array | None:
-    try:
+def _cast(cells: pa.Array, type_: pa.DataType = pa.float64()) -> pa.Array | None:  # noqa: B008
+    with suppress(pa.ArrowInvalid):
         # Arrow goes on to the end of an array after a failure, slowly, so try a few cells first.
-        cells[:64].cast(pa.float64())
-        return cells.cast(pa.float64())
-    except pa.ArrowInvalid:
+        cells[:64].cast(type_)
+        return cells.cast(type_)
+    return None
+
+
+def _time_type(words: pa.Array) -> pa.DataType | None:
+    """The type that pandas would give these words, if all are ISO 8601 times in one zone."""
+    words = words.drop_null()
+    if (first := ISO_TIME.fullmatch(words[0].as_py())) is None:
         return None
+    zone = first["zone"]
+    if zone and not pc.all(pc.ends_with(words, zone)).as_py():
+        return None  # in any one zone, some of the hours would change
+    if zone:
+        zone = "UTC" if zone == "Z" else f"{zone[:3]}:{zone[3:].lstrip(':') or '00'}"
+    candidates = (pa.timestamp(unit, zone) for unit in (pd.to_datetime(["2000-01-01"]).unit, "ns"))
+    return next((type_ for type_ in candidates if _cast(words, type_) is not None), None)
 
 
 class ColumnReader:
@@ -144,7 +162,9 @@ class ColumnReader:
         self.name, self.use, self.spelling = name, use, spelling
         self.has_numbers = False
         self.whole = True
-        self.may_be_codes, self.padded = use in ("category", "spelling"), False
+        self.may_be_codes, self.padded = use in ("category", "compared", "spelling"), False
+        self.may_be_times = use in ("category", "compared", "argument")
+        self.time_type: pa.DataType | None = None
         self.vocabulary: Counter[str] = Counter()
         self.first_stray: InputError | None = None
 
@@ -153,7 +173,9 @@ class ColumnReader:
             return self.spelling.words(cells)
         if self.first_stray is None:
             numbers, stray = self.spelling.numbers(cells)
-            self.whole = self.whole and _all_whole(numbers)
+            if self.whole and not _all_whole(numbers):
+                self.whole = self._integers(cells) is not None
+                numbers = self._integers(cells) if self.whole else numbers
             if stray is not None:
                 self.first_stray = self._not_a_number(cells[stray].as_py().strip(), lines[stray])
                 if self.has_numbers:
@@ -162,6 +184,10 @@ class ColumnReader:
                 self.has_numbers = True
                 return numbers
         words = self.spelling.words(cells)
+        if self.may_be_times and words.null_count < len(words):
+            found = _time_type(words)
+            self.may_be_times = found is not None and self.time_type in (None, found)
+            self.time_type = found if self.may_be_times else None
         if self.may_be_codes and not self.padded:
             self.padded = pc.any(pc.match_substring_regex(words, r"^0\d"), min_count=0).as_py()
         if len(self.vocabulary) <= MAX_COEFFICIENTS:
@@ -181,15 +207,38 @@ class ColumnReader:
         numbers = self.spelling.numbers(words)[0].drop_null()
         return self.padded or len(numbers.unique()) < len(numbers)
 
+    @property
+    def notes(self) -> list[str]:
+        """What the user might not expect, once all chunks have been seen."""
+        if self.holds_codes:
+            remedy = f" To read it as numbers, write C(I({quoted(self.name)}))."
+            note = f"Column {self.name!r} is kept as it is spelt, so 1, 01 and 1.0 would differ."
+            return [note + remedy * (self.use == "category")]
+        times = self.vocabulary and all(map(LOOKS_LIKE_TIME.fullmatch, self.vocabulary))
+        if times and self.use == "term":
+            return [
+                f"Column {self.name!r} holds dates or times as text, and each became a category."
+                f" If that is meant, write C({quoted(self.name)}); if not, derive a number from it."
+            ]
+        return []
+
     def finish(self, values: pa.Array) -> pa.Array:
         if self.use == "text" or self.holds_codes:
             return values
         if self.first_stray is None:
-            numbers = self.spelling.numbers(values)[0] if values.type == pa.string() else values
-            return numbers.cast(pa.int64()) if self.whole else numbers
+            if values.type == pa.string():
+                integers = self._integers(values) if self.whole else None
+                values = self.spelling.numbers(values)[0] if integers is None else integers
+            return values.cast(pa.int64()) if self.whole else values.cast(pa.float64(), safe=False)
+        if self.time_type is not None:
+            return values.cast(self.time_type)
         if all(word.lower() in ("true", "false") for word in self.vocabulary):
             return pc.equal(pc.utf8_lower(values), "true")
         return values
+
+    def _integers(self, cells: pa.Array) -> pa.Array | None:
+        """Past 2⁵³, a float would lose the last digits."""
+        return _cast(self.spelling.words(cells), pa.int64())
 
     def _not_a_number(self, cell: str, line: pa.Scalar) -> InputError:
         if re.fullmatch(r"[-+]?[\d.,]*\d[.,]\d+", cell):

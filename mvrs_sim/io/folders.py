@@ -1,0 +1,81 @@
+"""Which files of a folder make up its table, and what Hive's name=value folders say of them."""
+
+import re
+from pathlib import Path
+from urllib.parse import unquote
+
+import pyarrow as pa
+import pyarrow.dataset
+
+from mvrs_sim.errors import InputError
+
+PARQUET_SUFFIXES = (".parquet", ".parq", ".pq")
+MISSING_KEY = "__HIVE_DEFAULT_PARTITION__"
+# Formats that keep replaced files among the current ones, each with the sign that gives it away.
+VERSIONED_TABLES = {
+    "Delta Lake": "_delta_log",
+    "Iceberg": "metadata/*.metadata.json",
+    "Hudi": ".hoodie",
+}
+
+
+def data_files(path: str | Path) -> list[Path]:
+    """The file at a path, or a folder's Parquet files in the order in which they are read."""
+    path = Path(path).expanduser()
+    if not path.exists():
+        raise InputError(f"there is no file or folder {path}")
+    if not path.is_dir():
+        if not path.is_file():
+            raise InputError(f"{path} is a pipe or a device. Save the table to a file first")
+        return [path]
+    _refuse_versioned(path)
+    path = path.absolute()
+    try:
+        # With a schema given, no file is opened.
+        found = pa.dataset.dataset(path, pa.schema([]), ignore_prefixes=["."]).files
+    except (pa.ArrowException, OSError) as error:
+        raise InputError(f"cannot list the folder {path}: {error}") from None
+    files = [f for f in map(Path, found) if not _is_hidden(f.relative_to(path)) and is_parquet(f)]
+    if not files:
+        raise InputError(f"the folder {path} holds no Parquet files")
+    return sorted(files, key=_reading_order)
+
+
+def is_parquet(file: Path) -> bool:
+    try:
+        with file.open("rb") as stream:
+            return stream.read(5) == b"PAR1\x15" or file.suffix.lower() in PARQUET_SUFFIXES
+    except OSError as error:
+        raise InputError(f"cannot read {file}: {error.strerror}") from None
+
+
+def partition_keys(file: Path, folder: Path) -> dict[str, str | None]:
+    """The keys as they are spelt. Arrow's own reading would lose the zero of `state=06`."""
+    parts = file.absolute().relative_to(folder.absolute()).parts[:-1]
+    pairs = (part.split("=", 1) for part in parts if "=" in part)
+    return {unquote(name): None if text == MISSING_KEY else unquote(text) for name, text in pairs}
+
+
+def _is_hidden(file: Path) -> bool:
+    return any(part.startswith("_") and "=" not in part for part in file.parts)
+
+
+def _reading_order(file: Path) -> str:
+    """Alphabetical, except that Dask's part.2 comes before its part.10."""
+    return re.sub(r"(?<=part\.)\d+(?=\.parquet$)", lambda number: number[0].zfill(12), str(file))
+
+
+def _refuse_versioned(path: Path) -> None:
+    path = path.resolve()
+    # One partition of such a table is no safer than the whole.
+    for root in (path, *(part.parent for part in (path, *path.parents) if _is_a_part(part))):
+        for name, sign in VERSIONED_TABLES.items():
+            if any(root.glob(sign)):
+                raise InputError(
+                    f"{root} is in {name} format, and only its log says which files are current."
+                    " Read it with a library for that format, and pass the frame"
+                )
+
+
+def _is_a_part(folder: Path) -> bool:
+    return "=" in folder.name or folder.name == "data"
