@@ -2,9 +2,10 @@
 PYTHON ?= $(firstword $(foreach name,python3 python3.13 python3.12 python3.11 python,$(shell \
 	$(name) -c 'import sys; sys.exit(not (3, 11) <= sys.version_info < (3, 14))' 2>/dev/null && echo $(name))))
 VENV ?= .venv
+PINS ?= constraints.txt
 BIN := $(VENV)/bin
 
-.PHONY: help demo test test-fast lint figures redraw bench bench-files bench-accuracy pins
+.PHONY: help demo test test-fast test-floors lint figures redraw bench bench-files bench-accuracy pins
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "%-16s%s\n", $$1, $$2}' Makefile
@@ -17,6 +18,9 @@ test: $(VENV)/.dev ## The tests; those on real data need MVRS_SIM_DATA
 
 test-fast: $(VENV)/.dev ## Only the tests of the numerical core
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 tests/models tests/sampling tests/inference
+
+test-floors: ## The tests on the lowest versions that pyproject.toml allows; needs Python 3.11
+	$(MAKE) test VENV=.venv-floors PINS=constraints-floors.txt PYTHON=python3.11
 
 lint: $(VENV)/.dev ## ruff on all code, mypy on the source
 	$(BIN)/ruff check .
@@ -46,6 +50,6 @@ $(BIN)/python:
 	$(if $(PYTHON),,$(error Python 3.11, 3.12 or 3.13 is needed; name it with PYTHON=...))
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.run $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/python -m pip install -q -c constraints.txt -e '.$(if $(filter run,$*),,[$*])'
+$(VENV)/.run $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml $(PINS) | $(BIN)/python
+	$(BIN)/python -m pip install -q -c $(PINS) -e '.$(if $(filter run,$*),,[$*])'
 	@touch $@
