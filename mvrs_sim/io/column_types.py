@@ -26,6 +26,8 @@ _BYTES = (pa.binary(), pa.large_binary(), pa.binary_view())
 def settled(name: str, column: pa.ChunkedArray) -> pa.ChunkedArray:
     """Bring a column to a plain type. One that has such a type already is not copied."""
     type_ = column.type
+    if type_ == pa.float16() and column.null_count:  # older Arrow cannot find NaN among these
+        return pa.chunked_array([column.to_numpy()])
     if types.is_primitive(type_) and not types.is_interval(type_):
         return column
     if types.is_union(type_) or types.is_interval(type_):
@@ -166,6 +168,7 @@ def kind(type_: pa.DataType) -> str:
 
 def has_values(column: pa.ChunkedArray) -> bool:
     """An empty column's type means nothing: pandas makes it float."""
+    column = column.cast(pa.float32()) if column.type == pa.float16() else column
     return not pc.all(pc.is_null(column, nan_is_null=True), min_count=0).as_py()
 
 

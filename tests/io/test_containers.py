@@ -138,7 +138,8 @@ def containers(column, folder):
             csv: frame.to_csv,
         }
         with dask.config.set({"dataframe.convert-string": False}):
-            yield "Dask", dd.from_pandas(frame, npartitions=2, sort=False)
+            if getattr(column.dtype, "isnative", True):  # or older pandas cannot split it
+                yield "Dask", dd.from_pandas(frame, npartitions=2, sort=False)
     elif isinstance(column, pl.Series):
         frame = pl.DataFrame({"v": column, "y": y})
         write = {
