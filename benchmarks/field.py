@@ -63,6 +63,7 @@ YAO_WANG = {
 
 # Wang, Zhu and Ma (2018), Figure 2: MSEs read off its curves, for the methods of their Table 4.
 OSMAC_NORMAL = partial(simulated.normal, d=7, coefficient=0.5, intercept=False)
+RARE = partial(OSMAC_NORMAL, mean=-2.14)
 FIGURE_2 = {
     "mzNormal": (OSMAC_NORMAL, (0.093, 0.057, 0.057)),
     "ueNormal": (partial(OSMAC_NORMAL, unequal=True), (1.14, 0.92, 1.11)),
@@ -142,16 +143,22 @@ def intervals(R):
     """Coverage in % under a correct model, with a new table in every replication."""
     logistic = [name for name in REFERENCE if name not in ("unif_n0_plus_n", "opt", "mvrs_o")]
     cases = {
-        "logistic": (CASE_2, [*logistic, "mvrs_u_pooled", "iboss"]),
-        "softmax": (simulated.softmax, ["osmac", "mscle"]),
-        "linear": (simulated.linear, ["osmac", "slev", "iboss", "oss", "one_step"]),
+        "Case 2": (CASE_2, "logistic", [*logistic, "mvrs_u_pooled", "iboss"]),
+        "rare": (
+            RARE,
+            "logistic",
+            ["osmac", "unweighted", "mscle", "lcc", "case_control", "negative", "one_step"],
+        ),
+        "T3": (simulated.student, "logistic", ["negative", "one_step"]),
+        "softmax": (simulated.softmax, "softmax", ["osmac", "mscle"]),
+        "linear": (simulated.linear, "linear", ["osmac", "slev", "iboss", "oss", "one_step"]),
     }
     targets = "population", "full"
-    for model, (case, names) in cases.items():
+    for title, (case, model, names) in cases.items():
         tables = (fitted(case(100_000, np.random.default_rng([0, r])), model) for r in range(R))
         runs = replicate(tables, names, targets=targets)
         print_table(
-            [model, "True θ", "Full fit"],
+            [title, "True θ", "Full fit"],
             ([name, *(coverage(*runs[name, target]) for target in targets)] for name in names),
         )
         print()

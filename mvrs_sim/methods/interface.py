@@ -196,7 +196,7 @@ class MethodContext(MeteredContext):
         self._usage.samples[id(indices)] = indices
 
         scale = self.N / w.sum()  # the ridge is set against weights that add up to N
-        loss = self.problem.weighted_loss(self.problem.rows.take(indices), w * scale)
+        loss = loss_on(self, indices, w * scale)
         if offset is not None:
             loss = _with_offset(loss, offset, model.n_predictors)
         guess = None if start is None else self._beta(start)
@@ -207,7 +207,7 @@ class MethodContext(MeteredContext):
         terms = (
             terms * np.sqrt(1 - q)[:, None] if self.target == "full" else _merged(terms, indices)
         )
-        bread, to_beta = solution.factor.solve(model.uncentre.T).T, np.linalg.inv(model.uncentre)
+        bread, to_beta = solution.factor.solve(model.uncentre.T).T, centring(self)
         return Estimate(
             model.uncentre @ solution.beta,
             rows=n,
@@ -246,10 +246,10 @@ class MethodContext(MeteredContext):
         """
         model, beta = self.problem.model, self._beta(theta)
         gradient = anchor_at(self.problem, beta).gradient + model.ridge @ beta
-        return np.linalg.solve(model.uncentre.T, gradient)
+        return gradient @ centring(self)
 
     def _beta(self, theta: ArrayLike) -> np.ndarray:
-        return np.linalg.solve(self.problem.model.uncentre, _coefficients("theta", theta, self))
+        return centring(self) @ _coefficients("theta", theta, self)
 
     def _indices(self, rows: ArrayLike) -> np.ndarray:
         indices = np.array(rows)  # a copy, as it is kept
@@ -260,6 +260,15 @@ class MethodContext(MeteredContext):
         if len(indices) and not 0 <= indices.min() <= indices.max() < self.N:
             raise InputError(f"rows must lie between 0 and {self.N - 1}")
         return indices
+
+
+def centring(context: MethodContext) -> np.ndarray:
+    """The matrix that turns θ into β, the coefficients of the centred columns that losses take."""
+    return np.linalg.inv(context.problem.model.uncentre)
+
+
+def loss_on(context: MethodContext, rows: np.ndarray, weights: np.ndarray) -> WeightedLoss:
+    return context.problem.weighted_loss(context.problem.rows.take(rows), weights)
 
 
 def _one_for_each(name: str, values: ArrayLike, *shape: int) -> np.ndarray:

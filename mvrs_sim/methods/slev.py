@@ -25,10 +25,9 @@ def slev(
     """Draw with a share `alpha` of probability by exact leverage, and the rest uniform."""
     if not (isinstance(alpha, Real) and 0 <= alpha <= 1):
         raise InputError(f"alpha of slev must be from 0 to 1, not {alpha!r}")
-    size = n + plus_n0 * context.n0
     shares = context.once(_leverage_shares, context)
-    rows, probabilities = draw(alpha * shares + (1 - alpha) / context.N, size, rng)
-    return Subsample(rows, 1 / (size * probabilities))
+    drawn = draw(alpha * shares + (1 - alpha) / context.N, n + plus_n0 * context.n0, rng)
+    return Subsample(drawn.rows, drawn.weights)
 
 
 def _leverage_shares(context: Context) -> np.ndarray:

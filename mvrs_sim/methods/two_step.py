@@ -10,7 +10,7 @@ import numpy as np
 
 from mvrs_sim.errors import SingularError, unknown_name
 from mvrs_sim.inference.variance import sandwich
-from mvrs_sim.methods.interface import Estimate, MethodContext
+from mvrs_sim.methods.interface import Estimate, MethodContext, centring, loss_on
 from mvrs_sim.models.linalg import cholesky
 from mvrs_sim.models.problem import Problem
 from mvrs_sim.models.rows import Batch
@@ -25,6 +25,10 @@ class Draws(NamedTuple):
 
     rows: np.ndarray
     probabilities: np.ndarray
+
+    @property
+    def weights(self) -> np.ndarray:
+        return 1 / (len(self.rows) * self.probabilities)
 
 
 def draw(probabilities: np.ndarray, n: int, rng: np.random.Generator) -> Draws:
@@ -70,8 +74,11 @@ def prior_corrected(context: MethodContext, rows: np.ndarray) -> Estimate:
 
 
 class ClassPilot(NamedTuple):
+    """n0 rows drawn by class, their fit, and what they say of all rows' Hessian at that fit."""
+
     draws: Draws
     estimate: Estimate
+    hessian: np.ndarray
 
 
 def _pilot_draws(context: MethodContext) -> Draws:
@@ -79,15 +86,19 @@ def _pilot_draws(context: MethodContext) -> Draws:
 
 
 def weighted_pilot(context: MethodContext) -> ClassPilot:
-    """n0 rows by class, fitted with weights 1/π. It aims at the full fit under any model."""
+    """Fitted with weights 1/π, it aims at the full fit under any model."""
     draws = context.once(_pilot_draws, context)
-    return ClassPilot(draws, context.fit(draws.rows, 1 / draws.probabilities))
+    estimate = context.fit(draws.rows, draws.weights)
+    assert estimate.hessian is not None
+    return ClassPilot(draws, estimate, estimate.hessian)
 
 
 def corrected_pilot(context: MethodContext) -> ClassPilot:
     """The same rows fitted without weights, which is more precise if the model is true."""
     draws = context.once(_pilot_draws, context)
-    return ClassPilot(draws, prior_corrected(context, draws.rows))
+    estimate, to_beta = prior_corrected(context, draws.rows), centring(context)
+    hessian = loss_on(context, draws.rows, draws.weights).sums(to_beta @ estimate.theta).hessian
+    return ClassPilot(draws, estimate, sandwich(to_beta.T, hessian))
 
 
 @dataclass(frozen=True)
@@ -115,19 +126,13 @@ class OptimalMasses:
 def optimal_masses(context: MethodContext, pilot: ClassPilot, criterion: str) -> OptimalMasses:
     if criterion not in CRITERIA:
         raise unknown_name("criterion", criterion, CRITERIA)
-    problem, model = context.problem, context.problem.model
-    rows, probabilities = pilot.draws
-    loss = problem.weighted_loss(problem.rows.take(rows), 1 / (len(rows) * probabilities))
-    to_beta = np.linalg.inv(model.uncentre)
+    to_beta, loss = centring(context), loss_on(context, pilot.draws.rows, pilot.draws.weights)
     beta = to_beta @ pilot.estimate.theta
-    if criterion == "L":
-        matrix = to_beta.T
-    else:
-        matrix = model.uncentre @ inverse(model.penalised(loss.sums(beta), beta).hessian)
+    matrix = to_beta.T if criterion == "L" else inverse(pilot.hessian) @ to_beta.T
     # Masses are float32, so they are scaled to be near 1 whatever the units.
     size = np.sqrt(sandwich(matrix, loss.meat(loss.residuals(beta))).trace() / context.N)
     rules = {"optimal": ProbabilityRule(matrix / (size or 1.0))}
-    return OptimalMasses(problem, Scorer(model, beta, None, rules, False))
+    return OptimalMasses(context.problem, Scorer(context.problem.model, beta, None, rules, False))
 
 
 def optimal_probabilities(context: MethodContext, pilot: ClassPilot, criterion: str) -> np.ndarray:

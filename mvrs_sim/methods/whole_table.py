@@ -10,7 +10,7 @@ import numpy as np
 
 from mvrs_sim.errors import InputError, whole_number
 from mvrs_sim.inference.variance import sandwich
-from mvrs_sim.methods.interface import Estimate, MethodContext, declare
+from mvrs_sim.methods.interface import Estimate, MethodContext, centring, declare, loss_on
 from mvrs_sim.methods.two_step import inverse
 
 
@@ -19,7 +19,8 @@ def one_step(
     context: MethodContext, n: int, k: int, rng: np.random.Generator, plus_n0: bool = False
 ) -> Estimate:
     """Fit a uniform sample, and take one Newton step with its Hessian and all rows' gradient."""
-    rows = rng.choice(context.N, _binomial_size(context.N, n + plus_n0 * context.n0, rng), False)
+    chance = min(1, (n + plus_n0 * context.n0) / context.N)
+    rows = rng.choice(context.N, rng.binomial(context.N, chance), replace=False)
     first = context.fit(rows, context.N / max(len(rows), 1))
     assert first.hessian is not None
     bread, gradient = inverse(first.hessian), context.gradient(first.theta)
@@ -57,15 +58,9 @@ def averaging(
     return Estimate(fits.mean(axis=0), se, passes=1)
 
 
-def _binomial_size(N: int, n: int, rng: np.random.Generator) -> int:
-    """How many rows enter, if each does with chance n/N."""
-    return int(rng.binomial(N, min(1, n / N)))
-
-
 def _row_gradients(context: MethodContext, rows: np.ndarray, theta: np.ndarray) -> np.ndarray:
     """Each row's gradient in θ, with its share of any ridge, as (rows, P)."""
-    problem, model = context.problem, context.problem.model
-    loss = problem.weighted_loss(problem.rows.take(rows), np.ones(len(rows)))
-    to_beta = np.linalg.inv(model.uncentre)
+    loss, to_beta = loss_on(context, rows, np.ones(len(rows))), centring(context)
     beta = to_beta @ theta
-    return (loss.row_gradients(loss.residuals(beta)) + model.ridge @ beta / context.N) @ to_beta
+    penalty = context.problem.model.ridge @ beta / context.N
+    return (loss.row_gradients(loss.residuals(beta)) + penalty) @ to_beta

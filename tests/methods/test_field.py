@@ -80,7 +80,8 @@ def test_osmac_weights_each_row_by_its_own_stage(table, criterion):
     H = (Z[first].T * (p * (1 - p) / by_class)[first]) @ Z[first]
     masses = abs(y - p) * np.linalg.norm(Z @ np.linalg.inv(H) if criterion == "A" else Z, axis=1)
     expected = np.append(by_class[first], masses[second] / masses.sum())
-    np.testing.assert_allclose(1 / context.weights, expected, rtol=1e-4)
+    # The solver's Hessian is from before its last, tiny step.
+    np.testing.assert_allclose(1 / context.weights, expected, rtol=1e-3)
 
 
 def test_osmac_can_draw_the_rows_outside_an_svms_margin(table):
