@@ -22,6 +22,7 @@ from mvrs_sim.methods.two_step import (
     rows_by_class,
     weighted_pilot,
 )
+from mvrs_sim.methods.uniform import total_size
 
 for_logistic = declare(models=["logistic"], estimates=True, takes_ridge=False)
 
@@ -31,7 +32,8 @@ def case_control(
     context: MethodContext, n: int, k: int, rng: np.random.Generator, plus_n0: bool = False
 ) -> Estimate:
     """Draw about n/2 rows from each class, fit without weights, and correct the intercept."""
-    return prior_corrected(context, draw_by_class(context, n + plus_n0 * context.n0, rng).rows)
+    drawn = draw_by_class(context, total_size(context, n, plus_n0), rng)
+    return prior_corrected(context, drawn.rows)
 
 
 @for_logistic

@@ -18,6 +18,7 @@ import numpy as np
 
 from mvrs_sim.errors import InputError
 from mvrs_sim.methods.interface import check_suits, declare
+from mvrs_sim.methods.uniform import total_size
 from mvrs_sim.models.kernels.compiling import compiled
 from mvrs_sim.models.problem import Problem
 from mvrs_sim.models.rows import ArrayRows
@@ -49,7 +50,7 @@ def iboss(
         raise InputError("iboss needs at least one covariate")
     is_linear = context.problem.loss.name == "linear"
     if is_linear:
-        n, share = n + plus_n0 * context.n0, 1
+        n, share = total_size(context, n, plus_n0), 1
     size = math.ceil(share * context.N)
     if n > size:
         raise InputError(f"iboss selects from {size} rows ({share:.0%} of N), so n cannot be {n}")

@@ -202,11 +202,11 @@ class MethodContext(MeteredContext):
         guess = None if start is None else self._beta(start)
         solution = minimise(objective_on(model, loss), guess)
 
-        terms = loss.row_gradients(loss.residuals(solution.beta))
-        # About the true θ the table is random too, and a row drawn twice is still one observation.
-        terms = (
-            terms * np.sqrt(1 - q)[:, None] if self.target == "full" else _merged(terms, indices)
-        )
+        terms = row_gradients(self, loss, solution.beta)
+        if self.target == "full":
+            terms *= np.sqrt(1 - q)[:, None]
+        else:  # The table is random too, and a row drawn twice is still one observation.
+            terms = _merged(terms, indices)
         bread, to_beta = solution.factor.solve(model.uncentre.T).T, centring(self)
         return Estimate(
             model.uncentre @ solution.beta,
@@ -269,6 +269,14 @@ def centring(context: MethodContext) -> np.ndarray:
 
 def loss_on(context: MethodContext, rows: np.ndarray, weights: np.ndarray) -> WeightedLoss:
     return context.problem.weighted_loss(context.problem.rows.take(rows), weights)
+
+
+def row_gradients(context: MethodContext, loss: WeightedLoss, beta: np.ndarray) -> np.ndarray:
+    """Each row's weighted gradient in β, with its share of any ridge, as (rows, P)."""
+    terms, model = loss.row_gradients(loss.residuals(beta)), context.problem.model
+    if model.penalty:
+        terms += np.outer(np.asarray(loss.weights), model.ridge @ beta / context.N)
+    return terms
 
 
 def _one_for_each(name: str, values: ArrayLike, *shape: int) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 
 from mvrs_sim.errors import InputError, sample_size
 from mvrs_sim.methods.interface import check_suits, declare
+from mvrs_sim.methods.uniform import total_size
 from mvrs_sim.sampling.context import Context
 from mvrs_sim.sampling.subsample import Subsample
 
@@ -24,7 +25,9 @@ def oss(
     check_suits("oss", oss, context.problem.loss)
     if not context.X.shape[1]:
         raise InputError("oss needs at least one covariate")
-    size = sample_size("the size of oss", n + plus_n0 * context.n0, 1, context.N, "the table")
+    size = sample_size(
+        "the size of oss", total_size(context, n, plus_n0), 1, context.N, "the table"
+    )
     rows = most_orthogonal(*context.once(_corners, context), size)
     return Subsample(rows, np.full(size, context.N / size), random=False)
 

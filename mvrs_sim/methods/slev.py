@@ -10,6 +10,7 @@ import numpy as np
 from mvrs_sim.data.outliers import leverage
 from mvrs_sim.errors import InputError
 from mvrs_sim.methods.two_step import draw
+from mvrs_sim.methods.uniform import total_size
 from mvrs_sim.sampling.context import Context
 from mvrs_sim.sampling.subsample import Subsample
 
@@ -26,7 +27,7 @@ def slev(
     if not (isinstance(alpha, Real) and 0 <= alpha <= 1):
         raise InputError(f"alpha of slev must be from 0 to 1, not {alpha!r}")
     shares = context.once(_leverage_shares, context)
-    drawn = draw(alpha * shares + (1 - alpha) / context.N, n + plus_n0 * context.n0, rng)
+    drawn = draw(alpha * shares + (1 - alpha) / context.N, total_size(context, n, plus_n0), rng)
     return Subsample(drawn.rows, drawn.weights)
 
 

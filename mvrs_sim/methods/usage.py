@@ -33,10 +33,10 @@ class Usage:
 
     def count_rows(self, N: int, *more: np.ndarray) -> int:
         pilots = [] if self.pilot is None else [self.pilot]
-        return _total_size([*self.samples.values(), *more, *pilots], N)
+        return _rows_in([*self.samples.values(), *more, *pilots], N)
 
 
-def _total_size(samples: Iterable[np.ndarray], N: int) -> int:
+def _rows_in(samples: Iterable[np.ndarray], N: int) -> int:
     """Add up the sizes, but for a sample that larger ones hold, as a pooled sample does a pilot."""
     seen, total = np.zeros(N, bool), 0
     for rows in sorted(samples, key=len, reverse=True):

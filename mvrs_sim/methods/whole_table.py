@@ -10,8 +10,16 @@ import numpy as np
 
 from mvrs_sim.errors import InputError, whole_number
 from mvrs_sim.inference.variance import sandwich
-from mvrs_sim.methods.interface import Estimate, MethodContext, centring, declare, loss_on
+from mvrs_sim.methods.interface import (
+    Estimate,
+    MethodContext,
+    centring,
+    declare,
+    loss_on,
+    row_gradients,
+)
 from mvrs_sim.methods.two_step import inverse
+from mvrs_sim.methods.uniform import total_size
 
 
 @declare(reads="gradient", estimates=True)
@@ -19,7 +27,7 @@ def one_step(
     context: MethodContext, n: int, k: int, rng: np.random.Generator, plus_n0: bool = False
 ) -> Estimate:
     """Fit a uniform sample, and take one Newton step with its Hessian and all rows' gradient."""
-    chance = min(1, (n + plus_n0 * context.n0) / context.N)
+    chance = min(1, total_size(context, n, plus_n0) / context.N)
     rows = rng.choice(context.N, rng.binomial(context.N, chance), replace=False)
     first = context.fit(rows, context.N / max(len(rows), 1))
     assert first.hessian is not None
@@ -28,7 +36,10 @@ def one_step(
 
     # The step misses the full fit by as much as the gradient that is left at θ̂. The sample gives
     # that gradient's mean, and its variance from how the rows' gradients changed.
-    before, after = (_row_gradients(context, rows, point) for point in (first.theta, theta))
+    loss, to_beta = loss_on(context, rows, np.ones(len(rows))), centring(context)
+    before, after = (
+        row_gradients(context, loss, to_beta @ x) @ to_beta for x in (first.theta, theta)
+    )
     weight, change = context.N / len(rows), after - before
     left = gradient + weight * change.sum(axis=0)
     meat = np.outer(left, left) + weight * (weight - 1) * len(rows) * np.cov(change.T)
@@ -56,11 +67,3 @@ def averaging(
     fits = np.array([guess, *(context.fit(rows, start=guess).theta for rows in others)])
     se = fits.std(axis=0, ddof=1) / np.sqrt(count) if context.target == "population" else None
     return Estimate(fits.mean(axis=0), se, passes=1)
-
-
-def _row_gradients(context: MethodContext, rows: np.ndarray, theta: np.ndarray) -> np.ndarray:
-    """Each row's gradient in θ, with its share of any ridge, as (rows, P)."""
-    loss, to_beta = loss_on(context, rows, np.ones(len(rows))), centring(context)
-    beta = to_beta @ theta
-    penalty = context.problem.model.ridge @ beta / context.N
-    return (loss.row_gradients(loss.residuals(beta)) + penalty) @ to_beta

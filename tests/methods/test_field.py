@@ -238,6 +238,7 @@ def test_fit_takes_the_methods_that_give_rows_and_refuses_the_others(table):
         ("osmac", {"criterion": "D"}, "unknown criterion"),
         ("lcc", {"c": 0}, "above 0"),
         ("slev", {"alpha": 1.5}, "from 0 to 1"),
+        ("one_step", {"plus_n0": 500}, "true or false"),
         ("iboss", {"share": 30}, "at most 1"),
         ("averaging", {"blocks": 5000}, "5000 blocks of 4 rows"),
     ],

@@ -66,6 +66,15 @@ def test_a_fit_of_every_row_is_the_full_fit_with_its_ridge(table, model):
     np.testing.assert_allclose(context.gradient(theta), 0, atol=1e-3)
 
 
+def test_under_a_heavy_ridge_standard_errors_match_the_spread_of_the_fits(table):
+    X, y = table("linear", N=N, d=1)
+    context, rng = context_for(X, y + 5 * X[:, 0], "linear", ridge=5), np.random.default_rng(0)
+    fits = [context.fit(rng.choice(N, 500)) for _ in range(400)]
+    spread = np.std([fit.theta for fit in fits], axis=0)
+    stated = np.mean([fit.se for fit in fits], axis=0)
+    np.testing.assert_allclose(stated, spread, rtol=4 / np.sqrt(2 * 400))
+
+
 def test_eta_and_gradient_are_in_the_users_coordinates(table):
     (X, y), theta, offset = table(N=N), np.linspace(-1, 1, 5), np.linspace(0, 1, N)
     context, Z = context_for(X, y, offset=offset), sm.add_constant(X)
