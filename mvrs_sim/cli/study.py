@@ -127,7 +127,12 @@ def _study(cfg: DictConfig, experiment: str | None, folder: Path | None) -> Stud
     if values.get("out") is None:
         names = [experiment] if experiment else list(parse_study(values, folder).config["case"])
         values["out"] = _default_out(names).as_posix()
-    return parse_study(values, folder)
+    study = parse_study(values, folder)
+    if report := values.get("report"):
+        from mvrs_sim.report.study_figures import check_report
+
+        check_report(report, study.columns)
+    return study
 
 
 def _default_out(names: list[str]) -> Path:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from mvrs_sim.errors import MvrsError
 from mvrs_sim.models.threads import one_blas_thread
+from mvrs_sim.report.console import results_text
 from mvrs_sim.study.config.settings import Study
 from mvrs_sim.study.debug import prepare_replay
 from mvrs_sim.study.storage.merge import lock, merge, publish, results_since
@@ -21,13 +22,11 @@ REASONS_SHOWN = 3
 
 def conclude(results: Results, out: Path | None) -> None:
     """Draw what is in `out`, print the table, and raise if a cell has no estimate at all."""
-    from mvrs_sim.report.console import summary_text
-
     if out is not None:
         draw(out)
     results = results.with_plain_names()
     summary, jobs = results.summary, results.manifest["jobs"]
-    print(summary_text(summary))
+    print(results_text(results))
     _print_timings(results)
     _print_reasons(results, "failure", "Failed replications, left out of the means")
     if summary["failure"].str.match("SeparationError|SingularError").any():
@@ -36,7 +35,8 @@ def conclude(results: Results, out: Path | None) -> None:
     if not results.complete:
         print("\nThe study is not finished: R counts the replications that are stored.")
     computed, reused = (sum(job[name] for job in jobs) for name in ("computed", "reused"))
-    print(f"\n{computed:,} estimates computed, {reused:,} reused." + f" See {out}" * bool(out))
+    page = f" See {out / 'report.html'}" if out else ""
+    print(f"\n{computed:,} estimates computed, {reused:,} reused.{page}")
     if len(lost := summary[summary["failed"] == summary["R"]]):
         names = ", ".join(lost["sampler"].unique())
         raise MvrsError(

@@ -58,6 +58,8 @@ TINY = ["N=4e3", "n0=300", "n=3e2", "R=4", "n_jobs=1"]
         ("-m case=glob(svm*) n=range(60,80,10)", "n = 60 must exceed the 66"),
         ("-m metric=accuracy,excess_loss", "'metric=[accuracy,excess_loss]'"),
         ("case.model.delta=2", "a model with settings needs `function"),
+        ("report.item=mine", "unknown report.item 'mine'"),
+        ("report.x=case.rh", "Did you mean 'case.rho'"),
         ("-m case=glob(x*)", "matches nothing"),
         ("-m case=EXP,EPX", "Did you mean 'EXP'"),
     ],

@@ -29,7 +29,7 @@ UNSUITED = ("refuse", "skip")
 RESERVED_COLUMNS = (
     "case sampler n k refine outliers N n0 target seed cell R failed warned failure warning mse "
     "mse_cv mse_estimated mse_asymptotic coverage rows passes baseline baseline_cell gain control "
-    "replication squared_error squared_error_cv theta se repeats median q1 q3"
+    "replication squared_error squared_error_cv theta se repeats median q1 q3 summary"
 )
 
 
@@ -261,7 +261,9 @@ def _method(name: str, entry: dict[str, Any], config_dir: Path | None) -> Method
 def _metric(name: str, entry: dict[str, Any], config_dir: Path | None) -> Metric:
     if "function" not in entry:
         raise InputError(f"metric {name} is not among those chosen, or has no `function`")
-    if name in RESERVED_COLUMNS.split() or name.endswith("_mcse") or "." in name:
+    if not name.replace("-", "_").isidentifier():  # It names files too.
+        raise InputError(f"a metric's name may have only letters, digits, _ and -, not {name!r}")
+    if name in RESERVED_COLUMNS.split() or name.endswith("_mcse"):
         raise InputError(f"a metric cannot be named {name}, as the results use that name")
     settings = {key: value for key, value in entry.items() if key not in METRIC_KEYS}
     function = NamedCode.find(entry["function"], settings, code_folders("metric", config_dir))

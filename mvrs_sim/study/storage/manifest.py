@@ -9,10 +9,10 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-import joblib
 from threadpoolctl import threadpool_info
 
 from mvrs_sim.catalogue import PACKAGE
+from mvrs_sim.study.memory import cores
 from mvrs_sim.study.storage.versions import code_version
 
 _PACKAGES = ("mvrs_sim", "numpy", "scipy", "numba", "pandas", "pyarrow", "joblib", "hydra-core")
@@ -27,7 +27,7 @@ def environment() -> dict[str, Any]:
         "code_version": code_version(),
         "platform": platform.platform(),
         "cpu": cpu(),
-        "cores": joblib.cpu_count(),
+        "cores": cores(),
         "blas": sorted(
             f"{x['internal_api']} {x['version']} {x.get('architecture') or ''}".strip()
             for x in blas

@@ -33,8 +33,10 @@ def publish(results: Results, out: Path, began: datetime) -> None:
         except InputError as error:
             log.warning("%s; the other jobs are left out of the summary", error)
         write_results(results, out)
-        for stale in ("mse.png", "mse.pdf"):  # The command line draws them again.
-            (out / stale).unlink(missing_ok=True)
+        # They would show an earlier run. The command line makes them again.
+        for name in ("mse", *results.metrics):
+            for stale in (f"{name}.png", f"{name}.pdf", "report.html"):
+                (out / stale).unlink(missing_ok=True)
 
 
 def results_since(out: Path, began: datetime) -> Results | None:
