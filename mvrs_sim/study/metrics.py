@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 ALPHA = 0.05
+ENOUGH_TO_JUDGE = 20  # replications, to see that the control variate adds noise
 Z_95 = NormalDist().inv_cdf(0.975)
 
 
@@ -54,7 +55,8 @@ def _less_control(errors: np.ndarray, outcomes: Outcomes) -> np.ndarray:
     drawn = np.array(["Error: pilot:" not in reason for reason in outcomes.failure])
     if drawn.sum() > 1 and np.isfinite(controls[drawn]).all():
         values = adjusted(errors[drawn], controls[drawn])
-        if values.mean() > 0:  # It may not be, in very few replications.
+        does_harm = len(values) >= ENOUGH_TO_JUDGE and values.var() > errors[drawn].var()
+        if values.mean() > 0 and not does_harm:  # Very few replications may give a negative mean.
             sharper[drawn] = values
     return sharper
 

@@ -143,6 +143,7 @@ def _control(trial: Trial, outcome: Outcome) -> float:
     return variate(fitted) if variate.suits(sampler, trial.context.mixing) else np.nan
 
 
+@np.errstate(invalid="ignore")  # A perfect fit has no optimal probabilities.
 def _asymptotic_mse(trial: Trial) -> float:
     """It is the same in every replication, so only the first works it out."""
     cell, sampler = trial.cell, trial.method

@@ -39,6 +39,13 @@ def test_a_few_fits_without_errors_leave_the_others_their_coverage():
     assert (row["coverage"], row["mse_estimated"], row["failed"]) == (0.75, 2, 0)
 
 
+@pytest.mark.parametrize(("slope", "is_used"), [(1, True), (-1, False)])
+def test_a_control_variate_that_adds_noise_is_left_out(slope, is_used):
+    x = outcomes(1 + np.random.default_rng(0).standard_normal((30, 2)), np.ones((30, 2)))
+    x.measures["control"] = slope * (((x.theta - 1) ** 2).sum(axis=1) - 2)
+    assert np.isfinite(metrics.summarise(x)["mse_cv"]) == is_used
+
+
 def test_monte_carlo_errors_match_the_spread_over_whole_studies():
     rng, studies, R = np.random.default_rng(0), 800, 400
     found = {name: [] for name in ("bias", "mse", "rmse", "coverage", "gain")}

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from mvrs_sim.errors import InputError
+from mvrs_sim.report.study_figures import write_figures
 from mvrs_sim.study import load_results, run_study
 from mvrs_sim.study.storage.results import TABLES
 from mvrs_sim.study.storage.store import FORMAT, Store
@@ -32,6 +33,13 @@ def test_stored_blocks_hold_the_tables_replications(out):
         outcomes = store.outcomes(scenario, cell, R=4)
         np.testing.assert_array_equal(outcomes.theta, np.stack(rows["theta"]))
         assert list(outcomes.failure) == list(rows["failure"])
+
+
+def test_stored_tables_have_todays_columns_and_can_be_drawn(out, tiny):
+    old, new = load_results(out), run_study(**tiny, sampler="unif")
+    for name in TABLES:
+        assert set(getattr(new, name)) <= set(getattr(old, name))
+    assert out / "report.html" in write_figures(old.with_plain_names(), out)
 
 
 def test_stored_config_still_runs_and_gives_every_column(out):
