@@ -8,6 +8,8 @@ from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
+from mvrs_sim.models.coded import Matrix, rows_of, stacked
+
 T = TypeVar("T")
 
 # Fixed, so that sums are added in the same order on any number of threads.
@@ -18,33 +20,28 @@ BATCH_ROWS = 1 << 17
 class Batch:
     """Some rows of a table.
 
-    X is (rows, d), float32 or float64 in any memory order, with no column of ones. The rest are
-    (rows,) float64. Classes in y are coded 0, 1, ...; `importance` holds a user's own sampling
-    probabilities, up to a constant.
+    X is (rows, d), with no column of ones: a coded matrix, or float32 or float64 in any memory
+    order. The rest are (rows,) float64. Classes in y are coded 0, 1, ...; `importance` holds a
+    user's own sampling probabilities, up to a constant; and `weight`, which is positive, multiplies
+    each row's loss.
     """
 
-    X: np.ndarray
+    X: Matrix
     y: np.ndarray
     offset: np.ndarray | None = None
     importance: np.ndarray | None = None
+    weight: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.y)
 
     def __getitem__(self, rows: slice | np.ndarray) -> "Batch":
-        return Batch(**{name: _rows(a, rows) for name, a in vars(self).items() if a is not None})
+        return Batch(**{name: rows_of(a, rows) for name, a in vars(self).items() if a is not None})
 
     @staticmethod
     def concatenate(batches: Sequence["Batch"]) -> "Batch":
         present = [name for name, a in vars(batches[0]).items() if a is not None]
-        return Batch(**{name: np.concatenate([vars(b)[name] for b in batches]) for name in present})
-
-
-def _rows(array: np.ndarray, rows: slice | np.ndarray) -> np.ndarray:
-    # `take` is twice as fast as indexing, but would first copy an array that is not C-contiguous.
-    if isinstance(rows, slice) or rows.dtype == bool or not array.flags.c_contiguous:
-        return array[rows]
-    return array.take(rows, axis=0)
+        return Batch(**{name: stacked([vars(b)[name] for b in batches]) for name in present})
 
 
 class Rows(Protocol):

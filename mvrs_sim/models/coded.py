@@ -1,0 +1,183 @@
+"""A matrix that keeps each category as one column of codes, in place of a column for each level."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+# From this many levels on, it is cheaper to eliminate a term than to factor its block.
+MANY_LEVELS = 300
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """A category, or the cells of an interaction. Each row is in exactly one of its levels.
+
+    `labels` names every level, as "dest[LEX]". `columns` gives each level's column of X, or −1 if
+    it has none, as a reference level does. A `scaled` term is multiplied by a number.
+    """
+
+    labels: Sequence[str]
+    columns: np.ndarray
+    scaled: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Which columns of X are plain `numbers`, and which belong to coded `terms`.
+
+    The levels of all terms are numbered in one sequence, in which a long term comes last.
+    """
+
+    numbers: np.ndarray
+    terms: Sequence[Term]
+
+    @cached_property
+    def long_term(self) -> int | None:
+        """The term with the most levels, if it has so many that it should be eliminated."""
+        sizes = [len(term.columns) for term in self.terms]
+        return int(np.argmax(sizes)) if max(sizes, default=0) >= MANY_LEVELS else None
+
+    @cached_property
+    def order(self) -> list[int]:
+        return sorted(range(len(self.terms)), key=lambda term: term == self.long_term)
+
+    @cached_property
+    def first_levels(self) -> np.ndarray:
+        """The number of the first level of each term in `order`, and then the count of all."""
+        return np.cumsum([0, *(len(self.terms[term].columns) for term in self.order)])
+
+    @cached_property
+    def columns(self) -> np.ndarray:
+        """Each level's column of X, or −1."""
+        return np.concatenate([np.zeros(0, int), *(self.terms[t].columns for t in self.order)])
+
+    @cached_property
+    def n_short(self) -> int:
+        """How many levels come before those of the long term."""
+        return int(self.first_levels[-1 if self.long_term is None else -2])
+
+    @cached_property
+    def width(self) -> int:
+        return len(self.numbers) + int((self.columns >= 0).sum())
+
+    def label(self, level: int) -> str:
+        place = np.searchsorted(self.first_levels, level, side="right") - 1
+        return self.terms[self.order[place]].labels[level - self.first_levels[place]]
+
+
+class SparseLayout(Layout):
+    """Its one term holds all sparse columns. A row may be in many, so they are not eliminated."""
+
+    long_term = None
+
+
+@dataclass(frozen=True, eq=False)
+class CodedMatrix:
+    """X as `numbers` (rows, q), and a few further entries in each row.
+
+    An entry is in the level `codes[row, slot]`, and is `values[row, slot]`, or 1 if that is None.
+    `np.asarray` gives the dense matrix.
+    """
+
+    numbers: np.ndarray
+    codes: np.ndarray
+    values: np.ndarray | None
+    layout: Layout
+
+    @classmethod
+    def empty(cls, rows: int, layout: Layout) -> "CodedMatrix":
+        """A matrix to fill in through `numbers` and `write`."""
+        shape = rows, len(layout.terms)
+        values = np.ones(shape) if any(term.scaled for term in layout.terms) else None
+        return cls(np.empty((rows, len(layout.numbers))), np.empty(shape, np.int32), values, layout)
+
+    def write(self, term: int, codes: np.ndarray, values: np.ndarray | None = None) -> None:
+        """Set each row's position among a term's levels, and its number if the term is scaled."""
+        slot = self.layout.order.index(term)
+        first = np.int32(self.layout.first_levels[slot])
+        np.add(codes, first, out=self.codes[:, slot], casting="unsafe")
+        if values is not None:
+            assert self.values is not None
+            self.values[:, slot] = values
+
+    @classmethod
+    def from_sparse(cls, X: Any, layout: Layout | None = None) -> "CodedMatrix":
+        """Columns that are mostly filled become numbers. Short rows are padded with zeros."""
+        X = sparse.csr_array(X, dtype=float, copy=True)
+        X.check_format()  # the kernels check no bounds
+        X.sum_duplicates()
+        if layout is None:
+            filled = np.bincount(X.indices, minlength=X.shape[1]) > X.shape[0] / 2
+            rest = np.flatnonzero(~filled)
+            layout = SparseLayout(np.flatnonzero(filled), [Term((), rest, scaled=True)])
+        numbers, entries = X[:, layout.numbers].toarray(), X[:, layout.columns]
+        counts = np.diff(entries.indptr)
+        used = np.arange(counts.max(initial=0)) < counts[:, None]
+        codes, values = np.zeros(used.shape, np.int32), np.zeros(used.shape)
+        codes[used], values[used] = entries.indices, entries.data
+        return cls(numbers, codes, values, layout)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self), self.layout.width
+
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for array in self._arrays().values())
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    def __getitem__(self, rows: slice | np.ndarray) -> "CodedMatrix":
+        return replace(self, **{name: rows_of(a, rows) for name, a in self._arrays().items()})
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return self.tocsr().toarray().astype(dtype or float, copy=False)
+
+    def tocsr(self) -> sparse.csr_array:
+        numbers = np.broadcast_to(self.layout.numbers, self.numbers.shape)
+        columns = np.hstack([numbers, self.layout.columns[self.codes]])
+        ones = np.ones(self.codes.shape) if self.values is None else self.values
+        values, used = np.hstack([self.numbers, ones]), columns >= 0
+        starts = np.append(0, np.cumsum(used.sum(axis=1)))
+        return sparse.csr_array((values[used], columns[used], starts), shape=self.shape)
+
+    def _arrays(self) -> dict[str, Any]:
+        return {name: a for name, a in vars(self).items() if isinstance(a, np.ndarray)}
+
+
+Matrix = np.ndarray | CodedMatrix
+
+
+def as_coded(X: Matrix) -> CodedMatrix:
+    """See a dense matrix as one with no terms. Nothing is copied."""
+    if isinstance(X, CodedMatrix):
+        return X
+    return CodedMatrix(X, np.zeros((len(X), 0), np.int32), None, Layout(np.arange(X.shape[1]), ()))
+
+
+def finite_rows(X: Matrix) -> np.ndarray:
+    """Mark the rows with no NaN and no infinity."""
+    X = as_coded(X)
+    finite = np.isfinite(X.numbers).all(axis=1)
+    return finite if X.values is None else finite & np.isfinite(X.values).all(axis=1)
+
+
+def rows_of(array: Any, rows: slice | np.ndarray) -> Any:
+    # `take` is twice as fast as indexing, but would first copy an array that is not C-contiguous.
+    by_number = not isinstance(rows, slice) and rows.dtype != bool
+    if by_number and isinstance(array, np.ndarray) and array.flags.c_contiguous:
+        return array.take(rows, axis=0)
+    return array[rows]
+
+
+def stacked(parts: Sequence[Any]) -> Any:
+    """`np.concatenate`, for coded matrices too."""
+    if not isinstance(parts[0], CodedMatrix):
+        return np.concatenate(parts)
+    names = parts[0]._arrays()
+    return replace(parts[0], **{n: np.concatenate([vars(p)[n] for p in parts]) for n in names})
