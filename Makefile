@@ -5,7 +5,7 @@ VENV ?= .venv
 PINS ?= constraints.txt
 BIN := $(VENV)/bin
 
-.PHONY: help demo test test-fast test-floors lint figures redraw bench bench-files bench-accuracy pins
+.PHONY: help demo test test-fast test-floors lint figures redraw league bench bench-files bench-accuracy pins
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "%-16s%s\n", $$1, $$2}' Makefile
@@ -32,6 +32,9 @@ figures: $(VENV)/.run ## Every figure and table of the paper; R=20 for a quick l
 
 redraw: $(VENV)/.run ## The same from stored results, computing nothing
 	$(BIN)/python -m mvrs_sim.report --redraw $(if $(R),--R $(R))
+
+league: $(VENV)/.run ## Every method against every other; R=20 for a quick look
+	$(BIN)/python -m mvrs_sim.cli.league $(if $(R),--R $(R))
 
 bench: $(VENV)/.bench ## Speed against scikit-learn, glum, plain NumPy and the floor
 	$(BIN)/python benchmarks/speed.py

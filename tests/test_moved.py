@@ -66,7 +66,7 @@ def test_the_asymptotic_variance_is_reached_as_released(table):
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 def test_a_released_pickle_loads_and_predicts_the_same(path):
     expected = json.loads((path.parent / "expected.json").read_bytes())[path.stem]
-    new = pd.read_csv(path.parent / "new_rows.csv", float_precision="round_trip")
+    new = pd.read_csv(path.parent / "new_rows.csv")
     rows = new if path.stem.startswith("formula") else new[["x", "z"]].to_numpy()
     # A second round shows that what was loaded can be stored again.
     fitted = pickle.loads(pickle.dumps(pickle.loads(path.read_bytes())))

@@ -49,18 +49,18 @@ def algorithm_1(
     once, problem, stratified = context.once, context.problem, is_stratified(strata, k)
     needs = context.shared_needs(needs_of(probabilities, stratified))
 
-    # Step 1a: fit a uniform pilot of n0 rows.
+    # Step 1a: fit a uniform pilot of n0 rows. The first sampler to ask runs `fit_pilot`.
     pilot = context.pilot
     # Step 1a′: choose the formula for each row's probability π.
     rules = once(probability_rules, pilot, needs, context.focus)
-    # Step 1b(i): the pilot's H⁻¹, which turns a row's gradient l̇ into its influence φ = H⁻¹l̇.
+    # Step 1b(i): the matrix that turns a row's gradient l̇ into its influence φ ∝ H⁻¹l̇ on θ.
     influence = once(influence_map, pilot, context.focus)
     # Step 1b(ii): u, the direction in which the pilot's influences vary most.
     u = once(leading_eigenvector, influence, pilot.meat)
-    # Step 1b(iii): S = uᵀφ for all N rows. The same pass works out their π.
+    # Step 1b(iii): S = uᵀφ and π for all N rows, worked out as `sort_rows` reads each batch.
     scores = once(score_rows, problem, pilot, rules, u, influence, needs, context.keep_gradient)
     # Step 1b(iv): order the rows by S, and cut them into strata with probabilities Π_j, sizes n_j.
-    masses = context.masses(probabilities)
+    masses = context.masses(probabilities)  # a rule's name, or a user's N masses
     cdf = once(sort_rows, problem.rows, scores, masses, stratified, context.mixing)
     cuts = cut_strata(cdf, strata, n, k)
 
