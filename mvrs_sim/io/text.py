@@ -51,9 +51,10 @@ class TextFile:
         line, rest = 1, b""
         for piece in _unix_newlines(self._utf8()):
             if b"\0" in piece:
+                line += (rest + piece.partition(b"\0")[0]).count(b"\n")
                 raise InputError(
-                    f"{self.path} holds binary data. Save the table as CSV, Parquet or LIBSVM;"
-                    " if it is text, set the option encoding"
+                    f"{self.path} holds binary data: line {line} has a zero byte. Save the table as"
+                    " CSV, Parquet or LIBSVM; if it is text, set the option encoding"
                 )
             text = rest + piece
             end = _end_of_last_record(text, self.delimiters.encode())

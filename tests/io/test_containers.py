@@ -230,7 +230,9 @@ def test_an_order_that_may_be_an_accident_gets_a_note():
     assert "order of its Arrow dictionary" in fit.notes[0]
 
 
-@pytest.mark.parametrize("days", [("2024-01-01", "2024-01-02"), ("1/2/2024", "2/2/2024")])
+@pytest.mark.parametrize(
+    "days", [("2024-01-01", "2024-01-02"), ("1/2/24", "2 Feb 2024"), ("01.02.2024", "16.02.2024")]
+)
 def test_dates_that_become_categories_get_a_note(days, tmp_path):
     pd.DataFrame({"v": days * 3, "y": [1.0, 6.0] * 3}).to_csv(tmp_path / "t")
     assert "dates or times as text" in fit_formula("y ~ v", tmp_path / "t", "linear").notes[0]

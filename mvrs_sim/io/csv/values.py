@@ -28,7 +28,10 @@ LOOKS_NUMERIC = re.compile(
 OTHER_MARK = {".": ",", ",": "."}
 # Only this order of year, month and day can be read without a guess.
 ISO_TIME = re.compile(r"\d{4}-\d\d-\d\d(?:[ T][\d:.]+(?P<zone>Z|[+-]\d\d(?::?\d\d)?)?)?")
-LOOKS_LIKE_TIME = re.compile(r"(\d{1,4}[-/]\w{1,3}[-/]\d{2,4}|\d\d?:\d\d|-?\d+ days?)([ T:,].*)?")
+LOOKS_LIKE_TIME = re.compile(
+    r"(\d{1,4}[-/](\d\d?|[A-Za-z]{3})[-/]\d{1,4}|\d\d?\.\d\d?\.\d{2,4}|\d\d? [A-Za-z]+ \d{4}"
+    r"|\d\d?:\d\d|-?\d+ days?)([ T:,].*)?"
+)
 
 
 def _grouped(separators: str, decimal: str) -> str:
@@ -41,7 +44,8 @@ def is_word(cell: str) -> bool:
 
 def mostly_numbers(counts: Mapping[str, int]) -> bool:
     """Whether these are a numeric column's values, going by cells or by distinct values."""
-    numbers = [count for cell, count in counts.items() if LOOKS_NUMERIC.fullmatch(cell)]
+    numeric = filter(LOOKS_NUMERIC.fullmatch, counts)
+    numbers = [counts[cell] for cell in numeric if not LOOKS_LIKE_TIME.fullmatch(cell)]
     words = [count for cell, count in counts.items() if is_word(cell)]
     return bool(numbers) and (sum(numbers) >= sum(words) or len(numbers) > len(words))
 
