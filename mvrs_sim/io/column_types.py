@@ -39,9 +39,8 @@ def settled(name: str, column: pa.ChunkedArray) -> pa.ChunkedArray:
     if types.is_dictionary(type_):
         chunks = [_with_settled_levels(name, chunk) for chunk in column.chunks]
         return pa.chunked_array(chunks) if chunks else column
-    if isinstance(type_, pa.BaseExtensionType) and not type_.extension_name.startswith("pandas."):
-        stored = pa.chunked_array([chunk.storage for chunk in column.chunks], type_.storage_type)
-        return stored.cast(pa.bool_()) if type_ == pa.bool8() else settled(name, stored)
+    if type_ == pa.bool8():
+        return column.cast(pa.int8()).cast(pa.bool_())
     if type_ == pa.string_view() or type_ in _BYTES or types.is_fixed_size_binary(type_):
         with suppress(pa.ArrowInvalid):  # bytes that are not text can still be labels
             return column.cast(pa.large_string())

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from mvrs_sim.errors import InputError
 from mvrs_sim.io.arrays import check_aligned
@@ -20,6 +21,8 @@ from mvrs_sim.io.source import Key, Source, T, Use, chunk_rows, select_chunks, s
 def open_frame(data: Any) -> Source:
     if _library(data) in ("dask", "dask_expr") and hasattr(data, "columns"):
         return DaskSource(data)
+    if isinstance(data, pa.RecordBatch):
+        data = pa.table(data)
     if isinstance(data, Mapping):
         try:
             data = pd.DataFrame(data)
@@ -86,7 +89,8 @@ class DaskSource(Source):
 
     def prepare(self, uses: Mapping[str, Use]) -> None:
         # One graph for all passes: Dask may choose other partitions for another set of columns.
-        self.partitions = self.frame[[c for c in self.frame.columns if str(c) in uses]].to_delayed()
+        labels = [label for label in self.frame.columns if str(label) in uses]
+        self.partitions = _with_objects_kept(self.frame, labels)[labels].to_delayed()
         self.n_parts = len(self.partitions)
 
     def read(self, part: int, columns: Sequence[str]) -> Iterator[pa.Table]:
@@ -105,6 +109,21 @@ class DaskSource(Source):
         run = dask.delayed(_run_on_partition)
         results = [run(job, part, self.partitions[part]) for part in self.parts_holding(only)]
         return chain.from_iterable(dask.compute(*results))
+
+
+def _with_objects_kept(frame: Any, labels: Sequence[Any]) -> Any:
+    """`from_pandas` makes text of Python's numbers, booleans and dates. Undo that, if it is all."""
+    import dask
+    import dask.dataframe as dd
+
+    if type(frame.expr).__name__ != "FromPandas":
+        return frame
+    original = frame.expr.operand("frame").loc[:, labels]
+    objects = (column for _, column in original.items() if column.dtype == np.dtype(object))
+    if all(pd.api.types.infer_dtype(column) == "string" for column in objects):
+        return frame
+    with dask.config.set({"dataframe.convert-string": False}):
+        return dd.from_pandas(original, frame.npartitions, sort=frame.expr.operand("sort"))
 
 
 def _run_on_partition(job: list, part: int, partition: pd.DataFrame) -> list:
@@ -145,7 +164,7 @@ def _from_polars(frame: Any, positions: Sequence[int]) -> pa.Table:
         if series.dtype == pl.Object:
             return to_arrow(pd.Series(series.to_list(), name=series.name, dtype=object))
         if str(series.dtype).endswith("Int128"):  # which Arrow lacks
-            series = series.cast(pl.Decimal(38, 0))
+            return _without_a_type(pd.Series(series.to_list(), dtype=object))
         # Unlike an Enum's, the order of a Categorical's levels means nothing.
         table = (series.cast(pl.String) if series.dtype == pl.Categorical else series).to_frame()
         table = table.to_arrow()
@@ -181,7 +200,11 @@ def _without_a_type(series: pd.Series) -> pa.Array:
     held = set(map(type, series.dropna()))
     if any(issubclass(type_, complex | np.complexfloating) for type_ in held):
         raise InputError(f"column {series.name!r} holds complex numbers, which cannot be used")
-    if any(issubclass(type_, Real | Decimal | np.bool_) for type_ in held):
+    text = pa.array(series.astype("string"))
+    numeric = any(issubclass(type_, Real | Decimal | np.bool_) for type_ in held)
+    if numeric and not pc.any(pc.match_substring_regex(text, r"^0\d")).as_py():  # 06 is a code
+        with suppress(pa.ArrowInvalid):
+            return text.cast(pa.int64())
         with suppress(TypeError, ValueError, OverflowError):
             return pa.array(series.to_numpy(float, na_value=np.nan))
-    return pa.array(series.astype("string"))
+    return text

@@ -97,8 +97,14 @@ class Source(ABC):
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *exception: object) -> None:
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
         self.close()
+        # Arrow has more types than it has functions for.
+        if isinstance(error, pa.ArrowInvalid | pa.ArrowNotImplementedError | pa.ArrowTypeError):
+            raise InputError(
+                f"a column in the formula has a type or value that cannot be used ({error})."
+                " Convert it to numbers or text"
+            ) from error
 
 
 def select_chunks(

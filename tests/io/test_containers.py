@@ -137,9 +137,8 @@ def containers(column, folder):
             folder / "keys": lambda path: frame.to_parquet(path, partition_cols=["v"]),
             csv: frame.to_csv,
         }
-        with dask.config.set({"dataframe.convert-string": False}):
-            if getattr(column.dtype, "isnative", True):  # or older pandas cannot split it
-                yield "Dask", dd.from_pandas(frame, npartitions=2, sort=False)
+        if getattr(column.dtype, "isnative", True):  # or older pandas cannot split it
+            yield "Dask", dd.from_pandas(frame, npartitions=2)
     elif isinstance(column, pl.Series):
         frame = pl.DataFrame({"v": column, "y": y})
         write = {
@@ -221,6 +220,12 @@ def test_decimals_become_the_nearest_floats(type_):
     exact = [Decimal(cents) / 100 for cents in range(-2000, 2000)]
     column = pa.chunked_array([pa.array(exact, type_)]).slice(3)
     assert_array_equal(settled("v", column), [float(value) for value in exact[3:]])
+
+
+def test_what_arrow_cannot_do_gets_our_own_error():
+    times = pa.array([1, 2, 1], pa.timestamp("s", "Nowhere/Land"))
+    with pytest.raises(InputError):
+        design(pa.table({"v": times, "y": [1, 2, 3]}), "I(v.dt.hour)")
 
 
 def test_an_order_that_may_be_an_accident_gets_a_note():

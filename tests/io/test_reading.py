@@ -110,6 +110,8 @@ SAVED_AS = {
     "two bzip2 streams": lambda f: in_two_streams(f, bz2, b""),
     "DOS's last byte": lambda f: text(f) + "\x1a",
     "UTF-32 with four zeros in a row": lambda f: text(f.assign(s="aĀ")).encode("utf-32"),
+    "a space after a cell of two lines": lambda f: text(f.assign(s="a\nb")).replace('b"', 'b" '),
+    "a semicolon in every row": lambda f: text(f.assign(**{"s;t": "a;b"})),
     "a long cell": lambda f: text(with_cell(f.assign(s="a"), 350, "s", "w" * 140_000)),
     "a cell of many lines": lambda f: text(with_cell(f.assign(s="a"), 350, "s", "w\n" * 1500)),
     "inch marks among cells of several lines": lambda f: text(

@@ -47,7 +47,8 @@ def records(block: TextBlock, delimiter: str) -> Iterator[Record]:
             end = reader.line_num
             if end > start + 1:
                 # An unclosed quote would swallow the rows below it.
-                next(csv.reader(lines[start:end], reader.dialect, strict=True))
+                trimmed = (re.sub(r'" +(?=[\n,;|\t])', '"', line) for line in lines[start:end])
+                next(csv.reader(trimmed, reader.dialect, strict=True))
             cells = [cell.strip() for cell in cells]
             if any(cells):
                 yield Record(cells, block.line + start, block.line + end)
@@ -59,7 +60,8 @@ def records(block: TextBlock, delimiter: str) -> Iterator[Record]:
 def find_layout(start: TextBlock, options: ReadOptions, formula: str = "") -> Layout:
     """Work out the layout from a file's first block. The formula tells header from title."""
     start = from_line(start, 1 + (options.skip or 0))
-    delimiter = options.delimiter or _find_delimiter(start)
+    mentioned = {*re.findall(r"[^\W\d][\w.]*", formula), *re.findall(r"`(.+?)`", formula)}
+    delimiter = options.delimiter or _find_delimiter(start, mentioned)
     rows = list(islice(records(start, delimiter), SAMPLE_ROWS))
     if not rows:
         raise InputError("the file holds no rows")
@@ -67,7 +69,7 @@ def find_layout(start: TextBlock, options: ReadOptions, formula: str = "") -> La
     top = _rows_above_data(rows, width)
     if options.skip is not None:
         top = rows[:1] if options.header or top else []
-    header = _find_header(top, rows, width, options.header, formula)
+    header = _find_header(top, rows, width, options.header, mentioned)
     if header is None:
         numbered = (row for row in rows if any(map(LOOKS_NUMERIC.fullmatch, row.cells)))
         first = rows[0] if options.skip is not None else next(numbered, rows[0])
@@ -95,7 +97,7 @@ def _usual_width(rows: Sequence[Record]) -> tuple[int, int]:
     return max(Counter(len(row.cells) for row in rows).items(), key=lambda item: item[::-1])
 
 
-def _find_delimiter(start: TextBlock) -> str:
+def _find_delimiter(start: TextBlock, mentioned: set[str]) -> str:
     # Without quoted text, a wrong candidate cannot trip over a quote.
     sample = start.text[: start.text.find(b"\n", 1 << 20) + 1 or None]
     unquoted = re.sub(rb'"(?<![^\s;|,]")(?:[^"]++|"")*+"', b"text", sample).replace(b'"', b"")
@@ -105,7 +107,11 @@ def _find_delimiter(start: TextBlock) -> str:
         divided = [row for row in rows if len(row.cells) > 1]
         return _usual_width(divided)[1] / len(rows) if divided else 0
 
-    best = max(DELIMITERS, key=regularity)
+    def merit(delimiter: str) -> tuple[float, int]:
+        names = sample.partition(b"\n")[0].decode().split(delimiter)
+        return regularity(delimiter), len(mentioned.intersection(n.strip(' "') for n in names))
+
+    best = max(DELIMITERS, key=merit)
     return " " if regularity(best) < 0.25 and regularity(" ") > 0.5 else best
 
 
@@ -122,12 +128,15 @@ def _rows_above_data(rows: Sequence[Record], width: int) -> Sequence[Record]:
 
 
 def _find_header(
-    top: Sequence[Record], rows: Sequence[Record], width: int, stated: bool | None, formula: str
+    top: Sequence[Record],
+    rows: Sequence[Record],
+    width: int,
+    stated: bool | None,
+    mentioned: set[str],
 ) -> Record | None:
     """Pick the header among the `top` rows or, if its names are numbers, the row after them."""
     if stated is False:
         return None
-    mentioned = {*re.findall(r"[^\W\d][\w.]*", formula), *re.findall(r"`(.+?)`", formula)}
 
     def merit(row: Record) -> tuple[int, bool, bool]:
         names = len(mentioned.intersection(row.cells))
