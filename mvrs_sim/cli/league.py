@@ -17,7 +17,7 @@ LOGISTIC_CASES = [
     *("mzNormal", "nzNormal", "ueNormal", "EXP", "heterogeneous", "misspecified"),
     *("T3", "rare", "covertype", "adult"),
 ]
-R, N, TIMED_FITS = 400, 100_000, 5
+R, N, TIMED_FITS = 400, 100_000, 9
 # Methods that stand apart are slow, and differ from the others by orders of magnitude.
 SHARE_OF_R_APART = 0.1
 _SETTINGS: dict[str, Any] = {"n0": 500, "n": 1000, "unsuited": "skip"}
@@ -75,9 +75,10 @@ def _studies(
     # unif has only n rows, so unif_n0_plus_n stands in for it.
     names = dict.fromkeys(x for x in [*definitions("sampler"), *options.sampler] if x != "unif")
     field = configure(case=options.case or [*LOGISTIC_CASES, "linear"], sampler=[*names], **own)
-    if [method.name for method in field.sampler] != list(dict.fromkeys(field.config["sampler"])):
+    if len(field.sampler) > len(field.config["sampler"]):
         raise InputError("the league takes one value of each of a sampler's settings")
     read_more = {x.name for x in field.sampler if traits(x.build()).reads != "sample"}
+    read_more.add("negative")  # It keeps every row of the rarer class.
     entries = {
         name: {"plus_n0": True} if "plus_n0" in definition else {}
         for name, definition in field.config["sampler"].items()

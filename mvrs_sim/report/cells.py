@@ -74,6 +74,14 @@ def control_note(cells: pd.DataFrame) -> str:
     return f"A control variate sharpens the MSE (mse_cv) of {listing(names)}."
 
 
+def on_frontier(timed: pd.DataFrame) -> pd.Series:
+    """Marks the cells that no other of their case beats in both time and error."""
+    by_speed = sharpest(timed).dropna(subset=["median", "mse"]).sort_values(["median", "mse"])
+    best = by_speed["mse"] == by_speed.groupby("case")["mse"].cummin()
+    first_to_reach = ~by_speed.duplicated(["case", "mse"])
+    return (best & first_to_reach).reindex(timed.index, fill_value=False)
+
+
 def setting_text(value: object) -> str:
     """A setting as it would be typed, or "" for a cell that does not have it."""
     if isinstance(value, float):

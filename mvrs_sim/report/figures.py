@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from mvrs_sim.report import style
-from mvrs_sim.report.cells import further_keys, setting_text, sharpest, takes_no_n
+from mvrs_sim.report.cells import further_keys, on_frontier, setting_text, sharpest, takes_no_n
 from mvrs_sim.report.labels import method_label
 
 _AXIS_LABELS = {
@@ -83,7 +83,10 @@ def measure_figure(
 
 
 def error_time_figure(timed: pd.DataFrame) -> Figure:
-    """Draw MSE against the median time of one fit, joining a sampler's refinements."""
+    """Draw MSE against the median time of one fit, joining a sampler's refinements.
+
+    Among many methods, those that no other beats in both are named in the panel.
+    """
     timed = sharpest(timed.reset_index(drop=True))
     has_refined = bool(timed["refine"].any())
     series = _series(timed, along="refine", vary_fill=False)  # Here a fill means refined.
@@ -98,6 +101,8 @@ def error_time_figure(timed: pd.DataFrame) -> Figure:
                 continue
             for label, path, look in _within(series, cells):
                 legend[label] = _draw_path(axes, path, look, has_refined)
+            if len(series) > _MOST_LINES_IN_A_LEGEND:
+                _name_frontier(axes, cells[on_frontier(cells) & (cells["mse"] > 0)])
             axes.set(xlabel="Time of one fit (ms)", xscale="log")
             _measure_axis(axes, "y", cells[cells["mse"] > 0], "mse")
             style.plain_log_ticks(axes.xaxis)
@@ -105,6 +110,8 @@ def error_time_figure(timed: pd.DataFrame) -> Figure:
         if has_refined:
             legend["not refined"] = _key(linestyle="", marker="o", markerfacecolor="white")
             legend["refined"] = _key(linestyle="", marker="o")
+        order = [*(line.label for line in series), *legend]
+        legend = {label: legend[label] for label in order if label in legend}
         style.add_legend(figure, legend, wide=len(series) > timed["sampler"].nunique())
     return figure
 
@@ -233,7 +240,7 @@ def _draw_path(axes: Axes, path: pd.DataFrame, look: dict[str, Any], has_refined
         median,
         path["mse"],
         yerr=_BAR_ERRORS * path["mse_mcse"],
-        xerr=[median - q1, q3 - median],
+        xerr=[median - q1, q3 - median] if has_refined else None,
         linewidth=0.7,
         elinewidth=0.4,
         capsize=0,
@@ -243,6 +250,14 @@ def _draw_path(axes: Axes, path: pd.DataFrame, look: dict[str, Any], has_refined
         plain = path["refine"] == 0
         axes.plot(median[plain], path["mse"][plain], markerfacecolor="white", zorder=3, **look)
     return bars.lines[0]
+
+
+def _name_frontier(axes: Axes, frontier: pd.DataFrame) -> None:
+    """Join the points, and list them from the fastest in the corner that they leave empty."""
+    frontier = frontier.sort_values("median")
+    axes.plot(1000 * frontier["median"], frontier["mse"], color="#bbbbbb", zorder=1)
+    names = "\n".join(map(method_label, frontier["sampler"]))
+    axes.text(0.02, 0.02, names, transform=axes.transAxes, fontsize=6.5, color="#555555")
 
 
 def _mark_failures(axes: Axes, cells: pd.DataFrame) -> None:

@@ -33,10 +33,15 @@ _INTRODUCTION = (
     "another in a case if the 95% interval of the ratio of their MSEs lies below 1. Failed fits "
     "are left out of the means, which flatters a method that often fails."
 )
+_TIME = (
+    "A grey line joins the methods that no other beats in both time and error, going by these "
+    "estimates, and the panel lists them from the fastest. The times are those of this package's "
+    "code, in which MVRS has had more tuning than its rivals."
+)
 _APART = (
     "These methods use the gradient of all rows, or fit many more rows than the others, so they "
-    f"are not ranked with them. {method_label(MVRS)} stands beside them for comparison. The full "
-    "fit, which has no error against itself, is then a vertical line."
+    f"are not ranked with them. {method_label(MVRS)} stands beside them for comparison. A "
+    "fit with no error, as the full fit has against itself, is a vertical line."
 )
 
 
@@ -80,7 +85,9 @@ def write_league(
                 text=_case_text(standings) | failure_text(ranked),
                 tables=[by_case],
             ),
-            Section("Error against time", link="Time", figures=paths["error_time"]),
+            Section(
+                "Error against time", link="Time", paragraphs=[_TIME], figures=paths["error_time"]
+            ),
             Section(
                 "Methods that use more of the data",
                 link="More of the data",
@@ -132,7 +139,7 @@ def _ranking(standings: pd.DataFrame) -> Table:
     ratios = standings.pivot(index="sampler", columns="case", values="over_uniform")
     ratios = ratios[standings["case"].unique()]
     counted = select(standings, target="full", sampler=UNIFORM).dropna(subset="mse")["case"]
-    mean = np.exp(np.log(ratios[counted]).mean(axis=1, skipna=False))
+    mean = np.exp(np.log(ratios[counted] if len(counted) else ratios).mean(axis=1, skipna=False))
     fits = standings.groupby("sampler")[["failed", "R"]].sum()
     values = pd.DataFrame({"rank": mean.rank(method="min"), "mean": mean}).join(ratios)
     values = values.assign(failed=fits["failed"] / fits["R"]).sort_values("rank").reset_index()
@@ -159,9 +166,8 @@ def _heading(case: str) -> str:
 
 
 def _cell_table(name: str, results: Results, cells: pd.DataFrame) -> Table:
-    names = naming(cells, "n")
     shown = {
-        **names,
+        **naming(cells, "n"),
         "MSE": with_errors(sharpest(cells), "mse"),
         f"÷ {method_label(MVRS)}": with_errors(cells, "over_mvrs"),
         "Coverage %": (100 * cells["coverage"]).map(number),
@@ -170,8 +176,8 @@ def _cell_table(name: str, results: Results, cells: pd.DataFrame) -> Table:
         "Failed": cells["failed"],
     }
     caption = (
-        f"{mse_note(cells)} The target is the full fit, but for the linear model the true "
-        f"coefficients. {cost_note(cells)} A time is the median of fits alone on one thread. "
+        f"{mse_note(cells)} The linear model's target is its true coefficients, and the others' "
+        f"is the full fit. {cost_note(cells)} A time is the median of fits alone on one thread. "
         f"{sizes_note(results)}"
     )
     return Table(name, caption, cells.drop(columns=["cell", "baseline_cell"]), pd.DataFrame(shown))
@@ -183,7 +189,11 @@ def _headlines(results: Results, standings: pd.DataFrame) -> Iterator[str]:
         found = {case: _match(results, case, sampler, rival)[2] for case in cases}
         clauses = [
             f"{words} on {listing(map(short_case_label, where))}"
-            for result, words in [("wins", "wins"), ("loses", "loses"), ("level", "is level")]
+            for result, words in [
+                ("wins", "wins"),
+                ("loses", "loses"),
+                ("level", "is not clearly different"),
+            ]
             if (where := [case for case in cases if found[case] == result])
         ]
         if clauses:

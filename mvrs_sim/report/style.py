@@ -14,14 +14,13 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
-from matplotlib.markers import MarkerStyle
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from mvrs_sim.report.labels import METHODS, case_label
 from mvrs_sim.report.tables import file_name
 
 # Okabe and Ito's colours, then Paul Tol's. Markers tell methods apart without any colour. A
-# tuple is a marker's points, its kind (0 a polygon, 1 a star, 2 an asterisk) and its angle.
+# tuple is a marker's points, its kind (0 a polygon, 1 a star) and its angle.
 _LOOKS: dict[str, tuple[str, Any]] = {
     "unif": ("#56B4E9", "o"),
     "mvrs_u": ("#0072B2", "s"),
@@ -37,18 +36,18 @@ _LOOKS: dict[str, tuple[str, Any]] = {
     "unif_n0_plus_n": ("#332288", "h"),
     "mvrs_u_pooled": ("#004488", (4, 1, 45)),
     "mvrs_o_pooled": ("#CC3311", (4, 1, 0)),
-    "osmac": ("#997700", "1"),
-    "osmac_l": ("#DDAA33", "2"),
-    "unweighted": ("#225555", "3"),
-    "unweighted_l": ("#33BBEE", "4"),
-    "mscle": ("#EE3377", "+"),
-    "lcc": ("#661100", "x"),
-    "case_control": ("#CC6677", (5, 2, 0)),
+    "osmac": ("#997700", (3, 0, 45)),
+    "osmac_l": ("#DDAA33", (3, 0, 195)),
+    "unweighted": ("#225555", (4, 0, 22)),
+    "unweighted_l": ("#33BBEE", (4, 0, 67)),
+    "mscle": ("#EE3377", (7, 1, 0)),
+    "lcc": ("#661100", (3, 1, 90)),
+    "case_control": ("#CC6677", (5, 0, 90)),
     "slev": ("#6699CC", (5, 0, 180)),
     "oss": ("#228833", "8"),
-    "negative": ("#994455", "_"),
-    "one_step": ("#EE7733", "|"),
-    "averaging": ("#666633", (8, 2, 0)),
+    "negative": ("#994455", (3, 0, 15)),
+    "one_step": ("#EE7733", (7, 0, 0)),
+    "averaging": ("#666633", (6, 1, 30)),
     "default": ("#882255", "*"),
     "full": ("#666666", "d"),
 }
@@ -104,21 +103,13 @@ def looks(samplers: Iterable[str]) -> dict[str, dict[str, Any]]:
     return {name: {"color": colour, "marker": marker} for name, (colour, marker) in pairs.items()}
 
 
-def cycle() -> list[dict[str, Any]]:
-    """Looks for series that are not methods."""
-    colours = ["#004488", "#BB5566", "#997700", "#225555"]
-    return [{"color": x, "marker": marker} for x, marker in zip(colours, "osD^", strict=True)] * 8
-
-
 def variant(look: dict[str, Any], number: int, vary_fill: bool = True) -> dict[str, Any]:
     """The look of one of a method's several series.
 
     A lone point has no line to dash, so the marker's fill differs too, and then its size.
     """
-    marker = look["marker"]
-    fills = _FILLS if isinstance(marker, str) else _FILLS[:2]  # Only those can be half filled.
-    if not (vary_fill and MarkerStyle(marker).is_filled()):
-        fills = _FILLS[:1]
+    # Matplotlib can half fill only the markers that have names.
+    fills = _FILLS[: 1 if not vary_fill else None if isinstance(look["marker"], str) else 2]
     step, fill = divmod(number, len(fills))
     dash = _DASHES[number] if number < len(_DASHES) else (0, (6, 1, *[1, 1] * (number - 2)))
     size = (6 if vary_fill else 4) + 3 * step

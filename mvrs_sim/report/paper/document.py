@@ -28,7 +28,8 @@ _RULES = (
 )
 _READING = (
     "Bars span two Monte Carlo standard errors each way, and a pale band is the asymptotic MSE of "
-    "Theorem 1. Published numbers are those of the paper's five tables; none is read off its "
+    "Theorem 1, which takes the full fit for the pilot. "
+    "Published numbers are those of the paper's five tables; none is read off its "
     "figures.",
     "Covertype is by Blackard (1998), doi:10.24432/C50K5N, and SUSY by Whiteson (2014), "
     "doi:10.24432/C54606. Both are from the UCI Machine Learning Repository, CC BY 4.0.",

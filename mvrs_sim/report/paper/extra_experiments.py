@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from mvrs_sim.report.cells import further_keys, in_order, select, sharpest
+from mvrs_sim.report.cells import further_keys, in_order, on_frontier, select, sharpest
 from mvrs_sim.report.labels import case_label, method_label
 from mvrs_sim.report.page import Text
 from mvrs_sim.report.pairing import mse_ratio, with_timings
@@ -70,12 +70,8 @@ def refinement_text(results: Results) -> Text:
 
 
 def _timed(results: Results) -> pd.DataFrame:
-    """Mark the frontier: cells that no other of their case beats in both time and error."""
     cells = in_order(with_timings(results))
-    by_speed = sharpest(cells).dropna(subset=["median", "mse"]).sort_values(["median", "mse"])
-    best = by_speed["mse"] == by_speed.groupby("case")["mse"].cummin()
-    first_to_reach = ~by_speed.duplicated(["case", "mse"])
-    return cells.assign(frontier=(best & first_to_reach).reindex(cells.index, fill_value=False))
+    return cells.assign(frontier=on_frontier(cells))
 
 
 def _case_sentences(results: Results, cells: pd.DataFrame) -> Iterator[str]:

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import cycle
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +16,10 @@ from mvrs_sim.report.paper.claims import Claim
 from mvrs_sim.report.paper.verdicts import Check, Verdict, case_verdicts, claim_verdict
 
 _MOST_CASES_NAMED = 3
+_LOOKS: list[dict[str, Any]] = [
+    {"color": colour, "marker": marker}
+    for colour, marker in zip(["#004488", "#BB5566", "#997700", "#225555"], "osD^", strict=True)
+]
 _OTHER_CHOICES = {"color": "#aaaaaa", "marker": ".", "markersize": 2}
 
 
@@ -80,11 +86,11 @@ class Finding:
             series=values["comparison"].where(values["variant"] == "", ""),
         )
         with style.styled():
-            height = 0.9 + 0.18 * len(cases) + 0.025 * len(values)
+            height = 1.1 + 0.18 * len(cases) + 0.025 * len(values)
             figure = Figure(figsize=(6.8, height), layout="constrained")
             axes, legend = figure.add_subplot(), {}
             for (name, rows), look in zip(
-                values.groupby("series", sort=False), style.cycle(), strict=False
+                values.groupby("series", sort=False), cycle(_LOOKS), strict=False
             ):
                 bars = np.abs(rows[["lower", "upper"]].to_numpy().T - rows["ratio"].to_numpy())
                 look = (look if name else _OTHER_CHOICES) | {"linestyle": "", "capsize": 0}
@@ -92,12 +98,16 @@ class Finding:
                 legend[label] = axes.errorbar(rows["ratio"], rows["y"], xerr=bars, **look).lines[0]
             axes.axvline(1, color="#555555", linewidth=0.8)
             low, high = self.checks[0].low, self.checks[0].high
-            ends = pd.Series([*values["lower"], *values["upper"], 1, low or 1, high]).dropna()
-            left, right = ends.min() / 1.03, ends[np.isfinite(ends)].max() * 1.03
+            # A very wide interval must not squeeze the others.
+            centres = pd.Series([*values["ratio"], 1, low or 1, high if high < np.inf else 1])
+            left = max(centres.min() / 1.5, min(centres.min(), values["lower"].min())) / 1.03
+            right = min(centres.max() * 1.5, max(centres.max(), values["upper"].max())) * 1.03
             needed = axes.axvspan(max(low, left), min(high, right), color="#e3f0e3", zorder=0)
             axes.set(xlim=(left, right), ylim=(len(cases) - 0.5, -0.5), xlabel="Ratio")
             axes.set_yticks(range(len(cases)), list(map(short_case_label, cases)))
+            axes.set_yticks(np.arange(len(cases)) + 0.5, minor=True)
             axes.grid(False, axis="y")
+            axes.grid(True, "minor", "y", color="#cccccc")
             if right > 2 * left:
                 axes.set_xscale("log")
                 style.plain_log_ticks(axes.xaxis)

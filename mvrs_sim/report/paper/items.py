@@ -26,6 +26,7 @@ class Item:
     figure: Literal["mse", "estimated", "time", None] = "mse"
     text: Callable[[Results], Text] = lambda results: {}
     x: str | None = None  # The figure's axis, if the default will not do.
+    not_drawn: tuple[str, ...] = ()  # Methods that only the table has.
 
     @property
     def heading(self) -> Section:
@@ -56,7 +57,9 @@ class Item:
         elif self.figure:
             x = self.x if self.x in settings(results.summary) else None
             estimated = self.figure == "estimated"
-            figure = measure_figure(results.summary, x=x, estimated=estimated, not_run=not_run)
+            cells = results.summary[~results.summary["sampler"].isin(self.not_drawn)]
+            cells = results.summary if cells.empty else cells
+            figure = measure_figure(cells, x=x, estimated=estimated, not_run=not_run)
         if self.figure:
             paths = style.save(figure, figures, self.preset, warning)
         text = self.text(results) | failure_text(results)
@@ -124,6 +127,7 @@ _ITEMS = [
         "The share of rows that IBOSS shortlists",
         _MSE,
         x="sampler.iboss.share",
+        not_drawn=("unif", "mvrs_u", "opt"),
     ),
     Item(
         "error_time",
