@@ -233,9 +233,9 @@ def _draw_path(axes: Axes, path: pd.DataFrame, look: dict[str, Any], has_refined
             median.iloc[0], color=look["color"], linestyle=look.get("linestyle", "--")
         )
     if not has_refined:
-        look = {"linestyle": "", "markersize": 5.5} | look
+        look = look | {"linestyle": "", "markersize": look["markersize"] + 1}
     if sampler == "default":
-        look = look | {"markersize": look.get("markersize", 4) + 7, "zorder": 4}
+        look = look | {"markersize": look["markersize"] + 7, "zorder": 4}
     bars = axes.errorbar(
         median,
         path["mse"],

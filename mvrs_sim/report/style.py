@@ -100,7 +100,11 @@ def looks(samplers: Iterable[str]) -> dict[str, dict[str, Any]]:
         offered = [*_SPARE_MARKERS[start:], *_SPARE_MARKERS, *(x for _, x in _LOOKS.values())]
         taken = {marker for _, marker in pairs.values()}
         pairs[name] = colour, next((x for x in offered if x not in taken), offered[0])
-    return {name: {"color": colour, "marker": marker} for name, (colour, marker) in pairs.items()}
+    return {
+        # Matplotlib draws a tuple's marker smaller.
+        name: {"color": colour, "marker": marker, "markersize": 4 if isinstance(marker, str) else 6}
+        for name, (colour, marker) in pairs.items()
+    }
 
 
 def variant(look: dict[str, Any], number: int, vary_fill: bool = True) -> dict[str, Any]:

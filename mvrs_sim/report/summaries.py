@@ -31,7 +31,7 @@ def summary_table(results: Results) -> Table:
     if cells["gain"].notna().any():
         shown["Gain %"] = with_errors(cells, "gain", scale=100)
     shown["Coverage %"] = (100 * cells["coverage"]).map(number)
-    shown |= costs(cells) | ({"Failed": cells["failed"]} if cells["failed"].any() else {})
+    shown |= costs(cells) | _failed(cells)
     notes = [mse_note(cells), gain_note(cells), "Coverage is that of 95% intervals."]
     notes += [cost_note(cells), sizes_note(results)]
     caption = " ".join(filter(None, notes))
@@ -55,15 +55,15 @@ def by_method(results: Results, measure: str = "mse") -> Frames:
     aligned &= not rows[keys].isna().any(axis=None)
     if not aligned or cells["sampler"].nunique() > _MOST_METHOD_COLUMNS:
         shown = naming(cells) | {"MSE" if measure == "mse" else f"Mean {measure}": texts}
-        return cells.drop(columns="cell"), pd.DataFrame(shown | {"Failed fits": cells["failed"]})
+        return cells.drop(columns="cell"), pd.DataFrame(shown | _failed(cells))
     place = rows.groupby(["case", *keys], sort=False).ngroup()
     first = rows.groupby(place).first()
-    columns = [first["case"].map(case_label).rename("Case")]
+    columns = [first["case"].map(case_label).rename("Case")] if cells["case"].nunique() > 1 else []
     columns += [first[key].map(setting_text) for key in keys]
     for sampler in cells["sampler"].unique():
         own = rows["sampler"] == sampler
         columns.append(rows["text"][own].set_axis(place[own]).rename(method_label(sampler)))
-    columns.append(rows.groupby(place)["failed"].sum().rename("Failed fits"))
+    columns += [x.groupby(place).sum().rename(name) for name, x in _failed(rows).items()]
     return cells.drop(columns="cell"), pd.concat(columns, axis=1).fillna(MISSING)
 
 
@@ -87,6 +87,10 @@ def costs(cells: pd.DataFrame) -> dict[str, pd.Series]:
         for name, text in formats.items()
         if cells[name].notna().any()
     }
+
+
+def _failed(cells: pd.DataFrame) -> dict[str, pd.Series]:
+    return {"Failed fits": cells["failed"]} if cells["failed"].any() else {}
 
 
 def cost_note(cells: pd.DataFrame) -> str:

@@ -12,6 +12,7 @@ from mvrs_sim.io.spreadsheet import to_csv
 
 MISSING = "–"
 _MOST_ROWS_ON_A_PAGE = 40
+_SHRINK_TO_FIT = r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}"
 
 # A table's numbers in full, and as they are shown.
 Frames = tuple[pd.DataFrame, pd.DataFrame]
@@ -128,9 +129,10 @@ def to_latex(frame: pd.DataFrame, caption: str) -> str:
     small = r"\footnotesize\setlength{\tabcolsep}{3pt}"
     title, top = rf"\caption{{{escape(caption)}}}", [r"\toprule", header, r"\midrule"]
     if len(body) <= _MOST_ROWS_ON_A_PAGE:
-        lines = [r"% Needs \usepackage{booktabs}", r"\begin{table}[htbp]", title]
-        lines += [rf"\smallskip\centering{small}", rf"\begin{{tabular}}{{{alignment}}}", *top]
-        lines += [*body, r"\bottomrule", r"\end{tabular}", r"\end{table}"]
+        lines = [r"% Needs \usepackage{booktabs,graphicx}", r"\begin{table}[htbp]", title]
+        lines += [rf"\smallskip\centering{small}", _SHRINK_TO_FIT + "{%"]
+        lines += [rf"\begin{{tabular}}{{{alignment}}}", *top, *body, r"\bottomrule"]
+        lines += [r"\end{tabular}}", r"\end{table}"]
     else:
         lines = [r"% Needs \usepackage{booktabs,longtable}", "{" + small]
         lines += [rf"\begin{{longtable}}{{{alignment}}}", rf"{title} \\", *top, r"\endfirsthead"]

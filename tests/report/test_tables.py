@@ -66,7 +66,8 @@ def test_latex_has_no_command_of_the_user():
 def test_latex_compiles(tmp_path, copies):
     table = to_latex(pd.concat([FRAME] * copies), "θ1 ± 2 × 3 ÷ 4 – k > 10")
     (tmp_path / "page.tex").write_text(
-        rf"\documentclass{{article}}\usepackage{{booktabs,longtable}}\begin{{document}}{table}"
+        rf"\documentclass{{article}}\usepackage{{booktabs,graphicx,longtable}}"
+        rf"\begin{{document}}{table}"
         r"\end{document}",
         encoding="utf-8",
     )
