@@ -33,7 +33,9 @@ _INTRODUCTION = (
     "another in a case if the 95% interval of the ratio of their MSEs lies below 1. Failed fits "
     "are left out of the means, which flatters a method that often fails."
 )
-_TIME = (
+_TARGETS = "The linear model's target is its true coefficients, and the others' is the full fit."
+_TIMES = "A time is the median of fits alone on one thread."
+_FRONTIER = (
     "A grey line joins the methods that no other beats in both time and error, going by these "
     "estimates, and the panel lists them from the fastest. The times are those of this package's "
     "code, in which MVRS has had more tuning than its rivals."
@@ -86,7 +88,10 @@ def write_league(
                 tables=[by_case],
             ),
             Section(
-                "Error against time", link="Time", paragraphs=[_TIME], figures=paths["error_time"]
+                "Error against time",
+                link="Time",
+                paragraphs=[_FRONTIER],
+                figures=paths["error_time"],
             ),
             Section(
                 "Methods that use more of the data",
@@ -175,11 +180,9 @@ def _cell_table(name: str, results: Results, cells: pd.DataFrame) -> Table:
         "Time (ms)": (1000 * cells["median"]).map(number),
         "Failed": cells["failed"],
     }
-    caption = (
-        f"{mse_note(cells)} The linear model's target is its true coefficients, and the others' "
-        f"is the full fit. {cost_note(cells)} A time is the median of fits alone on one thread. "
-        f"{sizes_note(results)}"
-    )
+    targets = _TARGETS * (cells["target"].nunique() > 1)
+    notes = [mse_note(cells), targets, cost_note(cells), _TIMES, sizes_note(results)]
+    caption = " ".join(filter(None, notes))
     return Table(name, caption, cells.drop(columns=["cell", "baseline_cell"]), pd.DataFrame(shown))
 
 

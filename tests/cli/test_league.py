@@ -1,6 +1,5 @@
 import re
 
-import numpy as np
 import pandas as pd
 import pytest
 
@@ -9,9 +8,10 @@ from mvrs_sim.cli.league import main
 # Far better than any sampler, far worse, and one that takes more rows than it is allowed.
 ENTRIES = """
 from mvrs_sim import Estimate
+from mvrs_sim.inference.exact import full_fit
 
 def oracle(context, n, k, rng, noise, rows):
-    theta = context.fit(range(context.N)).theta
+    theta = full_fit(context.problem).theta
     return Estimate(theta + noise * rng.normal(size=len(theta)), rows=rows)
 """
 SETTINGS = {"sharp": (0.001, 1500), "blunt": (5, 1500), "greedy": (0.001, 3000)}
@@ -40,7 +40,9 @@ def test_a_quick_look_leaves_the_league_alone(out):
 
 
 def test_ranked_methods_have_equal_rows_and_the_others_stand_apart(out):
-    np.testing.assert_allclose(table(out, "by_case")["rows"], 1500, rtol=0.1)
+    rows = table(out, "by_case")["rows"]
+    # Poisson sampling falls short where, on so small a table, its probabilities reach 1.
+    assert set(rows.drop(["balanced", "lcc", "mscle"])) == {1500}
     apart = {"greedy", "negative", "one_step", "averaging", "default", "full"}
     assert set(table(out, "apart").index) == apart | {"mvrs_o"}
     assert not apart & set(table(out, "ranking").index)

@@ -69,7 +69,7 @@ class Item:
 _TRUTHS = {"full": "the full fit's coefficients", "population": "the true coefficients"}
 _MSE = "{error}"
 _TIME = (
-    "Each method is timed alone on one thread, with its own input checks, pilot, pass and fit. "
+    "Each method is timed alone on one thread, with its own pilot, pass and fit. "
     "Speed-ups are over FULL. The published times are those of R code on another machine."
 )
 _COEFFICIENTS = (
