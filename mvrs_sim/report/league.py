@@ -212,7 +212,7 @@ def _headlines(results: Results, standings: pd.DataFrame) -> Iterator[str]:
         if row["failed"]:
             yield (
                 f"On {short_case_label(row['case'])}, {row['failed']} of {row['R']} fits of "
-                f"{method_label(MVRS)} fail, and its MSE is that of the others."
+                f"{method_label(MVRS)} fail, and are left out of its MSE."
             )
 
 

@@ -154,7 +154,7 @@ def test_users_text_stays_text_in_the_page(out, tmp_path):
     write_report({"omvrs": results}, tmp_path / "report")
     page = (tmp_path / "report" / "report.html").read_text("utf-8")
     assert "<script>" not in page
-    assert page.count("&lt;script&gt;") == 4 + 1
+    assert page.count("&lt;script&gt;") == 4 + 1 + 1  # rows, the caption and the reason
 
 
 @pytest.mark.parametrize(

@@ -27,8 +27,8 @@ _RULES = (
     "one. It holds in a case if every ratio's 95% interval lies in the range that it needs."
 )
 _READING = (
-    "Bars span two Monte Carlo standard errors each way, and a pale band is the asymptotic MSE of "
-    "Theorem 1, which takes the full fit for the pilot. "
+    "Bars span two Monte Carlo standard errors each way, and a thick pale line is the asymptotic "
+    "MSE of Theorem 1, which takes the full fit for the pilot. "
     "Published numbers are those of the paper's five tables; none is read off its "
     "figures.",
     "Covertype is by Blackard (1998), doi:10.24432/C50K5N, and SUSY by Whiteson (2014), "
