@@ -1,7 +1,7 @@
 """What the control variate saves, what it costs, and whether its intervals cover.
 
 A *saving* is how many times more replications the plain mean needs for the same Monte Carlo error.
-An argument below 1, such as 0.2, shortens every run by that factor.
+An argument below 1, such as 0.2, shortens the first two parts by that factor.
 """
 
 import sys
@@ -42,7 +42,7 @@ def saving_and_cost(case):
     outcomes(2 / SCALE, case=case)  # makes the table, and all that is worked out once
     with patch.object(replication, "_control", timed):
         start = perf_counter()
-        rows = [metrics.summarise(x) for x in outcomes(200, case=case).values()]
+        rows = [metrics.summarise(x) for x in outcomes(100, case=case).values()]
         seconds = perf_counter() - start
     return [(x["mse_mcse"] / x["mse_cv_mcse"]) ** 2 for x in rows], sum(spent), seconds
 
@@ -70,16 +70,18 @@ def coverage(errors, controls, R):
 
 
 def print_coverage():
-    """The plain mean of a long run has an error of its own, so its mse_cv is shown too."""
+    """The long run's plain mean has an error of its own, which lowers the coverage a little.
+
+    At this length its variance is about an eighth of that of one study of 200.
+    """
     covered, z = {50: [], 200: []}, []
-    for case in ("mzNormal", "ueNormal"):
-        for x in outcomes(10_000, case=case, N=20_000, n=1000).values():
-            fitted = x.failure == ""
-            errors = metrics.per_replication(x)["squared_error"][fitted]
-            controls = x.measure("control")[fitted]
-            z.append(np.divide(*metrics.mean_and_mcse(controls)))
-            for R, found in covered.items():
-                found.append(coverage(errors, controls, R))
+    for x in outcomes(20_000, sampler=["unif", "mvrs_o"], N=10_000, n=1000).values():
+        fitted = x.failure == ""
+        errors = metrics.per_replication(x)["squared_error"][fitted]
+        controls = x.measure("control")[fitted]
+        z.append(np.divide(*metrics.mean_and_mcse(controls)))
+        for R, found in covered.items():
+            found.append(coverage(errors, controls, R))
     pooled = {R: np.concatenate(found, axis=1) for R, found in covered.items()}
     print_table(
         ["R", "Studies", "Cover the long run's mse", "Cover its mse_cv"],
