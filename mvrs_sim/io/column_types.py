@@ -89,8 +89,11 @@ def as_meant(column: Column, field: pa.Field, categorical: bool) -> pa.ChunkedAr
 def doubts(field: pa.Field, categorical: bool) -> list[str]:
     """Notes on what `as_meant` takes for granted in a column that is used as categories."""
     if not types.is_dictionary(field.type):
-        note = f"Column {field.name!r} was saved as a pandas categorical, so it is categories."
-        return [note] if categorical and kind(field.type) == "numbers" else []
+        note = (
+            f"Column {field.name!r} was saved as a pandas categorical, but without the order of its"
+            " levels. They are sorted."
+        )
+        return [note] if categorical else []
     if categorical or _is_ordered(field) or _written_by_polars(field) or kind(field.type) != "text":
         return []
     return [

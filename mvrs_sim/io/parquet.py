@@ -11,6 +11,7 @@ import pyarrow.parquet
 
 from mvrs_sim.errors import InputError
 from mvrs_sim.io.column_types import (
+    CODED_TEXT,
     as_meant,
     doubts,
     has_values,
@@ -35,97 +36,109 @@ class ParquetSource(Source):
         self.schemas: dict[Path, pa.Schema] = {}
         for file in files:
             with _open(file) as reader:
-                if runs := list(_runs_of_row_groups(reader.metadata)):
-                    self.parts += [(file, groups) for groups in runs]
+                # An empty file's types mean nothing, so it counts only if there is no other.
+                if reader.metadata.num_rows or (file == files[-1] and not self.schemas):
+                    self.parts += [(file, run) for run in _runs_of_row_groups(reader.metadata)]
                     self.schemas[file] = reader.schema_arrow
-                schema = next(iter(self.schemas.values()), None) or reader.schema_arrow
         self.n_parts = len(self.parts)
         self.keys = {file: partition_keys(file, path) for file in self.schemas}
-        self.schema = schema
+        first = next(iter(self.schemas.values()))
         # As in a frame, pandas' index is no column; but it can be had by name.
-        index = (schema.pandas_metadata or {}).get("index_columns", [])
-        self.names = [name for name in schema.names if name not in index or _names(formula, name)]
-        self.names += {
-            key: None for keys in self.keys.values() for key in keys if key not in schema.names
-        }
-        self.notes: list[str] = []
+        index = (first.pandas_metadata or {}).get("index_columns", [])
+        keys = dict.fromkeys(key for keys in self.keys.values() for key in keys)
+        self.names = [name for name in first.names if name not in index or _names(formula, name)]
+        self.names += [key for key in keys if key not in first.names]
 
     def prepare(self, uses: Mapping[str, Use]) -> None:
-        self.from_folders = {name: self._key_values(name, use) for name, use in uses.items()}
-        self.fields = {
-            name: {file: self._field(file, name) for file in self.schemas} for name in uses
-        }
-        self.categorical, self.types = {}, {}
-        categoricals = pandas_categoricals(self.schema)
-        for name, use in uses.items():
-            fields = list(dict.fromkeys(self.fields[name].values()))
-            # Categories that Parquet has made plain numbers of stay so inside a formula's Python.
-            coded = any(pa.types.is_dictionary(field.type) for field in fields)
-            self.categorical[name] = name in categoricals and (coded or use == "term")
-            self.types[name] = self._common_type(name, fields)
-            if fields and use in ("term", "category"):
-                self.notes += doubts(fields[0], self.categorical[name])
+        self.columns = {name: _Column(name, uses[name], self.schemas, self.keys) for name in uses}
+        self.notes = [note for column in self.columns.values() for note in column.notes]
 
     def read(self, part: int, columns: Sequence[str]) -> Iterator[pa.Table]:
         file, groups = self.parts[part]
-        stored = [name for name in columns if file not in self.from_folders[name]]
-        with _open(file) as reader:
+        stored = [name for name in columns if file not in self.columns[name].keys]
+        with _open(file, [name for name in stored if self.columns[name].as_codes]) as reader:
             for batch in reader.iter_batches(chunk_rows(len(columns)), groups, stored):
-                yield pa.table({name: self._column(file, batch, name) for name in columns})
+                yield pa.table({name: self.columns[name].values(file, batch) for name in columns})
 
-    def _column(self, file: Path, batch: pa.RecordBatch, name: str) -> pa.ChunkedArray:
-        key = self.from_folders[name].get(file)
-        values = batch[name] if key is None else pa.repeat(key, len(batch))
-        column = as_meant(values, self.fields[name][file], self.categorical[name])
-        common = self.types[name]
-        if common is None or column.type == common:
+
+class _Column:
+    """Gives one column the same type in all files, whether it is in them or in a folder's name.
+
+    `common` is that type, or None if the files agree already.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        use: Use,
+        schemas: Mapping[Path, pa.Schema],
+        keys: Mapping[Path, Mapping[str, str | None]],
+    ) -> None:
+        self.name, self.use = name, use
+        self.notes: list[str] = []
+        first = next(iter(schemas.values()))
+        self.fields = {f: schema.field(name) for f, schema in schemas.items() if _has(schema, name)}
+        others = [file for file in schemas if file not in self.fields]
+        if lacking := [file for file in others if name not in keys[file]]:
+            raise InputError(f"{lacking[0]} has no column {name!r}, which other files have")
+        spelt = pa.array([keys[file][name] for file in others], pa.string())
+        values = self._parsed(spelt, pandas_type(first, name)) if others else spelt
+        self.keys = dict(zip(others, values, strict=True))
+        self.fields |= dict.fromkeys(others, pa.field(name, values.type))
+
+        fields = list(dict.fromkeys(self.fields[file] for file in schemas))
+        # Categories that Parquet has made plain numbers of stay so inside a formula's Python.
+        coded = any(pa.types.is_dictionary(field.type) for field in fields)
+        self.categorical = (coded or use == "term") and name in pandas_categoricals(first)
+        self.common = self._common_type(fields) if len(fields) > 1 else None
+        as_levels = use in ("term", "category")
+        self.notes += doubts(fields[0], self.categorical) if as_levels else []
+        # Parquet holds text as codes already, and spelling them out takes most of a read.
+        plain_text = kind(fields[0].type) == "text" and not (coded or self.categorical or others)
+        self.as_codes = as_levels and plain_text and self.common is None
+
+    def values(self, file: Path, batch: pa.RecordBatch) -> pa.ChunkedArray:
+        if self.as_codes:
+            return pa.chunked_array([batch[self.name].cast(CODED_TEXT)])
+        held = pa.repeat(self.keys[file], len(batch)) if file in self.keys else batch[self.name]
+        column = as_meant(held, self.fields[file], self.categorical)
+        if self.common is None or column.type == self.common:
             return column
         if not has_values(column):
-            return pa.chunked_array([pa.nulls(len(column), common)])
-        if kind(column.type) == kind(common):
+            return pa.chunked_array([pa.nulls(len(column), self.common)])
+        if kind(column.type) == kind(self.common):
+            options = pc.CastOptions(
+                self.common, allow_time_truncate=True, allow_float_truncate=True
+            )
             with suppress(pa.ArrowException):
-                lenient = {"allow_time_truncate": True, "allow_float_truncate": True}
-                return pc.cast(column, options=pc.CastOptions(common, **lenient))
+                return pc.cast(column, options=options)
         raise InputError(
-            f"{name} does not have the same type all through the table:"
-            f" it is {column.type} in {file}, and {common} in other files"
+            f"{self.name} does not have the same type all through the table:"
+            f" it is {column.type} in {file}, and {self.common} in other files"
         )
 
-    def _field(self, file: Path, name: str) -> pa.Field:
-        if (key := self.from_folders[name].get(file)) is not None:
-            return pa.field(name, key.type)
-        if name not in self.schemas[file].names:
-            raise InputError(f"{file} has no column {name!r}, which other files have")
-        return self.schemas[file].field(name)
-
-    def _key_values(self, name: str, use: Use) -> dict[Path, pa.Scalar]:
-        """The column's value for each file that has it only in the name of a folder."""
-        files = [
-            f for f, keys in self.keys.items() if name in keys and name not in self.schemas[f].names
-        ]
-        if not files:
-            return {}
-        values = pa.array([self.keys[file][name] for file in files], pa.string())
-        written = pandas_type(self.schema, name)
+    def _parsed(self, keys: pa.Array, written: pa.DataType | None) -> pa.Array:
+        """Read folders' names like cells of text, except that 01 is a number even inside C()."""
         if written != pa.string():
-            # Like the cells of a CSV file, except that month=01 is a number even inside C().
-            reader = ColumnReader(name, "argument" if use == "category" else use, Spelling(na=()))
+            use = "argument" if self.use == "category" else self.use
+            reader = ColumnReader(self.name, use, Spelling(na=()))
             with suppress(InputError):  # words among numbers, which stay text
-                values = reader.finish(reader.convert(values, pa.array(range(len(files)))))
+                keys = reader.finish(reader.convert(keys, pa.array(range(len(keys)))))
                 self.notes += reader.notes
-        if written is not None and values.type != pa.string():
-            values = values.cast(written, safe=False)
-        return dict(zip(files, values, strict=True))
+        return (
+            keys if written is None or keys.type == pa.string() else keys.cast(written, safe=False)
+        )
 
-    def _common_type(self, name: str, fields: Sequence[pa.Field]) -> pa.DataType | None:
-        """The type to which all files' values are brought, or None if they need no bringing."""
-        if len(fields) < 2:
-            return None
-        types = [as_meant(pa.nulls(1, f.type), f, self.categorical[name]).type for f in fields]
+    def _common_type(self, fields: Sequence[pa.Field]) -> pa.DataType | None:
+        types = [as_meant(pa.nulls(1, f.type), f, self.categorical).type for f in fields]
         common = _unified([type_ for type_ in types if type_ != pa.null()] or types)
         if len({getattr(type_, "unit", None) for type_ in types} - {None}) > 1:
-            self.notes.append(f"The files differ in the unit of {name!r}. It was read as {common}.")
+            self.notes.append(f"The files differ in the unit of {self.name!r}, now {common}.")
         return common
+
+
+def _has(schema: pa.Schema, name: str) -> bool:
+    return schema.get_field_index(name) >= 0
 
 
 def _names(formula: str, name: str) -> bool:
@@ -134,7 +147,8 @@ def _names(formula: str, name: str) -> bool:
 
 def _unified(types: Sequence[pa.DataType]) -> pa.DataType | None:
     """The widest of several types of number, or else the first file's type, as pandas takes it."""
-    if all(map(pa.types.is_dictionary, types)) and len(set(map(kind, types))) == 1:
+    categories = all(pa.types.is_dictionary(type_) and type_ != CODED_TEXT for type_ in types)
+    if categories and len(set(map(kind, types))) == 1:
         return None
     plain = [type_.value_type if pa.types.is_dictionary(type_) else type_ for type_ in types]
     # A file in which the column is empty often has it as float.
@@ -158,10 +172,10 @@ def _runs_of_row_groups(metadata: pa.parquet.FileMetaData) -> Iterator[list[int]
 
 
 @contextmanager
-def _open(file: Path) -> Iterator[pa.parquet.ParquetFile]:
+def _open(file: Path, as_codes: Sequence[str] = ()) -> Iterator[pa.parquet.ParquetFile]:
     try:
         with pa.parquet.ParquetFile(
-            file, buffer_size=READ_BUFFER_BYTES, pre_buffer=False
+            file, read_dictionary=as_codes or None, buffer_size=READ_BUFFER_BYTES, pre_buffer=False
         ) as reader:
             yield reader
     except (pa.ArrowException, OSError) as error:
