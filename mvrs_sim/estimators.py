@@ -4,9 +4,11 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from mvrs_sim.api.fit import fit
 from mvrs_sim.errors import InputError
+from mvrs_sim.io.arrays import as_matrix, as_weight
 from mvrs_sim.models import Loss, get_loss
 
 try:
@@ -22,7 +24,8 @@ except ImportError as error:
 
 __all__ = ["SubsampleClassifier", "SubsampleRegressor"]
 
-_FLOATS = (np.float64, np.float32)
+_ACCEPTED: dict[str, Any] = {"dtype": (np.float64, np.float32), "accept_sparse": "csr"}
+_WEIGHTS = ("sample_weight", "freq_weight")
 
 
 class _SubsampleEstimator(BaseEstimator):
@@ -40,35 +43,66 @@ class _SubsampleEstimator(BaseEstimator):
         self.options = options
         self.random_state = random_state
 
-    def _fit(self, X: np.ndarray, y: np.ndarray, loss: Loss) -> tuple[np.ndarray, np.ndarray]:
+    def _fit(
+        self, X: Any, y: np.ndarray, loss: Loss, weights: dict[str, Any]
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Set `result_`, and give the intercepts (m,) and slopes (m, d)."""
         # Pipelines often hold collinear dummies, so the default is a mild ridge.
-        ridge = (loss.ridge or 1 / len(X)) if self.ridge is None else self.ridge
+        weight = as_weight(len(y), **weights)
+        total = len(y) if weight is None else weight.sum()
+        ridge = (loss.ridge or 1 / total) if self.ridge is None else self.ridge
         seed = check_random_state(self.random_state).randint(2**31 - 1)
         options = self.options or {}
-        if taken := {"model", "ridge", "intercept", "seed", "offset"} & set(options):
+        if taken := {"model", "ridge", "intercept", "seed", "offset", *_WEIGHTS} & set(options):
             raise InputError(
                 f"options cannot set {min(taken)!r}; see the estimator's own arguments"
             )
         names = getattr(self, "feature_names_in_", None)
-        table = X if names is None else pd.DataFrame(X, columns=names, copy=False)
-        self.result_ = fit(
-            table, y, loss, ridge=ridge, intercept=self.fit_intercept, seed=seed, **options
+        table = (
+            X if names is None or sparse.issparse(X) else pd.DataFrame(X, columns=names, copy=False)
         )
-        theta = np.atleast_2d(self.result_.params.T)
+        self.result_ = fit(
+            table,
+            y,
+            loss,
+            ridge=ridge,
+            intercept=self.fit_intercept,
+            seed=seed,
+            **weights,
+            **options,
+        )
+        theta = np.atleast_2d(
+            np.nan_to_num(self.result_.params.T)
+        )  # an aliased column adds nothing
         lead = int(self.fit_intercept)
         return theta[:, 0] * lead, theta[:, lead:]
 
     def _eta(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
-        return validate_data(self, X, dtype=_FLOATS, reset=False) @ self.coef_.T + self.intercept_
+        X = validate_data(self, X, reset=False, **_ACCEPTED)
+        eta, gaps = X @ self.coef_.T + self.intercept_, self.result_._gaps
+        if gaps is None or self.result_.ridge:
+            return eta
+        return (eta.T + self.result_._shift(gaps, as_matrix(X)[0])).T
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
 
 
 class SubsampleRegressor(RegressorMixin, _SubsampleEstimator):
     """Linear, Poisson or gamma regression, or a `Loss` of your own, from a subsample.
 
-    `ridge` is λ as in `fit`, by default 1/N. `options` holds further arguments of `fit`, such as
-    {"sampler": "mvrs_o", "n": 2000}. After fitting, `result_` has the standard errors.
+    `ridge` is λ as in `fit`, by default 1/N, or 1/Σ weights. `options` holds further arguments of
+    `fit`, such as {"sampler": "mvrs_o", "n": 2000}. After fitting, `result_` has
+    the standard errors.
+
+    Examples
+    --------
+    >>> X = np.arange(1000.0).reshape(-1, 1)
+    >>> SubsampleRegressor().fit(X, 2 * X[:, 0]).coef_.round(3).tolist()
+    [2.0]
     """
 
     def __init__(
@@ -82,12 +116,14 @@ class SubsampleRegressor(RegressorMixin, _SubsampleEstimator):
     ):
         super().__init__(model, ridge, fit_intercept, options, random_state)
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, freq_weight: Any = None) -> Self:
+        """Fit to an array, a frame or a sparse matrix. The weights are those of `mvrs_sim.fit`."""
+        weights = {"sample_weight": sample_weight, "freq_weight": freq_weight}
         loss = get_loss(self.model)
         if loss.response != "numeric":
             raise InputError(f"{loss.name} predicts classes; use SubsampleClassifier")
-        X, y = validate_data(self, X, y, dtype=_FLOATS, y_numeric=True, ensure_min_samples=2)
-        (self.intercept_,), (self.coef_,) = self._fit(X, y, loss)
+        X, y = validate_data(self, X, y, y_numeric=True, ensure_min_samples=2, **_ACCEPTED)
+        (self.intercept_,), (self.coef_,) = self._fit(X, y, loss, weights)
         return self
 
     def predict(self, X: Any) -> np.ndarray:
@@ -103,6 +139,12 @@ class SubsampleClassifier(ClassifierMixin, _SubsampleEstimator):
     """Logistic regression (softmax for more than two classes) or a binary SVM, from a subsample.
 
     The arguments are those of `SubsampleRegressor`. For "svm", `ridge` is 0.1 by default.
+
+    Examples
+    --------
+    >>> model = SubsampleClassifier().fit([[0], [1], [2], [3]], ["no", "no", "yes", "yes"])
+    >>> model.predict([[3]]).tolist()
+    ['yes']
     """
 
     def __init__(
@@ -116,19 +158,23 @@ class SubsampleClassifier(ClassifierMixin, _SubsampleEstimator):
     ):
         super().__init__(model, ridge, fit_intercept, options, random_state)
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, freq_weight: Any = None) -> Self:
+        """Fit to an array, a frame or a sparse matrix. The weights are those of `mvrs_sim.fit`."""
+        weights = {"sample_weight": sample_weight, "freq_weight": freq_weight}
         loss = get_loss(self.model)
         if loss.response == "numeric":
             raise InputError(f"{loss.name} predicts numbers; use SubsampleRegressor")
-        X, y = validate_data(self, X, y, dtype=_FLOATS, ensure_min_samples=2)
+        X, y = validate_data(self, X, y, ensure_min_samples=2, **_ACCEPTED)
         check_classification_targets(y)
+        if (weight := as_weight(len(y), **weights)) is not None:
+            y = np.where(weight > 0, y, y[weight.argmax()])  # a class with no weight is no class
         self.classes_, codes = np.unique(y, return_inverse=True)
         if len(self.classes_) == 2:
-            self.intercept_, self.coef_ = self._fit(X, codes, loss)
+            self.intercept_, self.coef_ = self._fit(X, codes, loss, weights)
         elif len(self.classes_) > 2 and not self._is_logit():
             raise InputError(f"Only binary classification is supported by {loss.name}.")
         else:
-            intercepts, slopes = self._fit(X, codes, get_loss("softmax"))
+            intercepts, slopes = self._fit(X, codes, get_loss("softmax"), weights)
             self.intercept_, self.coef_ = np.append(0, intercepts), np.pad(slopes, ((1, 0), (0, 0)))
         return self
 
@@ -146,6 +192,7 @@ class SubsampleClassifier(ClassifierMixin, _SubsampleEstimator):
     @available_if(_is_logit)
     def predict_proba(self, X: Any) -> np.ndarray:
         eta = self._eta(X).T
+        eta = np.clip(eta, -1e300, 1e300)  # a level that was set aside is at infinity
         return get_loss("softmax").predict(eta[1 - len(self.classes_) :]).T
 
     def __sklearn_tags__(self) -> Any:

@@ -1,4 +1,4 @@
-"""`fit`: a model on a large table, from a subsample."""
+"""`fit`: a model on a large table, from arrays."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -22,7 +22,7 @@ from mvrs_sim.api.result import Fit
 from mvrs_sim.errors import FitError, InputError, MvrsError, SingularError, whole_number
 from mvrs_sim.inference.default import automatic_estimate
 from mvrs_sim.inference.estimate import MEstimate
-from mvrs_sim.inference.exact import full, full_fit
+from mvrs_sim.inference.exact import FullEstimate, full, screened_fit
 from mvrs_sim.inference.subsampled import estimate
 from mvrs_sim.io import arrays
 from mvrs_sim.models import Loss, get_loss
@@ -45,6 +45,8 @@ def fit(
     refine: int | str = "auto",
     seed: Seed = None,
     offset: ArrayLike | None = None,
+    sample_weight: ArrayLike | None = None,
+    freq_weight: ArrayLike | None = None,
     ridge: float | None = None,
     intercept: bool = True,
     probabilities: Probabilities | ArrayLike | None = None,
@@ -53,24 +55,30 @@ def fit(
     focus: Focus | None = None,
     threads: int = 1,
 ) -> Fit:
-    """Fit a model to a large table from a subsample of its rows.
+    """Fit a model to a large table.
 
-    The defaults give the full-data fit to within a small part of its standard errors.
-    `refine=0` gives the paper's estimator.
+    The defaults give the full-data fit to within a small part of its standard errors, by exact
+    passes or from a subsample, whichever is cheaper. `refine=0` gives the paper's estimator.
 
     Parameters
     ----------
-    X : (N, d) numbers, with no column of ones. Float32 and float64 arrays are not copied.
-    y : (N,). 0/1 for "logistic", 0/1 or ±1 for "svm", any labels for "softmax".
-    model : "logistic", "linear", "poisson", "gamma", "softmax", "svm", or a `Loss`.
+    X : (N, d) numbers or a SciPy sparse matrix, with no column of ones. Float32 and float64
+        arrays are not copied.
+    y : (N,). 0/1 for "logistic" and "probit", or proportions if there are weights; 0/1 or ±1 for
+        "svm"; any labels for "softmax".
+    model : "logistic", "probit", "linear", "poisson", "gamma", "softmax", "svm", or a `Loss` such
+        as `Quantile(0.9)` or `Tweedie(1.5)`.
     sampler : "unif", "opt", "mvrs_u", "mvrs_o", "omvrs_u", "omvrs_o", "l_opt", "mvrs_l",
-        "leverage", "balanced", "iboss", "full", or your own. By default "balanced", or "mvrs_o"
-        if you set `refine`, `k` or `focus`.
+        "mvrs_u_pooled", "mvrs_o_pooled", "leverage", "slev", "balanced", "iboss", "oss", "full", or
+        your own. It is "mvrs_o" if you set `refine`, `k` or `focus`, and "balanced" if you set
+        another option of the sampling.
     n, k, n0 : the subsample's size, its number of strata and the pilot's size.
     refine : the number of further passes that correct the estimate with the full gradient.
         "auto" makes as many as needed, and repairs a pilot or subsample that does not suffice.
     seed : repeats the result, on any number of threads.
     offset : (N,), added to the linear predictor.
+    sample_weight : (N,) survey or exposure weights. Their scale does not matter.
+    freq_weight : (N,), how many observations each row stands for. A weight of 0 drops its row.
     ridge : λ in the penalty (λ/2)‖slopes‖² on the mean loss. 0.1 for "svm", otherwise 0.
     intercept : whether to fit one. It comes first in `params`.
     probabilities : "uniform", "optimal", "l_optimal", "leverage" or N numbers, in place of the
@@ -79,20 +87,36 @@ def fit(
     mixing : the share of uniform probability mixed in.
     focus : names or positions in `params`, at which probabilities and strata aim.
     threads : for the passes over X.
+
+    Returns
+    -------
+    Fit : the coefficients, their robust standard errors, and notes on what was done.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(100_000, 2))
+    >>> y = rng.logistic(size=100_000) < 1 + X @ [0.5, 2.0]
+    >>> fit(X, y, "logistic").params.round(1).tolist()
+    [1.0, 0.5, 2.0]
     """
     loss = get_loss(model)
-    arrays.check_aligned(X=X, y=y, offset=offset, probabilities=probabilities)
+    weights = {"sample_weight": sample_weight, "freq_weight": freq_weight}
+    arrays.check_aligned(X=X, y=y, offset=offset, probabilities=probabilities, **weights)
     matrix, columns = arrays.as_matrix(X)
     N = len(matrix)
     if N == 0:
         raise InputError("X has no rows")
-    response, classes = arrays.as_response(y, loss, N)
+    weight = arrays.as_weight(N, **weights)
+    kept = None if weight is None or weight.all() else np.flatnonzero(weight)
+    response, classes = arrays.as_response(y, loss, N, weight)
     importance = None
     if not (probabilities is None or isinstance(probabilities, str) or callable(probabilities)):
         masses, probabilities = arrays.as_column(probabilities, "probabilities", N), "supplied"
         importance = checked_masses(masses, N, choose_mixing(mixing, refine, loss))
     shift = None if offset is None else arrays.as_column(offset, "offset", N)
-    batch = Batch(matrix, response, shift, importance)
+    batch = Batch(matrix, response, shift, importance, weight)
+    batch = batch if kept is None else batch[kept]
     rows = ArrayRows(batch, columns or default_columns(matrix), whole_number("threads", threads))
     try:
         result = fit_rows(
@@ -100,6 +124,7 @@ def fit(
             loss,
             intercept=intercept,
             classes=classes,
+            frequency=freq_weight is not None,
             sampler=sampler,
             n=n,
             k=k,
@@ -113,11 +138,17 @@ def fit(
             focus=focus,
         )
     except MvrsError:
-        arrays.check_finite(matrix, columns)  # a pass notices a NaN, but not where it is
+        arrays.check_finite(batch.X, columns, kept)  # a pass notices a NaN, but not where it is
         raise
     if not result.passes:
-        arrays.check_finite(matrix, columns)
-    return replace(result, _has_offset=offset is not None, _has_names=columns is not None)
+        arrays.check_finite(batch.X, columns, kept)
+    return replace(
+        result,
+        n_dropped=N - len(batch),
+        _has_offset=offset is not None,
+        _has_names=columns is not None,
+        _kept=kept,
+    )
 
 
 def fit_rows(
@@ -126,6 +157,8 @@ def fit_rows(
     *,
     intercept: bool = True,
     classes: Sequence[Any] | None = None,
+    frequency: bool = False,
+    start: Batch | None = None,
     sampler: str | AnySampler | None = None,
     n: int | None = None,
     k: int | None = None,
@@ -138,15 +171,21 @@ def fit_rows(
     mixing: float | None = None,
     focus: Focus | None = None,
 ) -> Fit:
-    """As `fit`, for a table anywhere whose y is valid and coded by position in `classes`."""
+    """As `fit`, for a table anywhere whose y is valid and coded by position in `classes`.
+
+    `frequency` says that the rows' weights are counts. `start` is a uniform sample of the rows, if
+    one is at hand, which saves the exact fit a read.
+    """
     check_ridge(ridge)
     loss = get_loss(model)
-    problem = Problem(rows, loss, ridge, bool(intercept), classes)
+    problem = Problem(rows, loss, ridge, bool(intercept), classes, frequency, start)
+    chosen = True
     if sampler is None or sampler == "default":
         asks_for_strata = refine != "auto" or k is not None or focus is not None
         sampler = "mvrs_o" if asks_for_strata else "balanced"
-    chosen = choose_sampler(sampler, probabilities, draw)
-    plan = make_plan(problem, chosen, n, k, n0, refine, mixing, focus)
+        chosen = asks_for_strata or any(x is not None for x in (n, n0, probabilities, draw, mixing))
+    method = choose_sampler(sampler, probabilities, draw)
+    plan = make_plan(problem, method, n, k, n0, refine, mixing, focus, chosen)
     problem.check_loss()
     with one_blas_thread():
         try:
@@ -160,7 +199,8 @@ def fit_rows(
                 advice = "The ridge is too small for their scale: standardise them, or raise it"
             raise SingularError(f"{error}. {advice}") from None
         label = sampler if isinstance(sampler, str) else getattr(sampler, "__name__", repr(sampler))
-        notes = (*plan.notes, *repairs, *caveats(found, problem.N))
+        screening = found.notes if isinstance(found, FullEstimate) else ()
+        notes = (*plan.notes, *repairs, *screening, *caveats(found, problem.N))
         return Fit._of(found, problem, label, notes)
 
 
@@ -169,7 +209,7 @@ def _run(
 ) -> tuple[MEstimate, list[str]]:
     sampler, refine = plan.sampler, plan.refine
     if sampler is full:
-        return full_fit(problem), []
+        return screened_fit(problem, stop_early=not plan.chosen), []
     context = Context(
         problem,
         plan.n0,
@@ -179,10 +219,17 @@ def _run(
         focus=plan.focus,
         repair=refine == "auto",
     )
-    if refine == "auto":
-        return automatic_estimate(context, sampler, plan.n, plan.k, rng)
     try:
+        if refine == "auto":
+            return automatic_estimate(context, sampler, plan.n, plan.k, rng, plan.chosen)
         return estimate(context, sampler, plan.n, plan.k, refine, rng), []
+    except AttributeError as error:
+        if error.obj is context and error.name in ("fit", "eta", "gradient"):
+            message = f"context.{error.name} exists only in a study, so this method runs only there"
+            raise InputError(message) from None
+        raise
     except FitError as error:
+        if refine == "auto":
+            raise
         advice = 'If the sample is at fault and not the table, raise n0 and n, or use refine="auto"'
         raise type(error)(f"{error}. {advice}") from None

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from mvrs_sim.inference.estimate import MEstimate, SubsampleEstimate
 
 ROWS_PER_COEFFICIENT = 25
@@ -47,6 +49,9 @@ def _from_sampling(estimate: SubsampleEstimate) -> Iterator[str]:
 
 def _fitted_exactly(estimate: MEstimate) -> str | None:
     """Name a coefficient whose robust variance is a tiny share of what its curvature implies."""
-    implied = (estimate.bread @ estimate.model.uncentre.T).diagonal()
-    ratios = estimate.cov_of_full_fit.diagonal() / implied
-    return estimate.model.names[ratios.argmin()] if ratios.min() < ratios.max() / 1000 else None
+    implied = estimate.implied_variances
+    fitted = np.flatnonzero(estimate.model.uncentre.diagonal())  # not dropped as aliased
+    ratios = estimate.cov_of_full_fit.diagonal()[fitted] / implied[fitted]
+    if len(fitted) and ratios.min() < ratios.max() / 1000:
+        return estimate.model.names[fitted[ratios.argmin()]]
+    return None

@@ -7,10 +7,10 @@ from typing import Literal
 
 import numpy as np
 
-from mvrs_sim.api.samplers import SAMPLERS
+from mvrs_sim.api.samplers import sampler_for_fit
 from mvrs_sim.errors import InputError, mixing_share, sample_size, unknown_name, whole_number
 from mvrs_sim.inference.default import MIXING, default_sizes
-from mvrs_sim.inference.exact import full
+from mvrs_sim.inference.exact import can_eliminate, full, has_cheap_hessian
 from mvrs_sim.models import Loss
 from mvrs_sim.models.problem import Problem
 from mvrs_sim.sampling.context import Probabilities
@@ -21,6 +21,7 @@ Focus = int | str | Sequence[int | str]
 Seed = int | np.random.Generator | None
 
 DEFAULT_K = 10
+MAX_SPELT_OUT = 5000  # coefficients of a coded table for which a P × P Hessian is formed
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class Plan:
     refine: int | Literal["auto"]
     mixing: float
     focus: np.ndarray | None
+    chosen: bool
     notes: tuple[str, ...] = ()
 
 
@@ -44,11 +46,13 @@ def make_plan(
     refine: int | str,
     mixing: float | None,
     focus: Focus | None,
+    chosen: bool,
 ) -> Plan:
+    """`chosen` says whether the caller set anything about sampling. If not, cost decides."""
     N, P = problem.N, problem.n_coefficients
     if P == 0:
         raise InputError("the model has no coefficients")
-    if N < P and not problem.model.penalty:
+    if N < P and not problem.model.penalty and isinstance(problem.glimpse.X, np.ndarray):
         raise InputError(f"{N} rows cannot determine {P} coefficients")
     if isinstance(refine, str) and refine != "auto":
         raise InputError(f'refine must be "auto" or a number of passes, not {refine!r}')
@@ -62,6 +66,7 @@ def make_plan(
         "auto" if refine == "auto" else whole_number("refine", refine, minimum=0),
         choose_mixing(mixing, refine, problem.loss),
         None if focus is None else _coefficient_numbers(focus, problem),
+        chosen,
     )
     aims = isinstance(sampler, Sampler) and sampler.needs & {KEYS, "optimal"}
     if focus is not None and not aims:
@@ -70,9 +75,19 @@ def make_plan(
         )
     if plan.k > plan.n:
         raise InputError(f"k = {plan.k} strata need n of at least {plan.k}, not {plan.n}")
-    if refine == "auto" and n is None and sampler is not full and plan.n0 + plan.n > N / 4:
+    if not chosen and (has_cheap_hessian(problem) or can_eliminate(problem)):
+        note = "Exact passes are cheap for this table, so a sample gave only the start."
+        plan = replace(plan, sampler=full, notes=(note,))
+    elif refine == "auto" and n is None and sampler is not full and plan.n0 + plan.n > N / 4:
         note = "The table is too small for subsampling to pay, so all rows were fitted."
-        return replace(plan, sampler=full, notes=(note,))
+        plan = replace(plan, sampler=full, notes=(note,))
+    is_spelt_out = not (plan.sampler is full and can_eliminate(problem))
+    if P > MAX_SPELT_OUT and is_spelt_out and not isinstance(problem.glimpse.X, np.ndarray):
+        raise InputError(
+            f"{P:,} coefficients are more than the {MAX_SPELT_OUT:,} that can be fitted. Only a "
+            'formula may have one larger category, with the default or sampler="full", and not '
+            "for softmax"
+        )
     return plan
 
 
@@ -80,10 +95,7 @@ def choose_sampler(
     sampler: str | AnySampler, probabilities: Probabilities | None, draw: str | None
 ) -> AnySampler:
     """Look up a sampler, and swap in other probabilities or another way to draw."""
-    if not callable(sampler):
-        if not isinstance(sampler, str) or sampler not in SAMPLERS:
-            raise unknown_name("sampler", sampler, SAMPLERS)
-        sampler = SAMPLERS[sampler]
+    sampler = sampler_for_fit(sampler)
     if probabilities is None and draw is None:
         return sampler
     if not isinstance(sampler, Sampler):

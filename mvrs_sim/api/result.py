@@ -1,6 +1,7 @@
 """What `fit` returns."""
 
 import textwrap
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
@@ -12,8 +13,11 @@ from scipy.special import ndtr, ndtri
 
 from mvrs_sim.errors import InputError, unknown_name
 from mvrs_sim.inference.estimate import MEstimate
+from mvrs_sim.inference.exact import FullEstimate
+from mvrs_sim.inference.screening import Gaps
 from mvrs_sim.io import arrays
 from mvrs_sim.models import Loss
+from mvrs_sim.models.coded import CodedMatrix, Matrix
 from mvrs_sim.models.problem import Problem
 
 
@@ -24,6 +28,18 @@ class Fit:
     `notes` says what was repaired and which intervals to doubt. `passes` counts how often all
     rows were scored or summed. For softmax, `params` and `bse` are (terms, K − 1), against the
     first class, while covariances and intervals list one class after another, as `names` does.
+
+    A coefficient that the table does not determine is NaN, and a note says why.
+
+    Examples
+    --------
+    >>> import mvrs_sim
+    >>> x = np.arange(100.0)
+    >>> result = mvrs_sim.fit(np.column_stack([x, 2 * x]), 1 + 3 * x, "linear")
+    >>> result.params.round(6).tolist()
+    [1.0, 3.0, nan]
+    >>> result.predict([[10, 20]]).round(6).tolist()
+    [31.0]
     """
 
     terms: Sequence[str]
@@ -37,11 +53,14 @@ class Fit:
     ridge: float
     _loss: Loss
     _intercept: bool
-    _theta: np.ndarray
-    _covariances: dict[str, np.ndarray]
+    _theta: np.ndarray  # 0 where `params` is NaN
+    _covariances: dict[str, Any]
     _sample: tuple[np.ndarray, np.ndarray] | None  # indices and weights; None for all rows
     _has_offset: bool = False
     _has_names: bool = False
+    # Pickles of earlier releases lack these, and so read the defaults.
+    _gaps: Gaps | None = None
+    _kept: np.ndarray | None = None  # the rows with a positive weight, if some had none
 
     @classmethod
     def _of(cls, found: MEstimate, problem: Problem, sampler: str, notes: tuple[str, ...]) -> "Fit":
@@ -62,6 +81,7 @@ class Fit:
             _theta=found.theta,
             _covariances=covariances,
             _sample=None if subsample is None else (subsample.indices, subsample.weights),
+            _gaps=found.gaps if isinstance(found, FullEstimate) else None,
         )
 
     @property
@@ -71,7 +91,7 @@ class Fit:
     @property
     def params(self) -> Any:
         """The coefficients, intercept first."""
-        return self._by_term(self._theta)
+        return self._by_term(self._estimates)
 
     @property
     def bse(self) -> Any:
@@ -91,7 +111,8 @@ class Fit:
     @property
     def indices(self) -> np.ndarray:
         """The rows that were fitted. One drawn twice is listed twice."""
-        return np.arange(self.n_rows) if self._sample is None else self._sample[0].copy()
+        rows = np.arange(self.n_rows) if self._sample is None else self._sample[0].copy()
+        return rows if self._kept is None else self._kept[rows]
 
     @property
     def weights(self) -> np.ndarray:
@@ -100,14 +121,20 @@ class Fit:
 
     def cov_params(self, target: str = "population") -> Any:
         """The covariance about the true θ ("population") or about the full-data fit ("full")."""
-        return self._label(self._covariance(target).copy(), self.names, self.names)
+        covariance = np.array(self._covariance(target))
+        covariance[self._undetermined] = covariance[:, self._undetermined] = np.nan
+        return self._label(covariance, self.names, self.names)
 
     def conf_int(self, alpha: float = 0.05, target: str = "population") -> Any:
         """Lower and upper limits of 1 − alpha normal intervals, one row for each coefficient."""
         return self._label(self._limits(alpha, target), self.names, ["lower", "upper"])
 
     def predict(self, X: ArrayLike, offset: ArrayLike | None = None) -> np.ndarray:
-        """The mean of y; for softmax, (rows, K) probabilities; for svm, the class."""
+        """The mean of y; for softmax, (rows, K) probabilities; for svm, the class.
+
+        A row in a level that was set aside gets its limit. One that the fit does not determine,
+        such as a row in an empty cell, gets NaN and a warning.
+        """
         arrays.check_aligned(X=X, offset=offset)
         matrix, columns = arrays.as_matrix(X)
         fitted = list(self.terms[self._intercept :])
@@ -119,7 +146,10 @@ class Fit:
             raise InputError("the fit had an offset, so give one here too; zeros predict a rate")
         arrays.check_finite(matrix, columns)
         theta = self._theta.reshape(-1, len(self.terms))
-        eta = theta[:, self._intercept :] @ matrix.T + theta[:, :1] * self._intercept
+        slopes = matrix.tocsr() if isinstance(matrix, CodedMatrix) else matrix
+        eta = theta[:, self._intercept :] @ slopes.T + theta[:, :1] * self._intercept
+        if self._gaps is not None and not self.ridge:
+            eta += self._shift(self._gaps, matrix)
         if offset is not None:
             eta += arrays.as_column(offset, "offset", len(matrix))
         if self._loss.response == "classes":
@@ -128,12 +158,20 @@ class Fit:
             return self._loss.predict(eta).T
         predicted = self._loss.predict(eta[0])
         if self.model == "svm" and self.classes is not None:
-            return np.asarray(self.classes)[predicted.astype(int)]
+            predicted = np.asarray(self.classes)[predicted.astype(int)]
+        if (unknown := np.isnan(eta[0])).any():
+            predicted = predicted.astype(object if predicted.dtype.kind in "OU" else float)
+            predicted[unknown] = np.nan
         return predicted
 
     def summary(self, alpha: float = 0.05, target: str = "population") -> str:
         """The coefficient table, with what was done to get it."""
-        columns = self._theta, self._se(target), *self._z_and_p(target), self._limits(alpha, target)
+        columns = (
+            self._estimates,
+            self._se(target),
+            *self._z_and_p(target),
+            self._limits(alpha, target),
+        )
         header = ["", "coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
         rows = [
             [name, f"{b:.5g}", f"{s:.3g}", f"{t:.2f}", f"{p:.3f}"]
@@ -169,13 +207,35 @@ class Fit:
             lines.append(f"Reference class: {self.classes[0]}")
         return lines
 
-    def _covariance(self, target: str) -> np.ndarray:
+    def _shift(self, gaps: Gaps, X: Matrix) -> np.ndarray:
+        shift = gaps.shift(X, self._intercept)
+        if (unknown := np.isnan(shift)).any():
+            warnings.warn(
+                f"{unknown.sum():,} of these rows cannot be estimated and are predicted as NaN: no "
+                "fitted row has their combination of values",
+                stacklevel=3,
+            )
+        return shift
+
+    @property
+    def _undetermined(self) -> np.ndarray:
+        """Mark the coefficients that have no standard error."""
+        if self._gaps is None:
+            return np.zeros(len(self.names), bool)
+        return np.resize(self._gaps.involved if self.ridge else self._gaps.dropped, len(self.names))
+
+    @property
+    def _estimates(self) -> np.ndarray:
+        return self._theta if self.ridge else np.where(self._undetermined, np.nan, self._theta)
+
+    def _covariance(self, target: str) -> Any:
         if target not in self._covariances:
             raise unknown_name("target", target, self._covariances)
         return self._covariances[target]
 
     def _se(self, target: str) -> np.ndarray:
-        return np.sqrt(np.maximum(self._covariance(target).diagonal(), 0))
+        variances = np.maximum(self._covariance(target).diagonal(), 0)
+        return np.where(self._undetermined, np.nan, np.sqrt(variances))
 
     def _z_and_p(self, target: str) -> tuple[np.ndarray, np.ndarray]:
         se = self._se(target)

@@ -30,9 +30,10 @@ def audited_anchor(problem: Problem, weighted_loss: WeightedLoss, solution: Solu
     sums = partial(_sums, Scorer(problem.model, beta, None, {"share": rule}, keep_gradient=True))
     problem.passes += 1
     gradient, meat = total(iter(problem.rows.map(lambda _, batch: sums(batch))))
-    _, estimated = sums(
-        Batch(weighted_loss.Z.X, weighted_loss.y, weighted_loss.offset), weighted_loss.weights
+    sample = Batch(
+        weighted_loss.Z.X, weighted_loss.y, weighted_loss.offset, weight=weighted_loss.prior
     )
+    _, estimated = sums(sample, weighted_loss.weights)
     return Anchor(beta, gradient, meat - estimated)
 
 
@@ -47,10 +48,7 @@ def _sums(
     rows = np.flatnonzero(masses["share"] > np.sqrt(INFLUENTIAL))
     if not len(rows):
         return gradient, np.zeros((len(gradient), len(gradient)))
-    part = batch[rows]
-    weighted_loss = scorer.model.weighted_loss(
-        part.X, part.y, part.offset, None if weights is None else weights[rows]
-    )
+    weighted_loss = scorer.model.on(batch[rows], None if weights is None else weights[rows])
     return gradient, weighted_loss.meat(weighted_loss.residuals(scorer.beta))
 
 

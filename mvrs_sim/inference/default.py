@@ -7,8 +7,9 @@ import numpy as np
 
 from mvrs_sim.errors import FitError
 from mvrs_sim.inference.estimate import MEstimate, SubsampleEstimate
-from mvrs_sim.inference.exact import finish_on_all_rows
+from mvrs_sim.inference.exact import screened_fit
 from mvrs_sim.inference.refine import corrections, prepare
+from mvrs_sim.inference.screening import Start, is_plain
 from mvrs_sim.sampling.context import Context
 from mvrs_sim.sampling.sampler import AnySampler
 from mvrs_sim.sampling.subsample import checked
@@ -30,29 +31,30 @@ def default_sizes(N: int, n_coefficients: int) -> tuple[int, int]:
 
 
 def automatic_estimate(
-    context: Context, sampler: AnySampler, n: int, k: int, rng: np.random.Generator
+    context: Context, sampler: AnySampler, n: int, k: int, rng: np.random.Generator, chosen: bool
 ) -> tuple[MEstimate, list[str]]:
     """Refine until what is left is small beside the standard errors, or else finish exactly.
 
-    The notes say what had to be repaired.
+    The notes say what had to be repaired. Unless the sampler was `chosen` by the user, no pass is
+    spent on it when the pilot shows that it is likely to be given up.
     """
-    problem, pilot = context.problem, context.pilot
-    best, notes = pilot.solution.beta, []
+    problem, pilot, notes = context.problem, context.pilot, []
+    if not chosen and (pilot.failure or (problem.model.penalty and not _is_plain(context))):
+        note = "A sample did not determine every coefficient, so all rows were fitted."
+        return screened_fit(problem, stop_early=True), [note]
     if pilot.failure:
         notes.append(
             f"The pilot of {context.n0} rows had no unique fit ({pilot.failure}). "
             "A weak prior stood in, only to aim the subsample."
         )
-    has_minimum = pilot.failure is None
     try:
         subsample = checked(sampler(context, n, k, rng), context.N)
         subsample, weighted_loss, start = prepare(context, subsample)
-        if not has_minimum:  # then the subsample must fit on its own, to prove that there is one
+        if pilot.failure:  # then the subsample must fit on its own, to prove that there is one
             subsample = replace(subsample, anchor=None)
         reason = f"Refinement had not settled after {MAX_PASSES} passes"
         improving = islice(corrections(problem, weighted_loss, subsample, start), MAX_PASSES)
         for number, estimate in enumerate(improving):
-            best, has_minimum = estimate.solution.beta, True
             settled = _settled(estimate)
             # Asked at once too, so that no more passes are spent on a subsample that cannot do.
             if (settled or number == 0) and estimate.shakiest.noise > MAX_SE_NOISE:
@@ -62,9 +64,14 @@ def automatic_estimate(
             if settled:
                 return estimate, notes
     except FitError as error:
-        reason, best = f"The subsample did not suffice ({error})", pilot.solution.beta
+        reason = f"The subsample did not suffice ({error})"
     notes.append(f"{reason}, so the fit was finished exactly, on all rows.")
-    return finish_on_all_rows(problem, pilot, best, has_minimum), notes
+    return screened_fit(problem, stop_early=not chosen), notes
+
+
+def _is_plain(context: Context) -> bool:
+    weights = np.full(context.n0, context.N / context.n0)
+    return is_plain(context.problem, Start(context.pilot.batch, weights))
 
 
 def _settled(estimate: SubsampleEstimate) -> bool:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -49,6 +49,11 @@ class MEstimate(ABC):
         """The full-data fit's own sampling variance, robust to a wrong model (HC0)."""
         return sandwich(self.bread, self.meat())
 
+    @cached_property
+    def implied_variances(self) -> np.ndarray:
+        """The diagonal of H⁻¹ for θ: the variances if the model were true, up to a constant."""
+        return (self.bread * self.model.uncentre).sum(axis=1)
+
     @property
     def cov_population(self) -> np.ndarray:
         """About the true θ. The two sources of error are uncorrelated, so they add."""
@@ -80,11 +85,16 @@ class SubsampleEstimate(MEstimate):
         return self.weighted_loss.residuals(self.solution.beta)
 
     def meat(self) -> np.ndarray:
-        meat, total = (
-            self.weighted_loss.meat(self.residuals),
-            self.weighted_loss.gradient(self.residuals),
+        rows, counts = self.weighted_loss, self.subsample.weights * self._observations
+        eta = rows.eta(self.solution.beta) if rows.frequency else None
+        return about_mean(
+            rows.meat(self.residuals, eta), rows.gradient(self.residuals), counts.sum()
         )
-        return about_mean(meat, total, self.subsample.weights.sum())
+
+    @property
+    def _observations(self) -> Any:
+        """How many independent observations each row is."""
+        return self.weighted_loss.prior if self.weighted_loss.frequency else 1
 
     def gradient_variance(self) -> np.ndarray:
         estimated = self.residuals
@@ -102,6 +112,8 @@ class SubsampleEstimate(MEstimate):
         gradients = self.weighted_loss.Z.scaled(self.residuals)
         terms = to_shares @ gradients.T  # φ/SE, so that Σ w·terms² = 1
         terms *= terms
+        if self.weighted_loss.frequency:
+            terms /= self._observations
         terms *= terms
         unsampled = 1 if inclusion is None else 1 - inclusion
         sampling = terms @ (weights**2 * unsampled)

@@ -1,70 +1,225 @@
-"""The exact fit on all rows."""
+"""The exact fit: Newton's method on all rows, started from a fit to a sample of them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from itertools import count
+from typing import Any
 
 import numpy as np
 
+from mvrs_sim.errors import FitError
 from mvrs_sim.inference.estimate import MEstimate
-from mvrs_sim.inference.variance import about_mean
-from mvrs_sim.models.newton import minimise
-from mvrs_sim.models.passes import add_up, full_objective
+from mvrs_sim.inference.screening import Gaps, Start, screen
+from mvrs_sim.inference.variance import FactoredCovariance, about_mean, sandwich
+from mvrs_sim.models.coded import as_coded
+from mvrs_sim.models.linalg import Cholesky, cholesky
+from mvrs_sim.models.newton import Objective, Solution, minimise, objective_on
+from mvrs_sim.models.passes import add_up
 from mvrs_sim.models.problem import Problem
+from mvrs_sim.models.regression import Regression
+from mvrs_sim.models.rows import ArrayRows
+from mvrs_sim.models.weighted_loss import Sums, WeightedLoss
 from mvrs_sim.sampling.context import Context
-from mvrs_sim.sampling.pilot import Pilot, fit_pilot
-from mvrs_sim.sampling.subsample import Anchor, Subsample
+from mvrs_sim.sampling.pilot import with_prior
+from mvrs_sim.sampling.subsample import Anchor, Subsample, uniform_subsample
 
 WARM_UP_PASSES = 4
+# Up to so many numbers in a row, the Hessian costs little more than a gradient. Reading a file
+# costs more than either, up to the second.
+NARROW, NARROW_IN_A_FILE = 32, 128
+# The default stops once a further pass would move no standard error by more than this share, and
+# no coefficient by more than so many standard errors. It then adds that move as the sample sees it.
+SE_DRIFT, LAST_MOVE = 0.01, 0.25
 
 
 @dataclass(frozen=True)
 class FullEstimate(MEstimate):
-    problem: Problem
+    """`solution` holds the exact Σ l̇l̇ᵀ, of so many `observations`."""
+
+    observations: float
+    gaps: Gaps | None = None
+    notes: tuple[str, ...] = ()
 
     def meat(self) -> np.ndarray:
-        beta = self.solution.beta
-        (meat,) = add_up(
-            self.problem, lambda weighted_loss: (weighted_loss.meat(weighted_loss.residuals(beta)),)
-        )
-        return about_mean(meat, -self.model.ridge @ beta, self.problem.N)
+        pull = self.model.ridge @ self.solution.beta
+        return about_mean(self.solution.meat, pull, self.observations)
 
     def gradient_variance(self) -> np.ndarray:
         return np.zeros_like(self.solution.hessian)
 
 
-@np.errstate(over="ignore", invalid="ignore")  # a warm-up step that overflows is not taken
-def full_fit(problem: Problem) -> MEstimate:
-    """Newton's method on all rows, from a start that cheaper passes have made nearly exact."""
-    n = min(max(problem.N // 25, 100 * problem.n_coefficients), 50_000, problem.N)
-    # The seed moves the start only, not the minimum.
-    pilot = fit_pilot(problem, n, np.random.default_rng(0), repair=True)
-    beta, model = pilot.solution.beta, problem.model
-    if pilot.failure is None and n < problem.N:
-        best, last_decrement = beta, np.inf
-        for _ in range(WARM_UP_PASSES):
-            gradient = anchor_at(problem, beta).gradient + model.ridge @ beta
-            step = -pilot.solution.factor.solve(gradient)
-            if not (decrement := -gradient @ step) < last_decrement / 10:
-                beta = best
-                break
-            best, beta, last_decrement = beta, beta + step, decrement
-    return finish_on_all_rows(problem, pilot, beta, has_minimum=pilot.failure is None)
+class EliminatedEstimate(FullEstimate):
+    """With a long term, H⁻¹ is diag(d) + K S⁻¹Kᵀ, and the sandwich keeps a like form."""
+
+    @cached_property
+    def cov_of_full_fit(self) -> Any:
+        factor: Any = self.solution.factor
+        (d, K, S), meat, uncentre = factor, self.solution.meat, self.model.uncentre
+        half = S.solve(K.T).T
+        through = meat @ half
+        F = d[:, None] * through + K @ (half.T @ through) / 2
+        mean = factor.solve(self.model.ridge @ self.solution.beta)[:, None]  # 0 with no ridge
+        F, K = np.hstack([F, -mean / (2 * self.observations)]), np.hstack([K, mean])
+        return FactoredCovariance(d**2 * meat.diagonal(), uncentre @ F, uncentre @ K)
+
+    @cached_property
+    def cov_full(self) -> Any:
+        nothing = np.zeros((len(self.theta), 0))
+        return FactoredCovariance(np.zeros(len(nothing)), nothing, nothing)
+
+    @property
+    def cov_population(self) -> Any:
+        return self.cov_of_full_fit
+
+    @cached_property
+    def implied_variances(self) -> np.ndarray:
+        factor: Any = self.solution.factor
+        K = self.model.uncentre @ factor.K
+        return factor.d + np.einsum("ij,ji->i", K, factor.S.solve(K.T))
 
 
-def finish_on_all_rows(
-    problem: Problem, pilot: Pilot, start: np.ndarray, has_minimum: bool
-) -> MEstimate:
-    objective = full_objective(problem, cold_start=problem.model.start(pilot.weighted_loss))
-    return FullEstimate(problem.model, minimise(objective, start, has_minimum), None, problem)
+def full_fit(problem: Problem) -> FullEstimate:
+    """The minimum on all rows, or a FitError if there is no unique one."""
+    return _solve(problem, problem.model, _uniform_start(problem), stop_early=False)
 
 
-def anchor_at(problem: Problem, beta: np.ndarray) -> Anchor:
+def screened_fit(problem: Problem, stop_early: bool = False) -> FullEstimate:
+    """As `full_fit`, for all that the table determines. The estimate's `gaps` say what it does not.
+
+    With `stop_early`, no pass is spent on digits far below the standard errors.
+    """
+    model = problem.model
+    if can_eliminate(problem):
+        layout = as_coded(problem.glimpse.X).layout
+        model = replace(model, short=layout.short_columns(problem.intercept))
+    model, start, gaps, notes = screen(problem, model, _uniform_start(problem))
+    return replace(_solve(problem, model, start, stop_early), gaps=gaps, notes=notes)
+
+
+def can_eliminate(problem: Problem) -> bool:
+    has_long_term = as_coded(problem.glimpse.X).layout.long_term is not None
+    return has_long_term and problem.model.n_predictors == 1
+
+
+def has_cheap_hessian(problem: Problem) -> bool:
+    """Whether a pass for the Hessian costs little more than one for the gradient alone."""
+    X = as_coded(problem.glimpse.X)
+    # Coded terms are cheap here and dear in a subsample, whose variance needs them spelt out.
+    most = NARROW if isinstance(problem.rows, ArrayRows) else NARROW_IN_A_FILE
+    return X.numbers.shape[1] + problem.intercept <= max(most, X.shape[1] / 2)
+
+
+def anchor_at(problem: Problem, beta: np.ndarray, model: Regression | None = None) -> Anchor:
     """Find the gradient of the unpenalised loss, in O(Nd)."""
-    return Anchor(
-        beta,
-        *add_up(problem, lambda block: (block.gradient(block.residuals(beta)),)),
-    )
+    (gradient,) = add_up(problem, lambda block: (block.gradient(block.residuals(beta)),), model)
+    return Anchor(beta, gradient)
 
 
 def full(context: Context, n: int, k: int, rng: np.random.Generator) -> Subsample:
     """The sampler that takes every row, once."""
     return Subsample(np.arange(context.N), np.ones(context.N), inclusion=np.ones(context.N))
+
+
+def _uniform_start(problem: Problem) -> Start:
+    N, batch = problem.N, problem.start
+    if batch is None:
+        n = min(max(N // 25, 5000, 50 * problem.n_coefficients), 50_000)
+        # The seed moves the start only, not the minimum.
+        sample = uniform_subsample(N, n, np.random.default_rng(0))
+        batch = problem.rows.take(sample.indices if 2 * n < N else np.arange(N))
+    return Start(batch, np.full(len(batch), N / len(batch)))
+
+
+@np.errstate(over="ignore", invalid="ignore")  # a step that overflows is not taken
+def _solve(problem: Problem, model: Regression, start: Start, stop_early: bool) -> FullEstimate:
+    sample = model.on(start.batch, start.weights)
+    is_part = len(start.batch) < problem.N
+    pilot, has_minimum = _pilot(model, sample) if is_part and model.short is None else (None, False)
+    guess = None if pilot is None else pilot.beta
+    if pilot and has_minimum and not has_cheap_hessian(problem):
+        guess = _warmed_up(problem, model, pilot)
+    may_end_at_once = stop_early and has_minimum and not start.has_rare_groups
+    objective = _on_all_rows(problem, model, model.start(sample), may_end_at_once)
+    shortcut = partial(_last_step, model, sample) if stop_early else None
+    solution = minimise(objective, guess, has_minimum, shortcut)
+    if isinstance(solution.meat, float):
+        (meat,) = add_up(problem, partial(_meat, solution.beta), model)
+        solution = solution._replace(meat=meat)
+    observations = problem.total_weight if model.frequency and model.penalty else problem.N
+    kind = FullEstimate if model.short is None else EliminatedEstimate
+    return kind(model, solution, None, observations)
+
+
+def _pilot(model: Regression, sample: WeightedLoss) -> tuple[Solution, bool]:
+    """The sample's fit, and whether it needed no prior, which proves that a minimum exists."""
+    objective = objective_on(model, sample)
+    try:
+        return minimise(objective), True
+    except FitError:
+        one_row = objective.gram.diagonal() / len(sample.y)
+        precision = np.where(one_row > 0, one_row, objective.gram[0, 0] / len(sample.y) or 1) / 4
+        return minimise(with_prior(objective, precision), has_minimum=True), False
+
+
+def _warmed_up(problem: Problem, model: Regression, pilot: Solution) -> np.ndarray:
+    """Take steps with the sample's Hessian, which need only a gradient, while they gain much."""
+    best, beta, last_decrement = pilot.beta, pilot.beta, np.inf
+    for _ in range(WARM_UP_PASSES):
+        gradient = anchor_at(problem, beta, model).gradient + model.ridge @ beta
+        step = -pilot.factor.solve(gradient)
+        if not (decrement := -gradient @ step) < last_decrement / 10:
+            return best
+        best, beta, last_decrement = beta, beta + step, decrement
+    return beta
+
+
+def _on_all_rows(
+    problem: Problem, model: Regression, cold_start: np.ndarray, may_end_at_once: bool
+) -> Objective:
+    """Each evaluation is one pass. One that may be the last also sums l̇l̇ᵀ, to save another."""
+    passes = count()
+
+    def sums(beta: np.ndarray) -> Sums:
+        with_meat = next(passes) > 0 or may_end_at_once
+        totals = add_up(problem, lambda block: block.sums(beta, with_meat), model)
+        return model.penalised(Sums(*totals), beta)
+
+    def gram() -> np.ndarray:
+        (total,) = add_up(problem, lambda block: (block.gram(),), model)
+        return model.for_each_predictor(total) + model.ridge
+
+    return Objective(sums, gram, lambda: cold_start, problem.N, model.names)
+
+
+def _meat(beta: np.ndarray, block: WeightedLoss) -> tuple[Any]:
+    eta = block.eta(beta)
+    return (block.meat(block.residuals_at(eta), eta),)
+
+
+def _last_step(
+    model: Regression, sample: WeightedLoss, beta: np.ndarray, at: Sums, factor: Cholesky
+) -> Solution | None:
+    """End with the Newton step from β, if the sample shows that another pass would add little."""
+    if isinstance(at.meat, float):
+        return None
+    step = -factor.solve(at.gradient)
+    before, after = (model.penalised(sample.sums(b, True), b) for b in (beta, beta + step))
+    moved, sampled = cholesky(at.hessian + after.hessian - before.hessian), cholesky(before.hessian)
+    if not (moved and sampled):
+        return None
+    move = -factor.solve(after.gradient - before.gradient - before.hessian @ step)
+
+    def standard_errors(factor: Cholesky, meat: np.ndarray) -> np.ndarray:
+        return np.sqrt(sandwich(factor.solve(model.uncentre.T).T, meat).diagonal())
+
+    se = standard_errors(factor, at.meat)
+    drift = standard_errors(moved, at.meat + after.meat - before.meat) - se
+    # The sample can vouch for a long step only in directions in which it resembles the table.
+    unlike = standard_errors(sampled, before.meat) - se
+    if (
+        (np.abs(drift) <= SE_DRIFT * se).all()
+        and (np.abs(model.uncentre @ move) <= LAST_MOVE * se).all()
+        and (np.abs(model.uncentre @ step * unlike) <= se**2).all()
+    ):
+        return Solution(beta + step + move, at.hessian, factor, at.meat)
+    return None

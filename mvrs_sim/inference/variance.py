@@ -1,5 +1,8 @@
 """The variance that comes from drawing a subsample, estimated from that subsample."""
 
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
 
 from mvrs_sim.models.centred import CentredRows
@@ -51,6 +54,22 @@ def _to_deviations(terms: np.ndarray, order: np.ndarray, bounds: np.ndarray) -> 
 def sandwich(bread: np.ndarray, meat: np.ndarray) -> np.ndarray:
     covariance = bread @ meat @ bread.T
     return (covariance + covariance.T) / 2
+
+
+@dataclass(frozen=True)
+class FactoredCovariance:
+    """diag(d) + FKᵀ + KFᵀ, for narrow F and K. Only `np.asarray` multiplies it out."""
+
+    d: np.ndarray
+    F: np.ndarray
+    K: np.ndarray
+
+    def diagonal(self) -> np.ndarray:
+        return self.d + 2 * np.einsum("ij,ij->i", self.F, self.K)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        half = self.F @ self.K.T
+        return np.diag(self.d) + half + half.T
 
 
 def about_mean(meat: np.ndarray, total: np.ndarray, count: float) -> np.ndarray:

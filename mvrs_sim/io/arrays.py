@@ -4,21 +4,27 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from mvrs_sim.errors import InputError
 from mvrs_sim.models import Loss
+from mvrs_sim.models.coded import CodedMatrix, Matrix, finite_rows
 from mvrs_sim.models.problem import default_columns
 from mvrs_sim.models.rows import BATCH_ROWS
 
 MAX_CLASSES = 100
 
 
-def as_matrix(X: Any) -> tuple[np.ndarray, list[str] | None]:
+def as_matrix(X: Any) -> tuple[Any, list[str] | None]:
     """X as floats, copied only if it is not float32 or float64 already, and any column names."""
     is_arrow = type(X).__module__.startswith("pyarrow")
     names = getattr(X, "column_names" if is_arrow else "columns", None)
-    if hasattr(X, "nnz"):
-        raise InputError("X is sparse, which is not supported; pass X.toarray()")
+    if isinstance(X, CodedMatrix):
+        return X, None
+    if sparse.issparse(X):
+        if X.ndim != 2 or X.dtype.kind not in "biuf":
+            raise InputError(f"X must be real and (rows, columns), not {X.dtype} and {X.shape}")
+        return CodedMatrix.from_sparse(X), None
     matrix = _as_floats(X, "X")
     if matrix.ndim != 2:
         hint = "; for one column, pass X.reshape(-1, 1)" if matrix.ndim == 1 else ""
@@ -34,9 +40,34 @@ def as_column(values: Any, name: str, N: int) -> np.ndarray:
     return column
 
 
-def as_response(y: Any, loss: Loss, N: int) -> tuple[np.ndarray, list[Any] | None]:
-    """y as floats, and for a classifier the labels that 0, 1, ... stand for."""
+def as_weight(N: int, sample_weight: Any, freq_weight: Any) -> np.ndarray | None:
+    if sample_weight is not None and freq_weight is not None:
+        raise InputError("give sample_weight or freq_weight, not both")
+    name, given = (
+        ("sample_weight", sample_weight) if freq_weight is None else ("freq_weight", freq_weight)
+    )
+    if given is None:
+        return None
+    weight = as_column(given, name, N)
+    if weight.min() < 0:
+        raise InputError(
+            f"{name} is {weight.min():g} in row {weight.argmin()}; none may be negative"
+        )
+    if not weight.any():
+        raise InputError(f"{name} is zero in every row")
+    return weight
+
+
+def as_response(
+    y: Any, loss: Loss, N: int, weight: np.ndarray | None = None
+) -> tuple[np.ndarray, list[Any] | None]:
+    """y as floats, and for a classifier the labels that 0, 1, ... stand for.
+
+    Rows with a `weight` of 0 are to be dropped, so their y is not looked at.
+    """
     labels = _one_per_row(_unmasked(y, "y"), "y", N)
+    if weight is not None and not weight.all():
+        labels = np.where(weight > 0, labels, labels[weight.argmax()])
     if loss.response == "classes":
         return _class_codes(labels)
     if loss.response == "binary" and labels.dtype.kind in "SUT":
@@ -47,28 +78,39 @@ def as_response(y: Any, loss: Loss, N: int) -> tuple[np.ndarray, list[Any] | Non
         classes = [False, True] if labels.dtype == bool else [0, 1]
         if loss.name == "svm" and coded.min() == -1 and (np.abs(coded) == 1).all():
             coded, classes = (coded + 1) / 2, [-1, 1]
-    check_domain(coded, loss)
-    if classes and (coded[:1000] == coded[0]).all() and (coded == coded[0]).all():
+    check_domain(coded, loss, weighted=weight is not None)
+    if (
+        classes
+        and coded[0] in (0, 1)
+        and (coded[:1000] == coded[0]).all()
+        and (coded == coded[0]).all()
+    ):
         raise InputError(f"y has only one class, {labels[0]}")
     return coded, classes
 
 
-def check_domain(y: np.ndarray, loss: Loss) -> None:
-    if (invalid := loss.invalid(y)).any():
+def check_domain(y: np.ndarray, loss: Loss, weighted: bool = False) -> None:
+    """With weights, a model of the probability of a 1 also takes proportions."""
+    takes_proportions = loss.limits == (0, 1)
+    invalid = ~((y >= 0) & (y <= 1)) if weighted and takes_proportions else loss.invalid(y)
+    if invalid.any():
         row = invalid.argmax()
-        raise InputError(f"y is {y[row]:g} in row {row}, but {loss.name} needs {loss.domain}")
+        domain = loss.domain + ", or a proportion with weights" * takes_proportions
+        raise InputError(f"y is {y[row]:g} in row {row}, but {loss.name} needs {domain}")
 
 
-def check_finite(X: np.ndarray, names: Sequence[str] | None) -> None:
+def check_finite(X: Matrix, names: Sequence[str] | None, kept: np.ndarray | None = None) -> None:
+    """`kept` has the caller's numbers for these rows, if some were dropped."""
     for start in range(0, len(X), BATCH_ROWS // 16):
-        block = X[start : start + BATCH_ROWS // 16]
-        if not np.isfinite(block).all():
-            row, column = np.argwhere(~np.isfinite(block))[0]
-            columns = names or default_columns(X)
-            value = "NaN" if np.isnan(block[row, column]) else block[row, column]
+        if not (finite := finite_rows(X[start : start + BATCH_ROWS // 16])).all():
+            row = start + finite.argmin()
+            (values,) = np.asarray(X[row : row + 1])
+            column = np.isfinite(values).argmin()
+            value = "NaN" if np.isnan(values[column]) else values[column]
             raise InputError(
-                f"X is {value} in row {start + row}, column {column} ({columns[column]!r}), "
-                "counting from 0; fit_formula drops incomplete rows"
+                f"X is {value} in row {row if kept is None else kept[row]}, column {column} "
+                f"({(names or default_columns(X))[column]!r}), counting from 0; fit_formula drops "
+                "incomplete rows"
             ) from None
 
 

@@ -1,8 +1,13 @@
-"""The design matrix as an operator, so that it is never built."""
+"""The design matrix Z as an operator: Zβ, Zᵀw and ZᵀWZ, without ever building Z."""
+
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from mvrs_sim.models.kernels import dense
+from mvrs_sim.models.coded import CodedMatrix, read_only
+from mvrs_sim.models.kernels import dense, levels
+from mvrs_sim.models.linalg import Bordered, set_lines
 
 NO_NORMS = np.zeros((0, 0), np.float32)
 
@@ -11,10 +16,7 @@ class CentredRows:
     """Z, whose rows are z = (1, x − centre), or x itself without an intercept. It has p columns."""
 
     def __init__(self, X: np.ndarray, centre: np.ndarray, intercept: bool):
-        # One layout and type: kernels compile once, and a seed gives the same bits for every X.
-        X = np.ascontiguousarray(X, float).view()
-        X.flags.writeable = False
-        self.X, self.lead, self.p = X, int(intercept), len(centre) + intercept
+        self.X, self.lead, self.p = read_only(X, float), int(intercept), len(centre) + intercept
         self.shift = np.zeros(_whole(self.p, dense.LANES))
         self.shift[0] = 1
         self.shift[self.lead : self.p] = -centre
@@ -53,6 +55,113 @@ class CentredRows:
         if np.shape(weights) != (len(self.X),):
             weights = np.broadcast_to(weights, len(self.X)).copy()
         return np.ascontiguousarray(weights, float)
+
+
+class CodedRows:
+    """`CentredRows` for a coded matrix, of which only the numbers are centred.
+
+    Sums are taken for every level, and those of levels with a column are then put in place. With
+    `eliminate`, `gram` gives a `Bordered` matrix.
+    """
+
+    def __init__(self, X: CodedMatrix, centre: np.ndarray, intercept: bool, eliminate: bool):
+        self.X, self.p, self.eliminate = X, len(centre) + intercept, eliminate
+        layout = self.layout = X.layout
+        self.numbers = CentredRows(X.numbers, centre[layout.numbers], intercept)
+        self.entries = X.entries()
+        self.levels = np.flatnonzero(layout.columns >= 0)
+        self.level_at = layout.columns[self.levels] + intercept
+        self.number_at = np.append(np.zeros(int(intercept), int), layout.numbers + intercept)
+
+    def times(self, coefficients: np.ndarray) -> np.ndarray:
+        products = self.numbers.times(coefficients[:, self.number_at])
+        for product, effects in zip(products, self._by_level(coefficients), strict=True):
+            levels.add_effects(*self.entries, effects, product)
+        return products
+
+    def project(self, pair: np.ndarray, W: np.ndarray = NO_NORMS) -> tuple[np.ndarray, np.ndarray]:
+        if not W.size:
+            return self.times(pair), np.empty(len(self.X), np.float32)
+        mapped = self.numbers.dense().astype(np.float32) @ W[self.number_at]
+        levels.add_vectors(*self.entries, np.ascontiguousarray(self._by_level(W.T).T), mapped)
+        return self.times(pair), np.einsum("ij,ij->i", mapped, mapped)
+
+    def total(self, weights: np.ndarray) -> np.ndarray:
+        weights, total = self.numbers._fit(weights), np.empty(self.p)
+        total[self.number_at] = self.numbers.total(weights)
+        sums = levels.level_sums(*self.entries, weights, len(self.layout.columns))
+        total[self.level_at] = sums[self.levels]
+        return total
+
+    def gram(self, weights: np.ndarray) -> Any:
+        Z, layout, number_at, level_at = self.numbers, self.layout, self.number_at, self.level_at
+        weights, n_short = Z._fit(weights), layout.n_short
+        pairs, squares, cross = levels.level_products(
+            *self.entries, weights, len(layout.columns), n_short, Z.X, Z.lead, Z.shift
+        )
+        pairs[:n_short] += pairs[:n_short].T + np.diag(squares[:n_short])
+        cross, is_short = cross[self.levels, : Z.p], self.levels < n_short
+        # The columns of the numbers and of the short levels, with rows in that same order.
+        border = np.block(
+            [
+                [Z.gram(weights), cross[is_short].T],
+                [cross, pairs[self.levels][:, self.levels[is_short]]],
+            ]
+        )
+        at = np.append(number_at, level_at)
+        rows, columns = np.argsort(at), np.argsort(at[: border.shape[1]])
+        main = np.append(border.diagonal()[: Z.p], squares[self.levels])
+        gram = Bordered(at[columns], border[rows][:, columns], main[rows])
+        return gram if self.eliminate else gram.toarray()
+
+    def scaled(self, factors: np.ndarray) -> np.ndarray:
+        Z = self.dense()
+        return np.hstack([Z * self.numbers._fit(row)[:, None] for row in factors])
+
+    def dense(self) -> np.ndarray:
+        Z = np.zeros((len(self.X), self.p))
+        self.X.fill_entries(Z[:, self.numbers.lead :])
+        Z[:, self.number_at] = self.numbers.dense()
+        return Z
+
+    def _by_level(self, coefficients: np.ndarray) -> np.ndarray:
+        effects = np.zeros((len(coefficients), len(self.layout.columns)), coefficients.dtype)
+        effects[:, self.levels] = coefficients[:, self.level_at]
+        return effects
+
+
+class Basis(NamedTuple):
+    """Other columns for the same model: Z @ `matrix` in the place of Z.
+
+    A `dropped` column becomes zeros. A `replaced` one, which others nearly explain, becomes the
+    part of it that they do not. The rest stay as they are.
+    """
+
+    matrix: sparse.csc_array
+    dropped: np.ndarray  # a mask
+    replaced: np.ndarray  # column numbers
+
+
+class RebasedRows:
+    """Z in another basis, for the exact fit."""
+
+    def __init__(self, Z: CentredRows | CodedRows, basis: Basis):
+        self.Z, self.basis, self.p = Z, basis, Z.p
+
+    def times(self, coefficients: np.ndarray) -> np.ndarray:
+        return self.Z.times((self.basis.matrix @ coefficients.T).T)
+
+    def total(self, weights: np.ndarray) -> np.ndarray:
+        return self.Z.total(weights) @ self.basis.matrix
+
+    def gram(self, weights: np.ndarray) -> Any:
+        gram = self.Z.gram(weights)
+        set_lines(gram, np.flatnonzero(self.basis.dropped), 0.0)
+        # From the rows, because Z's own sums of squares have lost these columns to rounding.
+        for j in self.basis.replaced:
+            column = self.times(np.eye(1, self.p, j))[0]
+            set_lines(gram, np.array([j]), self.total(weights * column)[:, None])
+        return gram
 
 
 def norm_operand(matrix: np.ndarray) -> np.ndarray:

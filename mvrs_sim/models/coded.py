@@ -35,6 +35,8 @@ class Layout:
     numbers: np.ndarray
     terms: Sequence[Term]
 
+    has_labels = True
+
     @cached_property
     def long_term(self) -> int | None:
         """The term with the most levels, if it has so many that it should be eliminated."""
@@ -64,6 +66,11 @@ class Layout:
     def width(self) -> int:
         return len(self.numbers) + int((self.columns >= 0).sum())
 
+    def short_columns(self, intercept: bool) -> np.ndarray:
+        """The positions in (1, x) of the columns that are not the long term's."""
+        long = self.columns[self.n_short :]
+        return np.delete(np.arange(self.width + intercept), long[long >= 0] + intercept)
+
     def label(self, level: int) -> str:
         place = np.searchsorted(self.first_levels, level, side="right") - 1
         return self.terms[self.order[place]].labels[level - self.first_levels[place]]
@@ -73,6 +80,7 @@ class SparseLayout(Layout):
     """Its one term holds all sparse columns. A row may be in many, so they are not eliminated."""
 
     long_term = None
+    has_labels = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,6 +129,12 @@ class CodedMatrix:
         codes[used], values[used] = entries.indices, entries.data
         return cls(numbers, codes, values, layout)
 
+    def laid_out_as(self, layout: Layout) -> "CodedMatrix":
+        """The same matrix, coded as a fit's was. A formula's layout never differs."""
+        if self.layout.has_labels and self.layout.terms:
+            return self
+        return CodedMatrix.from_sparse(self.tocsr(), layout)
+
     @property
     def shape(self) -> tuple[int, int]:
         return len(self), self.layout.width
@@ -136,7 +150,21 @@ class CodedMatrix:
         return replace(self, **{name: rows_of(a, rows) for name, a in self._arrays().items()})
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        return self.tocsr().toarray().astype(dtype or float, copy=False)
+        X = np.zeros(self.shape, dtype)
+        X[:, self.layout.numbers] = self.numbers
+        self.fill_entries(X)
+        return X
+
+    def fill_entries(self, X: np.ndarray) -> None:
+        """Write the coded entries into a dense matrix of zeros."""
+        columns = self.layout.columns[self.codes]
+        used = columns >= 0 if self.values is None else (columns >= 0) & (self.values != 0)
+        X[used.nonzero()[0], columns[used]] = 1 if self.values is None else self.values[used]
+
+    def entries(self) -> tuple[np.ndarray, np.ndarray | None]:
+        """The codes and the values, in the form that the kernels take."""
+        codes = read_only(self.codes, np.int32).view(np.uint32)
+        return codes, None if self.values is None else read_only(self.values, float)
 
     def tocsr(self) -> sparse.csr_array:
         numbers = np.broadcast_to(self.layout.numbers, self.numbers.shape)
@@ -165,6 +193,13 @@ def finite_rows(X: Matrix) -> np.ndarray:
     X = as_coded(X)
     finite = np.isfinite(X.numbers).all(axis=1)
     return finite if X.values is None else finite & np.isfinite(X.values).all(axis=1)
+
+
+def read_only(array: np.ndarray, dtype: type) -> np.ndarray:
+    """One layout and type: kernels compile once, and a seed gives the same bits for every X."""
+    array = np.ascontiguousarray(array, dtype).view()
+    array.flags.writeable = False
+    return array
 
 
 def rows_of(array: Any, rows: slice | np.ndarray) -> Any:

@@ -1,7 +1,8 @@
-"""Hessians whose columns differ wildly in scale, and what to say when one is singular."""
+"""Factoring Hessians, whatever their units, and what to say when one is singular."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
@@ -16,7 +17,7 @@ class Cholesky(NamedTuple):
     L: np.ndarray
 
     def solve(self, b: np.ndarray) -> np.ndarray:
-        return lapack.dpotrs(self.L, b, lower=True)[0]
+        return lapack.dpotrs(self.L, b, lower=True)[0] if len(b) else b
 
     def inverse(self) -> np.ndarray:
         return self.solve(np.eye(len(self.L)))
@@ -25,16 +26,101 @@ class Cholesky(NamedTuple):
         return 2 * float(np.log(self.L.diagonal()).sum())
 
 
-def cholesky(H: np.ndarray) -> Cholesky | None:
+@dataclass(frozen=True)
+class Bordered:
+    """A symmetric matrix that is diagonal outside the rows and columns `short`.
+
+    A Hessian with a long term is like that, because no row is in two of the term's levels.
+    """
+
+    short: np.ndarray
+    border: np.ndarray  # the columns `short`, in full
+    main: np.ndarray  # the whole diagonal
+
+    __array_ufunc__ = None  # so that a NumPy number leaves its product to __rmul__
+
+    @classmethod
+    def from_diagonal(cls, short: np.ndarray, main: np.ndarray) -> "Bordered":
+        border = np.zeros((len(main), len(short)))
+        border[short, np.arange(len(short))] = main[short]
+        return cls(short, border, main)
+
+    def __add__(self, other: "Bordered") -> "Bordered":
+        return Bordered(self.short, self.border + other.border, self.main + other.main)
+
+    def __rmul__(self, factor: float) -> "Bordered":
+        return Bordered(self.short, factor * self.border, factor * self.main)
+
+    def __matmul__(self, x: np.ndarray) -> np.ndarray:
+        product = self.border @ x[self.short] + (self.main * x.T).T
+        product[self.short] = self.border.T @ x
+        return product
+
+    def diagonal(self) -> np.ndarray:
+        return self.main
+
+    def trace(self) -> float:
+        return float(self.main.sum())
+
+    def toarray(self) -> np.ndarray:
+        if len(self.short) == len(self.main):
+            return self.border
+        array = np.diag(self.main)
+        array[self.short], array[:, self.short] = self.border.T, self.border
+        return array
+
+    def eliminated(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """(d, K, S) such that the inverse is diag(d) + K S⁻¹Kᵀ. S is the Schur complement."""
+        d = 1 / np.where(self.main > 0, self.main, np.inf)
+        d[self.short] = 0
+        K = -d[:, None] * self.border
+        K[self.short] = np.eye(len(self.short))
+        return d, K, K.T @ self.border
+
+
+class BorderedCholesky(NamedTuple):
+    """The parts that `Bordered.eliminated` gives, with S factored."""
+
+    d: np.ndarray
+    K: np.ndarray
+    S: Cholesky
+
+    def solve(self, b: np.ndarray) -> np.ndarray:
+        return self.d * b + self.K @ self.S.solve(b @ self.K)
+
+    def log_determinant(self) -> float:
+        return self.S.log_determinant() - float(np.log(self.d[self.d > 0]).sum())
+
+
+def cholesky(H: np.ndarray | Bordered, collinear: float = COLLINEAR) -> Any:
     """Factor H, or give None if it is singular. The verdict does not depend on units."""
+    if not isinstance(H, Bordered):
+        return _factor(H, collinear * H.diagonal())
+    d, K, S = H.eliminated()
+    factor = _factor(S, collinear * H.main[H.short])
+    return BorderedCholesky(d, K, factor) if factor and (H.main > 0).all() else None
+
+
+def _factor(H: np.ndarray, least_pivots: np.ndarray) -> Cholesky | None:
     L, failed = lapack.dpotrf(H, lower=True)
-    if failed or not (L.diagonal() ** 2 > COLLINEAR * H.diagonal()).all():
-        return None
-    return Cholesky(L)
+    return None if failed or not (L.diagonal() ** 2 > least_pivots).all() else Cholesky(L)
 
 
-def flat_columns(H: np.ndarray, names: Sequence[str]) -> str:
+def set_lines(H: np.ndarray | Bordered, at: np.ndarray, columns: np.ndarray | float) -> None:
+    """Overwrite these columns of a symmetric matrix, and the same rows."""
+    columns = np.broadcast_to(columns, (len(H.diagonal()), len(at)))
+    if isinstance(H, Bordered):
+        is_short = np.isin(at, H.short)
+        H.border[at], H.main[at] = columns[H.short].T, columns[at, np.arange(len(at))]
+        H.border[:, np.searchsorted(H.short, at[is_short])] = columns[:, is_short]
+    else:
+        H[at], H[:, at] = columns.T, columns
+
+
+def flat_columns(H: np.ndarray | Bordered, names: Sequence[str]) -> str:
     """Name the columns along which a singular H has no curvature."""
+    if isinstance(H, Bordered):
+        return flat_columns(H.eliminated()[2], [names[j] for j in H.short])
     scale = np.sqrt(np.where(H.diagonal() > 0, H.diagonal(), 1))
     values, vectors = np.linalg.eigh(H / np.outer(scale, scale))
     flat = vectors[:, values <= max(values[0], 10 * COLLINEAR)]
@@ -43,6 +129,10 @@ def flat_columns(H: np.ndarray, names: Sequence[str]) -> str:
 
 def largest(sizes: np.ndarray, names: Sequence[str], share: float) -> str:
     """List the names whose size is at least `share` of the greatest."""
-    found = [name for name, size in zip(names, sizes, strict=True) if size >= share * sizes.max()]
-    more = f" and {len(found) - 12} more" if len(found) > 12 else ""
-    return ", ".join(map(repr, found[:12])) + more
+    least = share * sizes.max()
+    return listed([name for name, size in zip(names, sizes, strict=True) if size >= least])
+
+
+def listed(names: Sequence[str]) -> str:
+    more = f" and {len(names) - 12:,} more" if len(names) > 12 else ""
+    return ", ".join(map(repr, names[:12])) + more

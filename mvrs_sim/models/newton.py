@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,6 +25,7 @@ class Solution(NamedTuple):
     beta: np.ndarray
     hessian: np.ndarray
     factor: Cholesky
+    meat: Any = 0.0  # as in Sums
 
 
 @dataclass(frozen=True)
@@ -57,11 +58,15 @@ def objective_on(model: Regression, weighted_loss: WeightedLoss) -> Objective:
 
 @np.errstate(over="ignore", invalid="ignore")  # the line search turns back from an overflow
 def minimise(
-    objective: Objective, guess: np.ndarray | None = None, has_minimum: bool = False
+    objective: Objective,
+    guess: np.ndarray | None = None,
+    has_minimum: bool = False,
+    shortcut: Callable[[np.ndarray, Sums, Cholesky], Solution | None] | None = None,
 ) -> Solution:
     """Find the unique minimum, or raise a FitError that says why there is none.
 
     It takes two Hessians to rule out separation. `has_minimum` says that it is ruled out already.
+    A `shortcut` may then end the search early, by giving a solution from the sums at some β.
     """
     beta, at = _start(objective, guess)
     damping, collapses, last_log_det = 1e-3, 0, np.inf
@@ -73,7 +78,9 @@ def minimise(
         log_det = factor.log_determinant() if factor else -np.inf
         collapsing = not has_minimum and not log_det > last_log_det - COLLAPSE
         if flat and factor and not collapsing:
-            return Solution(beta + step, at.hessian, factor)
+            return Solution(beta + step, at.hessian, factor, at.meat)
+        if shortcut and has_minimum and factor and (solution := shortcut(beta, at, factor)):
+            return solution
         vanished = abs(at.value) < VANISHED * objective.n_rows
         collapses = collapses + 1 if collapsing and (flat or vanished) else 0
         if collapses == 5 or (flat and not factor):

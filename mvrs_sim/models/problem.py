@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from mvrs_sim.errors import InputError
 from mvrs_sim.models import Loss, get_loss
+from mvrs_sim.models.coded import Matrix, as_coded
 from mvrs_sim.models.loss import check_derivatives
 from mvrs_sim.models.losses import LOSSES
 from mvrs_sim.models.regression import Regression
@@ -24,12 +25,14 @@ class Problem:
     ridge: float | None = None
     intercept: bool = True
     classes: Sequence[object] | None = None  # labels for the names of softmax coefficients
+    frequency: bool = False  # whether the rows' weights are counts
+    start: Batch | None = None  # uniform rows that are at hand already, to start the exact fit
     passes: int = field(default=0, init=False)  # how often all rows were scored or summed
 
     @classmethod
     def from_arrays(
         cls,
-        X: np.ndarray,
+        X: Matrix,
         y: np.ndarray,
         model: str | Loss,
         *,
@@ -73,34 +76,52 @@ class Problem:
     @cached_property
     def model(self) -> Regression:
         """All that a pass needs besides the rows, and small enough to send to a worker."""
-        centre = np.zeros(len(self.rows.columns))
+        centre, X = np.zeros(len(self.rows.columns)), as_coded(self.glimpse.X)
         if self.intercept:
-            (centre,) = self.rows.map(_typical_row, only=[0])
-        penalty = self.N * self.effective_ridge
-        return Regression(self.loss, centre, self.intercept, penalty, self.names)
+            # A median ignores outliers, keeps dummies sparse and turns a constant into exact zeros.
+            centre[X.layout.numbers] = np.sort(X.numbers, axis=0)[len(X) // 2]
+        penalty = self.total_weight * self.effective_ridge if self.effective_ridge else 0.0
+        return Regression(self.loss, centre, self.intercept, penalty, self.names, self.frequency)
+
+    @cached_property
+    def glimpse(self) -> Batch:
+        """A few rows, which show how the table is laid out."""
+        return self._spread_out(64)
+
+    @cached_property
+    def total_weight(self) -> float:
+        if self.glimpse.weight is None:
+            return self.N
+        self.passes += 1
+        return float(sum(self.rows.map(_total_weight)))
 
     def check_loss(self) -> None:
         """Try a user's own loss on some rows."""
         if self.loss is not LOSSES.get(self.loss.name):
-            (batch,) = self.rows.map(_some_rows, only=[0])
-            weighted_loss = self.model.weighted_loss(batch.X, batch.y, batch.offset)
+            batch = self._spread_out(500)
+            weighted_loss = self.model.on(batch)
             check_derivatives(
                 self.loss, weighted_loss.eta(self.model.start(weighted_loss)), batch.y
             )
 
     def weighted_loss(self, batch: Batch, weights: np.ndarray) -> WeightedLoss:
-        return self.model.weighted_loss(batch.X, batch.y, batch.offset, weights)
+        return self.model.on(batch, weights)
+
+    def _spread_out(self, count: int) -> Batch:
+        if self.start is not None:
+            return _some_rows(count, 0, self.start)
+        (batch,) = self.rows.map(partial(_some_rows, count), only=[0])
+        return batch
 
 
-def default_columns(X: np.ndarray) -> list[str]:
+def default_columns(X: Matrix) -> list[str]:
     return [f"x{j}" for j in range(1, X.shape[1] + 1)]
 
 
-def _some_rows(number: int, batch: Batch) -> Batch:
-    return batch[np.arange(0, len(batch), max(1, len(batch) // 500))]
+def _some_rows(count: int, number: int, batch: Batch) -> Batch:
+    return batch[np.arange(0, len(batch), max(1, len(batch) // count))]
 
 
-def _typical_row(number: int, batch: Batch) -> np.ndarray:
-    # A median ignores outliers, keeps dummies sparse and turns a constant column into exact zeros.
-    spread_out = batch.X[:: max(1, len(batch) // 64)]
-    return np.sort(spread_out, axis=0)[len(spread_out) // 2].astype(float)
+def _total_weight(number: int, batch: Batch) -> float:
+    assert batch.weight is not None
+    return batch.weight.sum()

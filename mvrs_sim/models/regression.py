@@ -1,14 +1,19 @@
 """A loss with its columns and penalty, in the centred coordinates that all fitting uses."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from mvrs_sim.errors import InputError
-from mvrs_sim.models.centred import CentredRows
+from mvrs_sim.models.centred import Basis, CentredRows, CodedRows, RebasedRows
+from mvrs_sim.models.coded import CodedMatrix, Matrix
+from mvrs_sim.models.linalg import Bordered
 from mvrs_sim.models.loss import Loss
+from mvrs_sim.models.rows import Batch
 from mvrs_sim.models.weighted_loss import Sums, WeightedLoss
 
 
@@ -26,6 +31,11 @@ class Regression:
     intercept: bool
     penalty: float
     names: Sequence[str]
+    frequency: bool = False  # whether the rows' own weights are counts
+    # The rest is for the exact fit alone.
+    short: np.ndarray | None = None  # the coefficients that remain, if a long term is eliminated
+    basis: Basis | None = None
+    kept: Callable[[Matrix], np.ndarray] | None = None  # marks the rows that are not set aside
 
     @property
     def n_terms(self) -> int:
@@ -36,42 +46,58 @@ class Regression:
         return len(self.names) // self.n_terms
 
     @cached_property
-    def uncentre(self) -> np.ndarray:
-        block = np.eye(self.n_terms)
+    def uncentre(self) -> Any:
+        """A P × P matrix, which is sparse if a term is eliminated."""
+        p = self.n_terms
+        block = np.eye(p) if self.short is None else sparse.eye_array(p, format="lil")
         if self.intercept:
             block[0, 1:] = -self.centre
-        return self.for_each_predictor(block)
+        if self.short is not None:
+            block = block.tocsr()
+        return self.for_each_predictor(block if self.basis is None else block @ self.basis.matrix)
 
     @cached_property
-    def ridge(self) -> np.ndarray:
+    def ridge(self) -> Any:
         """The penalty's Hessian. The intercept is not penalised.
 
-        Three or more classes are pulled towards their mean, so the reference is not special.
+        Three or more classes are pulled towards their mean, so the reference is not special. A
+        dropped column is all zeros, so any penalty holds its coefficient at 0 and moves no other.
         """
         m, is_slope = self.n_predictors, np.arange(self.n_terms) >= self.intercept
-        block = np.diag(self.penalty * is_slope)
-        return block if m == 1 else np.kron(np.eye(m) - 1 / (m + 1), block)
+        diagonal = self.penalty * is_slope + (0.0 if self.basis is None else self.basis.dropped)
+        if self.short is not None:
+            return Bordered.from_diagonal(self.short, diagonal)
+        return np.diag(diagonal) if m == 1 else np.kron(np.eye(m) - 1 / (m + 1), np.diag(diagonal))
 
     def for_each_predictor(self, block: np.ndarray) -> np.ndarray:
         return block if self.n_predictors == 1 else np.kron(np.eye(self.n_predictors), block)
 
-    def weighted_loss(
-        self,
-        X: np.ndarray,
-        y: np.ndarray,
-        offset: np.ndarray | None = None,
-        weights: np.ndarray | None = None,
-    ) -> WeightedLoss:
-        if offset is not None and self.loss.response == "classes":
+    def on(self, batch: Batch, weights: np.ndarray | None = None) -> WeightedLoss:
+        """The loss on these rows, with these sampling weights."""
+        X, prior = batch.X, batch.weight
+        if batch.offset is not None and self.loss.response == "classes":
             raise InputError(
                 f"{self.loss.name} takes no offset: it would not be clear for which class"
             )
-        return WeightedLoss(
-            self.loss, CentredRows(X, self.centre, self.intercept), y, offset, weights
+        Z: Any = (
+            CodedRows(X, self.centre, self.intercept, self.short is not None)
+            if isinstance(X, CodedMatrix)
+            else CentredRows(X, self.centre, self.intercept)
         )
+        if self.basis is not None:
+            Z = RebasedRows(Z, self.basis)
+        if self.kept is not None:
+            prior = self.kept(X) * (1.0 if prior is None else prior)
+        return WeightedLoss(self.loss, Z, batch.y, batch.offset, weights, prior, self.frequency)
+
+    def weighted_loss(
+        self, X: Matrix, y: np.ndarray, offset: np.ndarray | None = None
+    ) -> WeightedLoss:
+        """`on`, for rows with no weights of either kind."""
+        return self.on(Batch(X, y, offset))
 
     def penalised(self, sums: Sums, beta: np.ndarray) -> Sums:
-        if not self.penalty:
+        if not self.penalty and self.basis is None:
             return sums
         pull = self.ridge @ beta
         return sums.plus(beta @ pull / 2, pull, self.ridge)
@@ -80,9 +106,7 @@ class Regression:
         """The solver's first guess: no slopes, and an intercept that fits the mean."""
         beta = np.zeros(len(self.names))
         if self.intercept and self.loss.response != "classes":
-            beta[0] = self.loss.link(
-                float(np.average(weighted_loss.y, weights=weighted_loss.weights))
-            )
+            beta[0] = self.loss.link(weighted_loss.mean(weighted_loss.y))
             if weighted_loss.offset is not None:
-                beta[0] -= np.average(weighted_loss.offset, weights=weighted_loss.weights)
+                beta[0] -= weighted_loss.mean(weighted_loss.offset)
         return beta

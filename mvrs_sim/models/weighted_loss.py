@@ -1,12 +1,11 @@
 """A loss on a set of weighted rows: the sums that the solver and the variances need."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mvrs_sim.errors import InputError
-from mvrs_sim.models.centred import CentredRows
 from mvrs_sim.models.loss import Loss
 
 
@@ -15,14 +14,13 @@ class Sums(NamedTuple):
 
     value: float
     gradient: np.ndarray
-    hessian: np.ndarray
+    hessian: Any  # an array, or a Bordered matrix
     squares: float
+    meat: Any = 0.0  # Σ w l̇l̇ᵀ, if it was asked for
 
     def plus(self, value: float, gradient: np.ndarray, hessian: np.ndarray | float) -> "Sums":
         """Add a term that does not come from the rows."""
-        return Sums(
-            self.value + value, self.gradient + gradient, self.hessian + hessian, self.squares
-        )
+        return Sums(self.value + value, self.gradient + gradient, self.hessian + hessian, *self[3:])
 
 
 @dataclass(frozen=True)
@@ -31,13 +29,19 @@ class WeightedLoss:
 
     The coefficients β are flat, P = m·p of them: p for each of the m linear predictors. Only
     softmax has m > 1.
+
+    `weights` say how many rows of the table each row was sampled to stand for. `prior` has the
+    user's own weights. They count as a part of a row's loss, and so of its gradient and influence.
+    With `frequency`, a row is so many independent observations, and otherwise one.
     """
 
     loss: Loss
-    Z: CentredRows
+    Z: Any  # an operator from centred.py
     y: np.ndarray
     offset: np.ndarray | None = None
     weights: np.ndarray | None = None
+    prior: np.ndarray | None = None
+    frequency: bool = False
 
     def eta(self, beta: np.ndarray) -> np.ndarray:
         return self.eta_from(self.Z.times(beta.reshape(-1, self.Z.p)))
@@ -50,11 +54,11 @@ class WeightedLoss:
         return eta if self.offset is None else eta + self.offset
 
     def residuals(self, beta: np.ndarray) -> np.ndarray:
-        """∂l/∂η for each row, unweighted, (m, rows)."""
+        """∂l/∂η for each row, with no sampling weight, (m, rows)."""
         return self.residuals_at(self.eta(beta))
 
     def residuals_at(self, eta: np.ndarray) -> np.ndarray:
-        return self.loss.gradient(eta, self.y).reshape(-1, len(self.y))
+        return self._with_prior(self.loss.gradient(eta, self.y)).reshape(-1, len(self.y))
 
     def row_gradients(self, residuals: np.ndarray) -> np.ndarray:
         """Each row's weighted gradient in β, (rows, P)."""
@@ -64,25 +68,42 @@ class WeightedLoss:
         """The sum of `row_gradients`."""
         return np.concatenate([self.Z.total(row) for row in self._weighted(residuals)])
 
-    def sums(self, beta: np.ndarray) -> Sums:
+    def sums(self, beta: np.ndarray, with_meat: bool = False) -> Sums:
         eta = self.eta(beta)
-        residuals = self.residuals_at(eta)
+        value, gradient, hessian = self.loss.derivatives(eta, self.y)
+        gradient = gradient.reshape(-1, len(self.y))
+        residuals = self._with_prior(gradient)
         return Sums(
-            float(self._weighted(self.loss.value(eta, self.y)).sum()),
+            float(self._weighted(self._with_prior(value)).sum()),
             self.gradient(residuals),
-            self.gram(self.loss.hessian(eta, self.y)),
-            float(np.vdot(self._weighted(residuals), residuals)),
+            self.gram(hessian),
+            float(np.vdot(self._weighted(residuals), gradient)),
+            self.meat(residuals, eta) if with_meat else 0.0,
         )
 
-    def meat(self, residuals: np.ndarray) -> np.ndarray:
-        """Σ w l̇ l̇ᵀ, the middle of the sandwich."""
-        return self.gram(
-            residuals[:, None] * residuals if len(residuals) > 1 else residuals[0] ** 2
-        )
+    def meat(self, residuals: np.ndarray, eta: np.ndarray | None = None) -> Any:
+        """Σ w l̇ l̇ᵀ, the middle of the sandwich.
 
-    def gram(self, curvature: np.ndarray | float = 1.0) -> np.ndarray:
+        A proportion with a frequency stands for zeros and ones. Given η, their spread is counted.
+        """
+        squares = residuals[:, None] * residuals if len(residuals) > 1 else residuals[0] ** 2
+        if self.frequency and self.prior is not None:
+            squares = squares / np.where(self.prior > 0, self.prior, 1)
+            if eta is not None and self.loss.response == "binary":
+                zero, one = (self.loss.gradient(eta, np.full_like(self.y, y)) for y in (0, 1))
+                squares += self.prior * self.y * (1 - self.y) * (one - zero) ** 2
+        return self._gram(squares)
+
+    def gram(self, curvature: np.ndarray | float = 1.0) -> Any:
         """Σ w C ⊗ zzᵀ, where each row's symmetric C comes as (rows,) or (m, m, rows)."""
-        weighted = np.asarray(self._weighted(curvature))
+        return self._gram(self._with_prior(curvature))
+
+    def mean(self, values: np.ndarray) -> float:
+        weights = self.weights if self.prior is None else self._weighted(self.prior)
+        return float(np.average(values, weights=weights))
+
+    def _gram(self, curvature: np.ndarray) -> Any:
+        weighted = self._weighted(curvature)
         if weighted.ndim <= 1:
             return self.Z.gram(weighted)
         m, p = len(weighted), self.Z.p
@@ -91,6 +112,9 @@ class WeightedLoss:
             for b in range(a + 1):
                 blocks[a, :, b] = blocks[b, :, a] = self.Z.gram(weighted[a, b])
         return blocks.reshape(m * p, m * p)
+
+    def _with_prior(self, values: np.ndarray | float) -> np.ndarray:
+        return np.asarray(values) if self.prior is None else values * self.prior
 
     def _weighted(self, values: np.ndarray | float) -> np.ndarray:
         return np.asarray(values) if self.weights is None else values * self.weights

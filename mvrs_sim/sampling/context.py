@@ -1,6 +1,7 @@
 """What a sampler is given: the table, the pilot, and a cache for the steps that samplers share."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import cached_property
 from numbers import Number
 from typing import Any, TypeVar
@@ -8,6 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from mvrs_sim.errors import FitError, InputError
+from mvrs_sim.models.coded import read_only
 from mvrs_sim.models.problem import Problem
 from mvrs_sim.models.rows import ArrayRows, Batch
 from mvrs_sim.sampling.pilot import Pilot, fit_pilot
@@ -44,11 +46,11 @@ class Context:
 
     @property
     def X(self) -> np.ndarray:
-        return self._in_memory().X
+        return np.asarray(self._in_memory().X)
 
     @property
     def y(self) -> np.ndarray:
-        return self._in_memory().y
+        return self._table().y
 
     @property
     def pilot(self) -> Pilot:
@@ -84,9 +86,19 @@ class Context:
         return self._own_masses[probabilities]
 
     def _in_memory(self) -> Batch:
+        """The whole table, with X as an array."""
+        return self.once(_densified, self._table())
+
+    def _table(self) -> Batch:
         if not isinstance(self.problem.rows, ArrayRows):
             raise InputError("this sampler needs the whole table in memory; try sampler='mvrs_o'")
         return self.problem.rows.data
+
+
+def _densified(table: Batch) -> Batch:
+    if isinstance(table.X, np.ndarray):
+        return table
+    return replace(table, X=read_only(np.asarray(table.X), float))
 
 
 def checked_masses(masses: np.ndarray, N: int, mixing: float) -> np.ndarray:

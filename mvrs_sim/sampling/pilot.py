@@ -52,7 +52,9 @@ def fit_pilot(problem: Problem, n0: int, rng: np.random.Generator, repair: bool 
         if not repair:
             raise
         precision = np.tile(_prior_precision(weighted_loss), model.n_predictors) * problem.N / n0
-        solution = minimise(_with_prior(objective, precision), has_minimum=True)
+        if batch.weight is not None:
+            precision *= batch.weight.mean()
+        solution = minimise(with_prior(objective, precision), has_minimum=True)
         return Pilot(model, sample.indices, batch, weighted_loss, solution, failure)
 
 
@@ -63,7 +65,8 @@ def _prior_precision(weighted_loss: WeightedLoss) -> np.ndarray:
     return np.where(seen, (Z**2).sum(axis=0) / np.maximum(seen, 1), 1.0) / 4
 
 
-def _with_prior(objective: Objective, precision: np.ndarray) -> Objective:
+def with_prior(objective: Objective, precision: np.ndarray) -> Objective:
+    """Add a normal prior about the cold start, so that there is always a minimum."""
     mean = objective.cold_start()
 
     def sums(beta: np.ndarray) -> Sums:

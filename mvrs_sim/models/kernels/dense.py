@@ -38,8 +38,8 @@ def project(X: ndarray, lead: int, shift: ndarray, pair: ndarray, W: ndarray) ->
     """
     rows, width, stride = len(X), len(shift), len(X) + TILE
     products, squares = np.empty(2 * stride), np.empty(stride, np.float32)
-    first, second = _aligned(TILE * LANES, np.float64), _aligned(TILE * LANES, np.float64)
-    tile, partial = _aligned(TILE * width, np.float32), _aligned(TILE * LANES32, np.float32)
+    first, second = aligned(TILE * LANES, np.float64), aligned(TILE * LANES, np.float64)
+    tile, partial = aligned(TILE * width, np.float32), aligned(TILE * LANES32, np.float32)
     for start in range(0, rows, TILE):
         for j in range(0, width, LANES):
             a, b, offset = load(pair, j), load(pair, width + j), load(shift, j)
@@ -75,8 +75,8 @@ def weighted_sum(X: ndarray, lead: int, shift: ndarray, weights: ndarray) -> nda
 def weighted_gram(X: ndarray, lead: int, shift: ndarray, weights: ndarray) -> ndarray:
     """Σ w zzᵀ."""
     width = len(shift)
-    gram = _aligned(width * width, np.float64)
-    tile, weighted = _aligned(TILE * width, np.float64), _aligned(TILE * width, np.float64)
+    gram = aligned(width * width, np.float64)
+    tile, weighted = aligned(TILE * width, np.float64), aligned(TILE * width, np.float64)
     for start in range(0, len(X), TILE):
         rows = min(TILE, len(X) - start)
         for j in range(0, width, LANES):
@@ -175,7 +175,7 @@ def _add_lanes(vectors: ndarray, out: ndarray, start: int) -> None:
 
 
 @inlined
-def _aligned(size: int, dtype: type) -> ndarray:
+def aligned(size: int, dtype: type) -> ndarray:
     """Zeros that start on a cache line, so that no vector straddles two."""
     padded: ndarray = np.zeros(size + LANES32, dtype)
     skip = (64 - np.int64(padded.ctypes.data) % 64) // padded.itemsize

@@ -8,8 +8,16 @@ import numpy as np
 from numpy import ndarray
 
 from mvrs_sim.models.kernels.compiling import compiled
-from mvrs_sim.models.kernels.dense import LANES
-from mvrs_sim.models.kernels.simd import add, add_product, load, load_from_row, spread, store
+from mvrs_sim.models.kernels.dense import LANES, aligned
+from mvrs_sim.models.kernels.simd import (
+    add,
+    add_product,
+    load,
+    load_from_row,
+    multiply,
+    spread,
+    store,
+)
 
 BETWEEN = 2  # the side of a row whose y is at neither limit
 
@@ -25,6 +33,16 @@ def add_effects(codes: ndarray, values: ndarray | None, effects: ndarray, out: n
 
 
 @compiled
+def add_vectors(codes: ndarray, values: ndarray | None, effects: ndarray, out: ndarray) -> None:
+    """`add_effects`, where each level's effect is a vector."""
+    for i in range(len(codes)):
+        for a in range(codes.shape[1]):
+            level, value = codes[i, a], 1.0 if values is None else values[i, a]
+            for j in range(out.shape[1]):
+                out[i, j] += effects[level, j] * value
+
+
+@compiled
 def level_sums(codes: ndarray, values: ndarray | None, weights: ndarray, levels: int) -> ndarray:
     """Σ w v for each level."""
     sums = np.zeros(levels)
@@ -36,42 +54,43 @@ def level_sums(codes: ndarray, values: ndarray | None, weights: ndarray, levels:
 
 
 @compiled
-def level_pairs(
-    codes: ndarray, values: ndarray | None, weights: ndarray, levels: int, short: int
-) -> ndarray:
-    """Σ w v v′ for a level and one in an earlier slot, which is among the first `short`."""
-    pairs = np.zeros((levels, short))
-    for i in range(len(codes)):
-        for a in range(1, codes.shape[1]):
-            weight, level = weights[i] * (1.0 if values is None else values[i, a]), codes[i, a]
-            if values is None or weight != 0:
-                for b in range(a):
-                    pairs[level, codes[i, b]] += weight * (1.0 if values is None else values[i, b])
-    return pairs
-
-
-@compiled
-def level_cross(
+def level_products(
     codes: ndarray,
     values: ndarray | None,
     weights: ndarray,
     levels: int,
+    short: int,
     X: ndarray,
     lead: int,
     shift: ndarray,
-) -> ndarray:
-    """Σ w v z for each level, with z as in dense.py."""
+) -> tuple:
+    """For each level: Σ w v v′ with the levels in earlier slots, Σ w v², and Σ w v z.
+
+    Earlier slots hold only the first `short` levels. z is the row's numbers, as in dense.py.
+    """
     width = len(shift)
-    cross, weight = np.zeros(levels * width), np.empty(1)
+    pairs, squares = np.zeros((levels, short)), np.zeros(levels)
+    cross = aligned(levels * width, np.float64)
+    for i in range(len(codes)):
+        for a in range(codes.shape[1]):
+            level, value = codes[i, a], 1.0 if values is None else values[i, a]
+            weight = weights[i] * value
+            if values is None or value != 0:
+                squares[level] += weight * value
+                for b in range(a):
+                    pairs[level, codes[i, b]] += weight * (1.0 if values is None else values[i, b])
     for j in range(0, width, LANES):
         offset = load(shift, j)
         for i in range(len(codes)):
-            z = add(load_from_row(X, i, j - lead), offset)
+            z = multiply(add(load_from_row(X, i, j - lead), offset), spread(weights, i))
             for a in range(codes.shape[1]):
-                weight[0] = weights[i] * (1.0 if values is None else values[i, a])
                 at = np.int64(codes[i, a]) * width + j
-                store(cross, at, add_product(load(cross, at), z, spread(weight, 0)))
-    return cross.reshape(levels, width)
+                if values is None:
+                    store(cross, at, add(load(cross, at), z))
+                else:
+                    value_at = i * codes.shape[1] + a
+                    store(cross, at, add_product(load(cross, at), z, spread(values, value_at)))
+    return pairs, squares, cross.reshape(levels, width)
 
 
 @compiled

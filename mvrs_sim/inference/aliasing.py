@@ -1,0 +1,113 @@
+"""Finding the columns that earlier ones explain, without mistaking a badly scaled one for them.
+
+ZᵀZ cannot tell the two apart, because squaring loses half of the digits. So it only names suspects.
+What the earlier columns leave of each suspect is then worked out row by row, in another pass.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import solve_triangular
+
+from mvrs_sim.models.centred import Basis
+from mvrs_sim.models.linalg import Bordered
+from mvrs_sim.models.passes import add_up
+from mvrs_sim.models.problem import Problem
+from mvrs_sim.models.regression import Regression
+
+SUSPECT = 1e-9  # of a column's sum of squares, left unexplained
+ALIASED = 1e-11  # of its length, as in R's glm
+ROUNDING = 1e-14  # what a sum of squares cannot resolve
+MAX_PASSES = 4
+
+Combinations = dict[int, np.ndarray]  # for a column, its combination with others
+
+
+def find_basis(problem: Problem, model: Regression) -> tuple[Basis | None, sparse.csc_array]:
+    """A basis in which Z has full rank, and as columns the directions of β that change no row's η.
+
+    The basis is None if Z's own columns will do.
+    """
+    (gram,) = add_up(problem, lambda block: (block.gram(),), model)
+    squares = gram.diagonal().copy()
+    lengths = np.sqrt(squares + np.append([0] * model.intercept, model.centre) ** 2 * squares[0])
+    empty, null, replaced = squares == 0, Combinations(), Combinations()
+    for attempt in range(1, MAX_PASSES + 1):
+        basis = _basis(empty, null, replaced)
+        if attempt > 1:
+            (gram,) = add_up(problem, lambda block: (block.gram(),), replace(model, basis=basis))
+        least = (ALIASED * (lengths @ abs(basis.matrix))) ** 2
+        settled = True
+        for j, combination, left in _explained(gram, least, basis.dropped):
+            replaced.pop(j, None)
+            is_aliased = max(left, ROUNDING * gram.diagonal()[j]) <= least[j]
+            if is_aliased or attempt == MAX_PASSES:
+                null[j] = _without_rounding(basis.matrix @ combination, lengths)
+            else:
+                replaced[j], settled = basis.matrix @ combination, False
+        if settled:
+            break
+    null = _by_last_column(null, replaced, lengths)
+    basis = _basis(empty, null, replaced)
+    directions = _matrix(empty, null)[:, np.flatnonzero(basis.dropped)]
+    return basis if basis.dropped.any() or replaced else None, directions
+
+
+def _explained(gram: Any, least: np.ndarray, dropped: np.ndarray) -> list[tuple[int, Any, float]]:
+    """Cholesky's method in column order, passing over each column that earlier ones nearly explain.
+
+    Give that column, the combination that is left of it, and the sum of squares of that. A long
+    term is taken first.
+    """
+    short, K, S = np.arange(len(least)), sparse.eye_array(len(least)), gram
+    if isinstance(gram, Bordered):
+        short, (_, K, S) = gram.short, gram.eliminated()
+    L, used, found = np.eye(len(S)), np.zeros(len(S), bool), []
+    for i, j in enumerate(short):
+        column = S[i:, i] - L[i:, :i] @ L[i, :i]
+        if column[0] > max(SUSPECT * gram.diagonal()[j], least[j]):
+            L[i:, i], used[i] = column / np.sqrt(column[0]), True
+        elif not dropped[j]:
+            combination = np.eye(1, len(S), i)[0]
+            if used.any():
+                combination[used] = -solve_triangular(L[used][:, used].T, L[i, used])
+            found.append((j, K @ combination, column[0]))
+    return found
+
+
+def _by_last_column(
+    null: Combinations, replaced: Combinations, lengths: np.ndarray
+) -> Combinations:
+    """Drop the last column of each relation, even if it is a long term's, which was taken first."""
+    pending, done = list(null.values()), Combinations()
+    while pending:
+        relation = _without_rounding(pending.pop(0), lengths)
+        last = int(np.flatnonzero(relation)[-1])
+        for other in (*pending, *done.values(), *replaced.values()):
+            other -= other[last] / relation[last] * relation
+            other[last] = 0
+        done[last] = relation
+    return done
+
+
+def _without_rounding(combination: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    sizes = np.abs(combination) * lengths
+    return np.where(sizes > ALIASED * sizes.max(), combination, 0)
+
+
+def _basis(empty: np.ndarray, null: Combinations, replaced: Combinations) -> Basis:
+    dropped = empty.copy()
+    dropped[list(null)] = True
+    unchanged = ~dropped
+    unchanged[list(replaced)] = False
+    return Basis(_matrix(unchanged, replaced), dropped, np.array(list(replaced), int))
+
+
+def _matrix(units: np.ndarray, columns: Combinations) -> sparse.csc_array:
+    """A square matrix with these `columns`, and with ones on the diagonal where `units` says."""
+    p = len(units)
+    given = sparse.csc_array(np.reshape(list(columns.values()), (-1, p)).T)
+    places = sparse.eye_array(p, format="csr")[list(columns)]
+    return sparse.csc_array(sparse.diags_array(units.astype(float)) + given @ places)

@@ -1,0 +1,207 @@
+"""What a table cannot determine, found before the exact fit so that the rest can be fitted.
+
+A sample can prove that all is well, and then no pass is spent. All else is decided on all rows.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from mvrs_sim.errors import SeparationError
+from mvrs_sim.inference.aliasing import SUSPECT, find_basis
+from mvrs_sim.inference.groups import ASIDE, HIGH, LOW, Groups
+from mvrs_sim.models.coded import Matrix, as_coded
+from mvrs_sim.models.linalg import cholesky, listed
+from mvrs_sim.models.passes import total
+from mvrs_sim.models.problem import Problem
+from mvrs_sim.models.regression import Regression
+from mvrs_sim.models.rows import Batch
+
+# A group is rare if a uniform sample has fewer events, or non-events, than the first number. The
+# sample is then drawn again, with about the second number of each, which saves Newton steps.
+RARE, ENOUGH = 10, 40
+
+
+class Start(NamedTuple):
+    """The weighted sample from which the exact fit starts."""
+
+    batch: Batch
+    weights: np.ndarray
+    has_rare_groups: bool = False
+
+
+@dataclass(frozen=True)
+class Gaps:
+    """What the rows leave open.
+
+    Moving θ along a column of `directions` changes η in no fitted row. `dropped` marks the terms
+    that were held at 0 for that reason, and `aside` has the groups whose rows were not fitted.
+    """
+
+    directions: sparse.csc_array
+    dropped: np.ndarray
+    aside: Groups | None
+
+    @property
+    def involved(self) -> np.ndarray:
+        """Mark the terms that some direction moves."""
+        return abs(self.directions).sum(axis=1) > 0
+
+    def shift(self, X: Matrix, intercept: bool) -> np.ndarray:
+        """What to add to the η of new rows: ∓∞ at a limit, NaN if it is not determined, or 0."""
+        X = as_coded(X)
+        Z = sparse.hstack([sparse.csr_array(np.ones((len(X), int(intercept)))), X.tocsr()])
+        along, size = Z @ self.directions, abs(Z) @ abs(self.directions)
+        undetermined = (abs(along) > 1e-8 * size).sum(axis=1) > 0
+        limits = np.zeros(len(X))
+        if self.aside is not None:
+            limits = self.aside.limit_of(X.laid_out_as(self.aside.layout))
+        return np.where(undetermined & (limits == 0), np.nan, limits)
+
+
+class Screened(NamedTuple):
+    model: Regression
+    start: Start
+    gaps: Gaps | None = None
+    notes: tuple[str, ...] = ()
+
+
+def screen(problem: Problem, model: Regression, start: Start) -> Screened:
+    """Set aside groups at a limit and drop aliased columns. Under a ridge, only find them."""
+    groups, n_aside, reduced = Groups.of(problem, start.batch), 0, model
+    if _least_support(groups, start.batch) < RARE:
+        groups, counts, in_all = _set_aside(problem, groups)
+        n_aside = in_all[ASIDE]
+        if n_aside and not groups.support(in_all).all():
+            return _separated(problem, model, start, groups)
+        if model.short is None and len(start.batch) < problem.N:
+            start = _with_rare_groups(problem, groups, counts, len(start.batch))
+    if n_aside:
+        reduced = replace(model, kept=groups.kept)
+    if model.short is None and not n_aside and has_full_rank(model, start):
+        return Screened(model, start)
+    basis, directions = find_basis(problem, reduced)
+    if basis is None:
+        return Screened(model if model.penalty else reduced, start)
+    gaps = Gaps(_in_theta(model, directions), basis.dropped, groups if n_aside else None)
+    if model.penalty:
+        return _left_to_the_ridge(problem, model, start, gaps)
+    notes = _notes(problem, gaps, n_aside, basis.replaced)
+    return Screened(replace(reduced, basis=basis), start, gaps, notes)
+
+
+def is_plain(problem: Problem, start: Start) -> bool:
+    """Whether these rows prove that the table has no aliased column and no group at a limit."""
+    groups = Groups.of(problem, start.batch)
+    return _least_support(groups, start.batch) > 0 and has_full_rank(problem.model, start)
+
+
+def has_full_rank(model: Regression, start: Start) -> bool:
+    return cholesky(model.on(start.batch, start.weights).gram(), SUSPECT) is not None
+
+
+def _least_support(groups: Groups, batch: Batch) -> float:
+    return groups.support(groups.tally(batch)[0]).min() if len(groups) else np.inf
+
+
+def _set_aside(problem: Problem, groups: Groups) -> tuple[Groups, np.ndarray, np.ndarray]:
+    """Count and set aside, until no group is left at a limit. Give the last counts too."""
+    while True:
+        problem.passes += 1
+        counts, in_all = total(iter(problem.rows.map(partial(_tally, groups))))
+        if (further := groups.with_round(counts)) is None:
+            return groups, counts, in_all
+        groups = further
+
+
+def _tally(groups: Groups, number: int, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
+    return groups.tally(batch)
+
+
+def _with_rare_groups(problem: Problem, groups: Groups, counts: np.ndarray, n: int) -> Start:
+    """About n uniform rows, and ENOUGH from each side of each group, or all that it has."""
+    rates = np.clip(ENOUGH / np.maximum(counts, 1), n / problem.N, 1)
+    problem.passes += 1
+    drawn = problem.rows.map(partial(_draw, groups, rates, n / problem.N))
+    batches, weights = zip(*drawn, strict=True)
+    return Start(Batch.concatenate(batches), np.concatenate(weights), has_rare_groups=True)
+
+
+def _draw(
+    groups: Groups, rates: np.ndarray, least: float, number: int, batch: Batch
+) -> tuple[Batch, np.ndarray]:
+    chances = np.maximum(groups.greatest(batch.X, rates, groups.sides(batch)), least)
+    rows = np.flatnonzero(np.random.default_rng(number).random(len(batch)) < chances)
+    return batch[rows], 1 / chances[rows]
+
+
+def _in_theta(model: Regression, directions: sparse.csc_array) -> sparse.csc_array:
+    """Directions of β as directions of θ, which differ in the intercept."""
+    if not model.intercept:
+        return directions
+    to_intercept = np.append(1, -model.centre)
+    first = to_intercept @ directions
+    first[np.abs(first) <= 1e-10 * (np.abs(to_intercept) @ abs(directions))] = 0
+    return sparse.csc_array(sparse.vstack([sparse.csr_array(first[None]), directions[1:]]))
+
+
+def _separated(problem: Problem, model: Regression, start: Start, groups: Groups) -> Screened:
+    if not model.penalty:
+        names = listed(_labels(problem, groups, groups.is_aside))
+        raise SeparationError(
+            f"separation: {names} predict y perfectly, so no rows are left to fit"
+        )
+    everything = sparse.eye_array(model.n_terms, format="csc")
+    return _left_to_the_ridge(problem, model, start, Gaps(everything, np.zeros(0), None))
+
+
+def _left_to_the_ridge(problem: Problem, model: Regression, start: Start, gaps: Gaps) -> Screened:
+    if not gaps.involved.any():
+        return Screened(model, start)
+    note = (
+        f"Only the ridge determines {_terms(problem, gaps.involved)}, which therefore have no "
+        "standard error: columns are collinear or empty, or a level has no events or only events."
+    )
+    return Screened(model, start, gaps, (note,))
+
+
+def _notes(problem: Problem, gaps: Gaps, n_aside: int, replaced: np.ndarray) -> tuple[str, ...]:
+    notes = []
+    if groups := gaps.aside:
+        found = [
+            f"y is always {groups.limits[side]:g} for {listed(labels)}"
+            for side in (LOW, HIGH)
+            if (labels := _labels(problem, groups, groups.rounds[side]))
+        ]
+        notes.append(
+            f"Rows set aside: {n_aside:,}, because {', and '.join(found)}. No finite coefficient "
+            "fits such rows, and they are predicted at that limit."
+        )
+    is_alone = np.diff(gaps.directions.indptr) == 1
+    empty, aliased = np.flatnonzero(gaps.dropped)[is_alone], np.flatnonzero(gaps.dropped)[~is_alone]
+    if len(empty):
+        notes.append(f"NaN, as the column is 0 in every fitted row: {_terms(problem, empty)}.")
+    if len(aliased):
+        notes.append(
+            f"NaN, as the column is aliased with earlier ones: {_terms(problem, aliased)}. The "
+            "other coefficients are those of the model without it, so a level named here serves "
+            "as a reference."
+        )
+    if len(replaced):
+        notes.append(
+            f"Nearly collinear with earlier columns, but fitted: {_terms(problem, replaced)}. "
+            "If a date or a year is involved, centre it to get coefficients that make sense."
+        )
+    return tuple(notes)
+
+
+def _terms(problem: Problem, which: np.ndarray) -> str:
+    return listed(np.array(problem.terms, object)[which].tolist())
+
+
+def _labels(problem: Problem, groups: Groups, marks: np.ndarray) -> list[str]:
+    columns = list(problem.rows.columns)
+    return [groups.label(int(group), columns) for group in np.flatnonzero(marks)]
