@@ -75,11 +75,12 @@ def make_plan(
         )
     if plan.k > plan.n:
         raise InputError(f"k = {plan.k} strata need n of at least {plan.k}, not {plan.n}")
-    if not chosen and (has_cheap_hessian(problem) or can_eliminate(problem)):
-        note = "Exact passes are cheap for this table, so a sample gave only the start."
-        plan = replace(plan, sampler=full, notes=(note,))
-    elif refine == "auto" and n is None and sampler is not full and plan.n0 + plan.n > N / 4:
+    is_small = refine == "auto" and n is None and plan.n0 + plan.n > N / 4
+    if sampler is not full and is_small and not can_eliminate(problem):
         note = "The table is too small for subsampling to pay, so all rows were fitted."
+        plan = replace(plan, sampler=full, notes=(note,))
+    elif not chosen and (has_cheap_hessian(problem) or can_eliminate(problem)):
+        note = "Exact passes are cheap for this table, so all rows were fitted."
         plan = replace(plan, sampler=full, notes=(note,))
     is_spelt_out = not (plan.sampler is full and can_eliminate(problem))
     if P > MAX_SPELT_OUT and is_spelt_out and not isinstance(problem.glimpse.X, np.ndarray):

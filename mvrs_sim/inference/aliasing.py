@@ -11,11 +11,13 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import solve_triangular
 
+from mvrs_sim.errors import InputError
 from mvrs_sim.models.centred import Basis
 from mvrs_sim.models.linalg import Bordered
 from mvrs_sim.models.passes import add_up
 from mvrs_sim.models.problem import Problem
 from mvrs_sim.models.regression import Regression
+from mvrs_sim.models.weighted_loss import NOT_FINITE
 
 SUSPECT = 1e-9  # of a column's sum of squares, left unexplained
 ALIASED = 1e-11  # of its length, as in R's glm
@@ -32,6 +34,8 @@ def find_basis(problem: Problem, model: Regression) -> tuple[Basis | None, spars
     """
     (gram,) = add_up(problem, lambda block: (block.gram(),), model)
     squares = gram.diagonal().copy()
+    if not np.isfinite(squares).all():
+        raise InputError(NOT_FINITE)
     lengths = np.sqrt(squares + np.append([0] * model.intercept, model.centre) ** 2 * squares[0])
     empty, null, replaced = squares == 0, Combinations(), Combinations()
     for attempt in range(1, MAX_PASSES + 1):

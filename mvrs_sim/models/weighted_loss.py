@@ -8,6 +8,8 @@ import numpy as np
 from mvrs_sim.errors import InputError
 from mvrs_sim.models.loss import Loss
 
+NOT_FINITE = "X holds a NaN, an infinity or a value too large to use"
+
 
 class Sums(NamedTuple):
     """An objective and its two derivatives at one point, and Σ w (∂l/∂η)² as a measure of noise."""
@@ -49,7 +51,7 @@ class WeightedLoss:
     def eta_from(self, products: np.ndarray) -> np.ndarray:
         """η in the shape that the loss takes, from βᵀz as (m, rows)."""
         if not np.isfinite(products).all():  # which checks all of X without reading it again
-            raise InputError("X holds a NaN, an infinity or a value too large to use")
+            raise InputError(NOT_FINITE)
         eta = products if self.loss.response == "classes" else products[0]
         return eta if self.offset is None else eta + self.offset
 

@@ -68,12 +68,21 @@ def test_refinement_that_diverges_is_an_error(table):
         mvrs_sim.fit(X, y, "linear", sampler="unif", n=200, refine=2, seed=0)
 
 
-def test_the_default_is_as_good_as_the_full_fit(model, table):
+def test_automatic_refinement_is_as_good_as_the_full_fit(model, table):
     X, y = table(model, N=100_000)
-    full, fit = mvrs_sim.fit(X, y, model, sampler="full"), mvrs_sim.fit(X, y, model, seed=0)
+    full, fit = (mvrs_sim.fit(X, y, model, sampler=s, seed=0) for s in ("full", "balanced"))
     assert (fit.sampler, fit.passes) == ("balanced", 2)
     assert distance(fit, full) < 0.2
     assert_allclose(fit.bse, full.bse, rtol=0.1)
+
+
+def test_the_default_takes_exact_passes_on_a_narrow_table(model, table):
+    X, y = table(model, N=100_000)
+    full, fit = mvrs_sim.fit(X, y, model, sampler="full"), mvrs_sim.fit(X, y, model)
+    assert fit.sampler == "full"
+    assert fit.passes <= min(2, full.passes)
+    assert distance(fit, full) < 0.2
+    assert_allclose(fit.bse, full.bse, rtol=0.02)
 
 
 def test_the_default_on_a_wide_table(table):
@@ -103,7 +112,7 @@ def outlier(X, y):
 
 @pytest.mark.parametrize("name", ["logistic", "linear", "poisson"])
 @pytest.mark.parametrize("spoil", [rare_level, rare_class, sorted_by_response, outlier])
-@pytest.mark.parametrize("sampler", [None, "mvrs_o", "unif"])
+@pytest.mark.parametrize("sampler", [None, "balanced", "mvrs_o", "unif"])
 def test_the_default_survives_awkward_tables(name, spoil, sampler, table):
     X, y = spoil(*table(name, N=100_000))
     full = mvrs_sim.fit(X, y, name, sampler="full")
@@ -115,7 +124,7 @@ def test_repairs_are_reported_and_the_papers_sampler_makes_none(table):
     X, y = table(N=100_000)
     X[:, 1] = np.arange(len(y)) < 6
     y[:6] = [0, 1] * 3
-    fit = mvrs_sim.fit(X, y, seed=0)
+    fit = mvrs_sim.fit(X, y, sampler="balanced", seed=0)
     assert "pilot" in fit.notes[0]
     assert "'x2'" in fit.notes[0]
     assert fit.notes[0][:30] in fit.summary()
@@ -150,7 +159,7 @@ def test_doubtful_intervals_say_so(spoil, options, note, table):
     )
 
 
-@pytest.mark.parametrize("sampler", [None, "unif", "mvrs_u", "leverage"])
+@pytest.mark.parametrize("sampler", [None, "balanced", "unif", "mvrs_u", "leverage"])
 def test_outliers_in_y_reach_the_standard_errors_even_if_never_drawn(sampler, table):
     X, y = table("linear", N=60_000)
     y[:5] += 2000

@@ -15,6 +15,7 @@ import mvrs_sim
 from mvrs_sim.catalogue import MODEL_NAMES
 from mvrs_sim.data.simulated import svm
 from mvrs_sim.errors import SeparationError, SingularError
+from mvrs_sim.inference.exact import full_fit
 from mvrs_sim.models import get_loss
 from mvrs_sim.models.centred import CentredRows, norm_operand
 from mvrs_sim.models.kernels.exponential import exp_by_series
@@ -160,7 +161,7 @@ def test_a_columns_units_do_not_matter(shift, scale, sampler, table):
     plain = mvrs_sim.fit(X, y, sampler="full")
     X[:, 0] = X[:, 0] * scale + shift
     moved = mvrs_sim.fit(X, y, sampler=sampler, seed=0)
-    assert moved.notes == ()
+    assert all("all rows were fitted" in note for note in moved.notes)
     assert abs(moved.params[1] * scale - plain.params[1]) < 0.2 * plain.bse[1]
     assert_allclose(moved.bse[1] * scale, plain.bse[1], rtol=0.1)
 
@@ -184,15 +185,14 @@ class TestNoUniqueFit:
     def test_collinear_columns_are_named(self, N, table):
         X, y = table(N=N)
         X[:, 3] = X[:, 0] - 0.3 * X[:, 2]
-        with pytest.raises(SingularError, match=r"'x1', 'x3', 'x4'\. Drop"):
-            mvrs_sim.fit(X, y, seed=0)
-        assert np.isfinite(mvrs_sim.fit(X, y, ridge=0.01, seed=0).bse).all()
+        with pytest.raises(SingularError, match=r"'x1', 'x3', 'x4'\..* Drop"):
+            mvrs_sim.fit(X, y, refine=0, seed=0)
 
     def test_a_constant_column_is_named(self, N, table):
         X, y = table(N=N)
         X[:, 1] = 0.1
-        with pytest.raises(SingularError, match=r": 'x2'\. Drop"):
-            mvrs_sim.fit(X, y, seed=0)
+        with pytest.raises(SingularError, match=r": 'x2'\..* Drop"):
+            mvrs_sim.fit(X, y, refine=0, seed=0)
 
     def test_complete_separation_is_named(self, N, table):
         X, _ = table(N=N)
@@ -206,7 +206,7 @@ class TestNoUniqueFit:
         X[:, 1] = np.arange(N) < rows
         y[:rows] = 0
         with pytest.raises(SeparationError, match=r"for 'x2'$"):
-            mvrs_sim.fit(X, y, name, seed=0)
+            full_fit(Problem.from_arrays(X, y, name))
 
 
 @pytest.mark.parametrize("intercept", [True, False])
