@@ -11,7 +11,7 @@ import pandas as pd
 from mvrs_sim.io.spreadsheet import to_csv
 
 MISSING = "–"
-_MOST_ROWS_ON_A_PAGE = 40
+_MOST_ROWS_ON_A_PAGE = 45
 _SHRINK_TO_FIT = r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}"
 
 # A table's numbers in full, and as they are shown.
