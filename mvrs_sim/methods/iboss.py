@@ -57,7 +57,7 @@ def iboss(
     if is_linear:
         rows, columns = np.arange(context.N), context.X.T
     else:  # The shortlist does not depend on n, so the cells of one replication share it.
-        rows, columns = context.once(_shortlist, context.problem, context.pilot, size)
+        rows, columns = context.once(_shortlist, context.problem, context.X, context.pilot, size)
     return Subsample(rows[take_extremes(columns, n)], np.full(n, context.N / n), random=False)
 
 
@@ -94,10 +94,11 @@ def _first_free(column: np.ndarray, sign: int, free: np.ndarray, count: int) -> 
     return rows[np.argsort(sign * column[rows], kind="stable")[:count]]
 
 
-def _shortlist(problem: Problem, pilot: Pilot, size: int) -> tuple[np.ndarray, np.ndarray]:
+def _shortlist(
+    problem: Problem, X: np.ndarray, pilot: Pilot, size: int
+) -> tuple[np.ndarray, np.ndarray]:
     """The `size` rows whose pilot predictor is nearest ±c*, and their covariates as (d, size)."""
-    data = cast(ArrayRows, problem.rows).data
-    X, theta = data.X, pilot.theta
+    data, theta = cast(ArrayRows, problem.rows).data, pilot.theta
     d = X.shape[1]
     distance = (X @ theta[-d:].astype(X.dtype)).astype(float, copy=False)
     if problem.intercept:

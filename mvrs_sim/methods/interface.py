@@ -229,9 +229,8 @@ class MethodContext(MeteredContext):
         """
         if rows is None:
             self.problem.passes += 1
-        batch = self._in_memory() if rows is None else self.problem.rows.take(self._indices(rows))
-        loss = self.problem.model.weighted_loss(batch.X, batch.y, batch.offset)
-        return loss.eta(self._beta(theta))
+        batch = self._table() if rows is None else self.problem.rows.take(self._indices(rows))
+        return self.problem.model.on(batch).eta(self._beta(theta))
 
     def gradient(self, theta: ArrayLike) -> np.ndarray:
         """The gradient of the loss summed over all rows, with any ridge. It takes one pass.

@@ -8,7 +8,7 @@ from scipy.linalg import hadamard
 from scipy.special import expit
 
 import mvrs_sim
-from mvrs_sim.api.samplers import SAMPLERS, sampler_for_fit
+from mvrs_sim.api.samplers import SAMPLERS
 from mvrs_sim.data import simulated
 from mvrs_sim.errors import InputError
 from mvrs_sim.methods import two_step
@@ -229,7 +229,7 @@ def test_fit_takes_the_methods_that_give_rows_and_refuses_the_others(table):
     refined = mvrs_sim.fit(X, y, "linear", sampler="mvrs_o_pooled", n=300, n0=200, refine=1, seed=0)
     assert len(refined.indices) == 500
     with pytest.raises(InputError, match=r"osmac makes its own estimate.*only in a study"):
-        sampler_for_fit("osmac")
+        mvrs_sim.fit(X, y, "linear", sampler="osmac")
 
 
 @pytest.mark.parametrize(
