@@ -223,9 +223,9 @@ def test_decimals_become_the_nearest_floats(type_):
 
 
 def test_what_arrow_cannot_do_gets_our_own_error():
-    times = pa.array([1, 2, 1], pa.timestamp("s", "Nowhere/Land"))
+    times = pa.array([1, 2, 1], pa.time64("ns"))  # finer than any time of Python
     with pytest.raises(InputError):
-        design(pa.table({"v": times, "y": [1, 2, 3]}), "I(v.dt.hour)")
+        design(pa.table({"v": times, "y": [1, 2, 3]}), "C(v)")
 
 
 def test_an_order_that_may_be_an_accident_gets_a_note():
