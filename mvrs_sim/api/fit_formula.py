@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ import pyarrow as pa
 from formulaic.utils.context import capture_context
 
 from mvrs_sim.api.fit import fit_rows
-from mvrs_sim.api.options import choose_sampler
+from mvrs_sim.api.options import choose_sampler, random_streams
 from mvrs_sim.api.result import Fit
 from mvrs_sim.errors import InputError, unknown_name, whole_number
 from mvrs_sim.formula.apply import apply_formula, load_whole
@@ -25,6 +25,7 @@ from mvrs_sim.io.frames import FrameSource
 from mvrs_sim.io.read_options import READ_OPTIONS, ReadOptions
 from mvrs_sim.io.source import Source, chunk_rows, split
 from mvrs_sim.models import Loss, get_loss
+from mvrs_sim.models.coded import finite_rows
 from mvrs_sim.models.rows import Rows
 from mvrs_sim.sampling.influence import PROBABILITY_RULES
 from mvrs_sim.sampling.sampler import Sampler
@@ -32,6 +33,8 @@ from mvrs_sim.sampling.sampler import Sampler
 # A frame's design is built once if it is no larger, and otherwise anew on each pass.
 MAX_HELD_BYTES = 1 << 31
 SAMPLING_OPTIONS = ("sampler", "n", "k", "n0", "refine", "seed", "ridge", "draw", "mixing", "focus")
+# These are columns, expressions or arrays.
+ROW_OPTIONS = ("offset", "probabilities", "sample_weight", "freq_weight")
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -63,9 +66,8 @@ class FormulaFit(Fit):
                 else "the fit was given no array as its offset, so predict takes none"
             )
         _check_names(read_options, READ_OPTIONS)
-        formula = self._encoder.formula.for_prediction()
-        encoder = replace(self._encoder, formula=formula, classes=None)
-        mentioned = " ".join(f"`{name}`" for name in formula.columns)
+        encoder = self._encoder.for_prediction()
+        mentioned = " ".join(f"`{name}`" for name in encoder.formula.columns)
         with open_source(data, ReadOptions(**read_options), mentioned) as source:
             _as_column(source, "offset", offset)
             uses = encoder.uses or dict.fromkeys(source.names[:1], "argument")
@@ -77,11 +79,14 @@ class FormulaFit(Fit):
 
     def _predict(self, encoder: Encoder, chunk: pa.Table) -> pd.Series | pd.DataFrame:
         parts = []
-        for rows in split(encoder.as_fitted(chunk), chunk_rows(len(encoder.columns))):
-            positions = np.flatnonzero(complete_rows(rows, encoder.formula)[0])
-            batch = encoder.encode(rows.take(positions)) if len(positions) else encoder.allocate(0)
+        for rows in split(encoder.as_fitted(chunk), chunk_rows(encoder.design.row_width)):
+            complete, evaluated, _ = complete_rows(rows, encoder.formula)
+            positions = np.flatnonzero(complete)
+            batch = encoder.allocate(len(positions))
+            if len(positions):
+                encoder.fill(evaluated, batch)
             shift = np.zeros(len(batch)) if batch.offset is None else batch.offset
-            finite = np.isfinite(batch.X).all(axis=1) & np.isfinite(shift)
+            finite = finite_rows(batch.X) & np.isfinite(shift)
             values = super().predict(batch.X[finite], shift[finite])
             columns = self.classes if values.ndim == 2 else None
             parts.append(self._label(values, positions[finite], columns).reindex(range(len(rows))))
@@ -97,6 +102,8 @@ def fit_formula(
     model: str | Loss = "logistic",
     *,
     offset: Any = None,
+    sample_weight: Any = None,
+    freq_weight: Any = None,
     probabilities: Any = None,
     threads: int = 1,
     progress: bool = False,
@@ -112,13 +119,26 @@ def fit_formula(
     data : a pandas, Polars, Arrow or Dask table, or the path of a CSV, Parquet or LIBSVM file.
     model : as in `fit`. Binary labels may be any two values; the later one is the positive.
     offset : a column, an expression in columns or, for a table in memory, an array.
+    sample_weight : survey or exposure weights, whose scale does not matter; given as for `offset`.
+    freq_weight : how many rows each row stands for; given as for `offset`.
     probabilities : as in `fit`, or positive numbers given as for `offset`.
     threads : for the passes over the table.
     progress : whether to show a bar for each pass, if stderr is a terminal.
     options : sampler, n, k, n0, refine, seed, ridge, draw, mixing and focus, as in `fit`; and for
         a text file delimiter, decimal, encoding, header, skip, na and member, each of which is
         otherwise found from the file.
+
+    Returns
+    -------
+    FormulaFit : the coefficients and their standard errors as pandas objects, with `predict`.
+
+    Examples
+    --------
+    >>> table = {"dose": ["low", "high"], "cured": [20, 30], "ill": [20, 10]}
+    >>> fit_formula("cured + ill ~ 0 + dose", table).predict(table).round(2).tolist()
+    [0.5, 0.75]
     """
+    options |= {"sample_weight": sample_weight, "freq_weight": freq_weight}
     options |= {"offset": offset, "probabilities": probabilities, "threads": threads}
     with fitted(formula, data, model, options, progress, capture_context(1)) as (result, _):
         return result
@@ -136,7 +156,7 @@ def fitted(
     """Give the fit, and its table while that is still open."""
     if not isinstance(formula, str):
         raise InputError(f"the formula comes first and is text, not {type(formula).__name__}")
-    _check_names(options, [*SAMPLING_OPTIONS, *READ_OPTIONS, "offset", "probabilities", "threads"])
+    _check_names(options, [*SAMPLING_OPTIONS, *READ_OPTIONS, *ROW_OPTIONS, "threads"])
     reading = ReadOptions(**{name: options.pop(name) for name in READ_OPTIONS if name in options})
     loss, threads = get_loss(model), whole_number("threads", options.pop("threads", 1))
     offset, probabilities = options.pop("offset", None), options.get("probabilities")
@@ -144,24 +164,46 @@ def fitted(
     supplied = None if named or callable(probabilities) else probabilities
     options["probabilities"] = probabilities if supplied is None else "supplied"
     needs_X = _needs_whole_design(options)
+    weight_name, weights = _one_weight(options)
 
     with open_source(data, reading, formula, progress) as source:
         source.threads = threads
         shift = _as_column(source, "offset", offset)
         importance = _as_column(source, "probabilities", supplied)
-        rows, notes = apply_formula(source, formula, loss, shift, importance, context)
+        weight = _as_column(source, weight_name, weights)
+        seed = None if source.in_memory else _sample_seed(options)
+        rows, notes = apply_formula(
+            source, formula, loss, shift, importance, context, weight=weight, seed=seed
+        )
         encoder = rows.encoder
         result = fit_rows(
             _held_or_streamed(rows, needs_X),
             loss,
             intercept=encoder.formula.intercept,
             classes=encoder.classes,
+            frequency=weight_name == "freq_weight",
+            start=rows.sample(),
             **options,
         )
         values = {field.name: getattr(result, field.name) for field in fields(result)}
         values |= {"n_dropped": rows.index.n_dropped, "notes": (*notes, *result.notes)}
         values["_offset_was_array"] = not (offset is None or isinstance(offset, str))
         yield FormulaFit(**values, _encoder=encoder, _index=rows.index), rows
+
+
+def _one_weight(options: dict[str, Any]) -> tuple[str, Any]:
+    """Take the weights out of the options. With none, any numbers of trials are frequencies."""
+    sample, frequency = options.pop("sample_weight", None), options.pop("freq_weight", None)
+    if sample is not None and frequency is not None:
+        raise InputError("give sample_weight or freq_weight, not both")
+    return ("freq_weight", frequency) if sample is None else ("sample_weight", sample)
+
+
+def _sample_seed(options: Mapping[str, Any]) -> int | None:
+    """The default and the exact fit start from a sample, which the first pass can draw."""
+    if options.get("sampler") not in (None, "default", "full"):
+        return None
+    return int(random_streams(options.get("seed"))[0].integers(1 << 62))
 
 
 def _needs_whole_design(options: Mapping[str, Any]) -> bool:

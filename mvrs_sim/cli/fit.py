@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn, TextIO
 
-from mvrs_sim.catalogue import MODEL_NAMES, definitions
+from mvrs_sim.catalogue import MODEL_NAMES, check_model_name, definitions
 from mvrs_sim.errors import InputError, MvrsError, unknown_name
 from mvrs_sim.io.disk import check_writable, write_atomically
 
@@ -64,7 +64,13 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument
     add("file", metavar="FILE", help="CSV, TSV or LIBSVM, plain or packed; Parquet file or folder")
     add("formula", metavar="FORMULA", help="such as 'y ~ x + C(group)' or 'y ~ .'")
-    add("--model", default="logistic", help=f"{', '.join(MODEL_NAMES)} (default: logistic)")
+    add(
+        "--model",
+        default="logistic",
+        help=f"{', '.join(MODEL_NAMES)}, 'quantile(0.9)' or 'tweedie(1.5)' (default: logistic)",
+    )
+    add("--sample-weight", metavar="COLUMN", help="survey or exposure weights, on any scale")
+    add("--freq-weight", metavar="COLUMN", help="how many rows each row stands for")
     add("--json", dest="as_json", action="store_true", help="print JSON in place of the table")
     add("--save", type=Path, metavar="OUT", help="write the weighted subsample: .csv or .parquet")
 
@@ -107,8 +113,7 @@ def _run(
     save: Path | None = None,
     **options: Any,
 ) -> None:
-    if model not in MODEL_NAMES:
-        raise unknown_name("model", model, MODEL_NAMES)
+    check_model_name(model)
     if "sampler" in options and options["sampler"] not in definitions("sampler"):
         raise unknown_name("sampler", options["sampler"], definitions("sampler"))
     if save is not None:

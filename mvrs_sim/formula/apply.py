@@ -1,7 +1,7 @@
 """From a source and a formula to rows that are ready to fit."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import psutil
@@ -9,12 +9,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mvrs_sim.errors import InputError
-from mvrs_sim.formula.design_matrix import ordered_levels, plan_design
+from mvrs_sim.formula.design_matrix import plan_design
 from mvrs_sim.formula.expressions import Expression
-from mvrs_sim.formula.parse import check_columns, parse_formula
+from mvrs_sim.formula.levels import Levels, lookalike_notes, ordered_levels
+from mvrs_sim.formula.parse import Formula, check_columns, parse_formula
 from mvrs_sim.formula.row_index import RowIndex
 from mvrs_sim.formula.rows import Encoder, FormulaRows
-from mvrs_sim.formula.scan import Levels, Shape, scan_table
+from mvrs_sim.formula.scan import NO_WEIGHT, Scan, Shape, scan_table
 from mvrs_sim.formula.stateful import learn_states
 from mvrs_sim.io.arrays import MAX_CLASSES
 from mvrs_sim.io.csv.reader import DelimitedSource
@@ -31,16 +32,19 @@ def apply_formula(
     offset: str | None = None,
     importance: str | None = None,
     context: Mapping[str, Any] | None = None,
+    *,
+    weight: str | None = None,
+    seed: int | None = None,
 ) -> tuple[FormulaRows, list[str]]:
-    """Give the complete rows, and notes on how they were read."""
-    labelled = loss.response != "numeric"
+    """Give the complete rows, and notes on how they were read. `seed` is for their `sample`."""
     try:
         formula = parse_formula(
             text,
             source.names,
-            labelled=labelled,
+            loss,
             offset=offset,
             importance=importance,
+            weight=weight,
             context=context,
         )
     except InputError as error:
@@ -51,30 +55,50 @@ def apply_formula(
     source.prepare(formula.uses)
     for expression in formula.expressions:
         learn_states(source, expression)
-    scan = scan_table(source, formula, loss)
+    scan = scan_table(source, formula, loss, seed)
 
     classes = None
     for expression, shape in zip(formula.expressions, scan.shapes, strict=True):
         _refuse_stray_words(source, expression, shape)
-        if expression is formula.response:
+        if expression is formula.response and not formula.failures:
             classes = _classes(expression.name, shape, loss)
     index = RowIndex(scan.chunks)
     predictors = len(classes) - 1 if classes else 1
     design = plan_design(formula, scan.shapes, predictors, index.n_complete)
 
-    notes = list(source.notes)
-    if index.n_dropped:
-        causes = ", ".join(f"{name} ({count:,})" for name, count in scan.missing.most_common(10))
-        total = index.n_complete + index.n_dropped
-        notes.append(f"Dropped {index.n_dropped:,} of {total:,} rows for missing values: {causes}.")
+    encoder = Encoder(formula, design, classes, scan.prototypes)
+    notes = [*source.notes, *_dropped_notes(source, formula, scan, index)]
+    for expression, shape in zip(formula.expressions, scan.shapes, strict=True):
+        notes += _level_notes(expression, shape) if isinstance(shape, Levels) else []
+    return FormulaRows(source, encoder, index, scan), notes
+
+
+def _dropped_notes(source: Source, formula: Formula, scan: Scan, index: RowIndex) -> Iterator[str]:
+    total, missing = index.n_complete + index.n_dropped, scan.missing.copy()
+    if weightless := missing.pop(NO_WEIGHT, 0):
+        causes = ["a weight of zero"] * bool(formula.weight) + ["no trials"] * bool(
+            formula.failures
+        )
+        yield f"Dropped {weightless:,} of {total:,} rows for {' or '.join(causes)}."
+    if incomplete := index.n_dropped - weightless:
+        counts = ", ".join(f"{name} ({count:,})" for name, count in missing.most_common(10))
+        yield f"Dropped {incomplete:,} of {total:,} rows for missing values: {counts}."
         if isinstance(source, DelimitedSource) and any(
-            isinstance(shape, Levels) and scan.missing.keys() & expression.columns
+            isinstance(shape, Levels) and missing.keys() & expression.columns
             for expression, shape in zip(formula.expressions, scan.shapes, strict=True)
         ):
-            notes.append(
-                "A category spelt NA or NULL counts as missing, unless the option na is set."
-            )
-    return FormulaRows(source, Encoder(formula, design, classes, scan.prototypes), index), notes
+            yield "A category spelt NA or NULL counts as missing, unless the option na is set."
+
+
+def _level_notes(expression: Expression, shape: Levels) -> Iterator[str]:
+    name = expression.name
+    yield from lookalike_notes(name, ordered_levels(name, shape))
+    unasked = expression.code is None and not expression.as_labels and shape.order is None
+    if unasked and all(isinstance(v, str) and re.match(NUMBER, v.strip()) for v in shape.counts):
+        yield (
+            f"{name} holds numbers as text, and was taken for categories. Write C({name}) if that"
+            f" is meant, and I({name}.astype(float)) if not."
+        )
 
 
 def load_whole(rows: FormulaRows, user: str) -> ArrayRows:
@@ -111,7 +135,7 @@ def _classes(name: str, shape: Shape, loss: Loss) -> list[Any] | None:
         raise InputError(
             f"the {loss.name} model needs two classes, but {name} has {len(labels):,} ({counted}"
             f"{', ...' * (len(labels) > 4)}). Choose another model, or make two by a comparison"
-            " inside I()"
+            " inside I(). Proportions need the numbers of trials, as freq_weight"
         )
     if len(labels) > MAX_CLASSES:
         raise InputError(f"{name} has {len(labels):,} classes, and the limit is {MAX_CLASSES}")

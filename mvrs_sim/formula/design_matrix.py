@@ -5,10 +5,10 @@ because formulaic builds several copies of each column and a table is read many 
 """
 
 import math
-import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 from typing import Any
 
@@ -16,68 +16,138 @@ import formulaic
 import numpy as np
 import pandas as pd
 from formulaic.transforms import C, encode_contrasts
+from formulaic.transforms.contrasts import TreatmentContrasts
 
-from mvrs_sim.errors import InputError, unknown_name
-from mvrs_sim.formula.expressions import Labels, Numbers
+from mvrs_sim.errors import InputError
+from mvrs_sim.formula.expressions import Numbers, Value
+from mvrs_sim.formula.levels import Labels, Levels, level_codes, ordered_levels
 from mvrs_sim.formula.parse import Formula
-from mvrs_sim.formula.scan import Levels, Shape
-from mvrs_sim.io.csv.values import NUMBER
+from mvrs_sim.formula.scan import MAX_LEVELS, Shape
 from mvrs_sim.io.source import MAX_COEFFICIENTS
+from mvrs_sim.models.coded import CodedMatrix, Layout, Matrix, Term
 
 
 @dataclass(frozen=True)
 class Piece:
-    """One factor's part in a term. A category has `levels` and a (columns, levels) `coding`."""
+    """One factor's part in a term.
+
+    A category has `levels`. Under treatment contrasts it stays codes, and `indicators` gives each
+    level's column, or −1. Other contrasts make numbers of it, by a (columns, levels) `coding`.
+    """
 
     factor: int
     name: str
     columns: list[str]
     levels: list[Any] | None = None
     coding: np.ndarray | None = None
+    indicators: np.ndarray | None = None
 
-    def write(self, value: Numbers | Labels, out: np.ndarray) -> np.ndarray:
-        """Fill `out`, which is (columns, rows)."""
-        if isinstance(value, Numbers) and self.coding is None:
-            for line, column in zip(out, value.columns.values(), strict=True):
-                line[:] = column
-        elif isinstance(value, Labels) and self.coding is not None and self.levels is not None:
-            codes = level_codes(self.name, value, self.levels)
-            for line, contrast in zip(out, self.coding, strict=True):
-                contrast.take(codes, out=line, mode="clip")  # the default mode makes a copy
-        else:
-            kind = "numbers" if self.coding is None else "categories"
-            raise InputError(f"{self.name} held {kind} when the model was fitted, and now does not")
-        return out
+    def codes(self, values: Sequence[Value]) -> np.ndarray:
+        if not isinstance(value := values[self.factor], Labels) or self.levels is None:
+            raise self._changed_kind()
+        return level_codes(self.name, value, self.levels)
+
+    def numbers(self, values: Sequence[Value]) -> Sequence[np.ndarray]:
+        if self.coding is not None:
+            return list(self.coding[:, self.codes(values)])
+        if not isinstance(value := values[self.factor], Numbers):
+            raise self._changed_kind()
+        return list(value.columns.values())
+
+    def _changed_kind(self) -> InputError:
+        kind = "numbers" if self.levels is None else "categories"
+        return InputError(f"{self.name} held {kind} when the model was fitted, and now does not")
+
+
+Block = list[Piece]
 
 
 @dataclass(frozen=True)
 class DesignMatrix:
     """Each block of columns is a product of pieces, in which the first varies fastest."""
 
-    blocks: list[list[Piece]]
+    blocks: list[Block]
 
     @property
     def columns(self) -> list[str]:
-        return [
-            ":".join(reversed(names))
-            for block in self.blocks
-            for names in product(*(piece.columns for piece in reversed(block)))
-        ]
+        return [name for b in self.blocks for name in _joined([piece.columns for piece in b])]
 
-    def fill(self, values: Sequence[Numbers | Labels], X: np.ndarray) -> None:
-        """Write the rows whose factors have these values. X is best in Fortran order."""
-        start, rows = 0, len(X)
-        for first, *others in self.blocks:
-            width = len(first.columns)
-            first.write(values[first.factor], X.T[start : start + width])
-            for piece in others:
-                lines = piece.write(values[piece.factor], np.empty((len(piece.columns), rows)))
-                so_far = X.T[start : start + width]
-                # Backwards, so that the columns so far are overwritten last.
-                for j in reversed(range(len(lines))):
-                    np.multiply(so_far, lines[j], out=X.T[start + j * width :][:width])
-                width *= len(lines)
-            start += width
+    @cached_property
+    def layout(self) -> Layout:
+        """A block with categories is one term for each column of the rest of it."""
+        numbers, terms, start = [np.zeros(0, int)], [], 0
+        for block in self.blocks:
+            # Each piece's share in the number of a column. A level that has none gives NaN.
+            cells, others, stride = np.zeros(1), np.zeros(1, int), 1
+            for piece in block:
+                if piece.indicators is None:
+                    others = np.add.outer(stride * np.arange(len(piece.columns)), others).ravel()
+                else:
+                    own = np.where(piece.indicators < 0, np.nan, stride * piece.indicators)
+                    cells = np.add.outer(own, cells).ravel()
+                stride *= len(piece.columns)
+            categories, rest = _split(block)
+            if categories:
+                labels = _joined([_level_names(piece) for piece in categories])
+                for other, name in zip(others, _joined([p.columns for p in rest]), strict=True):
+                    columns = np.nan_to_num(start + other + cells, nan=-1).astype(int)
+                    named = [f"{label}:{name}" for label in labels] if rest else labels
+                    terms.append(Term(named, columns, scaled=bool(rest)))
+            else:
+                numbers.append(start + others)
+            start += stride
+        return Layout(np.concatenate(numbers), terms)
+
+    @property
+    def row_width(self) -> int:
+        """About how many float64 a row of X takes."""
+        return len(self.layout.numbers) + len(self.layout.terms)
+
+    def allocate(self, rows: int) -> Matrix:
+        if self.layout.terms:
+            return CodedMatrix.empty(rows, self.layout)
+        return np.empty((rows, len(self.layout.numbers)), order="F")
+
+    def fill(self, values: Sequence[Value], X: Matrix) -> None:
+        """Write the rows whose factors have these values."""
+        numbers = iter((X.numbers if isinstance(X, CodedMatrix) else X).T)
+        terms = iter(range(len(self.layout.terms)))
+        for block in self.blocks:
+            categories, rest = _split(block)
+            cells = _cells(categories, values) if categories else None
+            for column in _products(rest, values) if rest else [None]:
+                if cells is not None and isinstance(X, CodedMatrix):
+                    X.write(next(terms), cells, column)
+                else:
+                    next(numbers)[:] = column
+
+
+def _split(block: Block) -> tuple[Block, Block]:
+    """The pieces that stay codes, and those that are numbers."""
+    coded = [piece for piece in block if piece.indicators is not None]
+    return coded, [piece for piece in block if piece.indicators is None]
+
+
+def _joined(names: Sequence[Sequence[str]]) -> list[str]:
+    return [":".join(reversed(parts)) for parts in product(*reversed(names))]
+
+
+def _level_names(piece: Piece) -> list[str]:
+    return [f"{piece.name}[{level}]" for level in piece.levels or ()]
+
+
+def _cells(categories: Block, values: Sequence[Value]) -> np.ndarray:
+    """Each row's position among the combinations of levels."""
+    first, *others = categories
+    codes = first.codes(values)
+    return codes + len(first.levels or ()) * _cells(others, values) if others else codes
+
+
+def _products(pieces: Block, values: Sequence[Value]) -> Iterator[np.ndarray]:
+    for *others, column in product(*(piece.numbers(values) for piece in reversed(pieces))):
+        for other in reversed(others):
+            column = np.multiply(column, other, dtype=float)
+        yield column
 
 
 def plan_design(formula: Formula, shapes: Sequence[Shape], predictors: int, N: int) -> DesignMatrix:
@@ -88,10 +158,16 @@ def plan_design(formula: Formula, shapes: Sequence[Shape], predictors: int, N: i
         if isinstance(shape, Levels)
     }
     for i, values in levels.items():
+        name = formula.factors[i].name
         if len(values) < 2 and formula.intercept:
             raise InputError(
-                f"{formula.factors[i].name} has the one level {values[0]!r} in the complete rows."
+                f"{name} has the one level {values[0]!r} in the complete rows."
                 " Leave it out of the formula"
+            )
+        if len(values) > max(MAX_COEFFICIENTS, 0.9 * N):
+            raise InputError(
+                f"{name} has {len(values):,} different values in {N:,} rows. If it is an"
+                " identifier, leave it out of the formula"
             )
 
     def piece(i: int, reduced: bool) -> Piece:
@@ -101,70 +177,72 @@ def plan_design(formula: Formula, shapes: Sequence[Shape], predictors: int, N: i
         return Piece(i, name, [name + ending for ending in shape])
 
     blocks = [[piece(*scoped) for scoped in block] for block in _structure(formula, shapes)]
-    widths = [math.prod(len(piece.columns) for piece in block) for block in blocks]
-    total = sum(widths) + formula.intercept
-    if total * predictors > MAX_COEFFICIENTS or total > N:
-        widest = ":".join(piece.name for piece in blocks[np.argmax(widths)]) if blocks else "1"
-        each = f" for each of {predictors:,} classes" if predictors > 1 else ""
-        limit = f"a model is limited to {MAX_COEFFICIENTS:,} coefficients"
-        raise InputError(
-            f"the formula makes {total:,} columns{each}, {max(widths, default=1):,} of them from"
-            f" {widest}, and {f'only {N:,} rows are complete' if total > N else limit}"
-        )
-    design = DesignMatrix([block for block, width in zip(blocks, widths, strict=True) if width])
+    design = DesignMatrix([block for block in blocks if _width(block)])
+    _check_size(design.blocks, formula.intercept, predictors, N)
     name, count = Counter(["Intercept"] * formula.intercept + design.columns).most_common(1)[0]
     if count > 1:
         raise InputError(f"two coefficients would be named {name!r}. Rename the column")
     return design
 
 
-def ordered_levels(name: str, levels: Levels) -> list[Any]:
-    """The levels that occur: in the order given to C() or held by the column, or else sorted."""
-    if (order := levels.options.get("levels") or levels.order) is None:
-        try:
-            return sorted(levels.counts)
-        except TypeError:
-            raise InputError(f"{name} has both numbers and text among its levels") from None
-    if unlisted := set(levels.counts).difference(order):
-        raise unknown_name(f"level of {name}", min(unlisted), map(str, order))
-    return [level for level in order if level in levels.counts]
+def _width(block: Block) -> int:
+    return math.prod(len(piece.columns) for piece in block)
 
 
-def level_codes(name: str, labels: Labels, levels: Sequence[Any]) -> np.ndarray:
-    """Each row's position in `levels`."""
-    # By their text too, and text by its number, as pandas reads "01" as 1: unless two share it.
-    known = {key: i for i, level in enumerate(levels) for key in (str(level), level)}
-    for i, level in enumerate(levels):
-        if isinstance(level, str) and re.match(NUMBER, level):
-            known[float(level)] = -1 if float(level) in known else i
-    positions = [known.get(value, known.get(str(value), -1)) for value in labels.values]
-    codes = np.array(positions, np.intp).take(labels.codes)
-    if codes.min(initial=0) < 0:
-        raise unknown_name(
-            f"level of {name}", labels.values[labels.codes[codes.argmin()]], map(str, levels)
-        )
-    return codes
+def _check_size(blocks: Sequence[Block], intercept: bool, predictors: int, N: int) -> None:
+    total = sum(map(_width, blocks)) + intercept
+    # One long term is eliminated, so it does not add to the matrix that is factored.
+    longest = max((_width(coded) for coded, _ in map(_split, blocks) if coded), default=0)
+    eliminated = longest if predictors == 1 and longest <= MAX_LEVELS else 0
+    # Many cells of an interaction may be empty, and those need no rows.
+    cells = sum(_width(block) for block in blocks if len(_split(block)[0]) > 1)
+    if total - cells > N:
+        limit = f"only {N:,} rows are complete"
+    elif (total - eliminated) * predictors > MAX_COEFFICIENTS:
+        limit = f"a model is limited to {MAX_COEFFICIENTS:,} coefficients"
+        limit += f", besides one category of up to {MAX_LEVELS:,} levels" * (predictors == 1)
+    else:
+        return
+    widest = max(blocks, key=_width)
+    each = f" for each of {predictors:,} classes" if predictors > 1 else ""
+    raise InputError(
+        f"the formula makes {total:,} columns{each}, {_width(widest):,} of them from"
+        f" {':'.join(piece.name for piece in widest)}, and {limit}"
+    )
 
 
 def _coded(factor: int, name: str, levels: list[Any], contrasts: Any, reduced: bool) -> Piece:
     try:
-        matrix: Any = encode_contrasts(
-            pd.Series(levels), contrasts, levels=levels, reduced_rank=reduced, output="pandas"
-        )
+        contrasts = TreatmentContrasts if contrasts is None else contrasts
+        contrasts = contrasts() if isinstance(contrasts, type) else contrasts
+        if isinstance(contrasts, TreatmentContrasts):
+            fields = contrasts.get_coding_column_names(levels, reduced_rank=reduced)
+            pattern = contrasts.get_factor_format(levels, reduced_rank=reduced)
+            position = {level: column for column, level in enumerate(fields)}
+            coding, indicators = None, np.array([position.get(level, -1) for level in levels])
+        elif len(levels) > MAX_COEFFICIENTS:
+            raise ValueError(f"only treatment contrasts take over {MAX_COEFFICIENTS:,} levels")
+        else:
+            matrix: Any = encode_contrasts(
+                pd.Series(levels), contrasts, levels=levels, reduced_rank=reduced, output="pandas"
+            )
+            fields, pattern = matrix.columns, matrix.__formulaic_metadata__.get_format()
+            coding, indicators = np.ascontiguousarray(matrix.to_numpy(float).T), None
     except (ValueError, TypeError) as error:
         raise InputError(f"cannot code {name}: {' '.join(str(error).split())}") from None
-    pattern = matrix.__formulaic_metadata__.get_format()
-    columns = [pattern.format(name=name, field=column) for column in matrix.columns]
-    return Piece(factor, name, columns, levels, np.ascontiguousarray(matrix.to_numpy(float).T))
+    columns = [pattern.format(name=name, field=field) for field in pd.Index(fields).tolist()]
+    return Piece(factor, name, columns, levels, coding, indicators)
 
 
 def _structure(formula: Formula, shapes: Sequence[Shape]) -> Iterator[list[tuple[int, bool]]]:
     """Ask formulaic, on a stand-in table, which factors of each term lose a level to others."""
-    if not any(isinstance(shape, Levels) for shape in shapes[: len(formula.factors)]):
-        yield from ([(i, False) for i in term] for term in formula.terms if term)
+    spans = [isinstance(s, Levels) and s.options.get("spans", True) for s in shapes]
+    in_products = any(spans[i] for term in formula.terms if len(term) > 1 for i in term)
+    if not any(spans[: len(formula.factors)]) or (formula.intercept and not in_products):
+        yield from ([(i, spans[i]) for i in term] for term in formula.terms if term)
         return
     stand_ins = {
-        f"f{i}": C(pd.Series([0, 1]), spans_intercept=shape.options.get("spans", True))
+        f"f{i}": C(pd.Series([0, 1]), spans_intercept=spans[i])
         if isinstance(shape, Levels)
         else np.zeros(2)
         for i, shape in enumerate(shapes)

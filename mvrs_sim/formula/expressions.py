@@ -1,5 +1,7 @@
 """One factor of a formula, such as `x`, `log(x)` or `C(g)`, and its values on a chunk of rows."""
 
+import importlib
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -9,19 +11,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 from formulaic.materializers.types import FactorValues
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.cast import as_columns
 
 from mvrs_sim.errors import InputError
-from mvrs_sim.io.column_types import has_values, kind
+from mvrs_sim.formula.levels import Labels, as_labels
+from mvrs_sim.io.column_types import CODED_TEXT, has_values, kind
 from mvrs_sim.io.frames import to_arrow
 
 # The names under which rewritten code finds the data and its transforms' states.
 # Arithmetic takes COLUMNS, in float64, as narrow types would overflow or round in silence.
 # Comparisons and conversions take STORED, where 7 is not 7.0 and a float32 0.3 is not above 0.3.
 COLUMNS, STORED, STATES = "__columns__", "__stored__", "__states__"
+# The function that makes booleans 0 and 1 where they are added: NumPy has True + True == True.
+COUNTED = "__counted__"
 
 
 @dataclass(frozen=True)
@@ -34,20 +38,14 @@ class Numbers:
         return np.any([np.isnan(column) for column in self.columns.values()], axis=0)
 
 
+Value = Numbers | Labels
+
+
 @dataclass(frozen=True)
-class Labels:
-    """A categorical column: `codes` index `values`, and -1 is missing.
+class Module:
+    """A module that a formula names. It is kept by its name, as a module cannot be pickled."""
 
-    `ordered` says that the order of `values` is the user's. `options` are those given to C().
-    """
-
-    codes: np.ndarray
-    values: list[Any]
-    ordered: bool
-    options: dict[str, Any]
-
-    def missing(self) -> np.ndarray:
-        return self.codes < 0
+    name: str
 
 
 @dataclass(frozen=True)
@@ -69,6 +67,10 @@ def depends_on_other_rows(name: str) -> InputError:
     )
 
 
+def _counted(values: Any) -> Any:
+    return values * 1 if pd.api.types.is_bool_dtype(getattr(values, "dtype", None)) else values
+
+
 FUNCTIONS = {**TRANSFORMS, "C": C, "pd": pd}
 
 
@@ -79,7 +81,8 @@ class Expression:
     `context` holds the user's own functions and constants that the code names. `stateful` has,
     innermost first, the code of each transform that learns from the data, and `states` what it
     has learnt. `spelt` lists the columns whose spelling matters to the code, and
-    `compared_with_text` those of them that cannot be numbers.
+    `compared_with_text` those of them that cannot be numbers. `as_labels` makes categories of
+    numbers, unless `may_be_proportions` and some lie between 0 and 1.
     """
 
     name: str
@@ -91,18 +94,33 @@ class Expression:
     spelt: Sequence[str] = ()
     compared_with_text: Sequence[str] = ()
     as_labels: bool = False
+    may_be_proportions: bool = False
 
     @property
     def is_wrapped(self) -> bool:
         """Whether this is a call of C()."""
         return self.code is not None and self.code.startswith("C(")
 
-    def evaluate(self, chunk: pa.Table) -> Numbers | Labels:
+    @property
+    def is_plain(self) -> bool:
+        """Whether this is a bare column or just C(column)."""
+        return self.code in (None, f"C({COLUMNS}[{self.columns[0]!r}])")
+
+    @property
+    def is_computed(self) -> bool:
+        """Whether Python works on the values, and does not just mark them as categories."""
+        marked = f"C({COLUMNS}[{self.columns[0]!r}],"
+        return not (self.is_plain or str(self.code).startswith(marked))
+
+    def evaluate(self, chunk: pa.Table) -> Value:
+        column = chunk[self.columns[0]]
         if self.code is None:
-            return self._typed(chunk[self.columns[0]])
+            return self._typed(column)
+        if self.is_plain and kind(column.type) in ("numbers", "text"):
+            return as_labels(column, {})
         result = self.run(self.code, chunk)
         if isinstance(result, _Marked):
-            return _labels(self._one_per_row(result.data, chunk), result.options)
+            return as_labels(self._one_per_row(result.data, chunk), result.options)
         metadata = getattr(result, "__formulaic_metadata__", None)
         if metadata is not None and metadata.encoder is not None:
             raise InputError(f"{self.name} has an encoding of its own, which is not supported")
@@ -120,7 +138,9 @@ class Expression:
 
     def run(self, code: str, chunk: pa.Table | None, **more: Any) -> Any:
         """Run this expression's code, or a piece of it."""
-        names = {**FUNCTIONS, **self.context, STATES: self.states, **more}
+        names = {**FUNCTIONS, COUNTED: _counted, STATES: self.states, **more}
+        for name, own in self.context.items():
+            names[name] = importlib.import_module(own.name) if isinstance(own, Module) else own
         for form in (COLUMNS, STORED):
             if chunk is not None and form in code:
                 names[form] = {name: self._series(name, chunk[name], form) for name in self.columns}
@@ -131,6 +151,8 @@ class Expression:
         except Exception as error:
             reason = " ".join(str(error).split())
             hint = ". A power is written **" if "^" in self.name else ""
+            if ".dt accessor" in reason:
+                hint = ". Parse the text first, as in pd.to_datetime(day, format='%d/%m/%Y')"
             raise InputError(f"cannot evaluate {self.name}: {reason}{hint}") from error
 
     def _series(self, name: str, column: pa.ChunkedArray, form: str) -> pd.Series:
@@ -140,10 +162,19 @@ class Expression:
             and has_values(column)
         ):
             raise InputError(f"{self.name} compares {name} with text, but it holds numbers")
+        if column.type == CODED_TEXT:
+            column = column.cast(pa.string())
+        if column.type == pa.bool_() and column.null_count:  # which pandas would make objects
+            filled_with_a_number = re.search(r"fillna\(-?\d", str(self.code))
+            return column.to_pandas().astype(float if filled_with_a_number else "boolean")
         is_integer = pa.types.is_integer(column.type)
         if is_integer and (form == STORED or self.is_wrapped):  # levels keep their integer names
             column = column if column.type == pa.uint64() else column.cast(pa.int64())
-        elif form == COLUMNS and (is_integer or pa.types.is_floating(column.type)):
+        elif (
+            form == COLUMNS
+            and self.is_computed
+            and (is_integer or pa.types.is_floating(column.type))
+        ):
             column = column.cast(pa.float64(), safe=False)
         return column.to_pandas(date_as_object=False)
 
@@ -155,10 +186,13 @@ class Expression:
             )
         return to_arrow(values)
 
-    def _typed(self, values: pa.Array | pa.ChunkedArray) -> Numbers | Labels:
-        textual = values.type in (pa.string(), pa.large_string())
-        if self.as_labels or textual or pa.types.is_dictionary(values.type):
-            return _labels(values, {})
+    def _typed(self, values: pa.Array | pa.ChunkedArray) -> Value:
+        if self.may_be_proportions and pa.types.is_floating(values.type):
+            numbers = self._numbers(values)
+            if np.any((numbers > 0) & (numbers < 1)):
+                return Numbers({"": numbers})
+        if self.as_labels or kind(values.type) == "text" or pa.types.is_dictionary(values.type):
+            return as_labels(values, {})
         return Numbers({"": self._numbers(values)})
 
     def _numbers(self, values: pa.Array | pa.ChunkedArray) -> np.ndarray:
@@ -172,22 +206,10 @@ class Expression:
         return values.to_numpy(zero_copy_only=False)
 
 
-def _labels(values: pa.Array | pa.ChunkedArray, options: dict[str, Any]) -> Labels:
-    ordered = pa.types.is_dictionary(values.type)
-    if pa.types.is_nested(values.type):
-        raise InputError(f"values of type {values.type} cannot be categories")
-    if isinstance(values.type, pa.BaseExtensionType):  # such as pandas' periods
-        values = to_arrow(values.to_pandas().astype("string"))
-    if pa.types.is_floating(values.type):
-        values = pc.add(values.cast(pa.float64()), 0.0)  # so that -0.0 is the level 0.0
-    encoded = values.dictionary_encode()
-    encoded = encoded.combine_chunks() if isinstance(encoded, pa.ChunkedArray) else encoded
-    codes, levels = encoded.indices.cast(pa.int32()), encoded.dictionary.to_pylist()
-    codes = codes.fill_null(-1).to_numpy()
-    # NaN is the one value that differs from itself.
-    if absent := [code for code, level in enumerate(levels) if level is None or level != level]:
-        codes = np.where(np.isin(codes, absent), -1, codes)
-    return Labels(codes, levels, ordered, options)
+def one_column(name: str, value: Value) -> np.ndarray:
+    if not isinstance(value, Numbers) or len(value.columns) != 1:
+        raise InputError(f"{name} must be one column of numbers")
+    return next(iter(value.columns.values())).astype(float, copy=False)
 
 
 @lru_cache(maxsize=1024)

@@ -7,15 +7,18 @@ import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from types import ModuleType
 from typing import Any
 
 from mvrs_sim.errors import InputError, unknown_name
 from mvrs_sim.formula.expressions import (
     COLUMNS,
+    COUNTED,
     FUNCTIONS,
     STATES,
     STORED,
     Expression,
+    Module,
     depends_on_other_rows,
 )
 
@@ -155,6 +158,13 @@ class _Rewriter(ast.NodeTransformer):
         self.generic_visit(node)
         if isinstance(node.op, ast.BitAnd | ast.BitOr):
             _as_stored([node.left, node.right])
+        elif not isinstance(node.op, ast.BitXor | ast.Mult):  # which are right for booleans
+            node.left, node.right = _counted(node.left), _counted(node.right)
+        return node
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
+        self.generic_visit(node)
+        node.operand = _counted(node.operand) if isinstance(node.op, ast.USub) else node.operand
         return node
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
@@ -189,6 +199,8 @@ class _Rewriter(ast.NodeTransformer):
     def _note_method(self, owner: ast.expr, method: str, arguments: list[ast.expr]) -> None:
         if method in COMPARISONS or (method == "map" and any(map(self._is_text, arguments[:1]))):
             self._compare(arguments[:2] if ast.unparse(owner) == "np" else [owner, *arguments[:1]])
+        elif method in ("add", "sub", "subtract"):
+            arguments[:] = map(_counted, arguments)
         elif method == "astype" and arguments:
             columns = _as_stored([owner])
             self.spelt += columns if re.search(r"\bstr", ast.unparse(arguments[0])) else []
@@ -210,9 +222,13 @@ class _Rewriter(ast.NodeTransformer):
         """Find a name that is not a column. A stray `C = 1.0` of the caller's does not hide C()."""
         own = self.names.context.get(name)
         if own is not None and (name not in FUNCTIONS or (callable(own) and name != "C")):
-            self.context[name] = own
+            self.context[name] = Module(own.__name__) if isinstance(own, ModuleType) else own
             return own
         return FUNCTIONS.get(name, getattr(builtins, name, None))
+
+
+def _counted(node: ast.expr) -> ast.expr:
+    return node if isinstance(node, ast.Constant) else ast.Call(ast.Name(COUNTED), [node], [])
 
 
 def _as_stored(nodes: Sequence[ast.AST]) -> list[str]:

@@ -1,6 +1,5 @@
 """From a formula's text to the expressions in it and the columns that they need."""
 
-import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -13,25 +12,30 @@ from formulaic.parser.algos import tokenize
 from formulaic.parser.types import Token
 
 from mvrs_sim.errors import InputError, unknown_name
-from mvrs_sim.formula.expressions import Expression
-from mvrs_sim.formula.names import Names, lookup
+from mvrs_sim.formula.expressions import Expression, Value
+from mvrs_sim.formula.gaps import handled_columns
+from mvrs_sim.formula.names import Names
 from mvrs_sim.io.source import MAX_COEFFICIENTS, Use
+from mvrs_sim.models import Loss
 
-# An expression that calls one of these deals with missing values itself.
-HANDLES_MISSING = re.compile(r"\b(fillna|isna|isnull|notna|notnull|isnan|nan_to_num)\(")
 # Stands for the other columns until the response's are known.
 OTHERS = "__others__"
 
 
 @dataclass(frozen=True)
 class Formula:
-    """Each of `terms` is a product of `factors`, given by their positions; () is the intercept."""
+    """Each of `terms` is a product of `factors`, given by their positions; () is the intercept.
+
+    In `wins + losses ~ x`, the `response` is wins and `failures` is losses.
+    """
 
     factors: Sequence[Expression]
     terms: Sequence[tuple[int, ...]]
     offsets: Sequence[Expression]
     response: Expression | None
     importance: Expression | None
+    weight: Expression | None = None
+    failures: Expression | None = None
 
     @property
     def intercept(self) -> bool:
@@ -40,7 +44,8 @@ class Formula:
     @property
     def expressions(self) -> list[Expression]:
         """All of them, the factors first."""
-        return [*self.factors, *self.offsets, *filter(None, [self.response, self.importance])]
+        others = [self.response, self.failures, self.importance, self.weight]
+        return [*self.factors, *self.offsets, *filter(None, others)]
 
     @property
     def columns(self) -> list[str]:
@@ -48,19 +53,20 @@ class Formula:
 
     @property
     def required(self) -> list[str]:
-        """The columns in which a missing value costs the row."""
-        strict = [e for e in self.expressions if not HANDLES_MISSING.search(e.code or "")]
-        return list(dict.fromkeys(name for e in strict for name in e.columns))
+        """The columns in which a missing value costs the row. A missing weight is an error."""
+        return list(
+            dict.fromkeys(
+                name
+                for e in self.expressions
+                for name in e.columns
+                if e is not self.weight and not (e.code and name in handled_columns(e.code))
+            )
+        )
 
     @property
     def computed(self) -> set[str]:
         """The columns that Python works on, and not just as C(column)."""
-        return {
-            name
-            for e in self.expressions
-            for name in e.columns
-            if e.code and not e.code.startswith((f"C({lookup(name)})", f"C({lookup(name)},"))
-        }
+        return {name for e in self.expressions if e.is_computed for name in e.columns}
 
     @property
     def spelt(self) -> set[str]:
@@ -71,39 +77,46 @@ class Formula:
         """Where a column has several uses, the later here wins."""
         uses: dict[str, Use] = dict.fromkeys(self.columns, "category")
         uses |= dict.fromkeys(self.computed, "argument")
-        uses |= dict.fromkeys(self.spelt, "spelling")
+        for e in self.expressions:
+            uses |= dict.fromkeys(e.compared_with_text, "compared")
+        for e in self.expressions:
+            uses |= dict.fromkeys(Counter(e.spelt) - Counter(e.compared_with_text), "spelling")
         uses |= {e.columns[0]: "term" for e in self.expressions if e.code is None}
         return uses
 
+    def value_of(self, expression: Expression, values: Sequence[Value]) -> Value:
+        """Pick its value from those of all `expressions`."""
+        return next(v for e, v in zip(self.expressions, values, strict=True) if e is expression)
+
     def for_prediction(self) -> "Formula":
-        return replace(self, response=None, importance=None)
+        return replace(self, response=None, importance=None, weight=None, failures=None)
 
 
 def parse_formula(
     text: str,
     columns: Sequence[str],
+    loss: Loss,
     *,
-    labelled: bool,
     offset: str | None = None,
     importance: str | None = None,
+    weight: str | None = None,
     context: Mapping[str, Any] | None = None,
 ) -> Formula:
-    """Parse `text` for a table with these columns. `labelled` says that the response is classes."""
+    """Parse `text` for a table with these columns. The options are columns or expressions."""
     names = Names(columns, context or {})
     code = names.without_backticks(text)
     left, right = _sides(code, [OTHERS])
     _refuse_what_would_do_nothing(list(tokenize(code)), names)
-    if len(left) != 1 or len(left[0].factors) != 1:
-        raise InputError("the formula needs one response before the ~. Write a sum as I(a + b)")
-    response = replace(names.of_factor(left[0].factors[0]), as_labels=labelled)
+    response, failures = _response(left, names, loss, weighted=weight is not None)
     offsets = [names.of_factor(term.factors[0], unwrap=True) for term in right if _is_offset(term)]
     if offsets and offset is not None:
         raise InputError("give the offset in the formula or as an argument, not in both")
     offsets += [] if offset is None else [names.of_option(offset)]
-    weights = None if importance is None else names.of_option(importance)
+    masses, weights = (None if o is None else names.of_option(o) for o in (importance, weight))
 
     if any(factor.expr == OTHERS for term in right for factor in term.factors):
-        used = {name for e in filter(None, [response, weights, *offsets]) for name in e.columns}
+        taken = filter(None, [response, failures, masses, weights, *offsets])
+        used = {name for expression in taken for name in expression.columns}
         others = [names.alias(name) for name in columns if name not in used]
         if len(others) >= MAX_COEFFICIENTS:
             raise InputError(
@@ -118,7 +131,24 @@ def parse_formula(
     position = {f: i for i, f in enumerate(dict.fromkeys(f for term in products for f in term))}
     factors = [names.of_factor(factor) for factor in position]
     terms = [tuple(position[factor] for factor in term) for term in products]
-    return Formula(factors, terms, offsets, response, weights)
+    return Formula(factors, terms, offsets, response, masses, weights, failures)
+
+
+def _response(
+    left: SimpleFormula, names: Names, loss: Loss, weighted: bool
+) -> tuple[Expression, Expression | None]:
+    """The response, and the failures if it counts successes."""
+    binomial = loss.response == "binary" and loss.limits == (0, 1)
+    if not 1 <= len(left) <= 1 + binomial or any(len(term.factors) != 1 for term in left):
+        raise InputError(
+            "the formula needs one response before the ~, or `successes + failures` for the"
+            " logistic and probit models. Write arithmetic inside I()"
+        )
+    response, *failures = (names.of_factor(term.factors[0]) for term in left)
+    if failures:
+        return response, failures[0]
+    labelled = loss.response != "numeric"
+    return replace(response, as_labels=labelled, may_be_proportions=binomial and weighted), None
 
 
 def check_columns(wanted: Sequence[str], available: Sequence[str]) -> None:

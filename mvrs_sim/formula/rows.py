@@ -1,7 +1,7 @@
 """A table and a formula, as the batches that samplers read."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -9,10 +9,12 @@ import numpy as np
 import pyarrow as pa
 
 from mvrs_sim.errors import InputError
-from mvrs_sim.formula.design_matrix import DesignMatrix, level_codes
-from mvrs_sim.formula.expressions import Expression, Labels, Numbers
+from mvrs_sim.formula.design_matrix import DesignMatrix
+from mvrs_sim.formula.expressions import Expression, Value, one_column
+from mvrs_sim.formula.levels import Labels, level_codes
 from mvrs_sim.formula.parse import Formula
 from mvrs_sim.formula.row_index import RowIndex, Selection
+from mvrs_sim.formula.scan import Scan
 from mvrs_sim.io.column_types import conformed, kind
 from mvrs_sim.io.source import Key, Source, T, Use, chunk_rows
 from mvrs_sim.models.rows import ArrayRows, Batch, first_rows
@@ -39,56 +41,71 @@ class Encoder:
             for name in self.formula.columns
         }
 
+    def for_prediction(self) -> "Encoder":
+        """A column that was categories is so in new rows too, even if they hold plain numbers."""
+        coded = {piece.factor for block in self.design.blocks for piece in block if piece.levels}
+        factors = [replace(e, as_labels=i in coded) for i, e in enumerate(self.formula.factors)]
+        formula = replace(self.formula.for_prediction(), factors=factors)
+        return replace(self, formula=formula, classes=None)
+
     def as_fitted(self, rows: pa.Table) -> pa.Table:
-        for name in self.formula.computed:
-            column = conformed(name, rows[name], self.prototypes[name], name in self.formula.spelt)
-            rows = rows.set_column(rows.column_names.index(name), name, column)
+        computed = self.formula.computed
+        for name in self.formula.columns:
+            like = self.prototypes[name]
+            if name in computed or pa.types.is_timestamp(like.type) or pa.types.is_date(like.type):
+                column = conformed(name, rows[name], like, name in self.formula.spelt)
+                rows = rows.set_column(rows.column_names.index(name), name, column)
         return rows
 
     def allocate(self, rows: int) -> Batch:
-        return Batch(
-            np.empty((rows, len(self.columns)), order="F"),
-            np.empty(rows),
-            np.empty(rows) if self.formula.offsets else None,
-            np.empty(rows) if self.formula.importance else None,
-        )
+        formula = self.formula
+        present = formula.offsets, formula.importance, formula.weight or formula.failures
+        optional = (np.empty(rows) if expression else None for expression in present)
+        return Batch(self.design.allocate(rows), np.empty(rows), *optional)
 
-    def encode(self, rows: pa.Table, out: Batch | None = None) -> Batch:
-        formula, batch = self.formula, self.allocate(len(rows)) if out is None else out
-        self.design.fill([factor.evaluate(rows) for factor in formula.factors], batch.X)
-        if formula.response is not None:
-            batch.y[:] = self._coded(formula.response, rows)
+    def encode(self, rows: pa.Table) -> Batch:
+        return self.fill(self.evaluate(rows), self.allocate(len(rows)))
+
+    def evaluate(self, rows: pa.Table) -> list[Value]:
+        return [expression.evaluate(rows) for expression in self.formula.expressions]
+
+    def fill(self, values: Sequence[Value], batch: Batch) -> Batch:
+        """Write the rows on which the formula's expressions have these values."""
+        formula = self.formula
+
+        def numbers(expression: Expression) -> np.ndarray:
+            return one_column(expression.name, formula.value_of(expression, values))
+
+        self.design.fill(values, batch.X)
+        if formula.response:
+            batch.y[:] = self._coded(formula.response, formula.value_of(formula.response, values))
         if batch.offset is not None:
-            batch.offset[:] = sum(_single(e.name, e.evaluate(rows)) for e in formula.offsets)
-        if batch.importance is not None and formula.importance is not None:
-            batch.importance[:] = _single("probabilities", formula.importance.evaluate(rows))
+            batch.offset[:] = sum(map(numbers, formula.offsets))
+        if batch.importance is not None and formula.importance:
+            batch.importance[:] = numbers(formula.importance)
+        if batch.weight is not None:
+            batch.weight[:] = numbers(formula.weight) if formula.weight else 1
+            if formula.failures:
+                trials = batch.y + numbers(formula.failures)
+                batch.y[:] /= trials
+                batch.weight[:] *= trials
         return batch
 
-    def _coded(self, response: Expression, rows: pa.Table) -> np.ndarray:
-        if self.classes is not None and len(self.classes) == 2 and response.code is None:
-            column = rows[response.name]
-            if pa.types.is_floating(column.type) or pa.types.is_integer(column.type):
-                return column.to_numpy() == self.classes[1]  # many times faster than hashing
-        y = response.evaluate(rows)
-        if isinstance(y, Labels) and self.classes is not None:
-            return level_codes(response.name, y, self.classes)
-        return _single(response.name, y)
-
-
-def _single(name: str, value: Numbers | Labels) -> np.ndarray:
-    if not isinstance(value, Numbers) or len(value.columns) != 1:
-        raise InputError(f"{name} must be one column of numbers")
-    return next(iter(value.columns.values())).astype(float, copy=False)
+    def _coded(self, response: Expression, y: Value) -> np.ndarray:
+        if not isinstance(y, Labels):
+            return one_column(response.name, y)
+        # With no classes these are proportions, which in this chunk are all 0 or 1.
+        return level_codes(response.name, y, self.classes or [0, 1])
 
 
 class FormulaRows:
     """Implements `Rows`. Every pass reads the source again, and holds one batch at a time."""
 
-    def __init__(self, source: Source, encoder: Encoder, index: RowIndex) -> None:
-        self.source, self.encoder, self.index = source, encoder, index
+    def __init__(self, source: Source, encoder: Encoder, index: RowIndex, scan: Scan) -> None:
+        self.source, self.encoder, self.index, self._scan = source, encoder, index, scan
         self.columns = encoder.columns
-        # A chunk of a few categories can make a design too wide to hold at once.
-        step = chunk_rows(len(self.columns))
+        # A chunk of a few splines can make a design too wide to hold at once.
+        step = chunk_rows(encoder.design.row_width)
         self.batches = [
             (chunk, slice(start, min(start + step, chunk.n_complete)))
             for chunk in index.chunks
@@ -99,7 +116,7 @@ class FormulaRows:
     @property
     def nbytes(self) -> int:
         """The memory that `load` would take."""
-        return 8 * self.index.n_complete * (len(self.columns) + 1)
+        return 8 * self.index.n_complete * (self.encoder.design.row_width + 1)
 
     def map(
         self, task: Callable[[int, Batch], T], only: Sequence[int] | None = None
@@ -112,6 +129,11 @@ class FormulaRows:
         parts = list(self._visit(lambda _, rows: encoder.encode(rows), selections))
         return Batch.concatenate(parts or [encoder.allocate(0)])[order]
 
+    def sample(self) -> Batch | None:
+        """The uniform sample that the first pass drew, if it drew one."""
+        parts = [self.encoder.encode(rows) for rows in self._scan.sample if len(rows)]
+        return Batch.concatenate(parts) if parts else None
+
     def raw(self, indices: np.ndarray) -> pa.Table:
         """The formula's columns at these rows, as the source has them."""
         selections, order = self.index.locate(indices)
@@ -123,10 +145,17 @@ class FormulaRows:
         assert not self.source.remote, "tasks must run where the arrays are"
         data, starts = self.encoder.allocate(self.index.n_complete), first_rows(self)
 
-        def fill(number: int, rows: pa.Table) -> None:
-            self.encoder.encode(rows, data[starts[number] : starts[number + 1]])
+        def fill(number: int, values: Sequence[Value]) -> None:
+            self.encoder.fill(values, data[starts[number] : starts[number + 1]])
 
-        list(self._visit(fill, self._batches()))
+        unread = []
+        for number, chunk, rows in self._batches():
+            if chunk.key in self._scan.values and self.sizes[number] == chunk.n_complete:
+                fill(number, self._scan.values.pop(chunk.key))
+            else:
+                unread.append((number, chunk, rows))
+        if unread:
+            list(self._visit(lambda n, rows: fill(n, self.encoder.evaluate(rows)), unread))
         return ArrayRows(data, self.columns, self.source.threads)
 
     def _batches(self, only: Sequence[int] | None = None) -> list[Selection]:

@@ -1,7 +1,7 @@
-"""The first pass over a table: which rows are complete, and which levels occur in them."""
+"""The first pass over a table: which rows are complete, their levels, and a sample of them."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -11,25 +11,29 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mvrs_sim.errors import InputError
-from mvrs_sim.formula.expressions import Expression, Labels, Numbers, depends_on_other_rows
+from mvrs_sim.formula.expressions import (
+    Expression,
+    Numbers,
+    Value,
+    depends_on_other_rows,
+    one_column,
+)
+from mvrs_sim.formula.levels import Labels, Levels, count_levels
 from mvrs_sim.formula.parse import Formula
 from mvrs_sim.formula.row_index import Chunk
 from mvrs_sim.io.column_types import prototype
-from mvrs_sim.io.source import MAX_COEFFICIENTS, Key, Source, too_many_levels
+from mvrs_sim.io.source import Key, Source
 from mvrs_sim.models import Loss
 
 # Rows from across the table, on which expressions are tried together and then one by one.
 PROBES = 16
-
-
-@dataclass
-class Levels:
-    """How often each level occurs, the order the user gave them if any, and C()'s options."""
-
-    counts: Counter
-    order: list[Any] | None
-    options: dict[str, Any]
-
+MAX_LEVELS = 100_000
+# The size of the sample that is drawn on the way, from which a fit can start.
+SAMPLE_ROWS = 50_000
+# A frame's evaluated expressions are kept for building its design, up to this many values.
+MAX_KEPT_VALUES = 1 << 26
+# The cause given for a row that is dropped though nothing is missing in it.
+NO_WEIGHT = "(no weight)"
 
 # What an expression gives: levels, or the endings of its numeric columns' names.
 Shape = Levels | tuple[str, ...]
@@ -39,13 +43,25 @@ Shape = Levels | tuple[str, ...]
 class Scan:
     """`shapes` follows `Formula.expressions`. `missing` counts missing values by their cause.
 
-    `prototypes` has each column's type, as the first complete rows show it.
+    `prototypes` has each column's type, as the first complete rows show it. `values` has the
+    expressions' values on some chunks' complete rows, and `sample` a uniform sample of such rows.
     """
 
     chunks: list[Chunk] = field(default_factory=list)
     shapes: list[Shape] = field(default_factory=list)
     missing: Counter = field(default_factory=Counter)
     prototypes: dict[str, pa.Array] = field(default_factory=dict)
+    values: dict[Key, list[Value]] = field(default_factory=dict)
+    sample: list[pa.Table] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class _Drawn:
+    """Each row draws a uniform number, its `ticket`. These are the rows that drew below `share`."""
+
+    rows: pa.Table
+    tickets: np.ndarray
+    share: float
 
 
 @dataclass
@@ -61,11 +77,16 @@ class _Findings:
     prototypes: dict[str, pa.Array] = field(default_factory=dict)
     probes: pa.Table | None = None
     fault: tuple[int, str] | None = None
+    values: list[Value] | None = None
+    drawn: _Drawn | None = None
 
 
-def scan_table(source: Source, formula: Formula, loss: Loss) -> Scan:
-    scan, start, probes = Scan(), 0, []
-    for found in source.map(partial(_inspect, formula, loss), formula.columns):
+def scan_table(source: Source, formula: Formula, loss: Loss, seed: int | None = None) -> Scan:
+    """A sample is drawn only if there is a `seed` for it."""
+    scan, start, probes, draws = Scan(), 0, [], []
+    draw = None if seed is None else partial(_draw, seed, source.n_parts)
+    inspect = partial(_inspect, formula, loss, draw, source.in_memory)
+    for found in source.map(inspect, formula.columns):
         if found.fault:
             raise InputError(f"{source.place(start + found.fault[0])}: {found.fault[1]}")
         scan.missing.update(found.missing)
@@ -76,24 +97,49 @@ def scan_table(source: Source, formula: Formula, loss: Loss) -> Scan:
             scan.shapes = list(map(_merge, formula.expressions, earlier, found.shapes))
             scan.prototypes = scan.prototypes or found.prototypes
             probes += [] if found.probes is None else [found.probes]
+            draws += [] if found.drawn is None else [found.drawn]
+            if found.values and start * _width(found.shapes) <= MAX_KEPT_VALUES:
+                scan.values[found.key] = found.values
     if not scan.shapes:
+        if scan.missing[NO_WEIGHT]:
+            raise InputError("every complete row has a weight of zero, or no trials")
         causes = ", ".join(f"{name} is missing in {n:,}" for name, n in scan.missing.most_common(3))
         raise InputError(f"no row is complete: {causes}" if start else "the table has no rows")
     if probes:
         spread = [probes[i] for i in _spread(len(probes), PROBES)]
         rows = pa.concat_tables(spread, promote_options="permissive")
         for expression in formula.expressions:
-            _require_row_wise(expression, rows, expression.evaluate(rows), PROBES)
+            if not expression.is_plain:
+                _require_row_wise(expression, rows, expression.evaluate(rows), PROBES)
+    share = min((drawn.share for drawn in draws), default=0)
+    # Parts of very unequal lengths can leave too few rows.
+    if share == 1 or share * start >= SAMPLE_ROWS / 4:
+        scan.sample = [drawn.rows.filter(drawn.tickets < share) for drawn in draws]
     return scan
 
 
-def complete_rows(chunk: pa.Table, formula: Formula) -> tuple[np.ndarray, list, Counter]:
+def _draw(seed: int, n_parts: int, key: Key, rows: pa.Table) -> _Drawn:
+    """The table's length is not yet known, so suppose that each part ends with such a chunk.
+
+    The smallest share that any chunk arrives at is then applied to all.
+    """
+    share = min(1, SAMPLE_ROWS / (n_parts * (key[1] + 1) * len(rows)))
+    tickets = np.random.default_rng([seed, *key]).random(len(rows), np.float32)
+    chosen = np.flatnonzero(tickets < share)
+    return _Drawn(rows.take(chosen), tickets[chosen], share)
+
+
+def _width(shapes: Sequence[Shape]) -> int:
+    return sum(1 if isinstance(shape, Levels) else len(shape) for shape in shapes)
+
+
+def complete_rows(chunk: pa.Table, formula: Formula) -> tuple[np.ndarray, list[Value], Counter]:
     """Mark the complete rows, evaluate the formula's expressions on them, and count the gaps."""
     complete, missing = np.ones(len(chunk), bool), Counter[str]()
     for name in formula.required:
         if (absent := _absent(chunk[name])) is not None:
             complete &= ~absent
-            missing[name] = int(absent.sum())
+            missing[name] = np.count_nonzero(absent)
     while complete.any():
         rows = chunk if complete.all() else chunk.filter(complete)
         values = [expression.evaluate(rows) for expression in formula.expressions]
@@ -101,8 +147,12 @@ def complete_rows(chunk: pa.Table, formula: Formula) -> tuple[np.ndarray, list, 
         gaps = {
             expression.name: gap
             for expression, value in zip(formula.expressions, values, strict=True)
-            if (expression.code or isinstance(value, Labels)) and (gap := value.missing()).any()
+            if (expression.code or isinstance(value, Labels))
+            and expression is not formula.weight
+            and (gap := value.missing()).any()
         }
+        if not gaps and (weightless := _weightless(formula, values)).any():
+            gaps = {NO_WEIGHT: weightless}
         if not gaps:
             return complete, values, missing
         for expression, value in zip(formula.expressions, values, strict=True):
@@ -110,6 +160,18 @@ def complete_rows(chunk: pa.Table, formula: Formula) -> tuple[np.ndarray, list, 
         missing.update({name: int(gap.sum()) for name, gap in gaps.items()})
         complete[complete] = ~np.any(list(gaps.values()), axis=0)
     return complete, [], missing
+
+
+def _weightless(formula: Formula, values: Sequence[Value]) -> np.ndarray:
+    """Mark the rows that have a weight of zero, or neither successes nor failures."""
+
+    def is_zero(expression: Expression) -> np.ndarray:
+        return one_column(expression.name, formula.value_of(expression, values)) == 0
+
+    weightless = is_zero(formula.weight) if formula.weight else np.zeros(1, bool)
+    if formula.response and formula.failures:
+        return weightless | (is_zero(formula.response) & is_zero(formula.failures))
+    return weightless
 
 
 def _absent(column: pa.ChunkedArray) -> np.ndarray | None:
@@ -120,69 +182,87 @@ def _absent(column: pa.ChunkedArray) -> np.ndarray | None:
     return None
 
 
-def _inspect(formula: Formula, loss: Loss, key: Key, chunk: pa.Table) -> _Findings:
+def _inspect(
+    formula: Formula,
+    loss: Loss,
+    draw: Callable[[Key, pa.Table], _Drawn] | None,
+    keep: bool,
+    key: Key,
+    chunk: pa.Table,
+) -> _Findings:
     complete, values, missing = complete_rows(chunk, formula)
     bits = None if complete.all() else np.packbits(complete)
-    found = _Findings(key, len(chunk), int(complete.sum()), bits, missing)
+    found = _Findings(key, len(chunk), np.count_nonzero(complete), bits, missing)
     if not values:
         return found
     found.prototypes = {name: prototype(chunk[name]) for name in formula.columns}
     for expression, value in zip(formula.expressions, values, strict=True):
-        found.shapes.append(_shape(expression, value))
+        found.shapes.append(_shape(value))
         if isinstance(value, Numbers) and not found.fault:
             found.fault = _first_fault(formula, loss, expression, value, complete)
-    if any(expression.code for expression in formula.expressions):
+    found.values = values if keep else None
+    has_code = not all(expression.is_plain for expression in formula.expressions)
+    if has_code or draw:
         rows = chunk if bits is None else chunk.filter(complete)
         for expression, value in zip(formula.expressions, values, strict=True):
             _require_row_wise(expression, rows, value)
-        found.probes = rows.take(_spread(len(rows), PROBES))
+        found.probes = rows.take(_spread(len(rows), PROBES)) if has_code else None
+        found.drawn = draw(key, rows) if draw else None
     return found
 
 
 def _first_fault(
     formula: Formula, loss: Loss, expression: Expression, value: Numbers, complete: np.ndarray
 ) -> tuple[int, str] | None:
+    is_response = expression is formula.response
     for column in value.columns.values():
         invalid, demand = ~np.isfinite(column), "it must be finite"
         if expression is formula.importance:
             invalid, demand = invalid | (column <= 0), "probabilities must be finite and positive"
-        elif expression is formula.response and not invalid.any():
-            invalid = loss.invalid(column.astype(float))
+        elif expression is formula.weight:
+            invalid, demand = invalid | (column < 0), "a weight must be finite and not negative"
+        elif formula.failures and (is_response or expression is formula.failures):
+            invalid, demand = invalid | (column < 0), "a count must be finite and not negative"
+        elif expression.may_be_proportions:
+            invalid, demand = (column < 0) | (column > 1), "a proportion must lie from 0 to 1"
+        elif is_response and not invalid.any():
+            invalid = loss.invalid(column.astype(float, copy=False))
             demand = f"the {loss.name} model needs it to be {loss.domain}"
         if invalid.any():
             i = invalid.argmax()
-            return np.flatnonzero(complete)[i], f"{expression.name} is {column[i]:g}, but {demand}"
+            found = "missing" if np.isnan(column[i]) else f"{column[i]:g}"
+            return np.flatnonzero(complete)[i], f"{expression.name} is {found}, but {demand}"
     return None
 
 
-def _shape(expression: Expression, value: Numbers | Labels) -> Shape:
-    if isinstance(value, Numbers):
-        return tuple(value.columns)
-    counts = np.bincount(value.codes)
-    if np.count_nonzero(counts) > MAX_COEFFICIENTS:
-        raise too_many_levels(expression.name)
-    occurring = Counter({value.values[code]: int(counts[code]) for code in np.flatnonzero(counts)})
-    return Levels(occurring, value.values if value.ordered else None, value.options)
+def _shape(value: Value) -> Shape:
+    return tuple(value.columns) if isinstance(value, Numbers) else count_levels(value)
 
 
 def _merge(expression: Expression, earlier: Shape | None, later: Shape) -> Shape:
     if isinstance(earlier, Levels) and isinstance(later, Levels):
         earlier.counts.update(later.counts)
-        if len(earlier.counts) > MAX_COEFFICIENTS:
-            raise too_many_levels(expression.name)
         # Partitions that list different categories agree on no order.
         earlier.order = earlier.order if earlier.order == later.order else None
-        return earlier
-    if earlier is not None and earlier != later:
+        later = earlier
+    elif earlier is not None and earlier != later:
+        labels = [shape for shape in (earlier, later) if isinstance(shape, Levels)]
+        if expression.may_be_proportions and labels and labels[0].counts.keys() <= {0, 1}:
+            return ("",)  # proportions, which in some chunks are all 0 or 1
         raise InputError(f"{expression.name} does not have the same type all through the table")
+    if isinstance(later, Levels) and len(later.counts) > MAX_LEVELS:
+        raise InputError(
+            f"{expression.name} has more than {MAX_LEVELS:,} different values, which is the limit"
+            " for a category. If it is an identifier, leave it out of the formula"
+        )
     return later
 
 
 def _require_row_wise(
-    expression: Expression, rows: pa.Table, together: Numbers | Labels, tries: int = 3
+    expression: Expression, rows: pa.Table, together: Value, tries: int = 3
 ) -> None:
     """Refuse the likes of x - x.mean(), which would mean something else in each chunk."""
-    if expression.code is None:
+    if expression.is_plain:
         return
     for i in _spread(len(rows), tries):
         try:
@@ -199,7 +279,7 @@ def _spread(length: int, count: int) -> np.ndarray:
     return np.unique(np.linspace(0, length - 1, count, dtype=int))
 
 
-def _value_at(value: Numbers | Labels, i: int) -> Sequence[Any]:
+def _value_at(value: Value, i: int) -> Sequence[Any]:
     if isinstance(value, Numbers):
         return [column[i] for column in value.columns.values()]
     return [np.nan if value.codes[i] < 0 else value.values[value.codes[i]]]

@@ -67,7 +67,9 @@ def _on_values(
     key: Key,
     chunk: pa.Table,
 ) -> T | None:
-    values = np.asarray(expression.run(code, chunk))
+    values = expression.run(code, chunk)
+    nullable = str(getattr(values, "dtype", None)) in ("boolean", "Int64")
+    values = np.asarray(values.astype(float) if nullable else values)
     if values.shape != (len(chunk),) or values.dtype.kind not in "biuf":
         if all(chunk[name].null_count == len(chunk) for name in expression.columns):
             return None

@@ -1,0 +1,176 @@
+"""Categories: their values as codes, which levels occur, and when two labels are one level."""
+
+import re
+import unicodedata
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from mvrs_sim.errors import InputError, unknown_name
+from mvrs_sim.io.column_types import CODED_TEXT, Column
+from mvrs_sim.io.csv.values import NUMBER
+from mvrs_sim.io.frames import to_arrow
+
+# Whole numbers that lie this close together are coded by subtraction, with no hashing.
+SHORT_RANGE = 256
+
+
+@dataclass(frozen=True)
+class Labels:
+    """A categorical column: `codes` index `values`, some of which may not occur, and -1 is missing.
+
+    `ordered` says that the order of `values` is the user's. `options` are those given to C().
+    """
+
+    codes: np.ndarray
+    values: list[Any]
+    ordered: bool
+    options: dict[str, Any]
+
+    def missing(self) -> np.ndarray:
+        return self.codes < 0
+
+
+@dataclass
+class Levels:
+    """How often each level occurs, the order the user gave them if any, and C()'s options."""
+
+    counts: Counter
+    order: list[Any] | None
+    options: dict[str, Any]
+
+
+def as_labels(values: Column, options: dict[str, Any]) -> Labels:
+    if pa.types.is_nested(values.type):
+        raise InputError(f"values of type {values.type} cannot be categories")
+    if (counted := _counted_from_lowest(values)) is not None:
+        return Labels(*counted, False, options)
+    ordered = pa.types.is_dictionary(values.type) and values.type != CODED_TEXT
+    if isinstance(values.type, pa.BaseExtensionType):  # such as pandas' periods
+        values = to_arrow(values.to_pandas().astype("string"))
+    if pa.types.is_floating(values.type):  # so that -0.0 is the level 0.0
+        values = values.cast(pa.float32()) if values.type == pa.float16() else values
+        values = pc.add(values, pa.scalar(0, values.type))
+    encoded = values.dictionary_encode()
+    encoded = encoded.combine_chunks() if isinstance(encoded, pa.ChunkedArray) else encoded
+    codes, levels = encoded.indices.cast(pa.int32()), encoded.dictionary
+    if levels.type == pa.float32():  # 0.35, as it is printed, and not 0.3499999940395355
+        levels = levels.cast(pa.string()).cast(pa.float64())
+    codes = (codes.fill_null(-1) if codes.null_count else codes).to_numpy()
+    absent = levels.is_null(nan_is_null=True).to_numpy(zero_copy_only=False)
+    if absent.any():
+        codes = np.where(absent[codes], -1, codes)
+    return Labels(codes, levels.to_pylist(), ordered, options)
+
+
+def _counted_from_lowest(values: Column) -> tuple[np.ndarray, list[Any]] | None:
+    if values.null_count or not len(values):
+        return None
+    if values.type == pa.bool_():
+        return values.to_numpy(zero_copy_only=False).view(np.int8), [False, True]
+    if not (pa.types.is_signed_integer(values.type) or values.type == pa.float64()):
+        return None
+    numbers = values.to_numpy()
+    lowest, highest = numbers.min().item(), numbers.max().item()
+    if not -(2**30) < lowest <= highest < min(lowest + SHORT_RANGE, 2**30):
+        return None
+    whole = numbers.astype(np.int32)
+    if isinstance(lowest, float) and not np.array_equal(whole, numbers):
+        return None
+    whole -= int(lowest)
+    return whole, list(map(type(lowest), range(int(lowest), int(highest) + 1)))
+
+
+def count_levels(labels: Labels) -> Levels:
+    counts = np.bincount(labels.codes).tolist()
+    occurring = Counter({value: n for value, n in zip(labels.values, counts, strict=False) if n})
+    return Levels(occurring, labels.values if labels.ordered else None, labels.options)
+
+
+def ordered_levels(name: str, levels: Levels) -> list[Any]:
+    """The levels that occur: in the order given to C() or held by the column, or else sorted.
+
+    Spellings that differ only in Unicode normal form are one level.
+    """
+    occurring: dict[Any, Any] = {}
+    for level in levels.counts:
+        composed = _composed(level)
+        occurring[composed] = composed if composed in occurring else level
+    if (order := levels.options.get("levels") or levels.order) is None:
+        try:
+            return [occurring[level] for level in sorted(occurring)]
+        except TypeError:
+            raise InputError(f"{name} has both numbers and text among its levels") from None
+    listed = {_composed(level): level for level in order}
+    if unlisted := occurring.keys() - listed.keys():
+        raise unknown_name(f"level of {name}", min(unlisted), map(str, order))
+    return [level for composed, level in listed.items() if composed in occurring]
+
+
+def level_codes(name: str, labels: Labels, levels: Sequence[Any]) -> np.ndarray:
+    """Each row's position in `levels`."""
+    known = dict(zip(levels, range(len(levels)), strict=True))
+    positions = np.array([known.get(value, -1) for value in labels.values], np.int32)
+    codes = positions.take(labels.codes)
+    if codes.min(initial=0) >= 0:
+        return codes
+    # A form that two levels share stands for neither.
+    alike: dict[Any, int] = {}
+    for i, level in enumerate(levels):
+        for form in _forms(level):
+            alike[form] = i if alike.get(form, i) == i else -1
+    for code in np.unique(labels.codes[codes < 0]):
+        value = labels.values[code]
+        forms = [value, *_forms(value, as_number=False)]
+        positions[code] = next((alike[form] for form in forms if form in alike), -1)
+        if positions[code] < 0:
+            raise _unknown_level(name, value, levels)
+    return positions.take(labels.codes)
+
+
+def _forms(level: Any, as_number: bool = True) -> Iterator[Any]:
+    """What else a label may arrive as: pandas reads "01" as 1, and a file may hold float32."""
+    yield _composed(str(level))
+    if isinstance(level, float):
+        with np.errstate(over="ignore"):
+            yield "float32", float(np.float32(level))
+    elif as_number and isinstance(level, str) and re.match(NUMBER, level):
+        yield float(level)
+
+
+def _unknown_level(name: str, value: Any, levels: Sequence[Any]) -> InputError:
+    if twins := [level for level in levels if _folded(level) == _folded(value)]:
+        return InputError(
+            f"unknown level of {name} {value!r}. It differs only in case or spacing from"
+            f" {twins[0]!r}, which was fitted"
+        )
+    return unknown_name(f"level of {name}", value, map(str, levels))
+
+
+def lookalike_notes(name: str, levels: Sequence[Any]) -> list[str]:
+    """Name the levels that a reader would take for one."""
+    groups = defaultdict(list)
+    for level in levels:
+        groups[_folded(level)].append(level)
+    twins = [" and ".join(map(repr, group)) for group in groups.values() if len(group) > 1]
+    if not twins:
+        return []
+    return [
+        f"Some levels of {name} differ only in case or spacing, and were kept apart:"
+        f" {'; '.join(twins[:3])}{'; ...' * (len(twins) > 3)}."
+    ]
+
+
+def _composed(level: Any) -> Any:
+    return unicodedata.normalize("NFC", level) if isinstance(level, str) else level
+
+
+def _folded(level: Any) -> Any:
+    if not isinstance(level, str):
+        return level
+    return " ".join(unicodedata.normalize("NFKC", level).casefold().split())
