@@ -5,7 +5,10 @@ import os
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from mvrs_sim.data.dataset import Dataset
+from mvrs_sim.errors import InputError
 from mvrs_sim.formula.apply import apply_formula, listed, load_whole
 from mvrs_sim.io.files import open_source
 from mvrs_sim.io.read_options import ReadOptions
@@ -26,6 +29,8 @@ def load_dataset(
     with open_source(path, ReadOptions(**read_options), formula) as source:
         rows, notes = apply_formula(source, formula, loss)
         data, encoder = load_whole(rows, "a study").data, rows.encoder
+    if data.weight is not None:
+        raise InputError("a study takes one trial a row, and not `successes + failures`")
     for note in notes:
         tell(note)
     if encoder.classes and loss.response == "binary":
@@ -33,5 +38,9 @@ def load_dataset(
     elif encoder.classes:
         tell(f"Classes are numbered from 0, the reference: {listed(encoder.classes)}.")
     return Dataset(
-        data.X, data.y, encoder.columns, offset=data.offset, intercept=encoder.formula.intercept
+        np.asfortranarray(data.X),
+        data.y,
+        encoder.columns,
+        offset=data.offset,
+        intercept=encoder.formula.intercept,
     )

@@ -10,7 +10,7 @@ import pyarrow as pa
 from tqdm import tqdm
 
 from mvrs_sim.errors import InputError
-from mvrs_sim.io.column_types import CODED_TEXT, settled
+from mvrs_sim.io.column_types import settled
 from mvrs_sim.models.rows import BATCH_ROWS
 
 S = TypeVar("S")
@@ -118,7 +118,6 @@ def select_chunks(
 def _with_settled_types(chunk: pa.Table) -> pa.Table:
     for position, (name, column) in enumerate(zip(chunk.column_names, chunk.columns, strict=True)):
         plain = settled(name, column)
-        plain = plain.cast(pa.string()) if plain.type == CODED_TEXT else plain
         if plain is not column:
             chunk = chunk.set_column(position, name, plain)
     return chunk

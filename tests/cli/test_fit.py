@@ -87,7 +87,6 @@ def test_text_from_the_data_stays_text(table, capsys):
         ("table.csv y~x --save table.csv", "overwrite"),
         ("table.csv y~x --save table.csv/a/s.csv", "overwrite"),
         ("table.csv y~x --save s.xlsx", ".csv or .parquet"),
-        ("table.csv y~x+I(2*x)", "I(2 * x)"),
     ],
 )
 def test_a_fault_gets_one_line(arguments, message, table, capsys):

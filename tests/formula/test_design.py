@@ -157,7 +157,7 @@ def test_awkward_column_names(column, term, frame):
         ("y ~ x + log(exposure)^2", "power inside I"),
         ("y ~ I(x^2)", "power is written"),
         ("y ~ factor(town)", "write C"),
-        ("y ~ C(x):C(exposure)", "from C(x):C(exposure), and only 400 rows"),
+        ("y ~ C(x):C(exposure)", "from C(x):C(exposure), and a model is limited"),
         ("y ~ C(town, levels=['Köln'])", "unknown level"),
         ("y ~ C(x > 100)", "one level"),
         ("town ~ x", "needs numbers"),
@@ -194,11 +194,11 @@ def test_a_file_that_changes_between_passes(frame, sorted_file):
         streamed(rows)
 
 
-def test_a_wide_design_is_built_in_one_copy():
+def test_a_category_takes_no_more_memory_for_its_levels():
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"y": rng.random(50_000), "g": rng.integers(200, size=50_000)})
     tracemalloc.start()
     X = rows_of(frame, "y ~ C(g)").load().data.X
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 1.2 * X.nbytes
+    assert peak < 8 * 10 * len(X)
