@@ -181,7 +181,7 @@ def fitted(
             loss,
             intercept=encoder.formula.intercept,
             classes=encoder.classes,
-            frequency=weight_name == "freq_weight",
+            frequency=weight_name == "freq_weight" and encoder.formula.is_weighted,
             start=rows.sample(),
             **options,
         )

@@ -42,6 +42,10 @@ class Formula:
         return () in self.terms
 
     @property
+    def is_weighted(self) -> bool:
+        return bool(self.weight or self.failures)
+
+    @property
     def expressions(self) -> list[Expression]:
         """All of them, the factors first."""
         others = [self.response, self.failures, self.importance, self.weight]

@@ -59,7 +59,7 @@ class Encoder:
 
     def allocate(self, rows: int) -> Batch:
         formula = self.formula
-        present = formula.offsets, formula.importance, formula.weight or formula.failures
+        present = formula.offsets, formula.importance, formula.is_weighted
         optional = (np.empty(rows) if expression else None for expression in present)
         return Batch(self.design.allocate(rows), np.empty(rows), *optional)
 
