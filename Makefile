@@ -5,7 +5,7 @@ VENV ?= .venv
 PINS ?= constraints.txt
 BIN := $(VENV)/bin
 
-.PHONY: help demo test test-fast test-floors lint figures redraw league bench bench-files bench-accuracy pins
+.PHONY: help demo test test-fast test-floors lint figures redraw league bench bench-files bench-accuracy bench-methods pins
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "%-16s%s\n", $$1, $$2}' Makefile
@@ -34,7 +34,7 @@ redraw: $(VENV)/.run ## The same from stored results, computing nothing
 	$(BIN)/python -m mvrs_sim.report --redraw $(if $(R),--R $(R))
 
 league: $(VENV)/.run ## Every method against every other; R=20 for a quick look
-	$(BIN)/python -m mvrs_sim.cli.league $(if $(R),--R $(R))
+	$(BIN)/python -m mvrs_sim.cli.league $(if $(R),--R $(R)) $(if $(N),--N $(N))
 
 bench: $(VENV)/.bench ## Speed against scikit-learn, glum, plain NumPy and the floor
 	$(BIN)/python benchmarks/speed.py
@@ -44,7 +44,11 @@ bench-files: $(VENV)/.run ## Time and memory on 5 and 50 million rows; needs 8 G
 
 bench-accuracy: $(VENV)/.dev ## Coverage, and the default fit on the real tables in MVRS_SIM_DATA
 	$(BIN)/python benchmarks/intervals.py
-	$(BIN)/python benchmarks/accuracy.py "$${MVRS_SIM_DATA:?set it to the folder of real tables}"
+	$(BIN)/python benchmarks/accuracy.py
+
+bench-methods: $(VENV)/.dev ## The field's methods against reference values, and the control variate
+	$(BIN)/python benchmarks/field.py
+	$(BIN)/python benchmarks/control_variate.py
 
 pins: $(VENV)/.bench ## Record the installed versions in constraints.txt
 	$(BIN)/python -m pip list --format=freeze --exclude pip --exclude mvrs_sim > constraints.txt

@@ -6,6 +6,7 @@ and "population" whether it holds the true θ, taken as the mean of all the full
 
 import argparse
 import runpy
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +19,9 @@ N, D = 100_000, 9
 PAPER = {"refine": 0, "n": 2000, "n0": 500}
 OPTIONS = {
     "default": {},
+    "default, sample weights": {"sample_weight": True},
     "default, ridge": {"ridge": 0.05},
+    "balanced, auto": {"sampler": "balanced"},
     "mvrs_o, auto": {"sampler": "mvrs_o"},
     **{
         name: PAPER | {"sampler": name}
@@ -28,6 +31,7 @@ OPTIONS = {
     "own probabilities": PAPER | {"probabilities": lambda context: 1 + np.abs(context.X[:, 0])},
     "Poisson draw": PAPER | {"draw": "poisson"},
     "focus": PAPER | {"focus": [1, 2]},
+    "sample weights": PAPER | {"sample_weight": True},
     "ridge": PAPER | {"ridge": 0.05},
     "unif, refine=1": PAPER | {"sampler": "unif", "refine": 1},
     **{f"mvrs_o, refine={passes}": PAPER | {"refine": passes} for passes in (1, 2, 3)},
@@ -49,6 +53,9 @@ RESPONSES = {
     "softmax": three_classes,
     "svm": lambda eta, rng: rng.logistic(size=N) < 4 * eta,
     "huber": lambda eta, rng: eta + rng.standard_t(3, N),
+    "probit": lambda eta, rng: rng.standard_normal(N) < eta,
+    "tweedie(1.5)": lambda eta, rng: rng.gamma(rng.poisson(np.exp(eta / 2)), np.exp(eta / 2)),
+    "quantile(0.9)": lambda eta, rng: eta + rng.standard_t(5, N),
 }
 
 
@@ -59,23 +66,38 @@ def replicate(model, replication):
     offset = np.log(rng.uniform(0.2, 1, N)) if model in ("poisson", "gamma") else None
     y = RESPONSES[model](0.1 + 0.1 * X.sum(axis=1) + (0 if offset is None else offset), rng)
 
-    def fit(**options):
+    weights = rng.gamma(2, size=N)
+
+    def fit(sample_weight=False, **options):
         loss = Huber() if model == "huber" else model
+        options["sample_weight"] = weights if sample_weight else None
         return mvrs_sim.fit(X, y, loss, offset=offset, seed=replication, **options)
 
-    full = {ridge: fit(sampler="full", ridge=ridge).params.T.ravel() for ridge in (None, 0.05)}
+    @cache
+    def full(ridge, sample_weight):
+        return fit(sample_weight, sampler="full", ridge=ridge).params.T.ravel()
+
     found = []
     for options in OPTIONS.values():
+        exact = full(options.get("ridge"), options.get("sample_weight"))
+        if "quantile" in model and options.get("refine", "auto" if "sampler" in options else 0):
+            found.append(np.full((5, len(exact)), np.nan))  # a quantile cannot be refined
+            continue
         result = fit(**options)
         errors = [np.sqrt(result.cov_params(t).diagonal()) for t in ("full", "population")]
         warned = np.full_like(errors[0], any("interval" in note for note in result.notes))
-        found.append([result.params.T.ravel(), full[options.get("ridge")], *errors, warned])
+        found.append([result.params.T.ravel(), exact, *errors, warned])
     return found
+
+
+def cell(rates, has_interval, warned):
+    shown = [f"{rate:.1f}" if has else "–" for rate, has in zip(rates, has_interval, strict=True)]
+    return " / ".join(shown) + "\\*" * int(warned > 0.5)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--R", type=int, default=400, help="replications")
+    parser.add_argument("--R", type=int, default=200, help="replications")
     parser.add_argument("--models", nargs="+", default=list(RESPONSES), choices=RESPONSES)
     arguments = parser.parse_args()
     cells, worst_mcse = {}, 0
@@ -86,12 +108,10 @@ def main():
         hits = [abs(theta - full) <= 1.96 * se_full, abs(theta - truth) <= 1.96 * se_population]
         rates = 100 * np.mean(hits, axis=3)  # (target, option, replication)
         worst_mcse = max(worst_mcse, rates.std(axis=2).max() / np.sqrt(arguments.R))
-        cells[model] = [
-            f"{about_full:.1f} / {about_truth:.1f}" + "*" * int(note > 0.5)
-            for about_full, about_truth, note in zip(
-                *rates.mean(axis=2), warned.mean(axis=(1, 2)), strict=True
-            )
-        ]
+        has_intervals = np.array([se_full, se_population]).min(axis=(2, 3)) > 0
+        cells[model] = list(
+            map(cell, rates.mean(axis=2).T, has_intervals.T, warned.mean(axis=(1, 2)))
+        )
     print_table(["full / population, %", *cells], zip(OPTIONS, *cells.values(), strict=True))
     print(f"\nR = {arguments.R}; Monte Carlo errors are at most {worst_mcse:.1f}.")
     print("* The result carries a note on its coverage.")

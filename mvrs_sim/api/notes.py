@@ -5,6 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from mvrs_sim.inference.estimate import MEstimate, SubsampleEstimate
+from mvrs_sim.models.losses import Quantile
+from mvrs_sim.models.solver import band_share
 
 ROWS_PER_COEFFICIENT = 25
 # A standard error this uncertain makes a z statistic as wide as Student's t on 22 degrees of
@@ -20,7 +22,13 @@ def caveats(estimate: MEstimate, N: int) -> list[str]:
             f"With fewer than {ROWS_PER_COEFFICIENT} fitted rows for each coefficient, intervals "
             "may not cover as stated."
         )
-    if not estimate.model.penalty and (name := _fitted_exactly(estimate)):
+    if isinstance(loss := estimate.model.loss, Quantile):
+        few = 5 / band_share(loss.tau, rows)
+        notes.append(
+            "A quantile's standard errors rest on the rows that lie nearest to it, so they are "
+            f"rough for a level with fewer than about {few:,.0f} fitted rows."
+        )
+    elif not estimate.model.penalty and (name := _fitted_exactly(estimate)):
         notes.append(
             f"The rows that determine {name!r} are fitted far more closely than others. If they "
             "are few, as for a level with one row, its interval may cover far less than stated."

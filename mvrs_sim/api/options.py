@@ -11,7 +11,9 @@ from mvrs_sim.api.samplers import sampler_for_fit
 from mvrs_sim.errors import InputError, mixing_share, sample_size, unknown_name, whole_number
 from mvrs_sim.inference.default import MIXING, default_sizes
 from mvrs_sim.inference.exact import can_eliminate, full, has_cheap_hessian
+from mvrs_sim.inference.refine import check_refinable
 from mvrs_sim.models import Loss
+from mvrs_sim.models.losses import Quantile
 from mvrs_sim.models.problem import Problem
 from mvrs_sim.sampling.context import Probabilities
 from mvrs_sim.sampling.sampler import AnySampler, Sampler
@@ -76,7 +78,12 @@ def make_plan(
     if plan.k > plan.n:
         raise InputError(f"k = {plan.k} strata need n of at least {plan.k}, not {plan.n}")
     is_small = refine == "auto" and n is None and plan.n0 + plan.n > N / 4
-    if sampler is not full and is_small and not can_eliminate(problem):
+    if sampler is not full and refine not in (0, "auto"):
+        check_refinable(problem.loss)
+    if sampler is not full and refine == "auto" and isinstance(problem.loss, Quantile):
+        note = "A quantile cannot be refined from a subsample, so all rows were fitted."
+        plan = replace(plan, sampler=full, notes=(note,))
+    elif sampler is not full and is_small and not can_eliminate(problem):
         note = "The table is too small for subsampling to pay, so all rows were fitted."
         plan = replace(plan, sampler=full, notes=(note,))
     elif not chosen and (has_cheap_hessian(problem) or can_eliminate(problem)):

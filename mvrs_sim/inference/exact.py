@@ -1,5 +1,6 @@
 """The exact fit: Newton's method on all rows, started from a fit to a sample of them."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import count
@@ -11,13 +12,16 @@ from mvrs_sim.errors import FitError
 from mvrs_sim.inference.estimate import MEstimate
 from mvrs_sim.inference.screening import Gaps, Start, screen
 from mvrs_sim.inference.variance import FactoredCovariance, about_mean, sandwich
+from mvrs_sim.models import Loss
 from mvrs_sim.models.coded import as_coded
 from mvrs_sim.models.linalg import Cholesky, cholesky
+from mvrs_sim.models.losses import Quantile
 from mvrs_sim.models.newton import Objective, Solution, minimise, objective_on
 from mvrs_sim.models.passes import add_up
 from mvrs_sim.models.problem import Problem
 from mvrs_sim.models.regression import Regression
 from mvrs_sim.models.rows import ArrayRows
+from mvrs_sim.models.solver import minimise_check_loss, solve
 from mvrs_sim.models.weighted_loss import Sums, WeightedLoss
 from mvrs_sim.sampling.context import Context
 from mvrs_sim.sampling.pilot import with_prior
@@ -133,15 +137,33 @@ def _uniform_start(problem: Problem) -> Start:
 @np.errstate(over="ignore", invalid="ignore")  # a step that overflows is not taken
 def _solve(problem: Problem, model: Regression, start: Start, stop_early: bool) -> FullEstimate:
     sample = model.on(start.batch, start.weights)
+    if isinstance(model.loss, Quantile):
+        return _estimate(problem, model, _exact_quantile(problem, model, sample))
     is_part = len(start.batch) < problem.N
     pilot, has_minimum = _pilot(model, sample) if is_part and model.short is None else (None, False)
     guess = None if pilot is None else pilot.beta
     if pilot and has_minimum and not has_cheap_hessian(problem):
         guess = _warmed_up(problem, model, pilot)
     may_end_at_once = stop_early and has_minimum and not start.has_rare_groups
-    objective = _on_all_rows(problem, model, model.start(sample), may_end_at_once)
+    objective = _on_all_rows(problem, model, model.start(sample), 0 if may_end_at_once else 1)
     shortcut = partial(_last_step, model, sample) if stop_early else None
-    solution = minimise(objective, guess, has_minimum, shortcut)
+    return _estimate(problem, model, minimise(objective, guess, has_minimum, shortcut))
+
+
+def _exact_quantile(problem: Problem, model: Regression, sample: WeightedLoss) -> Solution:
+    beta, is_near = model.start(sample), False
+    if len(sample.y) < problem.N and model.short is None:
+        with suppress(FitError):  # the sample may lack a rare level
+            beta, is_near = solve(model, sample).beta, True
+
+    def objective_for(loss: Loss) -> Objective:
+        return _on_all_rows(problem, replace(model, loss=loss), beta, np.inf)
+
+    observations = round(problem.total_weight) if model.frequency else problem.N
+    return minimise_check_loss(objective_for, sample, observations, beta, is_near)
+
+
+def _estimate(problem: Problem, model: Regression, solution: Solution) -> FullEstimate:
     if isinstance(solution.meat, float):
         (meat,) = add_up(problem, partial(_meat, solution.beta), model)
         solution = solution._replace(meat=meat)
@@ -174,13 +196,13 @@ def _warmed_up(problem: Problem, model: Regression, pilot: Solution) -> np.ndarr
 
 
 def _on_all_rows(
-    problem: Problem, model: Regression, cold_start: np.ndarray, may_end_at_once: bool
+    problem: Problem, model: Regression, cold_start: np.ndarray, meat_from: float
 ) -> Objective:
-    """Each evaluation is one pass. One that may be the last also sums l̇l̇ᵀ, to save another."""
+    """Each evaluation is one pass. From number `meat_from` on it sums l̇l̇ᵀ too, to save one."""
     passes = count()
 
     def sums(beta: np.ndarray) -> Sums:
-        with_meat = next(passes) > 0 or may_end_at_once
+        with_meat = next(passes) >= meat_from
         totals = add_up(problem, lambda block: block.sums(beta, with_meat), model)
         return model.penalised(Sums(*totals), beta)
 

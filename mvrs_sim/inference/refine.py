@@ -13,9 +13,11 @@ from itertools import count
 
 import numpy as np
 
-from mvrs_sim.errors import ConvergenceError, FitError
+from mvrs_sim.errors import ConvergenceError, FitError, InputError
 from mvrs_sim.inference.audit import audited_anchor
 from mvrs_sim.inference.estimate import SubsampleEstimate
+from mvrs_sim.models import Loss
+from mvrs_sim.models.losses import Quantile
 from mvrs_sim.models.newton import Solution, minimise, objective_on
 from mvrs_sim.models.problem import Problem
 from mvrs_sim.models.regression import Regression
@@ -25,6 +27,11 @@ from mvrs_sim.sampling.algorithm import loss_and_start
 from mvrs_sim.sampling.context import Context
 from mvrs_sim.sampling.pilot import Pilot
 from mvrs_sim.sampling.subsample import Anchor, Subsample
+
+
+def check_refinable(loss: Loss) -> None:
+    if isinstance(loss, Quantile):
+        raise InputError("a quantile cannot be refined, as its gradient jumps: set refine=0")
 
 
 def prepare(

@@ -19,8 +19,8 @@ from mvrs_sim.inference.subsampled import estimate
 from mvrs_sim.inference.variance import sandwich
 from mvrs_sim.methods.usage import MeteredContext
 from mvrs_sim.models import Loss
-from mvrs_sim.models.newton import minimise, objective_on
 from mvrs_sim.models.problem import Problem
+from mvrs_sim.models.solver import solve
 from mvrs_sim.models.weighted_loss import WeightedLoss
 from mvrs_sim.sampling.sampler import Sampler
 from mvrs_sim.sampling.subsample import Subsample
@@ -200,7 +200,7 @@ class MethodContext(MeteredContext):
         if offset is not None:
             loss = _with_offset(loss, offset, model.n_predictors)
         guess = None if start is None else self._beta(start)
-        solution = minimise(objective_on(model, loss), guess)
+        solution = solve(model, loss, guess)
 
         terms = row_gradients(self, loss, solution.beta)
         if self.target == "full":

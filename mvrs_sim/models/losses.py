@@ -256,7 +256,7 @@ class Quantile(Loss):
         return (eta > y) - self.tau
 
     def hessian(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """0, so this loss is minimised in its own way: see models/quantile.py."""
+        """0, so this loss is minimised in its own way: see solver.py."""
         return np.zeros_like(eta)
 
 

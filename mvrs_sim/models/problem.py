@@ -7,10 +7,9 @@ from functools import cached_property, partial
 import numpy as np
 
 from mvrs_sim.errors import InputError
-from mvrs_sim.models import Loss, get_loss
+from mvrs_sim.models import Loss, get_loss, losses
 from mvrs_sim.models.coded import Matrix, as_coded
 from mvrs_sim.models.loss import check_derivatives
-from mvrs_sim.models.losses import LOSSES
 from mvrs_sim.models.regression import Regression
 from mvrs_sim.models.rows import ArrayRows, Batch, Rows
 from mvrs_sim.models.weighted_loss import WeightedLoss
@@ -97,7 +96,7 @@ class Problem:
 
     def check_loss(self) -> None:
         """Try a user's own loss on some rows."""
-        if self.loss is not LOSSES.get(self.loss.name):
+        if type(self.loss).__module__ != losses.__name__:
             batch = self._spread_out(500)
             weighted_loss = self.model.on(batch)
             check_derivatives(

@@ -100,9 +100,13 @@ class WeightedLoss:
         """Σ w C ⊗ zzᵀ, where each row's symmetric C comes as (rows,) or (m, m, rows)."""
         return self._gram(self._with_prior(curvature))
 
+    @property
+    def row_weights(self) -> np.ndarray | None:
+        """The sampling weights times the user's own."""
+        return self.weights if self.prior is None else self._weighted(self.prior)
+
     def mean(self, values: np.ndarray) -> float:
-        weights = self.weights if self.prior is None else self._weighted(self.prior)
-        return float(np.average(values, weights=weights))
+        return float(np.average(values, weights=self.row_weights))
 
     def _gram(self, curvature: np.ndarray) -> Any:
         weighted = self._weighted(curvature)

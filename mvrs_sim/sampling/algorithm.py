@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mvrs_sim.models.newton import Solution, minimise, objective_on
+from mvrs_sim.models.newton import Solution
+from mvrs_sim.models.solver import solve
 from mvrs_sim.models.weighted_loss import WeightedLoss
 from mvrs_sim.sampling.cdf import SortedCDF
 from mvrs_sim.sampling.context import Context, Probabilities
@@ -27,7 +28,7 @@ class SubsampleFit(NamedTuple):
 def fit_subsample(context: Context, subsample: Subsample) -> SubsampleFit:
     """Step 2b: minimise Σ w·l over the subsample, from the pilot's estimate if it had a pilot."""
     weighted_loss, start = loss_and_start(context, subsample)
-    solution = minimise(objective_on(context.problem.model, weighted_loss), start)
+    solution = solve(context.problem.model, weighted_loss, start)
     return SubsampleFit(solution, replace(subsample, batch=None), weighted_loss)
 
 

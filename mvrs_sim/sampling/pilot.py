@@ -10,6 +10,7 @@ from mvrs_sim.models.newton import Objective, Solution, minimise, objective_on
 from mvrs_sim.models.problem import Problem
 from mvrs_sim.models.regression import Regression
 from mvrs_sim.models.rows import Batch
+from mvrs_sim.models.solver import solve
 from mvrs_sim.models.weighted_loss import Sums, WeightedLoss
 from mvrs_sim.sampling.subsample import uniform_subsample
 
@@ -45,16 +46,17 @@ def fit_pilot(problem: Problem, n0: int, rng: np.random.Generator, repair: bool 
     sample = uniform_subsample(problem.N, n0, rng)
     batch = problem.rows.take(sample.indices)
     model, weighted_loss = problem.model, problem.weighted_loss(batch, sample.weights)
-    objective = objective_on(model, weighted_loss)
     try:
-        return Pilot(model, sample.indices, batch, weighted_loss, minimise(objective))
+        return Pilot(model, sample.indices, batch, weighted_loss, solve(model, weighted_loss))
     except FitError as failure:
         if not repair:
             raise
         precision = np.tile(_prior_precision(weighted_loss), model.n_predictors) * problem.N / n0
         if batch.weight is not None:
             precision *= batch.weight.mean()
-        solution = minimise(with_prior(objective, precision), has_minimum=True)
+        solution = minimise(
+            with_prior(objective_on(model, weighted_loss), precision), has_minimum=True
+        )
         return Pilot(model, sample.indices, batch, weighted_loss, solution, failure)
 
 

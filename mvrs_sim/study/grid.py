@@ -13,6 +13,7 @@ from scipy.special import chdtri
 
 from mvrs_sim.data.dataset import Dataset
 from mvrs_sim.errors import InputError, sample_size
+from mvrs_sim.inference.refine import check_refinable
 from mvrs_sim.methods.interface import check_suits, traits
 from mvrs_sim.models.threads import one_blas_thread
 from mvrs_sim.study.config.cases import Case, fingerprint
@@ -235,6 +236,8 @@ def _check(study: Study, scenario: Scenario, methods: Sequence[Method]) -> None:
         if not _truth_suits_model(case, min(N, SCORE_TEST_ROWS)):
             message = "the true coefficients of case %s do not suit its %s model: errors are biased"
             log.warning(message, case.name, case.loss().name)
+    if any(study.refine):
+        check_refinable(case.loss())
     if any(study.outliers) and case.loss().response != "binary":
         raise InputError(f"outliers flips 0/1 labels, which case {case.name} does not have")
 
@@ -251,7 +254,7 @@ def _truth_suits_model(case: Case, rows: int) -> bool:
     model = case.problem(data).model
     weighted_loss = model.weighted_loss(data.X, data.y, data.offset)
     beta = np.linalg.solve(model.uncentre, data.theta)
-    _, score, hessian, _ = weighted_loss.sums(beta)
+    _, score, hessian, *_ = weighted_loss.sums(beta)
     variance = hessian + weighted_loss.meat(weighted_loss.residuals(beta))
     if not np.isfinite(variance).all():
         return False
