@@ -124,6 +124,7 @@ class _Column:
             reader = ColumnReader(self.name, use, Spelling(na=()))
             with suppress(InputError):  # words among numbers, which stay text
                 keys = reader.finish(reader.convert(keys, pa.array(range(len(keys)))))
+                keys = keys.dictionary_decode() if keys.type == CODED_TEXT else keys
                 self.notes += reader.notes
         return (
             keys if written is None or keys.type == pa.string() else keys.cast(written, safe=False)

@@ -18,6 +18,8 @@ T = TypeVar("T")
 
 # Every fit builds and factors a dense square matrix of this order.
 MAX_COEFFICIENTS = 2000
+# One category may have more levels than that, as its own block of the matrix is diagonal.
+MAX_LEVELS = 100_000
 # 64 MB of float64: wide tables come in shorter chunks.
 CHUNK_CELLS = 1 << 23
 
@@ -35,8 +37,8 @@ def chunk_rows(n_columns: int) -> int:
 
 def too_many_levels(name: str) -> InputError:
     return InputError(
-        f"{name!r} has more than {MAX_COEFFICIENTS:,} different values, and a model is limited to"
-        f" {MAX_COEFFICIENTS:,} coefficients. If it is an identifier, leave it out of the formula"
+        f"{name} has more than {MAX_LEVELS:,} different values, which is the limit for a category."
+        " If it is an identifier, leave it out of the formula"
     )
 
 

@@ -55,7 +55,7 @@ def test_passes_run_on_the_workers_and_little_comes_back(client, monkeypatch):
 
     monkeypatch.setattr(DaskSource, "map", measured)
     partitioned = dd.from_pandas(frame, npartitions=4).persist()
-    fit, again = (fit_formula("y ~ .", partitioned, seed=1) for _ in range(2))
+    fit, again = (fit_formula("y ~ .", partitioned, sampler="balanced", seed=1) for _ in range(2))
 
     assert sum(received) / 2 < frame.memory_usage().sum() / 10
     pd.testing.assert_series_equal(fit.params, again.params, check_exact=True)

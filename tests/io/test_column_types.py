@@ -146,3 +146,16 @@ def test_a_new_level_can_be_compared_but_has_no_code():
     assert_allclose(fit('I(v == "b")', frame).predict({"v": ["b", "z"]}), [6, 1])
     with pytest.raises(InputError, match="cannot evaluate"):
         fit("I(v.cat.codes)", frame).predict({"v": ["b", "z"]})
+
+
+def test_days_are_predicted_from_any_container(csv):
+    frame = table(pd.to_datetime(["2024-01-01", "2024-01-02"]), [1.0, 6.0])
+    containers = frame, csv(frame), pd.read_csv(csv(frame))
+    for fitted in (fit("C(v)", data) for data in containers[:2]):
+        assert_allclose([fitted.predict(data) for data in containers], [frame.y] * 3)
+
+
+def test_categories_of_numbers_are_predicted_from_their_parquet_file(tmp_path):
+    frame = table(pd.Categorical([1, 2, 3]), [1.0, 6.0, 2.0])
+    frame.to_parquet(tmp_path / "t")
+    assert_allclose(fit("v", tmp_path / "t").predict(tmp_path / "t"), frame.y)

@@ -15,7 +15,7 @@ import pytest
 
 from mvrs_sim.data.file import load_dataset
 from mvrs_sim.errors import InputError
-from mvrs_sim.io.csv import reader
+from mvrs_sim.io.csv import reader, values
 from mvrs_sim.io.files import read_numbers
 
 pytestmark = pytest.mark.usefixtures("small_chunks")
@@ -286,9 +286,10 @@ def test_a_bad_file_gets_one_line(message, frame, load):
 
 
 @pytest.mark.parametrize("term", ["id", "C(serial)"])
-def test_an_identifier_is_refused_before_the_file_is_read_to_its_end(term, load):
+def test_an_identifier_is_refused_before_the_file_is_read_to_its_end(term, load, monkeypatch):
+    monkeypatch.setattr(values, "MAX_LEVELS", 50)
     rows = "".join(f"{i % 2},k{i},{i}\n" for i in range(5000))
-    with pytest.raises(InputError, match=r"'(id|serial)' has more than 2,000"):
+    with pytest.raises(InputError, match=r"(id|serial) has more than"):
         load(f"y,id,serial\n{rows}ragged\n", f"y ~ {term}")
 
 

@@ -7,12 +7,14 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from mvrs_sim.errors import InputError
-from mvrs_sim.io.source import MAX_COEFFICIENTS, Use, too_many_levels
+from mvrs_sim.io.column_types import CODED_TEXT
+from mvrs_sim.io.source import MAX_LEVELS, Use, too_many_levels
 
 MISSING = ("", "NA", "na", "N/A", "n/a", "N.A.", "n.a.", "#N/A", "#NA", "<NA>", "NaN", "nan",
            "-nan", "NAN", "NULL", "null", "Null", "\\N", "?", ".")  # fmt: skip
@@ -25,6 +27,8 @@ _SPACE = " \u00a0\u202f"
 LOOKS_NUMERIC = re.compile(
     rf"[-+−(]?[$€£¥]?[-−{_SPACE}]?[.,]?\d[\d.,'’{_SPACE}]*([eE][+-]?\d+)?[%$€£¥]?[-)]?"
 )
+# So many different words tell what kind of column they are from.
+ENOUGH_WORDS = 2000
 OTHER_MARK = {".": ",", ",": "."}
 # Only this order of year, month and day can be read without a guess.
 ISO_TIME = re.compile(r"\d{4}-\d\d-\d\d(?:[ T][\d:.]+(?P<zone>Z|[+-]\d\d(?::?\d\d)?)?)?")
@@ -60,11 +64,6 @@ def stray_word(name: str, word: str, place: str) -> InputError:
 def quoted(name: str) -> str:
     """Write a column's name as a formula must."""
     return name if name.isidentifier() else f"`{name}`"
-
-
-def value_counts(values: pa.Array) -> dict:
-    counted = pc.value_counts(values.drop_null())
-    return dict(zip(*(field.to_pylist() for field in counted.flatten()), strict=True))
 
 
 @dataclass(frozen=True)
@@ -143,7 +142,6 @@ def _cast(cells: pa.Array, type_: pa.DataType = pa.float64()) -> pa.Array | None
 
 def _time_type(words: pa.Array) -> pa.DataType | None:
     """The type that pandas would give these words, if all are ISO 8601 times in one zone."""
-    words = words.drop_null()
     if (first := ISO_TIME.fullmatch(words[0].as_py())) is None:
         return None
     zone = first["zone"]
@@ -187,20 +185,26 @@ class ColumnReader:
             elif not self.may_be_codes and numbers.null_count < len(numbers):
                 self.has_numbers = True
                 return numbers
-        words = self.spelling.words(cells)
-        if self.may_be_times and words.null_count < len(words):
+        coded = self.spelling.words(cells).dictionary_encode()
+        self._learn_from(coded)
+        return coded
+
+    def _learn_from(self, coded: pa.DictionaryArray) -> None:
+        words = coded.dictionary
+        if len(words) > MAX_LEVELS and self.use in ("category", "term"):
+            raise too_many_levels(self.name)  # now, to spare the rest of the file
+        if self.may_be_times and len(words):
             found = _time_type(words)
             self.may_be_times = found is not None and self.time_type in (None, found)
             self.time_type = found if self.may_be_times else None
         if self.may_be_codes and not self.padded:
             self.padded = pc.any(pc.match_substring_regex(words, r"^0\d"), min_count=0).as_py()
-        if len(self.vocabulary) <= MAX_COEFFICIENTS:
-            self.vocabulary.update(value_counts(words))
+        # Any two codes may be the same number, so all of those are kept.
+        if len(self.vocabulary) <= (ENOUGH_WORDS if self.first_stray else MAX_LEVELS):
+            counts = np.bincount(coded.indices.drop_null(), minlength=len(words))
+            self.vocabulary.update(dict(zip(words.to_pylist(), counts.tolist(), strict=True)))
             if self.first_stray and not self.may_be_codes and mostly_numbers(self.vocabulary):
                 raise self.first_stray
-            if len(self.vocabulary) > MAX_COEFFICIENTS and self.use in ("category", "term"):
-                raise too_many_levels(self.name)
-        return words
 
     @cached_property
     def holds_codes(self) -> bool:
@@ -227,6 +231,14 @@ class ColumnReader:
         return []
 
     def finish(self, values: pa.Array) -> pa.Array:
+        if not isinstance(values, pa.DictionaryArray):
+            return self._typed(values)
+        distinct = self._typed(values.dictionary)
+        if distinct.type == pa.string() and self.use in ("category", "term"):
+            return values.cast(CODED_TEXT)
+        return distinct.take(values.indices)
+
+    def _typed(self, values: pa.Array) -> pa.Array:
         if self.use == "text" or self.holds_codes:
             return values
         if self.first_stray is None:
