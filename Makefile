@@ -36,7 +36,8 @@ redraw: $(VENV)/.run ## The same from stored results, computing nothing
 league: $(VENV)/.run ## Every method against every other; R=20 for a quick look
 	$(BIN)/python -m mvrs_sim.cli.league $(if $(R),--R $(R)) $(if $(N),--N $(N))
 
-bench: $(VENV)/.bench ## Speed against scikit-learn, glum, plain NumPy and the floor
+bench: $(VENV)/.bench ## Speed beside glum, pyfixest and scikit-learn; needs MVRS_SIM_DATA
+	$(BIN)/python benchmarks/real_tables.py
 	$(BIN)/python benchmarks/speed.py
 
 bench-files: $(VENV)/.run ## Time and memory on 5 and 50 million rows; needs 8 GB of disk

@@ -1,94 +1,141 @@
-"""The default fit against statsmodels on all rows, on real tables, for 20 seeds.
+"""The default fit against statsmodels on all rows, on real tables.
 
-    python benchmarks/accuracy.py FOLDER
+    MVRS_SIM_DATA=FOLDER python benchmarks/accuracy.py
 
-FOLDER holds covtype.data.gz, freMTPL2freq.parquet and nycflights13_flights.csv.gz. The error is
-the root mean square of (difference ÷ statsmodels' robust standard error).
+An error is a coefficient's distance from statsmodels', in its robust standard errors. statsmodels
+gets the reduced design: no aliased column, and no rows that we predict at a limit.
 """
 
-import sys
+import os
+import time
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
 from formulaic import model_matrix
+from real_tables import real_tables
 from tables import print_table
+from threadpoolctl import threadpool_limits
 
 import mvrs_sim
 
 SEEDS = 20
 
 
-def real_tables(folder):
-    """Yield name, model, X, y and offset."""
+def models(folder):
+    """Yield a name, the model, the formula, the frame and any offset."""
+    for table in real_tables(folder):
+        # statsmodels would need several minutes and gigabytes for these two.
+        if "tailnum" not in table.name and "repeated" not in table.name:
+            formula = f"y ~ {' + '.join(table.numbers + table.categories)}"
+            yield table.name, table.model, formula, table.frame, table.offset
 
-    def columns(formula, frame):
-        return np.array(model_matrix(formula, frame, output="numpy")[:, 1:], float, order="C")
+    adult = pd.read_csv(folder / "adult.data.gz", header=None, skipinitialspace=True)
+    adult = adult.iloc[:, :14].add_prefix("x").assign(y=1 * (adult[14] == ">50K"))
+    yield "Adult, all columns", "logistic", f"y ~ {' + '.join(adult.columns[:14])}", adult, None
 
-    forest = pd.read_csv(folder / "covtype.data.gz", header=None).to_numpy(float)
-    X, cover = np.ascontiguousarray(forest[:, :10]), forest[:, -1]
-    yield "Covertype", "logistic", X, 1.0 * (cover == 2), None
-    yield "Covertype", "softmax", X, cover, None
-    negatives, positives = np.flatnonzero(cover != 2), np.flatnonzero(cover == 2)
-    kept = np.append(negatives, positives[:: len(positives) * 999 // len(negatives)])
-    yield "Covertype, 0.1% positives", "logistic", X[kept], 1.0 * (cover[kept] == 2), None
+    forest = pd.read_csv(folder / "covtype.data.gz", header=None).add_prefix("x")
+    ten, all_54 = (f"y ~ {' + '.join(forest.columns[:d])}" for d in (10, 54))
+    is_pine = forest.assign(y=1 * (forest.x54 == 2))
+    yield "Covertype, 54 columns", "logistic", all_54, is_pine, None
+    rare = is_pine[(is_pine.y == 0) | (is_pine.y.cumsum() % 950 == 0)].sort_values("y")
+    yield "Covertype, 0.1% positives, sorted by y", "logistic", ten, rare, None
+    yield "Covertype, 7 classes", "softmax", ten, forest.assign(y=forest.x54), None
+    # Wide and dense, so that the default refines a subsample.
+    scaled = (forest.iloc[:, :10] - forest.iloc[:, :10].mean()) / forest.iloc[:, :10].std()
+    pairs = f"y ~ ({' + '.join(scaled.columns)}) ** 2"
+    yield (
+        "Covertype, 10 numbers and their pairs",
+        "logistic",
+        pairs,
+        scaled.assign(y=is_pine.y),
+        None,
+    )
 
-    policies = pd.read_parquet(folder / "freMTPL2freq.parquet")
-    terms = "VehPower + VehAge + DrivAge + BonusMalus + log(Density) + VehGas + VehBrand + Region"
-    claims, exposure = policies[["ClaimNb", "Exposure"]].to_numpy(float).T
-    yield "freMTPL2", "poisson", columns(terms, policies), claims, np.log(exposure)
+    flights = read_flights(folder)
+    late = flights.assign(y=1 * (flights.y > 15))
+    yield "flights, delay and dest", "logistic", "y ~ dep_delay + dest", late, None
+    yield "flights, carrier * origin", "linear", "y ~ carrier * origin", flights, None
 
+
+def read_flights(folder):
     flights = pd.read_csv(folder / "nycflights13_flights.csv.gz").dropna(subset="arr_delay")
-    X = columns("dep_delay + distance + hour + carrier + origin", flights)
-    yield "flights", "linear", X, flights.arr_delay.to_numpy(), None
-    yield "flights", "logistic", X, 1.0 * (flights.arr_delay.to_numpy() > 15), None
+    return flights.assign(y=flights.arr_delay)
 
 
-def reference(model, X, y, offset):
-    """statsmodels' coefficients and robust standard errors."""
-    design = sm.add_constant(X)
+def reference(model, formula, frame, offset, full):
+    """statsmodels' coefficients and robust standard errors, for the terms that `full` estimates."""
+    terms = full.params.dropna().index
+    if model == "logistic":
+        frame = frame[full.predict(frame).between(0, 1, inclusive="neither")]
+    y, X = model_matrix(formula, frame)
+    y, X = y.to_numpy(float).ravel(), X[terms].to_numpy(float)
     if model == "linear":
-        fit = sm.OLS(y, design).fit(cov_type="HC0")
-    elif model == "poisson":
-        fit = sm.GLM(y, design, sm.families.Poisson(), offset=offset).fit(tol=1e-10, cov_type="HC0")
+        fit = sm.OLS(y, X).fit(cov_type="HC0")
     else:
-        # Its undamped Newton steps can overflow from zero, so they start at ours, and move if
-        # that is wrong.
-        start = mvrs_sim.fit(X, y, model, sampler="full").params.T.ravel()
-        logit = sm.Logit if model == "logistic" else sm.MNLogit
-        fit = logit(y, design).fit(start, disp=False, cov_type="HC0")
+        # Its undamped Newton steps can overflow from zero, so they start a tenth of a standard
+        # error from ours.
+        start = (full.params + full.bse / 10).dropna().to_numpy().T.ravel()
+        family = {"logistic": sm.Logit, "softmax": sm.MNLogit, "poisson": sm.Poisson}[model]
+        shift = {"offset": frame[offset].to_numpy()} if offset else {}
+        fit = family(y, X, **shift).fit(start, disp=False, cov_type="HC0", tol=1e-6)
     return fit.params, fit.bse
 
 
-def rows_of(name, model, X, y, offset):
-    params, bse = reference(model, X, y, offset)
-    for label, order in [("", slice(None)), (", sorted by y", np.argsort(y, kind="stable"))]:
-        table = X[order], y[order], model
-        shift = None if offset is None else offset[order]
-        fits = [mvrs_sim.fit(*table, offset=shift, seed=seed) for seed in range(SEEDS)]
-        errors = [np.sqrt(np.mean(((fit.params - params) / bse) ** 2)) for fit in fits]
-        yield (
-            name + label,
-            model,
-            f"{len(y):,} × {params.size}",
-            f"{max(errors):.3f}",
-            f"{max(np.abs(fit.bse / bse - 1).max() for fit in fits):.0%}",
-            sum(fit.sampler == "full" for fit in fits),
-            f"{np.median([fit.passes for fit in fits]):g}",
+def row(name, model, formula, frame, offset):
+    def fit(**options):
+        return mvrs_sim.fit_formula(formula, frame, model, offset=offset, **options)
+
+    full = fit(sampler="full")
+    params, bse = reference(model, formula, frame, offset, full)
+    fits = [fit(seed=seed) for seed in range(SEEDS)]
+    return (
+        name,
+        model,
+        f"{len(frame):,} × {full.params.size}",
+        full.params.size - params.size,
+        f"{max(np.abs((x.params.dropna().to_numpy() - params) / bse).max() for x in fits):.3f}",
+        f"{max(np.abs(x.bse.dropna().to_numpy() / bse - 1).max() for x in fits):.1%}",
+        sum(x.sampler == "full" for x in fits),
+        f"{np.median([x.passes for x in fits]):g}",
+    )
+
+
+def quantile_row(flights, tau):
+    columns = ["dep_delay", "distance", "hour", "month"]
+
+    def ours():
+        return mvrs_sim.fit_formula(f"y ~ {' + '.join(columns)}", flights, mvrs_sim.Quantile(tau))
+
+    def theirs():
+        return sm.QuantReg(flights.y, sm.add_constant(flights[columns])).fit(tau)
+
+    def seconds(call):
+        start = time.perf_counter()
+        call()
+        return time.perf_counter() - start
+
+    fit, exact = ours(), theirs()
+    times = np.median([[seconds(ours), seconds(theirs)] for _ in range(3)], axis=0)
+    error = np.abs((fit.params.to_numpy() - exact.params) / exact.bse).max()
+    return tau, f"{error:.3f}", *(f"{t:.2f}" for t in times), f"{times[1] / times[0]:.1f}"
+
+
+def main():
+    folder = Path(os.environ["MVRS_SIM_DATA"])
+    warnings.simplefilter("ignore")
+    header = ["Table", "Model", "N × P", "Not estimable", "Worst error", "Worst SE error"]
+    print_table([*header, "Exact route", "Passes"], (row(*model) for model in models(folder)))
+    print()
+    flights = read_flights(folder)
+    with threadpool_limits(1):
+        print_table(
+            ["Quantile", "Worst error", "Ours (s)", "statsmodels (s)", "Ratio"],
+            (quantile_row(flights, tau) for tau in (0.5, 0.9)),
         )
 
 
 if __name__ == "__main__":
-    header = [
-        "Table",
-        "Model",
-        "N × P",
-        "Worst error",
-        "Worst SE error",
-        "Ended on all rows",
-        "Passes",
-    ]
-    print_table(
-        header, (row for table in real_tables(Path(sys.argv[1])) for row in rows_of(*table))
-    )
+    main()

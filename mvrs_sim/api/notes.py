@@ -23,7 +23,7 @@ def caveats(estimate: MEstimate, N: int) -> list[str]:
             "may not cover as stated."
         )
     if isinstance(loss := estimate.model.loss, Quantile):
-        few = 5 / band_share(loss.tau, rows)
+        few = 5 / band_share(loss.tau, rows, len(estimate.model.names))
         notes.append(
             "A quantile's standard errors rest on the rows that lie nearest to it, so they are "
             f"rough for a level with fewer than about {few:,.0f} fitted rows."

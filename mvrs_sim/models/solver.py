@@ -22,6 +22,7 @@ from mvrs_sim.models.weighted_loss import WeightedLoss
 
 NARROWING = 5
 LAST_WIDTH = 0.2  # in standard errors of the residuals' own quantile
+BAND_ROWS = 10  # for each coefficient
 _NORMAL = NormalDist()
 
 
@@ -69,16 +70,19 @@ def hessian_at(rows: WeightedLoss, beta: np.ndarray) -> np.ndarray:
     return rows.sums(beta).hessian
 
 
-def band_share(tau: float, n_rows: int) -> float:
-    """The share of rows from which to judge the density at a quantile (Hall and Sheather 1988)."""
+def band_share(tau: float, n_rows: int, P: int) -> float:
+    """The share of rows from which to judge the density at a quantile.
+
+    It is Hall and Sheather's (1988), or more if that leaves too few rows to invert a P × P matrix.
+    """
     z = _NORMAL.inv_cdf(tau)
     half = (1.5 * (1.96 * _NORMAL.pdf(z)) ** 2 / (2 * z**2 + 1) / n_rows) ** (1 / 3)
-    return 2 * min(half, 0.9 * tau, 0.9 * (1 - tau))
+    return 2 * min(max(half, BAND_ROWS * P / n_rows / 2), 0.9 * tau, 0.9 * (1 - tau))
 
 
 def _band(sample: WeightedLoss, beta: np.ndarray, tau: float, n_rows: int) -> tuple[float, float]:
     """`band_share`, and the span of residuals that holds that share around the quantile."""
-    share, residuals = band_share(tau, n_rows), sample.y - sample.eta(beta)
+    share, residuals = band_share(tau, n_rows, len(beta)), sample.y - sample.eta(beta)
     levels = [tau - share / 2, tau + share / 2, 0.25, 0.75]
     low, high, q1, q3 = np.quantile(
         residuals, levels, weights=sample.row_weights, method="inverted_cdf"
