@@ -14,8 +14,10 @@ import pyarrow.compute as pc
 
 from mvrs_sim.errors import InputError
 from mvrs_sim.io.arrays import check_aligned
-from mvrs_sim.io.column_types import as_meant, doubts, pandas_categoricals
+from mvrs_sim.io.column_types import CODED_TEXT, Column, as_meant, doubts, pandas_categoricals
 from mvrs_sim.io.source import Key, Source, T, Use, chunk_rows, select_chunks, split
+
+SAMPLE_CELLS = 5000
 
 
 def open_frame(data: Any) -> Source:
@@ -54,7 +56,7 @@ class FrameSource(Source):
     def prepare(self, uses: Mapping[str, Use]) -> None:
         columns = [name for name in uses if name not in self.attached]
         if isinstance(self.frame, pd.DataFrame):
-            self.table = _from_pandas(self.frame, columns)
+            self.table = _from_pandas(self.frame, columns, _coded_if_repeated)
         elif isinstance(self.frame, pa.Table):
             self.table = self.frame.select(columns)
             self.table, self.notes = _from_arrow(self.table, uses)
@@ -140,12 +142,30 @@ def _library(data: object) -> str:
 
 
 def _chunks(frame: pd.DataFrame, columns: Sequence[str]) -> Iterator[pa.Table]:
-    return split(_from_pandas(frame, columns), chunk_rows(len(columns)))
+    return split(_from_pandas(frame, columns, to_arrow), chunk_rows(len(columns)))
 
 
-def _from_pandas(frame: pd.DataFrame, columns: Sequence[str]) -> pa.Table:
+def _from_pandas(
+    frame: pd.DataFrame, columns: Sequence[str], convert: Callable[[pd.Series], Column]
+) -> pa.Table:
     labels = {str(label): label for label in frame.columns}
-    return pa.table({name: to_arrow(frame[labels[name]]) for name in columns})
+    return pa.table({name: convert(frame[labels[name]]) for name in columns})
+
+
+def _coded_if_repeated(series: pd.Series) -> Column:
+    """Equal cells of text are often one Python object, which then need be converted only once."""
+    if series.dtype != np.dtype(object) or len(series) < 2 * SAMPLE_CELLS:
+        return to_arrow(series)
+    addresses = np.frombuffer(series.to_numpy().tobytes(), np.intp)
+    if len(pd.unique(addresses[:SAMPLE_CELLS])) > SAMPLE_CELLS / 2:
+        return to_arrow(series)
+    codes, distinct = pd.factorize(addresses)
+    rows = np.empty(len(distinct), np.intp)
+    rows[codes] = np.arange(len(codes))
+    values = to_arrow(series.iloc[rows])
+    if values.type == pa.string():
+        values = values.dictionary_encode().cast(CODED_TEXT)
+    return values.take(codes)
 
 
 def _from_arrow(table: pa.Table, uses: Mapping[str, Use]) -> tuple[pa.Table, list[str]]:
@@ -160,21 +180,21 @@ def _from_arrow(table: pa.Table, uses: Mapping[str, Use]) -> tuple[pa.Table, lis
 def _from_polars(frame: Any, positions: Sequence[int]) -> pa.Table:
     import polars as pl
 
-    def converted(series: Any) -> pa.Array | pa.ChunkedArray:
+    def converted(series: Any) -> Column:
         if series.dtype == pl.Object:
             return to_arrow(pd.Series(series.to_list(), name=series.name, dtype=object))
         if str(series.dtype).endswith("Int128"):  # which Arrow lacks
             return _without_a_type(pd.Series(series.to_list(), dtype=object))
-        # Unlike an Enum's, the order of a Categorical's levels means nothing.
-        table = (series.cast(pl.String) if series.dtype == pl.Categorical else series).to_frame()
-        table = table.to_arrow()
+        table = series.to_frame().to_arrow()
+        if series.dtype == pl.Categorical:  # unlike an Enum's, its order means nothing
+            return table[0].cast(CODED_TEXT)
         return as_meant(table[0], table.field(0), categorical=series.dtype == pl.Enum)
 
     wanted = frame.lazy().select(pl.nth(positions)).collect()
     return pa.table({series.name: converted(series) for series in wanted})
 
 
-def to_arrow(values: Any) -> pa.Array | pa.ChunkedArray:
+def to_arrow(values: Any) -> Column:
     """Convert a column of pandas or NumPy."""
     series = pd.Series(values, copy=False)
     if isinstance(series.dtype, pd.SparseDtype):

@@ -222,6 +222,15 @@ def test_decimals_become_the_nearest_floats(type_):
     assert_array_equal(settled("v", column), [float(value) for value in exact[3:]])
 
 
+@pytest.mark.parametrize("cells", [["b", None, "a", np.nan, "c"], [Decimal("0.35"), None, 2]])
+def test_a_long_column_of_repeated_objects(cells):
+    short = pd.DataFrame({"v": pd.Series(cells * 2, dtype=object), "y": 1.0})
+    names, once = design(short, "v")
+    long_names, repeated = design(pd.concat([short] * 2000), "v")
+    assert long_names == names
+    assert_array_equal(repeated.X, np.tile(once.X, (2000, 1)))
+
+
 def test_what_arrow_cannot_do_gets_our_own_error():
     times = pa.array([1, 2, 1], pa.time64("ns"))  # finer than any time of Python
     with pytest.raises(InputError):

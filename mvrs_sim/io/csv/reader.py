@@ -106,7 +106,8 @@ class DelimitedSource(Source):
     ) -> pa.Table | None:
         """Use Arrow's parser, or give None unless each line is plainly one row."""
         text, delimiter = block.text.rstrip(b"\n") + b"\n", self.layout.delimiter
-        if b'"' in text and re.search(rb'(^|[\n%b]) +"' % re.escape(delimiter).encode(), text):
+        padded_quote = rb'(^|[\n%b]) +"' % re.escape(delimiter).encode()
+        if b'"' in text and b' "' in text and re.search(padded_quote, text):
             return None
         wanted = [str(j) for j in positions]
         try:
