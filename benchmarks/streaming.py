@@ -2,8 +2,9 @@
 
     python benchmarks/streaming.py 5e6 50e6
 
-Each set has 17 covariates and a label, all float64, and is written to a temporary folder. Each
-measurement runs in a new process, so that its peak memory is its own.
+Each set has 17 covariates and a label, all float64, and is written to a temporary folder. The fit
+and Arrow both get two threads. Each measurement runs in a new process, so that its peak memory is
+its own.
 """
 
 import argparse
@@ -34,6 +35,7 @@ from mvrs_sim.io.parquet import ParquetSource
 COVARIATES = 17
 ROWS_PER_FILE = 1_000_000
 FORMULA = "y ~ ."
+THREADS = 2
 
 
 def simulate(rows: int, seed: int) -> pa.Table:
@@ -86,7 +88,7 @@ def measure_fit(path: Path, warm_up: Path, seed: int) -> tuple[float, float, flo
         patch.object(ParquetSource, "read", counted_read),
         patch("pyarrow.csv.read_csv", counted_parse),
     ):
-        seconds = timed(lambda: mvrs_sim.fit_formula(FORMULA, path, seed=seed))
+        seconds = timed(lambda: mvrs_sim.fit_formula(FORMULA, path, seed=seed, threads=THREADS))
     whole = pa.dataset.dataset(path).count_rows() if path.is_dir() else path.stat().st_size
     return seconds, peak_megabytes(), sum(amounts) / whole
 
@@ -106,7 +108,8 @@ def measure_read(path: Path) -> float:
 
 
 def alone(function: Callable, *arguments: Any) -> Any:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    spawn = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, spawn, pa.set_cpu_count, (THREADS,)) as pool:
         return pool.submit(function, *arguments).result()
 
 
@@ -116,7 +119,7 @@ def report(label: str, rows: int, path: Path, warm_up: Path, repeats: int) -> tu
         for seed in range(repeats)
     ]
     seconds, _, reads, one_read = map(statistics.median, zip(*runs, strict=True))
-    ratio = statistics.median(run[0] / (run[2] * run[3]) for run in runs)
+    ratio = statistics.median(run[0] / run[3] for run in runs)
     megabytes = max(run[1] for run in runs)
     print(
         f"| {label} | {rows:,} | {seconds:.1f} | {megabytes:.0f} | {reads:.1f} | {one_read:.2f} |"
@@ -140,7 +143,7 @@ def main() -> None:
         f"{platform.machine()}, {os.cpu_count()} cores, pyarrow {pa.__version__}."
         f" Medians of {arguments.repeats} warm runs; the largest peak.\n"
     )
-    print("| Format | Rows | Fit (s) | Peak (MB) | Reads | Arrow, once (s) | Fit ÷ as many reads |")
+    print("| Format | Rows | Fit (s) | Peak (MB) | Reads | Arrow, once (s) | Fit ÷ one read |")
     print("| --- | ---: | ---: | ---: | ---: | ---: | ---: |")
     results = []
     with tempfile.TemporaryDirectory() as scratch:

@@ -4,8 +4,11 @@ import argparse
 import json
 import math
 import os
+import signal
 import sys
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn, TextIO
 
@@ -118,7 +121,8 @@ def _run(
         raise unknown_name("sampler", options["sampler"], definitions("sampler"))
     if save is not None:
         _check_destination(save, Path(file).expanduser())
-    from mvrs_sim.api.fit_formula import fitted
+    with _stopping_at_once():
+        from mvrs_sim.api.fit_formula import fitted
 
     with fitted(formula, file, model, options, progress=True) as (fit, rows):
         # First, so that the result is not lost if the subsample cannot be written.
@@ -126,6 +130,25 @@ def _run(
         _print(text.split("\n"), sys.stdout)
         if save is not None:
             _save(_subsample(fit, rows), save)
+
+
+@contextmanager
+def _stopping_at_once() -> Iterator[None]:
+    """A library that Ctrl-C catches while it loads may report an ImportError, or carry on."""
+
+    def stop(*_: object) -> NoReturn:
+        print("interrupted", file=sys.stderr, flush=True)
+        os._exit(130)
+
+    usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if not usual or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    signal.signal(signal.SIGINT, stop)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def _print(lines: Sequence[str], stream: TextIO) -> None:
@@ -170,7 +193,9 @@ def _check_destination(save: Path, data: Path) -> None:
 
 def _subsample(fit: "FormulaFit", rows: "FormulaRows") -> "pd.DataFrame":
     if fit.sampler == "full" and rows.nbytes > MAX_SAVED_BYTES:
-        raise InputError("all rows were fitted, so there is no subsample to save. Try --refine 2")
+        raise InputError(
+            "all rows were fitted, so there is no subsample to save. Try --sampler mvrs_o"
+        )
     table = fit._subsample(rows)
     if taken := {"mvrs_row", "mvrs_weight"}.intersection(table.columns):
         raise InputError(f"cannot save the subsample: the data has a column {taken.pop()!r}")

@@ -22,8 +22,8 @@ from mvrs_sim.errors import InputError
 from mvrs_sim.formula.expressions import Numbers, Value
 from mvrs_sim.formula.levels import Labels, Levels, level_codes, ordered_levels
 from mvrs_sim.formula.parse import Formula
-from mvrs_sim.formula.scan import MAX_LEVELS, Shape
-from mvrs_sim.io.source import MAX_COEFFICIENTS
+from mvrs_sim.formula.scan import Shape
+from mvrs_sim.io.source import MAX_COEFFICIENTS, MAX_LEVELS
 from mvrs_sim.models.coded import CodedMatrix, Layout, Matrix, Term
 
 
@@ -194,9 +194,9 @@ def _check_size(blocks: Sequence[Block], intercept: bool, predictors: int, N: in
     # One long term is eliminated, so it does not add to the matrix that is factored.
     longest = max((_width(coded) for coded, _ in map(_split, blocks) if coded), default=0)
     eliminated = longest if predictors == 1 and longest <= MAX_LEVELS else 0
-    # Many cells of an interaction may be empty, and those need no rows.
+    # Empty cells of an interaction need no rows, so a small model may have more columns than rows.
     cells = sum(_width(block) for block in blocks if len(_split(block)[0]) > 1)
-    if total - cells > N:
+    if total - cells > N or total > max(N, MAX_COEFFICIENTS):
         limit = f"only {N:,} rows are complete"
     elif (total - eliminated) * predictors > MAX_COEFFICIENTS:
         limit = f"a model is limited to {MAX_COEFFICIENTS:,} coefficients"

@@ -22,12 +22,11 @@ from mvrs_sim.formula.levels import Labels, Levels, count_levels
 from mvrs_sim.formula.parse import Formula
 from mvrs_sim.formula.row_index import Chunk
 from mvrs_sim.io.column_types import prototype
-from mvrs_sim.io.source import Key, Source
+from mvrs_sim.io.source import MAX_LEVELS, Key, Source, too_many_levels
 from mvrs_sim.models import Loss
 
 # Rows from across the table, on which expressions are tried together and then one by one.
 PROBES = 16
-MAX_LEVELS = 100_000
 # The size of the sample that is drawn on the way, from which a fit can start.
 SAMPLE_ROWS = 50_000
 # A frame's evaluated expressions are kept for building its design, up to this many values.
@@ -139,7 +138,7 @@ def complete_rows(chunk: pa.Table, formula: Formula) -> tuple[np.ndarray, list[V
     for name in formula.required:
         if (absent := _absent(chunk[name])) is not None:
             complete &= ~absent
-            missing[name] = np.count_nonzero(absent)
+            missing[name] = int(np.count_nonzero(absent))
     while complete.any():
         rows = chunk if complete.all() else chunk.filter(complete)
         values = [expression.evaluate(rows) for expression in formula.expressions]
@@ -192,7 +191,7 @@ def _inspect(
 ) -> _Findings:
     complete, values, missing = complete_rows(chunk, formula)
     bits = None if complete.all() else np.packbits(complete)
-    found = _Findings(key, len(chunk), np.count_nonzero(complete), bits, missing)
+    found = _Findings(key, len(chunk), int(np.count_nonzero(complete)), bits, missing)
     if not values:
         return found
     found.prototypes = {name: prototype(chunk[name]) for name in formula.columns}
@@ -251,10 +250,7 @@ def _merge(expression: Expression, earlier: Shape | None, later: Shape) -> Shape
             return ("",)  # proportions, which in some chunks are all 0 or 1
         raise InputError(f"{expression.name} does not have the same type all through the table")
     if isinstance(later, Levels) and len(later.counts) > MAX_LEVELS:
-        raise InputError(
-            f"{expression.name} has more than {MAX_LEVELS:,} different values, which is the limit"
-            " for a category. If it is an identifier, leave it out of the formula"
-        )
+        raise too_many_levels(expression.name)
     return later
 
 

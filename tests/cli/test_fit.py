@@ -107,6 +107,42 @@ def test_progress_shows_on_a_terminal(table, monkeypatch):
     assert "Pass 2" in sys.stderr.getvalue()
 
 
+def test_weights_and_an_aliased_column_in_json(table, capsys):
+    arguments = ["y ~ x + I(2 * x)", "--model", "binomial", "--freq-weight", "count", "--json"]
+    assert main(["table.csv", *arguments]) == 0
+    result = json.loads(capsys.readouterr().out, parse_constant=pytest.fail)
+    assert result["params"]["I(2 * x)"] is result["bse"]["I(2 * x)"] is None
+    expected = fit_formula("y ~ x", table, freq_weight="count")
+    assert result["bse"]["x"] == pytest.approx(expected.bse["x"], rel=1e-4)
+
+
+def test_a_console_with_only_ascii(table, monkeypatch):
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "ascii"))
+    assert main(["table.csv", "y ~ town"]) == 0
+    assert rb"K\xf6ln" in sys.stdout.buffer.getvalue()
+
+
+def test_ctrl_c_while_a_library_loads():
+    program = """
+import signal, sys
+from mvrs_sim.cli.fit import main
+
+class Interrupted:
+    def find_spec(name, *_):
+        if name == "numpy":
+            try:
+                signal.raise_signal(signal.SIGINT)
+            except KeyboardInterrupt:
+                raise ImportError("as a compiled module reports it")
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+sys.meta_path.insert(0, Interrupted)
+sys.exit(main(["table.csv", "y ~ x"]))
+"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (130, "interrupted\n")
+
+
 def test_help_loads_nothing_heavy():
     command = [sys.executable, "-X", "importtime", "-m", "mvrs_sim.cli.fit", "--help"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
@@ -116,7 +152,7 @@ def test_help_loads_nothing_heavy():
 
 def test_the_manual_s_commands_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    page = (ROOT / "docs" / "files.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs" / "formulas.md").read_text(encoding="utf-8")
     exec(re.findall(r"```python\n(.*?)```", page, re.DOTALL)[0], {})
     commands = re.findall(r"(?m)^mvrs-fit (.*)", page.replace("\\\n", ""))
     assert commands

@@ -103,6 +103,48 @@ def test_a_comparison_does_not_turn_a_gap_into_false(frame):
     assert rows_of(frame, "y ~ I(x.fillna(0)) + I(x.isna())").index.n_dropped == 0
 
 
+@pytest.mark.parametrize(
+    ("term", "dropped"),
+    [
+        ("I((a > 0) & b.isna())", 20),
+        ("I((a > 0) * np.nan_to_num(b))", 20),
+        ("np.where(a > 0, b.fillna(0), 1)", 20),
+        ("I(b.fillna(a) > 0)", 20),
+        ("I(b.fillna(a))", 10),
+        ("np.where(pd.isna(b), a, b)", 10),
+        ("np.where(b.isna(), 0, b > 0)", 0),
+        ("I((a + b).fillna(0))", 0),
+    ],
+)
+def test_handling_one_column_s_gaps_does_not_hide_another_s(term, dropped, frame):
+    frame["a"], frame["b"] = (
+        frame.x.mask(frame.index < 20),
+        frame.x.mask(frame.index.isin(range(10, 50))),
+    )
+    assert rows_of(frame, f"y ~ {term}").index.n_dropped == dropped
+
+
+@pytest.mark.parametrize(
+    ("term", "values"),
+    [
+        ("I(a + b)", [2, 1, 1, 0]),
+        ("I(a - b)", [0, 1, -1, 0]),
+        ("I(-a)", [-1, -1, 0, 0]),
+        ("I((y > 1) + (y > 2))", [0, 1, 2, 2]),
+        ("np.add(a, b)", [2, 1, 1, 0]),
+        ("I(~a | b)", [1, 0, 1, 1]),
+        ("I(~gappy.fillna(False))", [0, 1, 1, 0]),
+        ("I(gappy.fillna(True) + a)", [2, 2, 0, 1]),
+        ("I(gappy.fillna(0.5))", [1, 0.5, 0, 1]),
+        ("center(gappy)", [1 / 3, -2 / 3, 1 / 3]),
+    ],
+)
+def test_booleans_count_as_0_and_1(term, values):
+    table = {"a": [True, True, False, False], "b": [True, False] * 2, "y": [1, 2, 3, 4]}
+    table["gappy"] = [True, None, False, True]
+    np.testing.assert_allclose(streamed(rows_of(table, f"y ~ {term}")).X[:, 0], values)
+
+
 def test_levels_keep_their_order_and_unused_ones_go(frame):
     frame["town"] = pd.Categorical(frame.town, ["St Ives", "Nowhere", "Köln", "Besançon"])
     assert rows_of(frame, "y ~ town").columns == ["town[T.Köln]", "town[T.Besançon]"]
@@ -157,7 +199,7 @@ def test_awkward_column_names(column, term, frame):
         ("y ~ x + log(exposure)^2", "power inside I"),
         ("y ~ I(x^2)", "power is written"),
         ("y ~ factor(town)", "write C"),
-        ("y ~ C(x):C(exposure)", "from C(x):C(exposure), and a model is limited"),
+        ("y ~ C(x):C(exposure)", "from C(x):C(exposure), and only 400 rows"),
         ("y ~ C(town, levels=['Köln'])", "unknown level"),
         ("y ~ C(x > 100)", "one level"),
         ("town ~ x", "needs numbers"),
