@@ -1,0 +1,59 @@
+"""The tutorial, followed as a reader would, with its studies at a tiny size."""
+
+import itertools
+import re
+import shlex
+import shutil
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from mvrs_sim.cli import fit, league
+
+TEXT = (Path(__file__).parents[1] / "docs/tutorial.md").read_text("utf-8").replace("\\\n ", " ")
+BLOCKS = re.findall(r"^```(\w+)\n(.*?)^```", TEXT, re.DOTALL | re.MULTILINE)
+
+
+def arguments_of(command):
+    (line,) = (body for kind, body in BLOCKS if kind == "sh" and body.startswith(command))
+    return shlex.split(line.removeprefix(command))
+
+
+def numbers(text):
+    return np.array(re.findall(r"-?\d+\.\d+", text), float)
+
+
+def test_the_researchers_path(main, tmp_path, capsys):
+    for _, body in BLOCKS:
+        if body.startswith("# mine/"):
+            path = tmp_path / body.split()[1]
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_text(body, "utf-8")
+    study = [x for x in arguments_of("python -m mvrs_sim ") if not x.startswith(("N=", "R="))]
+    code, _, _ = main(*study, "N=4000", "R=3", "n_jobs=1")
+    assert code == 0
+    header = next(body for kind, body in BLOCKS if kind == "latex").splitlines()[0]
+    assert header in (tmp_path / "outputs/mine/tables/mse.tex").read_text("utf-8")
+    assert (tmp_path / "outputs/mine/mse.pdf").exists()
+
+    tiny = ["--R", "2", "--N", "6000", "--case", "nzNormal", "--n-jobs", "1"]
+    league.main([*arguments_of("python -m mvrs_sim.cli.league"), *tiny])
+    assert re.search(r"\d+  surprise ", capsys.readouterr().out)
+
+
+def test_the_analysts_path_prints_what_is_shown(real_file, tmp_path, monkeypatch, capsys):
+    shutil.copy(real_file("nycflights13_flights.csv.gz"), tmp_path / "flights.csv.zip")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["mvrs-fit", *arguments_of("mvrs-fit")])
+    names, checked = {}, 0
+    for (kind, body), (_, shown) in itertools.pairwise(BLOCKS):
+        if body.startswith("mvrs-fit"):
+            fit.main()
+        elif kind == "py" and not body.startswith("# mine/"):
+            exec(body, names)
+        else:
+            continue
+        np.testing.assert_allclose(numbers(capsys.readouterr().out), numbers(shown), rtol=0.05)
+        checked += 1
+    assert checked == 4
