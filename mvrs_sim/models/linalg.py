@@ -89,7 +89,9 @@ class BorderedCholesky(NamedTuple):
         return self.d * b + self.K @ self.S.solve(b @ self.K)
 
     def log_determinant(self) -> float:
-        return self.S.log_determinant() - float(np.log(self.d[self.d > 0]).sum())
+        """Of S alone. The solver watches this for separation, and a level that runs off by itself
+        has been set aside before."""
+        return self.S.log_determinant()
 
 
 def cholesky(H: np.ndarray | Bordered, collinear: float = COLLINEAR) -> Any:
