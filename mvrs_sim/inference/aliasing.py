@@ -4,8 +4,10 @@ ZᵀZ cannot tell the two apart, because squaring loses half of the digits. So i
 What the earlier columns leave of each suspect is then worked out row by row, in another pass.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -13,11 +15,12 @@ from scipy.linalg import solve_triangular
 
 from mvrs_sim.errors import InputError
 from mvrs_sim.models.centred import Basis
-from mvrs_sim.models.linalg import Bordered
+from mvrs_sim.models.linalg import Bordered, cholesky
 from mvrs_sim.models.passes import add_up
 from mvrs_sim.models.problem import Problem
 from mvrs_sim.models.regression import Regression
-from mvrs_sim.models.weighted_loss import NOT_FINITE
+from mvrs_sim.models.rows import Batch
+from mvrs_sim.models.weighted_loss import NOT_FINITE, WeightedLoss
 
 SUSPECT = 1e-9  # of a column's sum of squares, left unexplained
 ALIASED = 1e-11  # of its length, as in R's glm
@@ -27,21 +30,59 @@ MAX_PASSES = 4
 Combinations = dict[int, np.ndarray]  # for a column, its combination with others
 
 
-def find_basis(problem: Problem, model: Regression) -> tuple[Basis | None, sparse.csc_array]:
+class Found(NamedTuple):
+    basis: Basis | None
+    directions: sparse.csc_array
+    lengths: np.ndarray  # of the columns before centring, which is what rounding is relative to
+
+
+def find_basis(problem: Problem, model: Regression, sample: Batch | None) -> Found:
     """A basis in which Z has full rank, and as columns the directions of β that change no row's η.
 
-    The basis is None if Z's own columns will do.
+    The basis is None if Z's own columns will do. A sample of the rows proposes the answer. It
+    cannot have too high a rank, and one cheap pass shows whether it has too low a one.
     """
-    (gram,) = add_up(problem, lambda block: (block.gram(),), model)
+    if sample is not None:
+        found = _search(model, lambda rebased: rebased.on(sample).gram())
+        if found.basis is None or _holds_on_all_rows(problem, model, found):
+            return found
+    return _search(model, lambda rebased: add_up(problem, _gram, rebased)[0])
+
+
+def _gram(block: WeightedLoss) -> tuple[Any]:
+    return (block.gram(),)
+
+
+def _holds_on_all_rows(problem: Problem, model: Regression, found: Found) -> bool:
+    """Random blends of the directions change no η only if none of the directions does."""
+    if found.basis is None or len(found.basis.replaced):
+        return False
+    sizes = found.lengths @ abs(found.directions)
+    blend = np.random.default_rng(0).uniform(1, 2, len(sizes))
+    # Columns that seem empty must be exactly so. The rest must vanish to within rounding.
+    blends = np.array([blend * (sizes == 0), blend / np.where(sizes > 0, sizes, np.inf)])
+    (left,) = add_up(problem, partial(_squares, blends @ found.directions.T), model)
+    return bool(left[0] == 0 and left[1] <= ALIASED**2)
+
+
+def _squares(directions: np.ndarray, block: WeightedLoss) -> tuple[np.ndarray]:
+    squares = block.Z.times(directions) ** 2
+    return ((squares if block.prior is None else squares * block.prior).sum(axis=1),)
+
+
+def _search(model: Regression, gram_of: Callable[[Regression], Any]) -> Found:
+    gram = gram_of(model)
     squares = gram.diagonal().copy()
     if not np.isfinite(squares).all():
         raise InputError(NOT_FINITE)
     lengths = np.sqrt(squares + np.append([0] * model.intercept, model.centre) ** 2 * squares[0])
+    if cholesky(gram, SUSPECT):
+        return Found(None, None, lengths)
     empty, null, replaced = squares == 0, Combinations(), Combinations()
     for attempt in range(1, MAX_PASSES + 1):
         basis = _basis(empty, null, replaced)
         if attempt > 1:
-            (gram,) = add_up(problem, lambda block: (block.gram(),), replace(model, basis=basis))
+            gram = gram_of(replace(model, basis=basis))
         least = (ALIASED * (lengths @ abs(basis.matrix))) ** 2
         settled = True
         for j, combination, left in _explained(gram, least, basis.dropped):
@@ -56,7 +97,7 @@ def find_basis(problem: Problem, model: Regression) -> tuple[Basis | None, spars
     null = _by_last_column(null, replaced, lengths)
     basis = _basis(empty, null, replaced)
     directions = _matrix(empty, null)[:, np.flatnonzero(basis.dropped)]
-    return basis if basis.dropped.any() or replaced else None, directions
+    return Found(basis if basis.dropped.any() or replaced else None, directions, lengths)
 
 
 def _explained(gram: Any, least: np.ndarray, dropped: np.ndarray) -> list[tuple[int, Any, float]]:

@@ -9,7 +9,7 @@ from mvrs_sim.errors import FitError
 from mvrs_sim.inference.estimate import MEstimate, SubsampleEstimate
 from mvrs_sim.inference.exact import screened_fit
 from mvrs_sim.inference.refine import corrections, prepare
-from mvrs_sim.inference.screening import Start, is_plain
+from mvrs_sim.inference.screening import is_plain
 from mvrs_sim.sampling.context import Context
 from mvrs_sim.sampling.sampler import AnySampler
 from mvrs_sim.sampling.subsample import checked
@@ -39,7 +39,7 @@ def automatic_estimate(
     spent on it when the pilot shows that it is likely to be given up.
     """
     problem, pilot, notes = context.problem, context.pilot, []
-    if not chosen and (pilot.failure or (problem.model.penalty and not _is_plain(context))):
+    if not chosen and (pilot.failure or (problem.model.penalty and not is_plain(problem, pilot.batch))):
         note = "A sample did not determine every coefficient, so all rows were fitted."
         return screened_fit(problem, stop_early=True), [note]
     if pilot.failure:
@@ -67,11 +67,6 @@ def automatic_estimate(
         reason = f"The subsample did not suffice ({error})"
     notes.append(f"{reason}, so the fit was finished exactly, on all rows.")
     return screened_fit(problem, stop_early=not chosen), notes
-
-
-def _is_plain(context: Context) -> bool:
-    weights = np.full(context.n0, context.N / context.n0)
-    return is_plain(context.problem, Start(context.pilot.batch, weights))
 
 
 def _settled(estimate: SubsampleEstimate) -> bool:

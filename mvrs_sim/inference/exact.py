@@ -10,6 +10,7 @@ import numpy as np
 
 from mvrs_sim.errors import FitError
 from mvrs_sim.inference.estimate import MEstimate
+from mvrs_sim.inference.refine import corrected
 from mvrs_sim.inference.screening import Gaps, Start, screen
 from mvrs_sim.inference.variance import FactoredCovariance, about_mean, sandwich
 from mvrs_sim.models import Loss
@@ -28,6 +29,7 @@ from mvrs_sim.sampling.pilot import with_prior
 from mvrs_sim.sampling.subsample import Anchor, Subsample, uniform_subsample
 
 WARM_UP_PASSES = 4
+MAX_LEVEL_STEP = 4
 # Up to so many numbers in a row, the Hessian costs little more than a gradient. Reading a file
 # costs more than either, up to the second.
 NARROW, NARROW_IN_A_FILE = 32, 128
@@ -142,10 +144,10 @@ def _solve(problem: Problem, model: Regression, start: Start, stop_early: bool) 
     is_part = len(start.batch) < problem.N
     pilot, has_minimum = _pilot(model, sample) if is_part and model.short is None else (None, False)
     guess = None if pilot is None else pilot.beta
-    if pilot and has_minimum and not has_cheap_hessian(problem):
-        guess = _warmed_up(problem, model, pilot)
-    may_end_at_once = stop_early and has_minimum and not start.has_rare_groups
-    objective = _on_all_rows(problem, model, model.start(sample), 0 if may_end_at_once else 1)
+    if pilot and has_minimum:
+        guess = _warmed_up(problem, model, sample, pilot)
+    meat_from = 0 if stop_early and has_minimum else 1
+    objective = _on_all_rows(problem, model, model.start(sample), meat_from)
     shortcut = partial(_last_step, model, sample) if stop_early else None
     return _estimate(problem, model, minimise(objective, guess, has_minimum, shortcut))
 
@@ -183,8 +185,16 @@ def _pilot(model: Regression, sample: WeightedLoss) -> tuple[Solution, bool]:
         return minimise(with_prior(objective, precision), has_minimum=True), False
 
 
-def _warmed_up(problem: Problem, model: Regression, pilot: Solution) -> np.ndarray:
-    """Take steps with the sample's Hessian, which need only a gradient, while they gain much."""
+def _warmed_up(
+    problem: Problem, model: Regression, sample: WeightedLoss, pilot: Solution
+) -> np.ndarray:
+    """Improve the sample's fit by passes for the gradient alone, where those save dearer ones."""
+    if has_cheap_hessian(problem):
+        if isinstance(problem.rows, ArrayRows):  # a file takes as long to read for any pass
+            with suppress(FitError):
+                anchor = anchor_at(problem, pilot.beta, model)
+                return corrected(model, sample, anchor, pilot.beta).beta
+        return pilot.beta
     best, beta, last_decrement = pilot.beta, pilot.beta, np.inf
     for _ in range(WARM_UP_PASSES):
         gradient = anchor_at(problem, beta, model).gradient + model.ridge @ beta
@@ -204,13 +214,27 @@ def _on_all_rows(
     def sums(beta: np.ndarray) -> Sums:
         with_meat = next(passes) >= meat_from
         totals = add_up(problem, lambda block: block.sums(beta, with_meat), model)
-        return model.penalised(Sums(*totals), beta)
+        return _restrained(problem, model, model.penalised(Sums(*totals), beta))
 
     def gram() -> np.ndarray:
         (total,) = add_up(problem, lambda block: (block.gram(),), model)
         return model.for_each_predictor(total) + model.ridge
 
     return Objective(sums, gram, lambda: cold_start, problem.N, model.names)
+
+
+def _restrained(problem: Problem, model: Regression, at: Sums) -> Sums:
+    """Keep each level of a long term from stepping more than MAX_LEVEL_STEP in η.
+
+    Among thousands, some level has almost no curvature, and the line search would shorten every
+    step to suit it. The added curvature vanishes with the gradient, so the answer is the same.
+    """
+    layout = as_coded(problem.glimpse.X).layout
+    if model.short is None or model.loss.limits[0] is None or layout.terms[layout.order[-1]].scaled:
+        return at
+    added = np.abs(at.gradient) / MAX_LEVEL_STEP
+    added[model.short] = 0
+    return at._replace(hessian=replace(at.hessian, main=at.hessian.main + added))
 
 
 def _meat(beta: np.ndarray, block: WeightedLoss) -> tuple[Any]:

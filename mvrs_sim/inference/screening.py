@@ -30,7 +30,6 @@ class Start(NamedTuple):
 
     batch: Batch
     weights: np.ndarray
-    has_rare_groups: bool = False
 
 
 @dataclass(frozen=True)
@@ -81,9 +80,8 @@ def screen(problem: Problem, model: Regression, start: Start) -> Screened:
             start = _with_rare_groups(problem, groups, counts, len(start.batch))
     if n_aside:
         reduced = replace(model, kept=groups.kept)
-    if model.short is None and not n_aside and has_full_rank(model, start):
-        return Screened(model, start)
-    basis, directions = find_basis(problem, reduced)
+    is_part = len(start.batch) < problem.N and model.short is None
+    basis, directions, _ = find_basis(problem, reduced, start.batch if is_part else None)
     if basis is None:
         return Screened(model if model.penalty else reduced, start)
     gaps = Gaps(_in_theta(model, directions), basis.dropped, groups if n_aside else None)
@@ -93,14 +91,11 @@ def screen(problem: Problem, model: Regression, start: Start) -> Screened:
     return Screened(replace(reduced, basis=basis), start, gaps, notes)
 
 
-def is_plain(problem: Problem, start: Start) -> bool:
+def is_plain(problem: Problem, sample: Batch) -> bool:
     """Whether these rows prove that the table has no aliased column and no group at a limit."""
-    groups = Groups.of(problem, start.batch)
-    return _least_support(groups, start.batch) > 0 and has_full_rank(problem.model, start)
-
-
-def has_full_rank(model: Regression, start: Start) -> bool:
-    return cholesky(model.on(start.batch, start.weights).gram(), SUSPECT) is not None
+    groups = Groups.of(problem, sample)
+    gram = problem.model.on(sample).gram()
+    return _least_support(groups, sample) > 0 and cholesky(gram, SUSPECT) is not None
 
 
 def _least_support(groups: Groups, batch: Batch) -> float:
@@ -127,7 +122,7 @@ def _with_rare_groups(problem: Problem, groups: Groups, counts: np.ndarray, n: i
     problem.passes += 1
     drawn = problem.rows.map(partial(_draw, groups, rates, n / problem.N))
     batches, weights = zip(*drawn, strict=True)
-    return Start(Batch.concatenate(batches), np.concatenate(weights), has_rare_groups=True)
+    return Start(Batch.concatenate(batches), np.concatenate(weights))
 
 
 def _draw(

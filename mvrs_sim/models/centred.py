@@ -1,11 +1,13 @@
 """The design matrix Z as an operator: Zβ, Zᵀw and ZᵀWZ, without ever building Z."""
 
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from mvrs_sim.models.coded import CodedMatrix, read_only
+from mvrs_sim.models.coded import CodedMatrix, Layout, read_only
 from mvrs_sim.models.kernels import dense, levels
 from mvrs_sim.models.linalg import Bordered, set_lines
 
@@ -57,6 +59,26 @@ class CentredRows:
         return np.ascontiguousarray(weights, float)
 
 
+class _Places(NamedTuple):
+    """Where the sums for numbers and levels belong among the columns of Z."""
+
+    levels: np.ndarray  # those that have a column
+    level_at: np.ndarray
+    number_at: np.ndarray
+    sources: np.ndarray  # for each column, its position among the numbers and then all levels
+    short: np.ndarray
+
+
+@lru_cache(maxsize=4)
+def _places(layout: Layout, intercept: bool) -> _Places:
+    with_column = np.flatnonzero(layout.columns >= 0)
+    level_at = layout.columns[with_column] + intercept
+    number_at = np.append(np.zeros(int(intercept), int), layout.numbers + intercept)
+    sources = np.empty(layout.width + intercept, int)
+    sources[number_at], sources[level_at] = np.arange(len(number_at)), with_column + len(number_at)
+    return _Places(with_column, level_at, number_at, sources, layout.short_columns(intercept))
+
+
 class CodedRows:
     """`CentredRows` for a coded matrix, of which only the numbers are centred.
 
@@ -69,9 +91,8 @@ class CodedRows:
         layout = self.layout = X.layout
         self.numbers = CentredRows(X.numbers, centre[layout.numbers], intercept)
         self.entries = X.entries()
-        self.levels = np.flatnonzero(layout.columns >= 0)
-        self.level_at = layout.columns[self.levels] + intercept
-        self.number_at = np.append(np.zeros(int(intercept), int), layout.numbers + intercept)
+        self.places = _places(layout, intercept)
+        self.levels, self.level_at, self.number_at = self.places[:3]
 
     def times(self, coefficients: np.ndarray) -> np.ndarray:
         products = self.numbers.times(coefficients[:, self.number_at])
@@ -94,24 +115,18 @@ class CodedRows:
         return total
 
     def gram(self, weights: np.ndarray) -> Any:
-        Z, layout, number_at, level_at = self.numbers, self.layout, self.number_at, self.level_at
-        weights, n_short = Z._fit(weights), layout.n_short
+        Z, n_short, places = self.numbers, self.layout.n_short, self.places
+        weights, slots, q = Z._fit(weights), levels.slots_of(self.X.codes), Z.p
         pairs, squares, cross = levels.level_products(
-            *self.entries, weights, len(layout.columns), n_short, Z.X, Z.lead, Z.shift
+            *self.entries, slots, weights, len(self.layout.columns), n_short, Z.X, Z.lead, Z.shift
         )
-        pairs[:n_short] += pairs[:n_short].T + np.diag(squares[:n_short])
-        cross, is_short = cross[self.levels, : Z.p], self.levels < n_short
-        # The columns of the numbers and of the short levels, with rows in that same order.
-        border = np.block(
-            [
-                [Z.gram(weights), cross[is_short].T],
-                [cross, pairs[self.levels][:, self.levels[is_short]]],
-            ]
-        )
-        at = np.append(number_at, level_at)
-        rows, columns = np.argsort(at), np.argsort(at[: border.shape[1]])
-        main = np.append(border.diagonal()[: Z.p], squares[self.levels])
-        gram = Bordered(at[columns], border[rows][:, columns], main[rows])
+        sums = np.empty((q + len(pairs), q + n_short))
+        sums[:q, :q], sums[:q, q:] = Z.gram(weights), cross[:n_short, :q].T
+        sums[q:, :q], sums[q:, q:] = cross[:, :q], pairs
+        sums[q : q + n_short, q:] += pairs[:n_short].T + np.diag(squares[:n_short])
+        border = sums.take(places.sources, axis=0).take(places.sources[places.short], axis=1)
+        main = np.append(sums.diagonal(), squares[n_short:])[places.sources]
+        gram = Bordered(places.short, border, main)
         return gram if self.eliminate else gram.toarray()
 
     def scaled(self, factors: np.ndarray) -> np.ndarray:
@@ -130,7 +145,8 @@ class CodedRows:
         return effects
 
 
-class Basis(NamedTuple):
+@dataclass(frozen=True)
+class Basis:
     """Other columns for the same model: Z @ `matrix` in the place of Z.
 
     A `dropped` column becomes zeros. A `replaced` one, which others nearly explain, becomes the
@@ -140,6 +156,10 @@ class Basis(NamedTuple):
     matrix: sparse.csc_array
     dropped: np.ndarray  # a mask
     replaced: np.ndarray  # column numbers
+
+    @cached_property
+    def transposed(self) -> sparse.csr_array:
+        return self.matrix.T
 
 
 class RebasedRows:
@@ -152,7 +172,7 @@ class RebasedRows:
         return self.Z.times((self.basis.matrix @ coefficients.T).T)
 
     def total(self, weights: np.ndarray) -> np.ndarray:
-        return self.Z.total(weights) @ self.basis.matrix
+        return self.basis.transposed @ self.Z.total(weights)
 
     def gram(self, weights: np.ndarray) -> Any:
         gram = self.Z.gram(weights)

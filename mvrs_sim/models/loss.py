@@ -53,10 +53,6 @@ class Loss(ABC):
     def hessian(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
         """∂²l/∂η²."""
 
-    def derivatives(self, eta: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The value, the gradient and the Hessian. Override this if they can share work."""
-        return self.value(eta, y), self.gradient(eta, y), self.hessian(eta, y)
-
     def predict(self, eta: np.ndarray) -> np.ndarray:
         """The prediction on the scale of y."""
         return eta

@@ -12,7 +12,7 @@ from mvrs_sim.models.rows import Batch
 from mvrs_sim.models.weighted_loss import WeightedLoss
 
 BLOCK_VALUES = 1 << 17  # 1 MB, so that a block is still in the cache when it is used again
-CODED_BLOCK_ROWS = 1 << 14
+CODED_BLOCK_ROWS = 1 << 15
 
 
 def blocks(

@@ -72,13 +72,12 @@ class WeightedLoss:
 
     def sums(self, beta: np.ndarray, with_meat: bool = False) -> Sums:
         eta = self.eta(beta)
-        value, gradient, hessian = self.loss.derivatives(eta, self.y)
-        gradient = gradient.reshape(-1, len(self.y))
+        gradient = self.loss.gradient(eta, self.y).reshape(-1, len(self.y))
         residuals = self._with_prior(gradient)
         return Sums(
-            float(self._weighted(self._with_prior(value)).sum()),
+            float(self._weighted(self._with_prior(self.loss.value(eta, self.y))).sum()),
             self.gradient(residuals),
-            self.gram(hessian),
+            self.gram(self.loss.hessian(eta, self.y)),
             float(np.vdot(self._weighted(residuals), gradient)),
             self.meat(residuals, eta) if with_meat else 0.0,
         )

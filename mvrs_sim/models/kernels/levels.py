@@ -4,6 +4,8 @@
 same shape, or is None if all are 1; numba compiles the two cases apart.
 """
 
+from collections.abc import Sized
+
 import numpy as np
 from numpy import ndarray
 
@@ -53,10 +55,17 @@ def level_sums(codes: ndarray, values: ndarray | None, weights: ndarray, levels:
     return sums
 
 
+def slots_of(codes: ndarray) -> Sized:
+    """Anything as long as a row. numba unrolls loops over a tuple's length, to twice the speed."""
+    count = codes.shape[1]
+    return (0,) * count if 3 <= count <= 12 else np.empty(count)
+
+
 @compiled
 def level_products(
     codes: ndarray,
     values: ndarray | None,
+    slots: Sized,
     weights: ndarray,
     levels: int,
     short: int,
@@ -72,9 +81,10 @@ def level_products(
     pairs, squares = np.zeros((levels, short)), np.zeros(levels)
     cross = aligned(levels * width, np.float64)
     for i in range(len(codes)):
-        for a in range(codes.shape[1]):
+        row_weight = weights[i]
+        for a in range(len(slots)):
             level, value = codes[i, a], 1.0 if values is None else values[i, a]
-            weight = weights[i] * value
+            weight = row_weight * value
             if values is None or value != 0:
                 squares[level] += weight * value
                 for b in range(a):
@@ -83,12 +93,12 @@ def level_products(
         offset = load(shift, j)
         for i in range(len(codes)):
             z = multiply(add(load_from_row(X, i, j - lead), offset), spread(weights, i))
-            for a in range(codes.shape[1]):
+            for a in range(len(slots)):
                 at = np.int64(codes[i, a]) * width + j
                 if values is None:
                     store(cross, at, add(load(cross, at), z))
                 else:
-                    value_at = i * codes.shape[1] + a
+                    value_at = i * len(slots) + a
                     store(cross, at, add_product(load(cross, at), z, spread(values, value_at)))
     return pairs, squares, cross.reshape(levels, width)
 
