@@ -31,7 +31,7 @@ def test_a_pipeline_with_collinear_dummies_matches_scikit_learn():
     y = np.where(rng.logistic(size=120_000) < levels.sum(axis=1) - 3, "yes", "no")
     ours, theirs = (
         cross_val_score(
-            make_pipeline(OneHotEncoder(sparse_output=False), last),
+            make_pipeline(OneHotEncoder(), last),
             levels,
             y,
             cv=2,

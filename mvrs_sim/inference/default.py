@@ -39,7 +39,9 @@ def automatic_estimate(
     spent on it when the pilot shows that it is likely to be given up.
     """
     problem, pilot, notes = context.problem, context.pilot, []
-    if not chosen and (pilot.failure or (problem.model.penalty and not is_plain(problem, pilot.batch))):
+    if not chosen and (
+        pilot.failure or (problem.model.penalty and not is_plain(problem, pilot.batch))
+    ):
         note = "A sample did not determine every coefficient, so all rows were fitted."
         return screened_fit(problem, stop_early=True), [note]
     if pilot.failure:

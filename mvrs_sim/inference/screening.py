@@ -22,7 +22,7 @@ from mvrs_sim.models.rows import Batch
 
 # A group is rare if a uniform sample has fewer events, or non-events, than the first number. The
 # sample is then drawn again, with about the second number of each, which saves Newton steps.
-RARE, ENOUGH = 10, 40
+RARE, ENOUGH = 10, 150
 
 
 class Start(NamedTuple):

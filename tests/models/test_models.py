@@ -12,7 +12,6 @@ from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.svm import LinearSVC
 
 import mvrs_sim
-from mvrs_sim.catalogue import MODEL_NAMES
 from mvrs_sim.data.simulated import svm
 from mvrs_sim.errors import SeparationError, SingularError
 from mvrs_sim.inference.exact import full_fit
@@ -260,7 +259,6 @@ def test_a_separable_svm_needs_its_ridge(table):
         mvrs_sim.fit(X, X[:, 0] > 1, "svm", ridge=0)
 
 
-@pytest.mark.parametrize("model", MODEL_NAMES)
 def test_a_users_loss_is_refused_only_if_a_derivative_is_wrong(model, table):
     X, y = table(model, N=2000)
     right = type(LOSSES[model])
