@@ -6,9 +6,11 @@ durations or categories, or else of a type that only a formula's own Python can 
 """
 
 import re
+import sys
 from contextlib import suppress
 from typing import Any, TypeAlias
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import types
@@ -50,16 +52,29 @@ def settled(name: str, column: pa.ChunkedArray) -> pa.ChunkedArray:
 
 def _from_decimals(column: pa.ChunkedArray) -> pa.ChunkedArray:
     """The nearest floats. Arrow's own cast makes 0.35000000000000003 of 0.35."""
-    scale = column.type.scale
-    with suppress(pa.ArrowInvalid):
-        if scale <= 0:
+    if column.type.scale <= 0:
+        with suppress(pa.ArrowInvalid):
             return column.cast(pa.int64())
-        if scale <= 22:
-            # Up to 2⁵³ and 10²², both are exact as floats, so their quotient is correctly rounded.
-            wide, whole = column.cast(pa.decimal128(38, scale)), pa.decimal128(38, 0)
-            digits = pa.chunked_array([chunk.view(whole) for chunk in wide.chunks], whole)
-            return pc.divide(digits.cast(pa.int64()).cast(pa.float64()), float(10**scale))
+    # A type with many places, such as Spark's 18, seldom has values that use them.
+    places = min(max(column.type.scale, 0), 6)
+    with suppress(pa.ArrowInvalid):
+        short = column
+        if (
+            column.type.scale != places
+            or column.type.precision > 15
+            or column.type.bit_width != 128
+        ):
+            column[:64].cast(pa.decimal128(15, places))  # a cast is slow to fail
+            short = column.cast(pa.decimal128(15, places))
+        return pa.chunked_array([_divided(chunk) for chunk in short.chunks], pa.float64())
     return column.cast(pa.string()).cast(pa.float64())
+
+
+def _divided(decimals: pa.Array) -> pa.Array:
+    """15 digits are exact as a float, as is the power of ten, so only the quotient is rounded."""
+    low_words = np.frombuffer(decimals.buffers()[1], np.int64)[sys.byteorder == "big" :: 2]
+    values = low_words[decimals.offset :][: len(decimals)] / 10**decimals.type.scale
+    return pa.array(values, mask=np.asarray(decimals.is_null()) if decimals.null_count else None)
 
 
 def _with_settled_levels(name: str, chunk: pa.DictionaryArray) -> pa.DictionaryArray:

@@ -214,12 +214,13 @@ def test_a_type_that_cannot_be_a_term_gets_our_own_error(name, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "type_", [pa.decimal128(12, 2), pa.decimal128(38, 18), pa.decimal256(70, 25)]
+    "type_", [pa.decimal128(16, 2), pa.decimal128(38, 18), pa.decimal256(70, 25)]
 )
-def test_decimals_become_the_nearest_floats(type_):
-    exact = [Decimal(cents) / 100 for cents in range(-2000, 2000)]
-    column = pa.chunked_array([pa.array(exact, type_)]).slice(3)
-    assert_array_equal(settled("v", column), [float(value) for value in exact[3:]])
+@pytest.mark.parametrize("more", [[], [Decimal("12345678901234.56")]])
+def test_decimals_become_the_nearest_floats(type_, more):
+    exact = [Decimal(cents) / 100 for cents in range(-2000, 2000)] + more
+    column = pa.chunked_array([pa.array(exact, type_), pa.nulls(1, type_), pa.array([], type_)])
+    assert settled("v", column.slice(3)).to_pylist() == [*map(float, exact[3:]), None]
 
 
 @pytest.mark.parametrize("cells", [["b", None, "a", np.nan, "c"], [Decimal("0.35"), None, 2]])
