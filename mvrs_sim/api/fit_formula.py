@@ -32,6 +32,8 @@ from mvrs_sim.sampling.sampler import Sampler
 
 # A frame's design is built once if it is no larger, and otherwise anew on each pass.
 MAX_HELD_BYTES = 1 << 31
+# Likewise a file's, for the fits that may make many passes.
+MAX_HELD_FILE_BYTES = 1 << 28
 SAMPLING_OPTIONS = ("sampler", "n", "k", "n0", "refine", "seed", "ridge", "draw", "mixing", "focus")
 # These are columns, expressions or arrays.
 ROW_OPTIONS = ("offset", "probabilities", "sample_weight", "freq_weight")
@@ -171,13 +173,15 @@ def fitted(
         shift = _as_column(source, "offset", offset)
         importance = _as_column(source, "probabilities", supplied)
         weight = _as_column(source, weight_name, weights)
-        seed = None if source.in_memory else _sample_seed(options)
+        # The default and the exact fit start from a sample, which the first pass can draw.
+        makes_passes = options.get("sampler") in (None, "default", "full")
+        seed = _sample_seed(options) if makes_passes and not source.in_memory else None
         rows, notes = apply_formula(
             source, formula, loss, shift, importance, context, weight=weight, seed=seed
         )
         encoder = rows.encoder
         result = fit_rows(
-            _held_or_streamed(rows, needs_X),
+            _held_or_streamed(rows, needs_X, makes_passes),
             loss,
             intercept=encoder.formula.intercept,
             classes=encoder.classes,
@@ -199,10 +203,7 @@ def _one_weight(options: dict[str, Any]) -> tuple[str, Any]:
     return ("freq_weight", frequency) if sample is None else ("sample_weight", sample)
 
 
-def _sample_seed(options: Mapping[str, Any]) -> int | None:
-    """The default and the exact fit start from a sample, which the first pass can draw."""
-    if options.get("sampler") not in (None, "default", "full"):
-        return None
+def _sample_seed(options: Mapping[str, Any]) -> int:
     return int(random_streams(options.get("seed"))[0].integers(1 << 62))
 
 
@@ -214,10 +215,13 @@ def _needs_whole_design(options: Mapping[str, Any]) -> bool:
     return callable(sampler.probabilities) if isinstance(sampler, Sampler) else sampler is not full
 
 
-def _held_or_streamed(rows: FormulaRows, needs_X: bool) -> Rows:
-    if rows.source.in_memory and rows.nbytes <= MAX_HELD_BYTES:
+def _held_or_streamed(rows: FormulaRows, needs_X: bool, makes_passes: bool) -> Rows:
+    if rows.source.remote:
+        return rows
+    limit = MAX_HELD_BYTES if rows.source.in_memory else MAX_HELD_FILE_BYTES * makes_passes
+    if rows.nbytes <= limit:
         return rows.load()
-    return load_whole(rows, "this sampler") if needs_X and not rows.source.remote else rows
+    return load_whole(rows, "this sampler") if needs_X else rows
 
 
 def _as_column(source: Source, name: str, value: Any) -> str | None:

@@ -22,7 +22,9 @@ def assert_same_fit(fit, expected):
 
 
 @pytest.fixture(params=["frame", "file", "dask"])
-def stored(request, tmp_path, small_chunks):
+def stored(request, tmp_path, small_chunks, monkeypatch):
+    monkeypatch.setattr("mvrs_sim.api.fit_formula.MAX_HELD_FILE_BYTES", 0)
+
     def store(frame):
         if request.param == "file":
             frame.to_csv(tmp_path / "table.csv", index=False)
@@ -107,7 +109,9 @@ def test_a_long_category_gives_the_within_estimator():
         fit_formula("y ~ C(x)", frame, "linear")
 
 
-def test_a_file_is_read_twice(tmp_path, monkeypatch):
+@pytest.mark.parametrize("held_bytes", [0, 1 << 28])
+def test_a_file_is_read_twice(held_bytes, tmp_path, monkeypatch):
+    monkeypatch.setattr("mvrs_sim.api.fit_formula.MAX_HELD_FILE_BYTES", held_bytes)
     rng, N = np.random.default_rng(0), 300_000
     frame = pd.DataFrame({"x": rng.normal(size=N), "g": rng.choice(["a", "b", "c"], N)})
     frame["y"] = frame.x + rng.normal(size=N)
