@@ -130,8 +130,8 @@ class FormulaRows:
         return Batch.concatenate(parts or [encoder.allocate(0)])[order]
 
     def sample(self) -> Batch | None:
-        """The uniform sample that the first pass drew, if it drew one."""
-        parts = [self.encoder.encode(rows) for rows in self._scan.sample if len(rows)]
+        """Hand over the uniform sample that the first pass drew, if it drew one."""
+        parts, self._scan.sample = list(map(self.encoder.encode, self._scan.sample)), []
         return Batch.concatenate(parts) if parts else None
 
     def raw(self, indices: np.ndarray) -> pa.Table:

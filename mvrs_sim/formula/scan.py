@@ -21,14 +21,13 @@ from mvrs_sim.formula.expressions import (
 from mvrs_sim.formula.levels import Labels, Levels, count_levels
 from mvrs_sim.formula.parse import Formula
 from mvrs_sim.formula.row_index import Chunk
+from mvrs_sim.formula.sample import Drawn, Sample, draw
 from mvrs_sim.io.column_types import prototype
 from mvrs_sim.io.source import MAX_LEVELS, Key, Source, too_many_levels
 from mvrs_sim.models import Loss
 
 # Rows from across the table, on which expressions are tried together and then one by one.
 PROBES = 16
-# The size of the sample that is drawn on the way, from which a fit can start.
-SAMPLE_ROWS = 50_000
 # A frame's evaluated expressions are kept for building its design, up to this many values.
 MAX_KEPT_VALUES = 1 << 26
 # The cause given for a row that is dropped though nothing is missing in it.
@@ -54,15 +53,6 @@ class Scan:
     sample: list[pa.Table] = field(default_factory=list)
 
 
-@dataclass(frozen=True)
-class _Drawn:
-    """Each row draws a uniform number, its `ticket`. These are the rows that drew below `share`."""
-
-    rows: pa.Table
-    tickets: np.ndarray
-    share: float
-
-
 @dataclass
 class _Findings:
     """One chunk's. `fault` is the place in it of a value that cannot be used, and the reason."""
@@ -77,14 +67,14 @@ class _Findings:
     probes: pa.Table | None = None
     fault: tuple[int, str] | None = None
     values: list[Value] | None = None
-    drawn: _Drawn | None = None
+    drawn: Drawn | None = None
 
 
 def scan_table(source: Source, formula: Formula, loss: Loss, seed: int | None = None) -> Scan:
     """A sample is drawn only if there is a `seed` for it."""
-    scan, start, probes, draws = Scan(), 0, [], []
-    draw = None if seed is None else partial(_draw, seed, source.n_parts)
-    inspect = partial(_inspect, formula, loss, draw, source.in_memory)
+    scan, start, probes, sample = Scan(), 0, [], Sample()
+    draw_from = None if seed is None else partial(draw, seed, source.n_parts, source.remote)
+    inspect = partial(_inspect, formula, loss, draw_from, source.in_memory)
     for found in source.map(inspect, formula.columns):
         if found.fault:
             raise InputError(f"{source.place(start + found.fault[0])}: {found.fault[1]}")
@@ -96,7 +86,8 @@ def scan_table(source: Source, formula: Formula, loss: Loss, seed: int | None = 
             scan.shapes = list(map(_merge, formula.expressions, earlier, found.shapes))
             scan.prototypes = scan.prototypes or found.prototypes
             probes += [] if found.probes is None else [found.probes]
-            draws += [] if found.drawn is None else [found.drawn]
+            if found.drawn:
+                sample.add(found.drawn)
             if found.values and start * _width(found.shapes) <= MAX_KEPT_VALUES:
                 scan.values[found.key] = found.values
     if not scan.shapes:
@@ -110,22 +101,8 @@ def scan_table(source: Source, formula: Formula, loss: Loss, seed: int | None = 
         for expression in formula.expressions:
             if not expression.is_plain:
                 _require_row_wise(expression, rows, expression.evaluate(rows), PROBES)
-    share = min((drawn.share for drawn in draws), default=0)
-    # Parts of very unequal lengths can leave too few rows.
-    if share == 1 or share * start >= SAMPLE_ROWS / 4:
-        scan.sample = [drawn.rows.filter(drawn.tickets < share) for drawn in draws]
+    scan.sample = sample.tables()
     return scan
-
-
-def _draw(seed: int, n_parts: int, key: Key, rows: pa.Table) -> _Drawn:
-    """The table's length is not yet known, so suppose that each part ends with such a chunk.
-
-    The smallest share that any chunk arrives at is then applied to all.
-    """
-    share = min(1, SAMPLE_ROWS / (n_parts * (key[1] + 1) * len(rows)))
-    tickets = np.random.default_rng([seed, *key]).random(len(rows), np.float32)
-    chosen = np.flatnonzero(tickets < share)
-    return _Drawn(rows.take(chosen), tickets[chosen], share)
 
 
 def _width(shapes: Sequence[Shape]) -> int:
@@ -184,7 +161,7 @@ def _absent(column: pa.ChunkedArray) -> np.ndarray | None:
 def _inspect(
     formula: Formula,
     loss: Loss,
-    draw: Callable[[Key, pa.Table], _Drawn] | None,
+    draw_from: Callable[[Key, pa.Table], Drawn] | None,
     keep: bool,
     key: Key,
     chunk: pa.Table,
@@ -201,12 +178,12 @@ def _inspect(
             found.fault = _first_fault(formula, loss, expression, value, complete)
     found.values = values if keep else None
     has_code = not all(expression.is_plain for expression in formula.expressions)
-    if has_code or draw:
+    if has_code or draw_from:
         rows = chunk if bits is None else chunk.filter(complete)
         for expression, value in zip(formula.expressions, values, strict=True):
             _require_row_wise(expression, rows, value)
         found.probes = rows.take(_spread(len(rows), PROBES)) if has_code else None
-        found.drawn = draw(key, rows) if draw else None
+        found.drawn = draw_from(key, rows) if draw_from else None
     return found
 
 

@@ -8,7 +8,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 from mvrs_sim import InputError, fit_formula
-from mvrs_sim.formula import scan
+from mvrs_sim.formula import sample
 from mvrs_sim.formula.apply import apply_formula
 from mvrs_sim.io.files import open_source
 from mvrs_sim.io.parquet import ParquetSource
@@ -123,11 +123,14 @@ def test_a_file_is_read_twice(held_bytes, tmp_path, monkeypatch):
     assert_same_fit(fit, fit_formula("y ~ x + g", frame, "linear", sampler="full"))
 
 
-def test_the_first_pass_samples_unequal_parts_evenly(tmp_path, small_chunks, monkeypatch):
-    monkeypatch.setattr(scan, "SAMPLE_ROWS", 1500)
+@pytest.mark.parametrize("cells", [1200, 1 << 22])
+def test_the_first_pass_samples_unequal_parts_evenly(cells, tmp_path, small_chunks, monkeypatch):
+    monkeypatch.setattr(sample, "SAMPLE_ROWS", 1500)
+    monkeypatch.setattr(sample, "MAX_SAMPLE_CELLS", cells)
     for number, length in enumerate([3000, 1000]):
         part = pd.DataFrame({"y": np.full(length, float(number)), "x": np.arange(length)})
         part.to_parquet(tmp_path / f"{number}.parquet")
     source = open_source(tmp_path, ReadOptions())
     y = apply_formula(source, "y ~ x", get_loss("linear"), seed=0)[0].sample().y
+    assert 2 * len(y) <= cells
     assert abs(y.mean() - 0.25) < 4 * np.sqrt(0.25 * 0.75 / len(y))

@@ -1,0 +1,63 @@
+"""A uniform sample of a table whose length is not yet known, from which a fit can start.
+
+Each row draws a uniform number, its ticket. The sample is the rows whose tickets are below a share,
+and the share is lowered as the table turns out to be long.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from mvrs_sim.io.source import Key
+
+SAMPLE_ROWS = 50_000
+# A longer table needs a closer start, if one exact pass is to be enough.
+LEAST_SHARE = 1 / 25
+MAX_SAMPLE_CELLS = 1 << 22
+
+
+@dataclass(frozen=True)
+class Drawn:
+    """The rows of one chunk whose `tickets` are below `share`."""
+
+    rows: pa.Table
+    tickets: np.ndarray
+    share: float
+
+    def below(self, share: float) -> "Drawn":
+        kept = self.tickets < share
+        return Drawn(self.rows.filter(kept), self.tickets[kept], share)
+
+
+def draw(seed: int, n_parts: int, remote: bool, key: Key, rows: pa.Table) -> Drawn:
+    """Draw from one chunk, as if each part of the table ended with such a chunk."""
+    share = min(1, SAMPLE_ROWS / (n_parts * (key[1] + 1) * len(rows)))
+    share = share if remote else max(share, LEAST_SHARE)  # a cluster should send little back
+    tickets = np.random.default_rng([seed, *key]).random(len(rows), np.float32)
+    chosen = np.flatnonzero(tickets < share)
+    return Drawn(rows.take(chosen), tickets[chosen], share)
+
+
+class Sample:
+    """Gathers what the chunks drew, in bounded memory."""
+
+    def __init__(self) -> None:
+        self.parts: list[Drawn] = []
+        self.share = 1.0
+
+    def add(self, drawn: Drawn) -> None:
+        self.parts.append(drawn)
+        self.share = min(self.share, drawn.share)
+        most = MAX_SAMPLE_CELLS / drawn.rows.num_columns
+        if sum(len(part.tickets) for part in self.parts) > most:
+            # Thin to three quarters, so that this is not needed again at once.
+            n = sum(int(np.sum(part.tickets < self.share)) for part in self.parts)
+            self.share *= min(1, 0.75 * most / max(n, 1))
+            self.parts = [part.below(self.share) for part in self.parts]
+
+    def tables(self) -> list[pa.Table]:
+        """Its rows, or none if a very wide table or very unequal parts have left too few."""
+        tables = [part.below(self.share).rows for part in self.parts]
+        enough = self.share == 1 or sum(map(len, tables)) >= SAMPLE_ROWS / 4
+        return list(filter(len, tables)) if enough else []
