@@ -82,7 +82,7 @@ def make_plan(
         check_refinable(problem.loss)
     if sampler is not full and refine == "auto" and isinstance(problem.loss, Quantile):
         note = "A quantile cannot be refined from a subsample, so all rows were fitted."
-        plan = replace(plan, sampler=full, notes=(note,))
+        plan = replace(plan, sampler=full, notes=(note,) if chosen else ())
     elif sampler is not full and is_small and not can_eliminate(problem):
         note = "The table is too small for subsampling to pay, so all rows were fitted."
         plan = replace(plan, sampler=full, notes=(note,))

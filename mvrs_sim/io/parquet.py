@@ -176,7 +176,11 @@ def _runs_of_row_groups(metadata: pa.parquet.FileMetaData) -> Iterator[list[int]
 def _open(file: Path, as_codes: Sequence[str] = ()) -> Iterator[pa.parquet.ParquetFile]:
     try:
         with pa.parquet.ParquetFile(
-            file, read_dictionary=as_codes or None, buffer_size=READ_BUFFER_BYTES, pre_buffer=False
+            file,
+            read_dictionary=as_codes or None,
+            buffer_size=READ_BUFFER_BYTES,
+            pre_buffer=False,
+            coerce_int96_timestamp_unit="us",  # in nanoseconds, Spark's year 9999 would wrap
         ) as reader:
             yield reader
     except (pa.ArrowException, OSError) as error:

@@ -123,3 +123,12 @@ def test_a_table_that_keeps_replaced_files_is_refused(sign, name, inside, frame,
         frame.to_parquet(file)
     with pytest.raises(InputError, match=name):
         fit_formula("y ~ x", tmp_path / inside)
+
+
+def test_sparks_old_timestamps_do_not_wrap_around(tmp_path):
+    days = np.array(["1500-06-01", "2024-06-01", "9999-12-31"], "datetime64[us]")
+    frame = pd.DataFrame({"v": days, "y": range(3)})
+    frame.to_parquet(
+        tmp_path / "0.parquet", use_deprecated_int96_timestamps=True, store_schema=False
+    )
+    assert_array_equal(load(tmp_path, "I(v.dt.year)").X[:, 0], [1500, 2024, 9999])

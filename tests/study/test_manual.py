@@ -9,7 +9,9 @@ import pytest
 DOCS = Path(__file__).parents[2] / "docs"
 TEXT = "".join((DOCS / name).read_text("utf-8") for name in ("studies.md", "extending.md"))
 COMMANDS = "".join(re.findall(r"```sh\n(.*?)```", TEXT, re.S)).replace("\\\n", "").splitlines()
-COMMANDS += re.findall(r"^python -m [^#\n]*", (DOCS.parent / "README.md").read_text("utf-8"), re.M)
+COMMANDS += re.findall(
+    r"^python -m mvrs_sim [^#\n]*", (DOCS.parent / "README.md").read_text("utf-8"), re.M
+)
 
 
 @pytest.mark.parametrize("line", COMMANDS)

@@ -59,7 +59,7 @@ class Finding:
                 unresolved = verdict is Verdict.UNRESOLVED
                 words = "is not resolved" if unresolved else self._spelled_out(verdict)
                 clauses.append(f"{words} in {where}")
-        span = f"{ratios.min():.2f} to {ratios.max():.2f}"
+        span = " to ".join(dict.fromkeys(f"{x:.2f}" for x in (ratios.min(), ratios.max())))
         return f"{self.claim.finding.format(span)}; the claim {', and '.join(clauses)}."
 
     @property
