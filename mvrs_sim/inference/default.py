@@ -12,7 +12,7 @@ from mvrs_sim.inference.refine import corrections, prepare
 from mvrs_sim.inference.screening import is_plain
 from mvrs_sim.sampling.context import Context
 from mvrs_sim.sampling.sampler import AnySampler
-from mvrs_sim.sampling.subsample import checked
+from mvrs_sim.sampling.subsample import Subsample, checked
 
 MIXING = 0.3
 MAX_PASSES = 6
@@ -39,10 +39,8 @@ def automatic_estimate(
     spent on it when the pilot shows that it is likely to be given up.
     """
     problem, pilot, notes = context.problem, context.pilot, []
-    if not chosen and (
-        pilot.failure or (problem.model.penalty and not is_plain(problem, pilot.batch))
-    ):
-        note = "A sample did not determine every coefficient, so all rows were fitted."
+    if not chosen and not _promises_well(context, n):
+        note = "A sample says too little of some coefficient, so all rows were fitted."
         return screened_fit(problem, stop_early=True), [note]
     if pilot.failure:
         notes.append(
@@ -57,18 +55,37 @@ def automatic_estimate(
         reason = f"Refinement had not settled after {MAX_PASSES} passes"
         improving = islice(corrections(problem, weighted_loss, subsample, start), MAX_PASSES)
         for number, estimate in enumerate(improving):
-            settled = _settled(estimate)
+            best, settled = estimate.solution.beta, _settled(estimate)
             # Asked at once too, so that no more passes are spent on a subsample that cannot do.
             if (settled or number == 0) and estimate.shakiest.noise > MAX_SE_NOISE:
                 shaky = estimate.shakiest.name
                 reason = f"Too few rows determine the standard error of {shaky!r}"
                 break
             if settled:
-                return estimate, notes
+                return estimate, notes + _doubts(estimate)
     except FitError as error:
-        reason = f"The subsample did not suffice ({error})"
+        best, reason = None, f"The subsample did not suffice ({error})"
     notes.append(f"{reason}, so the fit was finished exactly, on all rows.")
-    return screened_fit(problem, stop_early=not chosen), notes
+    return screened_fit(problem, stop_early=not chosen, guess=best), notes
+
+
+def _promises_well(context: Context, n: int) -> bool:
+    """Whether the pilot has a fit of its own, with standard errors that n rows would pin down."""
+    problem, pilot = context.problem, context.pilot
+    if pilot.failure or (problem.model.penalty and not is_plain(problem, pilot.batch)):
+        return False
+    sample = Subsample(pilot.indices, np.full(context.n0, context.N / context.n0))
+    estimate = SubsampleEstimate(problem.model, pilot.solution, sample, pilot.weighted_loss)
+    return estimate.farthest.noise * np.sqrt(context.n0 / n) <= MAX_SE_NOISE
+
+
+def _doubts(estimate: SubsampleEstimate) -> list[str]:
+    name, error = estimate.farthest
+    note = (
+        f"Standard errors come from the subsample. Some may be off by over {MAX_SE_NOISE:.0%}, "
+        f'and that of {name!r} by {error:.0%}. With sampler="full" they are exact.'
+    )
+    return [note] if error > MAX_SE_NOISE else []
 
 
 def _settled(estimate: SubsampleEstimate) -> bool:

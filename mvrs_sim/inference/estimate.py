@@ -1,6 +1,7 @@
 """A fitted θ̂ and its two covariances, each computed only when asked for."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -9,9 +10,12 @@ import numpy as np
 
 from mvrs_sim.inference.variance import about_mean, reuse_factor, sandwich, variance_of_total
 from mvrs_sim.models.newton import Solution
+from mvrs_sim.models.passes import BLOCK_VALUES
 from mvrs_sim.models.regression import Regression
 from mvrs_sim.models.weighted_loss import WeightedLoss
 from mvrs_sim.sampling.subsample import Anchor, Subsample
+
+REACH = 3  # standard deviations
 
 
 @dataclass(frozen=True)
@@ -105,21 +109,57 @@ class SubsampleEstimate(MEstimate):
 
     @cached_property
     def shakiest(self) -> Shakiest:
-        """The coefficient whose standard error, √Σ wφ², has the largest relative error."""
+        """The coefficient whose standard error has the largest relative error, and about that."""
+        sampling, unseen, missed = self._se_errors
+        return self._worst(np.maximum(np.hypot(sampling, unseen), missed))
+
+    @property
+    def farthest(self) -> Shakiest:
+        """The same for the error that a standard error could well reach, among so many of them."""
+        sampling, _, missed = self._se_errors
+        return self._worst(missed + REACH * sampling)
+
+    def _worst(self, errors: np.ndarray) -> Shakiest:
+        return Shakiest(self.model.names[errors.argmax()], errors.max())
+
+    @cached_property
+    def _se_errors(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Three relative errors of each standard error.
+
+        They are its standard deviation over subsamples; what one more row like the most
+        influential would add; and what the audit found to be missing.
+        """
         weights, inclusion = self.subsample.weights, self.subsample.inclusion
         se = np.sqrt(self.cov_of_full_fit.diagonal())
         to_shares = self.bread / np.where(se > 0, se, np.inf)[:, None]
-        gradients = self.weighted_loss.Z.scaled(self.residuals)
-        terms = to_shares @ gradients.T  # φ/SE, so that Σ w·terms² = 1
-        terms *= terms
-        if self.weighted_loss.frequency:
-            terms /= self._observations
-        terms *= terms
-        unsampled = 1 if inclusion is None else 1 - inclusion
-        sampling = terms @ (weights**2 * unsampled)
-        unseen = terms.max(axis=1)  # allow for a row like the most influential one seen
-        noise = np.sqrt(sampling + unseen) / 2
+        factors = weights**2 * (1 if inclusion is None else 1 - inclusion)
+        sampling, unseen, missed = np.zeros((3, len(se)))
+        for rows, in_meat, in_hessian in self._shares(to_shares):
+            unseen = np.maximum(unseen, in_meat.max(axis=0))
+            # A variance is H⁻¹·meat·H⁻¹, so a row's share of H counts twice, and against it.
+            sampling += factors[rows] @ (in_meat - 2 * in_hessian) ** 2
         if self.anchor is not None and self.anchor.missed is not None:
             ratio = 1 + sandwich(to_shares, self.anchor.missed).diagonal()
-            noise = np.maximum(noise, np.abs(np.sqrt(np.maximum(ratio, 0)) - 1))
-        return Shakiest(self.model.names[noise.argmax()], noise.max())
+            missed = np.abs(np.sqrt(np.maximum(ratio, 0)) - 1)
+        return np.sqrt(sampling) / 2, unseen / 2, missed
+
+    def _shares(self, to_shares: np.ndarray) -> Iterator[tuple[slice, np.ndarray, Any]]:
+        """For blocks of rows, each row's share of the meat and of H along each coefficient.
+
+        H is counted only after refinement. Before, the estimate's own noise hides its effect.
+        """
+        loss, (m, n) = self.weighted_loss, self.residuals.shape
+        Z, by_class = loss.Z.dense(), np.ascontiguousarray(to_shares.T).reshape(m, loss.Z.p, -1)
+        g = self.residuals / np.sqrt(self._observations)
+        if self.anchor is not None:
+            curvature = loss.curvature(self.solution.beta).reshape(m, m, n)
+            totals = (to_shares @ self.solution.hessian * to_shares).sum(axis=1)
+            totals[totals == 0] = np.inf
+        size = max(64, BLOCK_VALUES // (4 * m * len(to_shares)))
+        for start in range(0, n, size):
+            rows, in_hessian = slice(start, start + size), 0.0
+            along = Z[rows] @ by_class
+            if self.anchor is not None:
+                bent = np.einsum("abi,bij->aij", curvature[..., rows], along)
+                in_hessian = np.einsum("aij,aij->ij", along, bent) / totals
+            yield rows, np.einsum("ai,aij->ij", g[:, rows], along) ** 2, in_hessian

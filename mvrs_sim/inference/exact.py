@@ -28,11 +28,11 @@ from mvrs_sim.sampling.context import Context
 from mvrs_sim.sampling.pilot import with_prior
 from mvrs_sim.sampling.subsample import Anchor, Subsample, uniform_subsample
 
-WARM_UP_PASSES = 4
+WARM_UP_PASSES = 3
 MAX_LEVEL_STEP = 4
-# Up to so many numbers in a row, the Hessian costs little more than a gradient. Reading a file
-# costs more than either, up to the second.
-NARROW, NARROW_IN_A_FILE = 32, 128
+# Up to so many numbers in a row, exact passes cost little more than refining a subsample. Coded
+# terms are dear in a subsample, whose variance needs them spelt out, and reading a file is dear.
+NARROW, NARROW_IF_CODED, NARROW_IN_A_FILE = 12, 32, 128
 # The default stops once a further pass would move no standard error by more than this share, and
 # no coefficient by more than so many standard errors. It then adds that move as the sample sees it.
 SE_DRIFT, LAST_MOVE = 0.01, 0.25
@@ -89,17 +89,21 @@ def full_fit(problem: Problem) -> FullEstimate:
     return _solve(problem, problem.model, _uniform_start(problem), stop_early=False)
 
 
-def screened_fit(problem: Problem, stop_early: bool = False) -> FullEstimate:
+def screened_fit(
+    problem: Problem, stop_early: bool = False, guess: np.ndarray | None = None
+) -> FullEstimate:
     """As `full_fit`, for all that the table determines. The estimate's `gaps` say what it does not.
 
-    With `stop_early`, no pass is spent on digits far below the standard errors.
+    With `stop_early`, no pass is spent on digits far below the standard errors. A `guess` at β
+    takes the place of the passes that would improve the start.
     """
     model = problem.model
     if can_eliminate(problem):
         layout = as_coded(problem.glimpse.X).layout
         model = replace(model, short=layout.short_columns(problem.intercept))
     model, start, gaps, notes = screen(problem, model, _uniform_start(problem))
-    return replace(_solve(problem, model, start, stop_early), gaps=gaps, notes=notes)
+    guess = guess if model.basis is None else None
+    return replace(_solve(problem, model, start, stop_early, guess), gaps=gaps, notes=notes)
 
 
 def can_eliminate(problem: Problem) -> bool:
@@ -110,8 +114,9 @@ def can_eliminate(problem: Problem) -> bool:
 def has_cheap_hessian(problem: Problem) -> bool:
     """Whether a pass for the Hessian costs little more than one for the gradient alone."""
     X = as_coded(problem.glimpse.X)
-    # Coded terms are cheap here and dear in a subsample, whose variance needs them spelt out.
-    most = NARROW if isinstance(problem.rows, ArrayRows) else NARROW_IN_A_FILE
+    most = NARROW_IF_CODED if X.layout.terms else NARROW
+    if not isinstance(problem.rows, ArrayRows):
+        most = NARROW_IN_A_FILE
     return X.numbers.shape[1] + problem.intercept <= max(most, X.shape[1] / 2)
 
 
@@ -137,15 +142,20 @@ def _uniform_start(problem: Problem) -> Start:
 
 
 @np.errstate(over="ignore", invalid="ignore")  # a step that overflows is not taken
-def _solve(problem: Problem, model: Regression, start: Start, stop_early: bool) -> FullEstimate:
+def _solve(
+    problem: Problem,
+    model: Regression,
+    start: Start,
+    stop_early: bool,
+    guess: np.ndarray | None = None,
+) -> FullEstimate:
     sample = model.on(start.batch, start.weights)
     if isinstance(model.loss, Quantile):
         return _estimate(problem, model, _exact_quantile(problem, model, sample))
     is_part = len(start.batch) < problem.N
     pilot, has_minimum = _pilot(model, sample) if is_part and model.short is None else (None, False)
-    guess = None if pilot is None else pilot.beta
-    if pilot and has_minimum:
-        guess = _warmed_up(problem, model, sample, pilot)
+    if pilot and guess is None:
+        guess = _warmed_up(problem, model, sample, pilot) if has_minimum else pilot.beta
     meat_from = 0 if stop_early and has_minimum else 1
     objective = _on_all_rows(problem, model, model.start(sample), meat_from)
     shortcut = partial(_last_step, model, sample) if stop_early else None
@@ -189,19 +199,13 @@ def _warmed_up(
     problem: Problem, model: Regression, sample: WeightedLoss, pilot: Solution
 ) -> np.ndarray:
     """Improve the sample's fit by passes for the gradient alone, where those save dearer ones."""
-    if has_cheap_hessian(problem):
-        if isinstance(problem.rows, ArrayRows):  # a file takes as long to read for any pass
-            with suppress(FitError):
-                anchor = anchor_at(problem, pilot.beta, model)
-                return corrected(model, sample, anchor, pilot.beta).beta
-        return pilot.beta
-    best, beta, last_decrement = pilot.beta, pilot.beta, np.inf
-    for _ in range(WARM_UP_PASSES):
-        gradient = anchor_at(problem, beta, model).gradient + model.ridge @ beta
-        step = -pilot.factor.solve(gradient)
-        if not (decrement := -gradient @ step) < last_decrement / 10:
-            return best
-        best, beta, last_decrement = beta, beta + step, decrement
+    passes = min(1 + model.n_terms // NARROW_IF_CODED, WARM_UP_PASSES)
+    if has_cheap_hessian(problem):  # a file takes as long to read for any pass
+        passes = int(isinstance(problem.rows, ArrayRows))
+    beta = pilot.beta
+    with suppress(FitError):  # the sample may be too unlike the table to help
+        for _ in range(passes):
+            beta = corrected(model, sample, anchor_at(problem, beta, model), beta).beta
     return beta
 
 

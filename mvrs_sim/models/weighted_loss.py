@@ -62,6 +62,11 @@ class WeightedLoss:
     def residuals_at(self, eta: np.ndarray) -> np.ndarray:
         return self._with_prior(self.loss.gradient(eta, self.y)).reshape(-1, len(self.y))
 
+    def curvature(self, beta: np.ndarray) -> np.ndarray:
+        """∂²l/∂η² for each row, with no sampling weight."""
+        eta = self.eta(beta)
+        return self._with_prior(self.loss.hessian(eta, self.y) * np.ones_like(eta))
+
     def row_gradients(self, residuals: np.ndarray) -> np.ndarray:
         """Each row's weighted gradient in β, (rows, P)."""
         return self.Z.scaled(self._weighted(residuals))
