@@ -55,7 +55,7 @@ def _gram(block: WeightedLoss) -> tuple[Any]:
 
 def _holds_on_all_rows(problem: Problem, model: Regression, found: Found) -> bool:
     """Random blends of the directions change no η only if none of the directions does."""
-    if found.basis is None or len(found.basis.replaced):
+    if found.basis and len(found.basis.replaced):
         return False
     sizes = found.lengths @ abs(found.directions)
     blend = np.random.default_rng(0).uniform(1, 2, len(sizes))
@@ -77,7 +77,7 @@ def _search(model: Regression, gram_of: Callable[[Regression], Any]) -> Found:
         raise InputError(NOT_FINITE)
     lengths = np.sqrt(squares + np.append([0] * model.intercept, model.centre) ** 2 * squares[0])
     if cholesky(gram, SUSPECT):
-        return Found(None, None, lengths)
+        return Found(None, sparse.csc_array((len(lengths), 0)), lengths)
     empty, null, replaced = squares == 0, Combinations(), Combinations()
     for attempt in range(1, MAX_PASSES + 1):
         basis = _basis(empty, null, replaced)
@@ -118,7 +118,7 @@ def _explained(gram: Any, least: np.ndarray, dropped: np.ndarray) -> list[tuple[
             combination = np.eye(1, len(S), i)[0]
             if used.any():
                 combination[used] = -solve_triangular(L[used][:, used].T, L[i, used])
-            found.append((j, K @ combination, column[0]))
+            found.append((int(j), K @ combination, column[0]))
     return found
 
 

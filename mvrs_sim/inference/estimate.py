@@ -120,7 +120,7 @@ class SubsampleEstimate(MEstimate):
         return self._worst(missed + REACH * sampling)
 
     def _worst(self, errors: np.ndarray) -> Shakiest:
-        return Shakiest(self.model.names[errors.argmax()], errors.max())
+        return Shakiest(self.model.names[int(errors.argmax())], errors.max())
 
     @cached_property
     def _se_errors(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from mvrs_sim.errors import FitError
+from mvrs_sim.inference.aliasing import SUSPECT
 from mvrs_sim.inference.estimate import MEstimate
 from mvrs_sim.inference.refine import corrected
 from mvrs_sim.inference.screening import Gaps, Start, screen
@@ -16,7 +17,7 @@ from mvrs_sim.inference.variance import FactoredCovariance, about_mean, sandwich
 from mvrs_sim.models import Loss
 from mvrs_sim.models.coded import as_coded
 from mvrs_sim.models.linalg import Cholesky, cholesky
-from mvrs_sim.models.losses import Quantile
+from mvrs_sim.models.losses import Linear, Quantile
 from mvrs_sim.models.newton import Objective, Solution, minimise, objective_on
 from mvrs_sim.models.passes import add_up
 from mvrs_sim.models.problem import Problem
@@ -101,6 +102,10 @@ def screened_fit(
     if can_eliminate(problem):
         layout = as_coded(problem.glimpse.X).layout
         model = replace(model, short=layout.short_columns(problem.intercept))
+    is_quadratic = type(model.loss) is Linear and not model.penalty
+    in_memory = isinstance(problem.rows, ArrayRows)
+    if is_quadratic and in_memory and (solution := _least_squares(problem, model)):
+        return _estimate(problem, model, solution)
     model, start, gaps, notes = screen(problem, model, _uniform_start(problem))
     guess = guess if model.basis is None else None
     return replace(_solve(problem, model, start, stop_early, guess), gaps=gaps, notes=notes)
@@ -160,6 +165,22 @@ def _solve(
     objective = _on_all_rows(problem, model, model.start(sample), meat_from)
     shortcut = partial(_last_step, model, sample) if stop_early else None
     return _estimate(problem, model, minimise(objective, guess, has_minimum, shortcut))
+
+
+def _least_squares(problem: Problem, model: Regression) -> Solution | None:
+    """One Newton step is exact, so no sample is needed. None if some column may be aliased."""
+    beta = model.start(model.on(problem.glimpse))
+    at = Sums(*add_up(problem, lambda block: block.sums(beta), model))
+    if not (np.isfinite(at.value) and (factor := cholesky(at.hessian, SUSPECT))):
+        return None
+    fitted = beta - factor.solve(at.gradient)
+
+    def gradient_and_meat(block: WeightedLoss) -> tuple[np.ndarray, Any]:
+        residuals = block.residuals(fitted)
+        return block.gradient(residuals), block.meat(residuals)
+
+    gradient, meat = add_up(problem, gradient_and_meat, model)
+    return Solution(fitted - factor.solve(gradient), at.hessian, factor, meat)  # mends rounding
 
 
 def _exact_quantile(problem: Problem, model: Regression, sample: WeightedLoss) -> Solution:

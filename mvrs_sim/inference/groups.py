@@ -45,7 +45,7 @@ class Groups:
 
     @cached_property
     def is_aside(self) -> np.ndarray:
-        return self.rounds.any(axis=0)
+        return self.rounds.sum(axis=0) > 0
 
     def label(self, group: int, columns: list[str]) -> str:
         flag, is_zero = divmod(group - len(self.layout.columns), 2)

@@ -82,8 +82,8 @@ def screen(problem: Problem, model: Regression, start: Start) -> Screened:
         reduced = replace(model, kept=groups.kept)
     is_part = len(start.batch) < problem.N and model.short is None
     basis, directions, _ = find_basis(problem, reduced, start.batch if is_part else None)
-    if basis is None:
-        return Screened(model if model.penalty else reduced, start)
+    if basis is None:  # so no group has a coefficient that its rows alone determine
+        return Screened(model, start)
     gaps = Gaps(_in_theta(model, directions), basis.dropped, groups if n_aside else None)
     if model.penalty:
         return _left_to_the_ridge(problem, model, start, gaps)

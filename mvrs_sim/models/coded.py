@@ -202,7 +202,7 @@ def read_only(array: np.ndarray, dtype: type) -> np.ndarray:
     return array
 
 
-def rows_of(array: Any, rows: slice | np.ndarray) -> Any:
+def rows_of(array: Any, rows: Any) -> Any:
     # `take` is twice as fast as indexing, but would first copy an array that is not C-contiguous.
     by_number = not isinstance(rows, slice) and rows.dtype != bool
     if by_number and isinstance(array, np.ndarray) and array.flags.c_contiguous:
@@ -215,4 +215,5 @@ def stacked(parts: Sequence[Any]) -> Any:
     if not isinstance(parts[0], CodedMatrix):
         return np.concatenate(parts)
     names = parts[0]._arrays()
-    return replace(parts[0], **{n: np.concatenate([vars(p)[n] for p in parts]) for n in names})
+    arrays: dict[str, Any] = {n: np.concatenate([vars(p)[n] for p in parts]) for n in names}
+    return replace(parts[0], **arrays)

@@ -49,7 +49,7 @@ class Regression:
     def uncentre(self) -> Any:
         """A P × P matrix, which is sparse if a term is eliminated."""
         p = self.n_terms
-        block = np.eye(p) if self.short is None else sparse.eye_array(p, format="lil")
+        block: Any = np.eye(p) if self.short is None else sparse.eye_array(p, format="lil")
         if self.intercept:
             block[0, 1:] = -self.centre
         if self.short is not None:

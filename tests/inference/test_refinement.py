@@ -92,6 +92,21 @@ def test_the_default_on_a_wide_table(table):
     assert distance(fit, mvrs_sim.fit(X, y, sampler="full")) < 0.2
 
 
+def test_the_default_spends_no_pass_on_a_subsample_with_heavy_tails(table):
+    X, _ = table(N=80_000, d=20)
+    fit = mvrs_sim.fit(X, np.random.default_rng(0).lognormal(0, 2, len(X)), "linear", seed=0)
+    assert (fit.sampler, fit.passes) == ("full", 2)
+
+
+def test_standard_errors_far_from_the_exact_ones_are_noted(table):
+    X, y = table("softmax", N=20_000)
+    full = mvrs_sim.fit(X, y, "softmax", sampler="full")
+    fits = [mvrs_sim.fit(X, y, "softmax", n=400, seed=seed) for seed in range(20)]
+    far = [fit for fit in fits if np.abs(fit.bse / full.bse - 1).max() > 0.1]
+    assert far
+    assert all("may be off" in " ".join(fit.notes) for fit in far)
+
+
 def rare_level(X, y):
     X[:, 1] = np.arange(len(y)) % 5000 == 0
     return X, y
