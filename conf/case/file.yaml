@@ -4,6 +4,8 @@ file:
   path: null
   formula: null
   model: logistic
+  # Keep categories as codes, which is quicker and smaller than a column for each level.
+  coded: true
   # How to read the file. Each is detected unless it is set.
   delimiter: null
   decimal: null

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,7 @@ class Dataset:
     X, and `theta` holds the true coefficients, intercept first, where they are known.
     """
 
-    X: np.ndarray
+    X: Any  # an array; or, from `case=file`, a coded matrix that `np.asarray` expands
     y: np.ndarray
     columns: Sequence[str] | None = None
     theta: np.ndarray | None = None

@@ -22,9 +22,13 @@ def load_dataset(
     formula: str,
     model: str | Loss,
     tell: Callable[[str], object] = LOG.info,
+    coded: bool = False,
     **read_options: Any,
 ) -> Dataset:
-    """Load a file's design into memory for a study. `tell` hears how the file was read."""
+    """Load a file's design into memory for a study. `tell` hears how the file was read.
+
+    With `coded`, categories stay codes. Otherwise X is an array with a column for each level.
+    """
     loss = get_loss(model)
     with open_source(path, ReadOptions(**read_options), formula) as source:
         rows, notes = apply_formula(source, formula, loss)
@@ -38,7 +42,7 @@ def load_dataset(
     elif encoder.classes:
         tell(f"Classes are numbered from 0, the reference: {listed(encoder.classes)}.")
     return Dataset(
-        np.asfortranarray(data.X),
+        data.X if coded else np.asfortranarray(data.X),
         data.y,
         encoder.columns,
         offset=data.offset,

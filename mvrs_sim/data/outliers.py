@@ -29,7 +29,7 @@ def with_outliers(data: Dataset, shares: Iterable[float]) -> Iterator[Dataset]:
     # Rounded first, as 0.07 * 100 is a little above 7 in floating point.
     counts = [math.ceil(round(share * N, 6)) for share in shares]
     if any(counts):
-        ranked = _highest(leverage(data.X, data.intercept), max(counts))
+        ranked = _highest(leverage(np.asarray(data.X), data.intercept), max(counts))
     for count in counts:
         if count == 0:
             yield data

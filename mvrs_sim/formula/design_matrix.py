@@ -24,7 +24,7 @@ from mvrs_sim.formula.levels import Labels, Levels, level_codes, ordered_levels
 from mvrs_sim.formula.parse import Formula
 from mvrs_sim.formula.scan import Shape
 from mvrs_sim.io.source import MAX_COEFFICIENTS, MAX_LEVELS
-from mvrs_sim.models.coded import CodedMatrix, Layout, Matrix, Term
+from mvrs_sim.models.coded import MANY_LEVELS, CodedMatrix, Layout, Matrix, Term
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,19 @@ class DesignMatrix:
             else:
                 numbers.append(start + others)
             start += stride
+        for block in self._contrasted:
+            labels = _joined([_level_names(piece) for piece in block])
+            terms.append(Term(labels, np.full(len(labels), -1)))
         return Layout(np.concatenate(numbers), terms)
+
+    @property
+    def _contrasted(self) -> list[Block]:
+        """Categories that became numbers. A term with no columns lets their levels be set aside."""
+        return [
+            block
+            for block in self.blocks
+            if _split(block)[1] and 0 < math.prod(len(p.levels or ()) for p in block) < MANY_LEVELS
+        ]
 
     @property
     def row_width(self) -> int:
@@ -120,6 +132,9 @@ class DesignMatrix:
                     X.write(next(terms), cells, column)
                 else:
                     next(numbers)[:] = column
+        if isinstance(X, CodedMatrix):
+            for term, block in zip(terms, self._contrasted, strict=True):
+                X.write(term, _cells(block, values))
 
 
 def _split(block: Block) -> tuple[Block, Block]:

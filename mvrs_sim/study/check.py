@@ -60,7 +60,7 @@ def check_sampler(
         data = dataset(cells[0].scenario)
         problem = cells[0].scenario.case.problem(data)
         _check_seed(cells[0], problem)
-        groups = _groups(data.X, data.y, problem)
+        groups = _groups(np.asarray(data.X), data.y, problem)
         members = np.column_stack(list(groups.values()))
         subsamples = (_draw(cells[0], problem, i, i) for i in range(draws))
         totals = np.array([x.weights @ members[x.indices] for x in subsamples])

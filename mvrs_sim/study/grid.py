@@ -210,7 +210,7 @@ def _inspect(case: Case) -> DataFacts:
     key, rows = fingerprint(data), None if case.simulated else len(data.y)
     if rows is not None:
         last_read[key] = data
-    return DataFacts(key, rows, data.X[0].nbytes, coefficients, data.theta is not None)
+    return DataFacts(key, rows, data.X[:1].nbytes, coefficients, data.theta is not None)
 
 
 def _probe(case: Case) -> Dataset:

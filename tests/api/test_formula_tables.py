@@ -96,6 +96,21 @@ def test_what_cannot_be_estimated_is_named_and_predicted(frame):
     np.testing.assert_allclose(predicted, means.mask(empty), atol=1e-6)
 
 
+@pytest.mark.parametrize("town", ["Besançon", "St Ives"])
+def test_a_level_is_set_aside_under_any_contrasts(town, frame):
+    frame.loc[frame.town == town, "y"] = 0
+    fit, expected = (
+        fit_formula(f"y ~ x + C(town, contr.{c})", frame) for c in ("sum", "treatment")
+    )
+    np.testing.assert_allclose(fit.predict(frame), expected.predict(frame), atol=1e-6)
+    assert (fit.predict(frame)[frame.town == town] == 0).all()
+
+
+def test_slopes_by_level_with_nothing_else(frame):
+    expected = smf.logit("y ~ 0 + town:x", frame).fit(disp=0, cov_type="HC0")
+    assert_same_fit(fit_formula("y ~ 0 + town:x", frame), expected)
+
+
 def test_a_long_category_gives_the_within_estimator():
     rng, N = np.random.default_rng(0), 30_000
     frame = pd.DataFrame({"unit": rng.integers(5000, size=N), "x": rng.normal(size=N)})

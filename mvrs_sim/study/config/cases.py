@@ -106,7 +106,7 @@ def fingerprint(data: Dataset) -> str:
     """A key for the content of a table."""
     arrays = [
         None if a is None else (a.shape, a.dtype.str, a.flags.c_contiguous, _digest_array(a))
-        for a in (data.X, data.y, data.theta, data.offset)
+        for a in (*_parts(data.X).values(), data.y, data.theta, data.offset)
     ]
     return digest(arrays, data.columns, data.intercept)
 
@@ -114,6 +114,13 @@ def fingerprint(data: Dataset) -> str:
 def take_rows(data: Dataset, rows: np.ndarray) -> Dataset:
     offset = None if data.offset is None else _frozen(data.offset[rows])
     return replace(data, X=_frozen(data.X[rows]), y=_frozen(data.y[rows]), offset=offset)
+
+
+def _parts(X: Any) -> dict[str, np.ndarray]:
+    """The arrays in which a dense or a coded matrix is held."""
+    if isinstance(X, np.ndarray):
+        return {"X": X}
+    return {name: part for name, part in vars(X).items() if isinstance(part, np.ndarray)}
 
 
 def _digest_array(array: np.ndarray) -> str:
@@ -140,8 +147,10 @@ def _checked(data: object, loss: Loss) -> Dataset:
     return Dataset(_frozen(X), _frozen(y), columns, theta, offset, bool(data.intercept))
 
 
-def _frozen(array: np.ndarray) -> np.ndarray:
+def _frozen(array: Any) -> Any:
     """A read-only view, so that one sampler cannot change the data that the others see."""
+    if not isinstance(array, np.ndarray):
+        return replace(array, **{name: _frozen(part) for name, part in _parts(array).items()})
     view = array.view()
     view.flags.writeable = False
     return view
