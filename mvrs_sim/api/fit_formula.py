@@ -59,7 +59,21 @@ class FormulaFit(Fit):
     def predict(self, data: Any, offset: Any = None, **read_options: Any) -> Any:  # type: ignore[override]
         """As `Fit.predict`, for a frame or a file. A row with a missing or infinite value gets NaN.
 
-        Give `offset` only if the fit was given its own as an array.
+        Parameters
+        ----------
+        data : a table or a path, with the columns on the right of the formula.
+        offset : an array. Give it only if the fit was given its own as an array.
+        read_options : for a text file, as in `fit_formula`.
+
+        Returns
+        -------
+        Series : one value for each row; for softmax, a DataFrame with a column for each class.
+
+        Examples
+        --------
+        >>> fit = fit_formula("y ~ x", {"x": [0, 1, 2, 3], "y": [1, 2, 6, 7]}, "linear")
+        >>> fit.predict({"x": [1.5, None]}).round(2).tolist()
+        [4.0, nan]
         """
         if self._offset_was_array != (offset is not None):
             raise InputError(

@@ -23,7 +23,7 @@ def default_fit(context: MethodContext, n: int, k: int, rng: np.random.Generator
     problem = context.problem
     assert isinstance(problem.rows, ArrayRows)
     fitted = fit(
-        problem.rows.data.X,  # type: ignore[arg-type]
+        problem.rows.data.X,
         context.y,
         problem.loss,
         seed=int(rng.integers(2**63)),
