@@ -284,13 +284,15 @@ def _last_step(
         return np.sqrt(sandwich(factor.solve(model.uncentre.T).T, meat).diagonal())
 
     se = standard_errors(factor, at.meat)
-    drift = standard_errors(moved, at.meat + after.meat - before.meat) - se
-    # The sample can vouch for a long step only in directions in which it resembles the table.
-    unlike = standard_errors(sampled, before.meat) - se
-    if (
-        (np.abs(drift) <= SE_DRIFT * se).all()
-        and (np.abs(model.uncentre @ move) <= LAST_MOVE * se).all()
-        and (np.abs(model.uncentre @ step * unlike) <= se**2).all()
-    ):
+
+    def worst(changes: np.ndarray) -> float:
+        return np.abs(changes / np.where(se > 0, se, np.inf)).max()
+
+    drift = worst(standard_errors(moved, at.meat + after.meat - before.meat) - se)
+    # Where tails are heavy, the sample lacks the rows that would move a standard error. Its own
+    # standard errors are then unlike the table's, and it can vouch only for a short step.
+    unlike = worst(standard_errors(sampled, before.meat) - se)
+    unseen_drift = worst(model.uncentre @ step) * unlike**2
+    if drift <= SE_DRIFT and unseen_drift <= SE_DRIFT and worst(model.uncentre @ move) <= LAST_MOVE:
         return Solution(beta + step + move, at.hessian, factor, at.meat)
     return None

@@ -19,7 +19,7 @@ class CentredRows:
 
     def __init__(self, X: np.ndarray, centre: np.ndarray, intercept: bool):
         self.X, self.lead, self.p = read_only(X, float), int(intercept), len(centre) + intercept
-        self.shift = np.zeros(_whole(self.p, dense.LANES))
+        self.shift = np.zeros(_whole(max(self.p, 1), dense.LANES))  # a coded X may have no numbers
         self.shift[0] = 1
         self.shift[self.lead : self.p] = -centre
 

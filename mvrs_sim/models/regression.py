@@ -49,11 +49,12 @@ class Regression:
     def uncentre(self) -> Any:
         """A P × P matrix, which is sparse if a term is eliminated."""
         p = self.n_terms
-        block: Any = np.eye(p) if self.short is None else sparse.eye_array(p, format="lil")
-        if self.intercept:
-            block[0, 1:] = -self.centre
-        if self.short is not None:
-            block = block.tocsr()
+        first = np.append(1, -self.centre)[None] if self.intercept else np.zeros((0, p))
+        if self.short is None:
+            block = np.vstack([first, np.eye(p)[len(first) :]])
+        else:
+            rest = sparse.eye_array(p, format="csr")[len(first) :]
+            block = sparse.vstack([sparse.csr_array(first), rest], format="csr")
         return self.for_each_predictor(block if self.basis is None else block @ self.basis.matrix)
 
     @cached_property

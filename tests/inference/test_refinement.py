@@ -101,7 +101,7 @@ def test_the_default_spends_no_pass_on_a_subsample_with_heavy_tails(table):
 def test_standard_errors_far_from_the_exact_ones_are_noted(table):
     X, y = table("softmax", N=20_000)
     full = mvrs_sim.fit(X, y, "softmax", sampler="full")
-    fits = [mvrs_sim.fit(X, y, "softmax", n=400, seed=seed) for seed in range(20)]
+    fits = [mvrs_sim.fit(X, y, "softmax", n=400, n0=200, seed=seed) for seed in range(20)]
     far = [fit for fit in fits if np.abs(fit.bse / full.bse - 1).max() > 0.1]
     assert far
     assert all("may be off" in " ".join(fit.notes) for fit in far)
