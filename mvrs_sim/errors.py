@@ -11,11 +11,29 @@ class MvrsError(Exception):
 
 
 class InputError(MvrsError, ValueError):
-    """The data or a setting cannot be used."""
+    """The data or a setting cannot be used.
+
+    Examples
+    --------
+    >>> import mvrs_sim
+    >>> mvrs_sim.fit([[1], [2], [3]], [0, 1, -1], "poisson")
+    Traceback (most recent call last):
+    mvrs_sim.errors.InputError: y is -1 in row 2, but poisson needs at least 0
+    """
 
 
 class FitError(MvrsError, ValueError):
-    """The loss has no unique minimum on these rows, or the solver did not reach it."""
+    """The loss has no unique minimum on these rows, or the solver did not reach it.
+
+    Examples
+    --------
+    >>> import mvrs_sim
+    >>> try:
+    ...     mvrs_sim.fit([[1], [2], [3], [4]], [0, 0, 1, 1], "logistic")
+    ... except FitError as error:
+    ...     print(type(error).__name__)
+    SeparationError
+    """
 
 
 class SingularError(FitError):

@@ -92,11 +92,17 @@ class _SubsampleEstimator(BaseEstimator):
 
 
 class SubsampleRegressor(RegressorMixin, _SubsampleEstimator):
-    """Linear, Poisson or gamma regression, or a `Loss` of your own, from a subsample.
+    """Linear, Poisson, gamma, Tweedie or quantile regression, as a scikit-learn estimator.
 
-    `ridge` is λ as in `fit`, by default 1/N, or 1/Σ weights. `options` holds further arguments of
-    `fit`, such as {"sampler": "mvrs_o", "n": 2000}. After fitting, `result_` has
-    the standard errors.
+    After fitting, `result_` is the `Fit`, which has the standard errors and notes.
+
+    Parameters
+    ----------
+    model : a name, as in `fit`, or a `Loss`.
+    ridge : λ, as in `fit`. By default it is 1/N, or 1/Σ weights.
+    fit_intercept : whether to fit one.
+    options : further arguments of `fit`, such as {"sampler": "mvrs_o", "n": 2000}.
+    random_state : repeats the result.
 
     Examples
     --------
@@ -138,7 +144,11 @@ class SubsampleRegressor(RegressorMixin, _SubsampleEstimator):
 class SubsampleClassifier(ClassifierMixin, _SubsampleEstimator):
     """Logistic regression (softmax for more than two classes) or a binary SVM, from a subsample.
 
-    The arguments are those of `SubsampleRegressor`. For "svm", `ridge` is 0.1 by default.
+    Parameters
+    ----------
+    model : "logistic", "softmax", "probit" or "svm".
+    ridge : λ, as in `fit`. By default it is 0.1 for "svm", and otherwise 1/N, or 1/Σ weights.
+    fit_intercept, options, random_state : as for `SubsampleRegressor`.
 
     Examples
     --------

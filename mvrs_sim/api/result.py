@@ -120,13 +120,33 @@ class Fit:
         return np.ones(self.n_rows) if self._sample is None else self._sample[1].copy()
 
     def cov_params(self, target: str = "population") -> Any:
-        """The covariance about the true θ ("population") or about the full-data fit ("full")."""
+        """The covariance of the coefficients.
+
+        Parameters
+        ----------
+        target : "population" for errors about the true θ, or "full" for errors about the fit of
+            all rows, which come from subsampling alone.
+
+        Returns
+        -------
+        A P × P matrix, in the order of `names`.
+        """
         covariance = np.array(self._covariance(target))
         covariance[self._undetermined] = covariance[:, self._undetermined] = np.nan
         return self._label(covariance, self.names, self.names)
 
     def conf_int(self, alpha: float = 0.05, target: str = "population") -> Any:
-        """Lower and upper limits of 1 − alpha normal intervals, one row for each coefficient."""
+        """Normal confidence intervals.
+
+        Parameters
+        ----------
+        alpha : 1 less their level.
+        target : as in `cov_params`.
+
+        Returns
+        -------
+        The lower and upper limit, in one row for each coefficient.
+        """
         return self._label(self._limits(alpha, target), self.names, ["lower", "upper"])
 
     def predict(self, X: ArrayLike, offset: ArrayLike | None = None) -> np.ndarray:
@@ -134,6 +154,15 @@ class Fit:
 
         A row in a level that was set aside gets its limit. One that the fit does not determine,
         such as a row in an empty cell, gets NaN and a warning.
+
+        Parameters
+        ----------
+        X : new rows, with the columns that were fitted.
+        offset : one for each row, if the fit had an offset.
+
+        Returns
+        -------
+        One prediction for each row.
         """
         arrays.check_aligned(X=X, offset=offset)
         matrix, columns = arrays.as_matrix(X)
@@ -165,7 +194,16 @@ class Fit:
         return predicted
 
     def summary(self, alpha: float = 0.05, target: str = "population") -> str:
-        """The coefficient table, with what was done to get it."""
+        """The coefficient table, with what was done to get it.
+
+        Parameters
+        ----------
+        alpha, target : as in `conf_int`.
+
+        Returns
+        -------
+        Text, which ends with the notes.
+        """
         columns = (
             self._estimates,
             self._se(target),

@@ -11,8 +11,22 @@ import numpy as np
 class Dataset:
     """A table in memory.
 
-    X is (N, d) with no column of ones. Classes in y are coded 0, 1, ... `columns` names those of
-    X, and `theta` holds the true coefficients, intercept first, where they are known.
+    Parameters
+    ----------
+    X : (N, d), with no column of ones.
+    y : (N,), with classes coded 0, 1, ...
+    columns : the names of the columns of X.
+    theta : the true coefficients, intercept first, where they are known.
+    offset : (N,), added to the linear predictor.
+    intercept : whether the model has one.
+
+    Examples
+    --------
+    >>> def line(N, rng):
+    ...     X = rng.standard_normal((N, 1))
+    ...     return Dataset(X, 1 + 2 * X[:, 0] + rng.standard_normal(N), theta=np.array([1, 2]))
+    >>> line(100, np.random.default_rng(0)).X.shape
+    (100, 1)
     """
 
     X: Any  # an array; or, from `case=file`, a coded matrix that `np.asarray` expands

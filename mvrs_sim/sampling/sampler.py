@@ -23,10 +23,21 @@ PROBABILITIES = ("uniform", *PROBABILITY_RULES, "supplied")
 class Sampler:
     """One way to draw a subsample.
 
-    probabilities: "uniform"; "optimal", ∝ ‖H⁻¹l̇‖; "l_optimal", ∝ ‖l̇‖; "leverage"; "balanced";
+    Parameters
+    ----------
+    probabilities : "uniform"; "optimal", ∝ ‖H⁻¹l̇‖; "l_optimal", ∝ ‖l̇‖; "leverage"; "balanced";
         "supplied"; or a function from a context to N masses.
-    strata: "none"; "count", k of equal count (MVRS); "probability", n of equal probability (OMVRS).
-    draw: "replacement" or "poisson".
+    strata : "none"; "count", k of equal count (MVRS); or "probability", n of equal probability
+        (OMVRS).
+    draw : "replacement" or "poisson".
+
+    Examples
+    --------
+    >>> import mvrs_sim
+    >>> X, y = np.split(np.random.default_rng(0).normal(size=(5000, 3)), [2], axis=1)
+    >>> mine = Sampler("leverage", "count")
+    >>> len(mvrs_sim.fit(X, y[:, 0], "linear", sampler=mine, n=200, refine=0).indices)
+    200
     """
 
     probabilities: Probabilities = "uniform"

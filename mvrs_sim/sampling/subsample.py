@@ -20,12 +20,26 @@ class Anchor(NamedTuple):
 
 @dataclass(frozen=True)
 class Subsample:
-    """Rows by index, repeats allowed, with weights such that E Σ w f = Σ f over all N rows.
+    """The rows that a sampler chose, and their weights.
 
-    `strata` labels the groups that were drawn independently; where a stratum has one row, next
-    labels should mean similar rows. `random=False` marks a selection, such as IBOSS, whose
-    weights are not unbiased and which is valid only if the model is true. `inclusion` has each
-    row's chance of being in a sample without repeats, whose variance is smaller.
+    Parameters
+    ----------
+    indices : row numbers, which may repeat.
+    weights : how many rows of the table each stands for, so that E Σ w f = Σ f over all N rows.
+    strata : labels of the groups that were drawn independently. Where a stratum has one row,
+        neighbouring labels should mean similar rows.
+    random : False marks a selection, such as IBOSS, whose weights are not unbiased and which is
+        valid only if the model is true.
+    inclusion : each row's chance of being in a sample without repeats, whose variance is smaller.
+
+    Examples
+    --------
+    >>> import mvrs_sim
+    >>> def uniform(context, n, k, rng):
+    ...     return Subsample(rng.integers(context.N, size=n), np.full(n, context.N / n))
+    >>> x = np.arange(1000.0)
+    >>> mvrs_sim.fit(x[:, None], 1 + 2 * x, "linear", sampler=uniform, n=50, refine=0).params
+    array([1., 2.])
     """
 
     indices: np.ndarray

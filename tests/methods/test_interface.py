@@ -1,4 +1,3 @@
-import doctest
 import gc
 import weakref
 
@@ -9,7 +8,6 @@ import statsmodels.api as sm
 import mvrs_sim
 from mvrs_sim.api.samplers import SAMPLERS
 from mvrs_sim.errors import FitError, InputError
-from mvrs_sim.methods import interface
 from mvrs_sim.methods.interface import Estimate, FullFit, MethodContext, run_method
 from mvrs_sim.models.problem import Problem
 
@@ -29,10 +27,6 @@ def context(table):
 def run(context, method, refine=0):
     method = SAMPLERS[method] if isinstance(method, str) else method
     return run_method(context, method, 400, 5, refine, np.random.default_rng(2))
-
-
-def test_examples():
-    assert doctest.testmod(interface).failed == 0
 
 
 @pytest.mark.filterwarnings("ignore:cov_type not fully supported")
