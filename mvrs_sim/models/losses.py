@@ -231,9 +231,10 @@ class Quantile(Loss):
     Examples
     --------
     >>> import mvrs_sim
-    >>> X, y = [[0]] * 3 + [[1]] * 3, [1, 2, 90, 4, 5, 600]
-    >>> mvrs_sim.fit(X, y, mvrs_sim.Quantile(0.5)).predict([[0], [1]]).round()
-    array([2., 5.])
+    >>> x = np.arange(2002) % 2
+    >>> y = (1 + x) * (np.arange(2002) // 2) / 100  # from 0 to 10, or to 20 where x is 1
+    >>> mvrs_sim.fit(x[:, None], y, mvrs_sim.Quantile(0.9)).predict([[0], [1]]).round(1)
+    array([ 9., 18.])
     """
 
     tau: float = 0.5
