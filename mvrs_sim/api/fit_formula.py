@@ -218,7 +218,8 @@ def _one_weight(options: dict[str, Any]) -> tuple[str, Any]:
 
 
 def _sample_seed(options: Mapping[str, Any]) -> int:
-    return int(random_streams(options.get("seed"))[0].integers(1 << 62))
+    """The sample only starts the solver, so with no seed it is the same every time."""
+    return int(random_streams(options.get("seed") or 0)[0].integers(1 << 62))
 
 
 def _needs_whole_design(options: Mapping[str, Any]) -> bool:

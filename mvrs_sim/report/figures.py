@@ -274,9 +274,8 @@ def _mark_failures(axes: Axes, cells: pd.DataFrame) -> None:
 def _measure_axis(axes: Axes, side: str, cells: pd.DataFrame, y: str) -> None:
     """Label the axis on this side, "x" or "y", and make it logarithmic if the range is wide."""
     axis, values = axes.xaxis if side == "x" else axes.yaxis, cells[y]
-    has_control = cells["mse_cv"].notna()
-    note = "" if not has_control.any() else " (mse_cv)" if has_control.all() else " (mse_cv if any)"
-    axis.set_label_text(f"MSE{note}" if y == "mse" else y)
+    name = ("MSE" + " (sharpened)" * bool(cells["mse_cv"].notna().any())) if y == "mse" else y
+    axis.set_label_text(f"{name} ± {_BAR_ERRORS:g} errors")
     if 0 < 2 * values.min() < values.max():
         axes.set(**{f"{side}scale": "log"})
         low, high = axis.get_view_interval()

@@ -115,7 +115,12 @@ def gain_note(cells: pd.DataFrame) -> str:
         note = f"Gain is the fall in MSE: {', '.join(map(' against '.join, pairs.values))}."
     controlled = cells.loc[cells["mse_cv"].notna(), "cell"]
     mixed = compared["cell"].isin(controlled) != compared["baseline_cell"].isin(controlled)
-    return note + " It compares plain means unless both have mse_cv." * bool(mixed.any())
+    if mixed.any():
+        note += (
+            " Where only one of the two is sharpened, the gain compares their plain means, so it"
+            " can differ from the ratio of the MSEs shown."
+        )
+    return note
 
 
 def sizes_note(results: Results) -> str:
