@@ -51,7 +51,7 @@ def test_points_and_bars_are_the_summary(results):
     (axes,) = measure_figure(cells).axes
     line, _, (bars,) = axes.containers[0]
     np.testing.assert_array_equal(line.get_xydata(), cells[["n", "mse_cv"]])
-    assert axes.get_ylabel() == "MSE (mse_cv)"
+    assert axes.get_ylabel() == "MSE (sharpened) ± 2 errors"
     np.testing.assert_array_equal(axes.lines[-1].get_xydata(), cells[["n", "mse_asymptotic"]])
     heights = [top - bottom for (_, bottom), (_, top) in bars.get_segments()]
     np.testing.assert_allclose(heights, 4 * cells["mse_cv_mcse"])
