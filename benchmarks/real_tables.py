@@ -32,7 +32,7 @@ FAMILIES = {"linear": "normal", "logistic": "binomial", "poisson": "poisson"}
 
 @dataclass(frozen=True)
 class Table:
-    """The response is the column y."""
+    """The response is the column y. A `slow_peer` takes so long that it runs only if asked."""
 
     name: str
     frame: pd.DataFrame
@@ -40,13 +40,16 @@ class Table:
     numbers: list[str]
     categories: list[str]
     offset: str | None = None
+    slow_peer: str | None = None
 
 
 def flights(folder):
     frame = pd.read_csv(folder / "nycflights13_flights.csv.gz").dropna(subset="arr_delay")
     frame = frame.assign(y=frame.arr_delay, month=frame.month.astype("category"))
     numbers = ["dep_delay", "distance", "hour"]
-    return Table("flights, tailnum", frame, "linear", numbers, ["dest", "tailnum"])
+    return Table(
+        "flights, tailnum", frame, "linear", numbers, ["dest", "tailnum"], slow_peer="glum"
+    )
 
 
 def real_tables(folder):
@@ -75,12 +78,14 @@ def real_tables(folder):
         "Covertype, soil and wilderness", frame, "logistic", numbers, ["wilderness", "soil"]
     )
 
-    adult = pd.read_csv(folder / "adult.data.gz", header=None, skipinitialspace=True)
+    adult = pd.read_csv(
+        folder / "adult.data.gz", header=None, skipinitialspace=True, na_values="?"
+    ).dropna()
     adult = adult.add_prefix("x").assign(y=1 * (adult[14] == ">50K"))
     frame = adult.iloc[np.arange(1_000_000) % len(adult)].reset_index(drop=True)
     numbers = ["x0", "x2", "x10", "x11", "x12"]  # x4 is x3, education, again
     categories = ["x1", "x3", "x5", "x6", "x7", "x8", "x9", "x13"]
-    yield Table("Adult, repeated", frame, "logistic", numbers, categories)
+    yield Table("Adult, repeated", frame, "logistic", numbers, categories, slow_peer="pyfixest")
     yield by_aircraft
 
 
@@ -138,10 +143,10 @@ def race(contenders, table, rounds):
     return {name: np.median(times) for name, times in seconds.items() if times}, results
 
 
-def row(table, peers, rounds):
+def row(table, peers, rounds, with_slow):
     contenders = {"default": ours, "full": partial(ours, sampler="full"), **peers}
-    if "tailnum" in table.categories:  # glum would factor a matrix of order 4,143
-        contenders.pop("glum", None)
+    if not with_slow:
+        contenders.pop(table.slow_peer, None)
     seconds, results = race(contenders, table, rounds)
     params, bse = results["default"]
     ratio = distance = ""
@@ -176,6 +181,7 @@ def main():
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--store", choices=["category", "object"], help="convert categories first")
     parser.add_argument("--no-peers", action="store_true")
+    parser.add_argument("--slow", action="store_true", help="also the peers that take minutes")
     arguments = parser.parse_args()
     if not os.environ.get("MVRS_SIM_DATA"):
         parser.error("set MVRS_SIM_DATA to the folder of real tables")
@@ -199,7 +205,9 @@ def main():
     header += ["Faster peer ÷ default", "Largest gap to its slopes (SE)"]
     tables = (stored(table) for table in real_tables(folder) if arguments.only in table.name)
     with threadpool_limits(1):
-        print_table(header, (row(table, peers, arguments.rounds) for table in tables))
+        print_table(
+            header, (row(table, peers, arguments.rounds, arguments.slow) for table in tables)
+        )
     if arguments.only in "flights, tailnum":
         before, after = alone(peaks_of_long_category, folder)
         print(f"\nWith tailnum, the process peaks at {after:.0f} MB; {before:.0f} before the fit.")
