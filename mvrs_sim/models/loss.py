@@ -53,6 +53,10 @@ class Loss(ABC):
     def hessian(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
         """∂²l/∂η²."""
 
+    def _derivatives(self, eta: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The value, gradient and Hessian at once, for a loss in which they share most work."""
+        return self.value(eta, y), self.gradient(eta, y), self.hessian(eta, y)
+
     def predict(self, eta: np.ndarray) -> np.ndarray:
         """The prediction on the scale of y."""
         return eta

@@ -191,8 +191,8 @@ class Tweedie(_LogLink):
             raise InputError(
                 f"Tweedie's power must be from 1 to 2, where its loss is convex, not {power!r}"
             )
-        self.power = float(power)
-        self._nearest = Gamma() if power == 2 else Poisson()  # which takes the same values of y
+        self.power: float = float(power)
+        self._nearest: Loss = Gamma() if power == 2 else Poisson()  # it takes the same values of y
         self.domain, self.limits = self._nearest.domain, self._nearest.limits
 
     def __repr__(self) -> str:

@@ -103,15 +103,15 @@ class _Rounded(Loss):
     width: float
 
     def value(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return self.derivatives(eta, y)[0]
+        return self._derivatives(eta, y)[0]
 
     def gradient(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return self.derivatives(eta, y)[1]
+        return self._derivatives(eta, y)[1]
 
     def hessian(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return self.derivatives(eta, y)[2]
+        return self._derivatives(eta, y)[2]
 
-    def derivatives(self, eta: np.ndarray, y: np.ndarray) -> tuple:
+    def _derivatives(self, eta: np.ndarray, y: np.ndarray) -> tuple:
         r, tilt = y - eta, self.tau - 0.5
         length = np.sqrt(r * r + self.width**2)
         half = 0.5 / length

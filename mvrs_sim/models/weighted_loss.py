@@ -77,12 +77,13 @@ class WeightedLoss:
 
     def sums(self, beta: np.ndarray, with_meat: bool = False) -> Sums:
         eta = self.eta(beta)
-        gradient = self.loss.gradient(eta, self.y).reshape(-1, len(self.y))
+        value, gradient, hessian = self.loss._derivatives(eta, self.y)
+        gradient = gradient.reshape(-1, len(self.y))
         residuals = self._with_prior(gradient)
         return Sums(
-            float(self._weighted(self._with_prior(self.loss.value(eta, self.y))).sum()),
+            float(self._weighted(self._with_prior(value)).sum()),
             self.gradient(residuals),
-            self.gram(self.loss.hessian(eta, self.y)),
+            self.gram(hessian),
             float(np.vdot(self._weighted(residuals), gradient)),
             self.meat(residuals, eta) if with_meat else 0.0,
         )

@@ -110,6 +110,7 @@ class Ratio:
     def mcse(self) -> float:
         return self.value * self.relative_error
 
+    @np.errstate(over="ignore")  # a very few replications give an unbounded interval
     def interval(self, alpha: float = ALPHA) -> tuple[float, float]:
         if not self.value:
             return math.nan, math.nan

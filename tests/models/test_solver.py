@@ -116,7 +116,7 @@ def test_derivatives_hold_for_proportions_and_in_the_tails(name):
     loss, eta = get_loss(name), np.linspace(-30, 30, 500)
     y = np.tile([0, 0.3, 1, 1, 0.5], 100)
     check_derivatives(loss, eta, y)
-    assert np.isfinite(loss.derivatives(eta, y)).all()
+    assert np.isfinite(loss._derivatives(eta, y)).all()
 
 
 @pytest.mark.parametrize(
