@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
+from types import ModuleType
 
 import numpy as np
-from scipy import special
 
 from mvrs_sim.catalogue import check_model_name
 from mvrs_sim.errors import InputError
@@ -18,6 +18,12 @@ def _exp(x: np.ndarray) -> np.ndarray:
     from mvrs_sim.models.kernels.exponential import exp  # late, as it loads numba
 
     return exp(x)
+
+
+def _special() -> ModuleType:
+    from scipy import special  # late, as commands load this file to check their settings
+
+    return special
 
 
 class Linear(Loss):
@@ -70,7 +76,7 @@ class Probit(_Binary):
     limits = (0.0, 1.0)
 
     def value(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return _over_outcomes(lambda sign: -special.log_ndtr(sign * eta), y)
+        return _over_outcomes(lambda sign: -_special().log_ndtr(sign * eta), y)
 
     def gradient(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
         return _over_outcomes(lambda sign: -sign * _inverse_mills(sign * eta), y)
@@ -83,10 +89,10 @@ class Probit(_Binary):
         return _over_outcomes(curvature, y)
 
     def predict(self, eta: np.ndarray) -> np.ndarray:
-        return special.ndtr(eta)
+        return _special().ndtr(eta)
 
     def link(self, mean: float) -> float:
-        return float(special.ndtri(mean)) if 0 < mean < 1 else 0.0
+        return float(_special().ndtri(mean)) if 0 < mean < 1 else 0.0
 
 
 def _over_outcomes(
@@ -100,7 +106,7 @@ def _over_outcomes(
 
 def _inverse_mills(t: np.ndarray) -> np.ndarray:
     """φ(t)/Φ(t), also where both underflow."""
-    return np.sqrt(2 / np.pi) / special.erfcx(-t / np.sqrt(2))
+    return np.sqrt(2 / np.pi) / _special().erfcx(-t / np.sqrt(2))
 
 
 class SVM(_Binary):
