@@ -118,12 +118,11 @@ class DesignMatrix:
     def allocate(self, rows: int) -> Matrix:
         if self.layout.terms:
             return CodedMatrix.empty(rows, self.layout)
-        return np.empty((rows, len(self.layout.numbers)), order="F")
+        return np.empty((rows, len(self.layout.numbers)))
 
     def fill(self, values: Sequence[Value], X: Matrix) -> None:
         """Write the rows whose factors have these values."""
-        numbers = iter((X.numbers if isinstance(X, CodedMatrix) else X).T)
-        terms = iter(range(len(self.layout.terms)))
+        numbers, terms = [], iter(range(len(self.layout.terms)))
         for block in self.blocks:
             categories, rest = _split(block)
             cells = _cells(categories, values) if categories else None
@@ -131,10 +130,19 @@ class DesignMatrix:
                 if cells is not None and isinstance(X, CodedMatrix):
                     X.write(next(terms), cells, column)
                 else:
-                    next(numbers)[:] = column
+                    numbers.append(column)
+        _write_columns(numbers, X.numbers if isinstance(X, CodedMatrix) else X)
         if isinstance(X, CodedMatrix):
             for term, block in zip(terms, self._contrasted, strict=True):
                 X.write(term, _cells(block, values))
+
+
+def _write_columns(columns: Sequence[Any], X: np.ndarray) -> None:
+    """Go by runs of rows that stay in the cache, as X is stored row by row."""
+    step = max(512, (1 << 15) // max(len(columns), 1))
+    for start in range(0, len(X) if columns else 0, step):
+        rows = slice(start, start + step)
+        X[rows] = np.array([column[rows] for column in columns], float).T
 
 
 def _split(block: Block) -> tuple[Block, Block]:

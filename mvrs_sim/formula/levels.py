@@ -15,9 +15,11 @@ from mvrs_sim.errors import InputError, unknown_name
 from mvrs_sim.io.column_types import CODED_TEXT, Column
 from mvrs_sim.io.csv.values import NUMBER
 from mvrs_sim.io.frames import to_arrow
+from mvrs_sim.models.kernels.strings import number_strings
 
 # Whole numbers that lie this close together are coded by subtraction, with no hashing.
 SHORT_RANGE = 256
+_OFFSET_TYPES = {pa.string(): np.int32, pa.large_string(): np.int64}
 
 
 @dataclass(frozen=True)
@@ -48,8 +50,8 @@ class Levels:
 def as_labels(values: Column, options: dict[str, Any]) -> Labels:
     if pa.types.is_nested(values.type):
         raise InputError(f"values of type {values.type} cannot be categories")
-    if (counted := _counted_from_lowest(values)) is not None:
-        return Labels(*counted, False, options)
+    if coded := _counted_from_lowest(values) or _short_text(values):
+        return Labels(*coded, False, options)
     ordered = pa.types.is_dictionary(values.type) and values.type != CODED_TEXT
     if isinstance(values.type, pa.BaseExtensionType):  # such as pandas' periods
         values = to_arrow(values.to_pandas().astype("string"))
@@ -84,6 +86,17 @@ def _counted_from_lowest(values: Column) -> tuple[np.ndarray, list[Any]] | None:
         return None
     whole -= int(lowest)
     return whole, list(map(type(lowest), range(int(lowest), int(highest) + 1)))
+
+
+def _short_text(values: Column) -> tuple[np.ndarray, list[Any]] | None:
+    if values.null_count or len(values) < 10_000 or values.type not in _OFFSET_TYPES:
+        return None
+    if isinstance(values, pa.ChunkedArray):
+        values = values.chunk(0) if values.num_chunks == 1 else values.combine_chunks()
+    _, offsets, data = values.buffers()
+    bounds = np.frombuffer(offsets, _OFFSET_TYPES[values.type])[values.offset :][: len(values) + 1]
+    numbered = number_strings(np.frombuffer(data or b"", np.uint8), bounds)
+    return numbered and (numbered[0], values.take(numbered[1]).to_pylist())
 
 
 def count_levels(labels: Labels) -> Levels:
