@@ -46,6 +46,7 @@ bench-files: $(VENV)/.run ## Time and memory on 5 and 50 million rows; needs 8 G
 bench-accuracy: $(VENV)/.dev ## Coverage, and the default fit on the real tables in MVRS_SIM_DATA
 	$(BIN)/python benchmarks/intervals.py
 	$(BIN)/python benchmarks/accuracy.py
+	$(BIN)/python benchmarks/accuracy.py --quantiles
 
 bench-methods: $(VENV)/.dev ## The field's methods against reference values, and the control variate
 	$(BIN)/python benchmarks/field.py

@@ -1,12 +1,13 @@
 """The default fit against statsmodels on all rows, on real tables.
 
-    MVRS_SIM_DATA=FOLDER python benchmarks/accuracy.py
+    MVRS_SIM_DATA=FOLDER python benchmarks/accuracy.py [--quantiles]
 
 An error is a coefficient's distance from statsmodels', in its robust standard errors. statsmodels
 gets the reduced design: no aliased column, and no rows that we predict at a limit.
 """
 
 import os
+import sys
 import time
 import warnings
 from pathlib import Path
@@ -90,7 +91,9 @@ def row(name, model, formula, frame, offset):
 
     full = fit(sampler="full")
     params, bse = reference(model, formula, frame, offset, full)
-    fits = [fit(seed=seed) for seed in range(SEEDS)]
+    fits = [fit(seed=seed) for seed in range(2)]
+    if not fits[0].params.equals(fits[1].params):  # the exact route takes no notice of the seed
+        fits += [fit(seed=seed) for seed in range(2, SEEDS)]
     return (
         name,
         model,
@@ -98,7 +101,7 @@ def row(name, model, formula, frame, offset):
         full.params.size - params.size,
         f"{max(np.abs((x.params.dropna().to_numpy() - params) / bse).max() for x in fits):.3f}",
         f"{max(np.abs(x.bse.dropna().to_numpy() / bse - 1).max() for x in fits):.1%}",
-        sum(x.sampler == "full" for x in fits),
+        f"{sum(x.sampler == 'full' for x in fits)} of {len(fits)}",
         f"{np.median([x.passes for x in fits]):g}",
     )
 
@@ -118,7 +121,7 @@ def quantile_row(flights, tau):
         return time.perf_counter() - start
 
     fit, exact = ours(), theirs()
-    times = np.median([[seconds(ours), seconds(theirs)] for _ in range(3)], axis=0)
+    times = np.median([[seconds(ours), seconds(theirs)] for _ in range(2)], axis=0)
     error = np.abs((fit.params.to_numpy() - exact.params) / exact.bse).max()
     return tau, f"{error:.3f}", *(f"{t:.2f}" for t in times), f"{times[1] / times[0]:.1f}"
 
@@ -127,8 +130,9 @@ def main():
     folder = Path(os.environ["MVRS_SIM_DATA"])
     warnings.simplefilter("ignore")
     header = ["Table", "Model", "N × P", "Not estimable", "Worst error", "Worst SE error"]
-    print_table([*header, "Exact route", "Passes"], (row(*model) for model in models(folder)))
-    print()
+    if "--quantiles" not in sys.argv:
+        print_table([*header, "All rows", "Passes"], (row(*model) for model in models(folder)))
+        return
     flights = read_flights(folder)
     with threadpool_limits(1):
         print_table(

@@ -36,7 +36,9 @@ OPTIONS = {
     "unif, refine=1": PAPER | {"sampler": "unif", "refine": 1},
     **{f"mvrs_o, refine={passes}": PAPER | {"refine": passes} for passes in (1, 2, 3)},
 }
-
+# The rest take several times as long, and are run with --all.
+MAIN = ["default", "default, sample weights", "balanced, auto", "unif", "mvrs_o", "sample weights"]
+MAIN += ["mvrs_o, refine=1"]
 
 Huber = runpy.run_path(str(Path(__file__).parents[1] / "examples/huber.py"))["Huber"]
 
@@ -59,7 +61,7 @@ RESPONSES = {
 }
 
 
-def replicate(model, replication):
+def replicate(model, replication, names):
     """For each option: θ̂, the full fit, both standard errors, and whether the fit warned."""
     rng = np.random.default_rng([list(RESPONSES).index(model), replication])
     X = (rng.standard_normal((N, D)) + rng.standard_normal((N, 1))) / np.sqrt(2)
@@ -78,7 +80,7 @@ def replicate(model, replication):
         return fit(sample_weight, sampler="full", ridge=ridge).params.T.ravel()
 
     found = []
-    for options in OPTIONS.values():
+    for options in map(OPTIONS.get, names):
         exact = full(options.get("ridge"), options.get("sample_weight"))
         if "quantile" in model and options.get("refine", "auto" if "sampler" in options else 0):
             found.append(np.full((5, len(exact)), np.nan))  # a quantile cannot be refined
@@ -99,10 +101,12 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--R", type=int, default=200, help="replications")
     parser.add_argument("--models", nargs="+", default=list(RESPONSES), choices=RESPONSES)
+    parser.add_argument("--all", action="store_true", help="every sampler and option")
     arguments = parser.parse_args()
+    names = list(OPTIONS) if arguments.all else MAIN
     cells, worst_mcse = {}, 0
     for model in arguments.models:
-        runs = Parallel(n_jobs=-1)(delayed(replicate)(model, r) for r in range(arguments.R))
+        runs = Parallel(n_jobs=-1)(delayed(replicate)(model, r, names) for r in range(arguments.R))
         theta, full, se_full, se_population, warned = np.transpose(runs, (2, 1, 0, 3))
         truth = full.mean(axis=1, keepdims=True)
         hits = [abs(theta - full) <= 1.96 * se_full, abs(theta - truth) <= 1.96 * se_population]
@@ -112,7 +116,7 @@ def main():
         cells[model] = list(
             map(cell, rates.mean(axis=2).T, has_intervals.T, warned.mean(axis=(1, 2)))
         )
-    print_table(["full / population, %", *cells], zip(OPTIONS, *cells.values(), strict=True))
+    print_table(["full / population, %", *cells], zip(names, *cells.values(), strict=True))
     print(f"\nR = {arguments.R}; Monte Carlo errors are at most {worst_mcse:.1f}.")
     print("* The result carries a note on its coverage.")
 
