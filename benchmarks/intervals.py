@@ -111,8 +111,9 @@ def main():
         truth = full.mean(axis=1, keepdims=True)
         hits = [abs(theta - full) <= 1.96 * se_full, abs(theta - truth) <= 1.96 * se_population]
         rates = 100 * np.mean(hits, axis=3)  # (target, option, replication)
-        worst_mcse = max(worst_mcse, rates.std(axis=2).max() / np.sqrt(arguments.R))
         has_intervals = np.array([se_full, se_population]).min(axis=(2, 3)) > 0
+        errors = rates.std(axis=2)[has_intervals] / np.sqrt(arguments.R)
+        worst_mcse = max(worst_mcse, errors.max())
         cells[model] = list(
             map(cell, rates.mean(axis=2).T, has_intervals.T, warned.mean(axis=(1, 2)))
         )
