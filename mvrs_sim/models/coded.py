@@ -191,7 +191,8 @@ def as_coded(X: Matrix) -> CodedMatrix:
 def finite_rows(X: Matrix) -> np.ndarray:
     """Mark the rows with no NaN and no infinity."""
     X = as_coded(X)
-    finite = np.isfinite(X.numbers).all(axis=1)
+    cells = np.isfinite(X.numbers)
+    finite = np.ones(len(X), bool) if cells.all() else cells.all(axis=1)  # by rows is far slower
     return finite if X.values is None else finite & np.isfinite(X.values).all(axis=1)
 
 
