@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import sklearn
 from numpy.testing import assert_allclose
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import cross_val_score
@@ -21,7 +22,13 @@ from mvrs_sim.estimators import SubsampleClassifier, SubsampleRegressor
     ids=str,
 )
 def test_estimators_pass_scikit_learns_checks(estimator):
-    results = check_estimator(estimator, on_skip=None)
+    faulty = {}
+    if estimator.model == "svm" and sklearn.__version__.startswith("1.6."):
+        reason = "this version gives a binary classifier other labels in each of the two fits"
+        faulty = {
+            f"check_sample_weight_equivalence_on_{x}_data": reason for x in ("dense", "sparse")
+        }
+    results = check_estimator(estimator, expected_failed_checks=faulty, on_skip=None)
     assert sum(result["status"] == "passed" for result in results) > 40
 
 

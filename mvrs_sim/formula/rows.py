@@ -15,7 +15,7 @@ from mvrs_sim.formula.levels import Labels, level_codes
 from mvrs_sim.formula.parse import Formula
 from mvrs_sim.formula.row_index import RowIndex, Selection
 from mvrs_sim.formula.scan import Scan
-from mvrs_sim.io.column_types import conformed, kind
+from mvrs_sim.io.column_types import conformed, kind, spelt_out
 from mvrs_sim.io.source import Key, Source, T, Use, chunk_rows
 from mvrs_sim.models.rows import ArrayRows, Batch, first_rows
 
@@ -138,7 +138,8 @@ class FormulaRows:
         """The formula's columns at these rows, as the source has them."""
         selections, order = self.index.locate(indices)
         parts = self._visit(lambda _, rows: rows, selections)
-        return pa.concat_tables(parts, promote_options="permissive").take(order)
+        table = pa.concat_tables(parts, promote_options="permissive").take(order)
+        return pa.table(list(map(spelt_out, table.columns)), table.column_names)
 
     def load(self) -> ArrayRows:
         """Build the whole design, once and in place."""

@@ -25,6 +25,11 @@ CODED_TEXT = pa.dictionary(pa.uint32(), pa.string())
 _BYTES = (pa.binary(), pa.large_binary(), pa.binary_view())
 
 
+def spelt_out(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Text in the place of our own codes for it, which pandas would take for categories."""
+    return column.cast(pa.string()) if column.type == CODED_TEXT else column
+
+
 def settled(name: str, column: pa.ChunkedArray) -> pa.ChunkedArray:
     """Bring a column to a plain type. One that has such a type already is not copied."""
     type_ = column.type

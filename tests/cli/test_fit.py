@@ -60,6 +60,7 @@ def test_json_names_softmax_coefficients_by_class(table, capsys):
 def test_the_saved_subsample_leads_back_to_the_table(name, read, table):
     assert main(["table.csv", "y ~ x", "--save", name, *SUBSAMPLE]) == 0
     saved = read(name)
+    assert saved.y.dtype != "category"
     np.testing.assert_array_equal(saved[["x", "y"]], table.loc[saved.mvrs_row, ["x", "y"]])
     fit = fit_formula("y ~ x", table, n=100, n0=100, refine=0, seed=3)
     np.testing.assert_allclose(saved.mvrs_weight, fit.weights)
