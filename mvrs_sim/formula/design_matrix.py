@@ -20,7 +20,7 @@ from formulaic.transforms.contrasts import TreatmentContrasts
 
 from mvrs_sim.errors import InputError
 from mvrs_sim.formula.expressions import Numbers, Value
-from mvrs_sim.formula.levels import Labels, Levels, level_codes, ordered_levels
+from mvrs_sim.formula.levels import Labels, Levels, level_positions, ordered_levels
 from mvrs_sim.formula.parse import Formula
 from mvrs_sim.formula.scan import Shape
 from mvrs_sim.io.source import MAX_COEFFICIENTS, MAX_LEVELS
@@ -43,9 +43,15 @@ class Piece:
     indicators: np.ndarray | None = None
 
     def codes(self, values: Sequence[Value]) -> np.ndarray:
+        """Each row's position among the levels."""
+        own, positions = self.own_codes(values)
+        return positions.take(own)
+
+    def own_codes(self, values: Sequence[Value]) -> tuple[np.ndarray, np.ndarray]:
+        """The rows' codes as they were read, and each code's position among the levels."""
         if not isinstance(value := values[self.factor], Labels) or self.levels is None:
             raise self._changed_kind()
-        return level_codes(self.name, value, self.levels)
+        return value.codes, level_positions(self.name, value, self.levels)
 
     def numbers(self, values: Sequence[Value]) -> Sequence[np.ndarray]:
         if self.coding is not None:
@@ -125,10 +131,14 @@ class DesignMatrix:
         numbers, terms = [], iter(range(len(self.layout.terms)))
         for block in self.blocks:
             categories, rest = _split(block)
-            cells = _cells(categories, values) if categories else None
+            cells, table = None, None
+            if len(categories) == 1:  # which can be recoded as it is written
+                cells, table = categories[0].own_codes(values)
+            elif categories:
+                cells = _cells(categories, values)
             for column in _products(rest, values) if rest else [None]:
                 if cells is not None and isinstance(X, CodedMatrix):
-                    X.write(next(terms), cells, column)
+                    X.write(next(terms), cells, column, table)
                 else:
                     numbers.append(column)
         _write_columns(numbers, X.numbers if isinstance(X, CodedMatrix) else X)

@@ -15,6 +15,8 @@ from mvrs_sim.errors import InputError, unknown_name
 from mvrs_sim.io.column_types import CODED_TEXT, Column
 from mvrs_sim.io.csv.values import NUMBER
 from mvrs_sim.io.frames import to_arrow
+from mvrs_sim.models.kernels.compiling import read_only
+from mvrs_sim.models.kernels.levels import count
 from mvrs_sim.models.kernels.strings import number_strings
 
 # Whole numbers that lie this close together are coded by subtraction, with no hashing.
@@ -36,6 +38,10 @@ class Labels:
 
     def missing(self) -> np.ndarray:
         return self.codes < 0
+
+    def counts(self) -> np.ndarray:
+        """How often each value occurs, where none is missing."""
+        return count(read_only(self.codes, np.int32), len(self.values))
 
 
 @dataclass
@@ -100,8 +106,8 @@ def _short_text(values: Column) -> tuple[np.ndarray, list[Any]] | None:
 
 
 def count_levels(labels: Labels) -> Levels:
-    counts = np.bincount(labels.codes).tolist()
-    occurring = Counter({value: n for value, n in zip(labels.values, counts, strict=False) if n})
+    counts = labels.counts().tolist()
+    occurring = Counter({value: n for value, n in zip(labels.values, counts, strict=True) if n})
     return Levels(occurring, labels.values if labels.ordered else None, labels.options)
 
 
@@ -125,25 +131,26 @@ def ordered_levels(name: str, levels: Levels) -> list[Any]:
     return [level for composed, level in listed.items() if composed in occurring]
 
 
-def level_codes(name: str, labels: Labels, levels: Sequence[Any]) -> np.ndarray:
-    """Each row's position in `levels`."""
+def level_positions(name: str, labels: Labels, levels: Sequence[Any]) -> np.ndarray:
+    """For each code that occurs in `labels`, its position in `levels`."""
+    if labels.codes.min(initial=0) < 0:  # the kernels check no bounds
+        raise InputError(f"{name} has gaps that it did not have when the table was first read")
     known = dict(zip(levels, range(len(levels)), strict=True))
     positions = np.array([known.get(value, -1) for value in labels.values], np.int32)
-    codes = positions.take(labels.codes)
-    if codes.min(initial=0) >= 0:
-        return codes
+    if positions.min() >= 0:
+        return positions
     # A form that two levels share stands for neither.
     alike: dict[Any, int] = {}
     for i, level in enumerate(levels):
         for form in _forms(level):
             alike[form] = i if alike.get(form, i) == i else -1
-    for code in np.unique(labels.codes[codes < 0]):
+    for code in np.flatnonzero((positions < 0) & (labels.counts() > 0)):
         value = labels.values[code]
         forms = [value, *_forms(value, as_number=False)]
         positions[code] = next((alike[form] for form in forms if form in alike), -1)
         if positions[code] < 0:
             raise _unknown_level(name, value, levels)
-    return positions.take(labels.codes)
+    return positions
 
 
 def _forms(level: Any, as_number: bool = True) -> Iterator[Any]:

@@ -11,7 +11,7 @@ import pyarrow as pa
 from mvrs_sim.errors import InputError
 from mvrs_sim.formula.design_matrix import DesignMatrix
 from mvrs_sim.formula.expressions import Expression, Value, one_column
-from mvrs_sim.formula.levels import Labels, level_codes
+from mvrs_sim.formula.levels import Labels, level_positions
 from mvrs_sim.formula.parse import Formula
 from mvrs_sim.formula.row_index import RowIndex, Selection
 from mvrs_sim.formula.scan import Scan
@@ -95,7 +95,7 @@ class Encoder:
         if not isinstance(y, Labels):
             return one_column(response.name, y)
         # With no classes these are proportions, which in this chunk are all 0 or 1.
-        return level_codes(response.name, y, self.classes or [0, 1])
+        return level_positions(response.name, y, self.classes or [0, 1]).take(y.codes)
 
 
 class FormulaRows:

@@ -11,12 +11,13 @@ import numpy as np
 from mvrs_sim.errors import FitError
 from mvrs_sim.inference.aliasing import SUSPECT
 from mvrs_sim.inference.estimate import MEstimate
+from mvrs_sim.inference.lookahead import LookAhead
 from mvrs_sim.inference.refine import corrected
 from mvrs_sim.inference.screening import Gaps, Start, screen
-from mvrs_sim.inference.variance import FactoredCovariance, about_mean, sandwich
+from mvrs_sim.inference.variance import FactoredCovariance, about_mean
 from mvrs_sim.models import Loss
 from mvrs_sim.models.coded import as_coded
-from mvrs_sim.models.linalg import Cholesky, cholesky
+from mvrs_sim.models.linalg import cholesky
 from mvrs_sim.models.losses import Linear, Quantile
 from mvrs_sim.models.newton import Objective, Solution, minimise, objective_on
 from mvrs_sim.models.passes import add_up
@@ -34,9 +35,6 @@ MAX_LEVEL_STEP = 4
 # Up to so many numbers in a row, exact passes cost little more than refining a subsample. Coded
 # terms are dear in a subsample, whose variance needs them spelt out, and reading a file is dear.
 NARROW, NARROW_IF_CODED, NARROW_IN_A_FILE = 12, 32, 128
-# The default stops once a further pass would move no standard error by more than this share, and
-# no coefficient by more than so many standard errors. It then adds that move as the sample sees it.
-SE_DRIFT, LAST_MOVE = 0.01, 0.25
 
 
 @dataclass(frozen=True)
@@ -125,10 +123,9 @@ def has_cheap_hessian(problem: Problem) -> bool:
     return X.numbers.shape[1] + problem.intercept <= max(most, X.shape[1] / 2)
 
 
-def anchor_at(problem: Problem, beta: np.ndarray, model: Regression | None = None) -> Anchor:
+def anchor_at(problem: Problem, beta: np.ndarray) -> Anchor:
     """Find the gradient of the unpenalised loss, in O(Nd)."""
-    (gradient,) = add_up(problem, lambda block: (block.gradient(block.residuals(beta)),), model)
-    return Anchor(beta, gradient)
+    return Anchor(beta, *add_up(problem, partial(_gradient, beta)))
 
 
 def full(context: Context, n: int, k: int, rng: np.random.Generator) -> Subsample:
@@ -159,12 +156,16 @@ def _solve(
         return _estimate(problem, model, _exact_quantile(problem, model, sample))
     is_part = len(start.batch) < problem.N
     pilot, has_minimum = _pilot(model, sample) if is_part and model.short is None else (None, False)
+    # A rare group's start is too rough for one exact pass to be the last, however it is improved.
+    has_rare_groups = bool(np.ptp(start.weights))
+    ahead = LookAhead(problem, model, start, stop_early) if has_minimum else None
     if pilot and guess is None:
-        guess = _warmed_up(problem, model, sample, pilot) if has_minimum else pilot.beta
-    meat_from = 0 if stop_early and has_minimum else 1
-    objective = _on_all_rows(problem, model, model.start(sample), meat_from)
-    shortcut = partial(_last_step, model, sample) if stop_early else None
-    return _estimate(problem, model, minimise(objective, guess, has_minimum, shortcut))
+        guess = pilot.beta
+        if ahead:
+            guess = _warmed_up(ahead, guess, _warm_up_passes(problem, has_rare_groups))
+    meat_from = 0 if stop_early and has_minimum and not has_rare_groups else 1
+    objective = _on_all_rows(problem, model, model.start(sample), meat_from, ahead)
+    return _estimate(problem, model, minimise(objective, guess, has_minimum, ahead))
 
 
 def _least_squares(problem: Problem, model: Regression) -> Solution | None:
@@ -216,29 +217,37 @@ def _pilot(model: Regression, sample: WeightedLoss) -> tuple[Solution, bool]:
         return minimise(with_prior(objective, precision), has_minimum=True), False
 
 
-def _warmed_up(
-    problem: Problem, model: Regression, sample: WeightedLoss, pilot: Solution
-) -> np.ndarray:
-    """Improve the sample's fit by passes for the gradient alone, where those save dearer ones."""
-    passes = min(1 + model.n_terms // NARROW_IF_CODED, WARM_UP_PASSES)
-    if has_cheap_hessian(problem):  # a file takes as long to read for any pass
-        passes = int(isinstance(problem.rows, ArrayRows))
-    beta = pilot.beta
+def _warm_up_passes(problem: Problem, has_rare_groups: bool) -> int:
+    """How many passes for the gradient alone are likely to save dearer ones."""
+    if has_cheap_hessian(problem):
+        if not isinstance(problem.rows, ArrayRows):  # a file takes as long to read for any pass
+            return 0
+        if problem.model.n_predictors == 1:
+            return int(not has_rare_groups)
+    return min(1 + problem.n_coefficients // NARROW_IF_CODED, WARM_UP_PASSES)
+
+
+def _warmed_up(ahead: LookAhead, beta: np.ndarray, passes: int) -> np.ndarray:
     with suppress(FitError):  # the sample may be too unlike the table to help
         for _ in range(passes):
-            beta = corrected(model, sample, anchor_at(problem, beta, model), beta).beta
+            anchor = Anchor(beta, *ahead.add_up(partial(_gradient, beta)))
+            beta = corrected(ahead.model, ahead.sample, anchor, beta).beta
     return beta
 
 
 def _on_all_rows(
-    problem: Problem, model: Regression, cold_start: np.ndarray, meat_from: float
+    problem: Problem,
+    model: Regression,
+    cold_start: np.ndarray,
+    meat_from: float,
+    ahead: LookAhead | None = None,
 ) -> Objective:
     """Each evaluation is one pass. From number `meat_from` on it sums l̇l̇ᵀ too, to save one."""
     passes = count()
 
     def sums(beta: np.ndarray) -> Sums:
-        with_meat = next(passes) >= meat_from
-        totals = add_up(problem, lambda block: block.sums(beta, with_meat), model)
+        over_block = partial(WeightedLoss.sums, beta=beta, with_meat=next(passes) >= meat_from)
+        totals = ahead.add_up(over_block) if ahead else add_up(problem, over_block, model)
         return _restrained(problem, model, model.penalised(Sums(*totals), beta))
 
     def gram() -> np.ndarray:
@@ -262,37 +271,10 @@ def _restrained(problem: Problem, model: Regression, at: Sums) -> Sums:
     return at._replace(hessian=replace(at.hessian, main=at.hessian.main + added))
 
 
+def _gradient(beta: np.ndarray, block: WeightedLoss) -> tuple[np.ndarray]:
+    return (block.gradient(block.residuals(beta)),)
+
+
 def _meat(beta: np.ndarray, block: WeightedLoss) -> tuple[Any]:
     eta = block.eta(beta)
     return (block.meat(block.residuals_at(eta), eta),)
-
-
-def _last_step(
-    model: Regression, sample: WeightedLoss, beta: np.ndarray, at: Sums, factor: Cholesky
-) -> Solution | None:
-    """End with the Newton step from β, if the sample shows that another pass would add little."""
-    if isinstance(at.meat, float):
-        return None
-    step = -factor.solve(at.gradient)
-    before, after = (model.penalised(sample.sums(b, True), b) for b in (beta, beta + step))
-    moved, sampled = cholesky(at.hessian + after.hessian - before.hessian), cholesky(before.hessian)
-    if not (moved and sampled):
-        return None
-    move = -factor.solve(after.gradient - before.gradient - before.hessian @ step)
-
-    def standard_errors(factor: Cholesky, meat: np.ndarray) -> np.ndarray:
-        return np.sqrt(sandwich(factor.solve(model.uncentre.T).T, meat).diagonal())
-
-    se = standard_errors(factor, at.meat)
-
-    def worst(changes: np.ndarray) -> float:
-        return np.abs(changes / np.where(se > 0, se, np.inf)).max()
-
-    drift = worst(standard_errors(moved, at.meat + after.meat - before.meat) - se)
-    # Where tails are heavy, the sample lacks the rows that would move a standard error. Its own
-    # standard errors are then unlike the table's, and it can vouch only for a short step.
-    unlike = worst(standard_errors(sampled, before.meat) - se)
-    unseen_drift = worst(model.uncentre @ step) * unlike**2
-    if drift <= SE_DRIFT and unseen_drift <= SE_DRIFT and worst(model.uncentre @ move) <= LAST_MOVE:
-        return Solution(beta + step + move, at.hessian, factor, at.meat)
-    return None

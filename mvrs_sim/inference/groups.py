@@ -9,8 +9,9 @@ from functools import cached_property
 
 import numpy as np
 
-from mvrs_sim.models.coded import Layout, Matrix, as_coded, read_only
+from mvrs_sim.models.coded import Layout, Matrix, as_coded
 from mvrs_sim.models.kernels import levels
+from mvrs_sim.models.kernels.compiling import read_only
 from mvrs_sim.models.kernels.levels import BETWEEN
 from mvrs_sim.models.problem import Problem
 from mvrs_sim.models.rows import Batch

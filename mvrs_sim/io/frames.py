@@ -203,6 +203,8 @@ def to_arrow(values: Any) -> Column:
         levels = series.cat.categories
         if isinstance(levels, pd.IntervalIndex | pd.PeriodIndex) or "mixed" in levels.inferred_type:
             series = series.cat.rename_categories(str)
+        with suppress(pa.ArrowException, OverflowError, TypeError, ValueError):
+            return _from_categorical(series.array)
     elif isinstance(series.dtype, pd.ArrowDtype):
         field = pa.field(str(series.name), series.dtype.pyarrow_dtype)
         return as_meant(pa.array(series), field, categorical=False)
@@ -213,6 +215,15 @@ def to_arrow(values: Any) -> Column:
         return pa.array(series, from_pandas=series.dtype.kind != "f")
     except (pa.ArrowException, OverflowError, TypeError, ValueError):
         return _without_a_type(series)
+
+
+def _from_categorical(values: Any) -> pa.Array:
+    """As `pa.array`, but sharing the codes, and without checking them again."""
+    empty, codes = pa.array(values[:0]), values.codes
+    indices = pa.array(codes, mask=codes < 0 if codes.min(initial=0) < 0 else None)
+    return pa.DictionaryArray.from_arrays(
+        indices, empty.dictionary, ordered=values.ordered, safe=False
+    )
 
 
 def _without_a_type(series: pd.Series) -> pa.Array:

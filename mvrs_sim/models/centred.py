@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from mvrs_sim.models.coded import CodedMatrix, Layout, read_only
+from mvrs_sim.models.coded import CodedMatrix, Layout
 from mvrs_sim.models.kernels import dense, levels
+from mvrs_sim.models.kernels.compiling import read_only
 from mvrs_sim.models.linalg import Bordered, set_lines
 
 NO_NORMS = np.zeros((0, 0), np.float32)
@@ -30,10 +31,9 @@ class CentredRows:
 
     def project(self, pair: np.ndarray, W: np.ndarray = NO_NORMS) -> tuple[np.ndarray, np.ndarray]:
         """`times` for up to two rows of coefficients, and ‖Mz‖² for W = `norm_operand(M)`."""
-        padded = np.zeros((2, len(self.shift)))
-        padded[: len(pair), : self.p] = pair
-        products, squares = dense.project(self.X, self.lead, self.shift, padded, W)
-        return products[: len(pair)], squares
+        padded = np.zeros((len(pair), len(self.shift)))
+        padded[:, : self.p] = pair
+        return dense.project(self.X, self.lead, self.shift, padded, W)
 
     def total(self, weights: np.ndarray) -> np.ndarray:
         """Σ w z."""
@@ -43,6 +43,10 @@ class CentredRows:
         """Σ w zzᵀ."""
         gram = dense.weighted_gram(self.X, self.lead, self.shift, self._fit(weights))
         return gram[: self.p, : self.p]
+
+    def grams(self, *weights: np.ndarray) -> list[np.ndarray]:
+        """`gram` for one or two sets of weights. Coded rows share work between the two."""
+        return [self.gram(w) for w in weights]
 
     def scaled(self, factors: np.ndarray) -> np.ndarray:
         """Each row's factors ⊗ z, as (rows, m·p), from factors (m, rows)."""
@@ -83,7 +87,7 @@ class CodedRows:
     """`CentredRows` for a coded matrix, of which only the numbers are centred.
 
     Sums are taken for every level, and those of levels with a column are then put in place. With
-    `eliminate`, `gram` gives a `Bordered` matrix.
+    `eliminate`, `grams` gives `Bordered` matrices.
     """
 
     def __init__(self, X: CodedMatrix, centre: np.ndarray, intercept: bool, eliminate: bool):
@@ -114,20 +118,15 @@ class CodedRows:
         total[self.level_at] = sums[self.levels]
         return total
 
-    def gram(self, weights: np.ndarray) -> Any:
-        Z, n_short, places = self.numbers, self.layout.n_short, self.places
-        weights, slots, q = Z._fit(weights), levels.slots_of(self.X.codes), Z.p
-        pairs, squares, cross = levels.level_products(
-            *self.entries, slots, weights, len(self.layout.columns), n_short, Z.X, Z.lead, Z.shift
-        )
-        sums = np.empty((q + len(pairs), q + n_short))
-        sums[:q, :q], sums[:q, q:] = Z.gram(weights), cross[:n_short, :q].T
-        sums[q:, :q], sums[q:, q:] = cross[:, :q], pairs
-        sums[q : q + n_short, q:] += pairs[:n_short].T + np.diag(squares[:n_short])
-        border = sums.take(places.sources, axis=0).take(places.sources[places.short], axis=1)
-        main = np.append(sums.diagonal(), squares[n_short:])[places.sources]
-        gram = Bordered(places.short, border, main)
-        return gram if self.eliminate else gram.toarray()
+    def grams(self, *weights: np.ndarray) -> list[Any]:
+        Z, short, n_levels = self.numbers, self.places.short, len(self.layout.columns)
+        fitted, grams = np.array([Z._fit(w) for w in weights]), []
+        pairs, squares = levels.level_pairs(*self.entries, fitted, n_levels, self.layout.n_short)
+        rows = levels.level_rows(*self.entries, fitted, n_levels, Z.X, Z.lead, Z.shift)
+        for k, w in enumerate(fitted):
+            sums = Z.gram(w).copy(), rows[:, k], pairs[..., k], squares[:, k]
+            grams.append(Bordered(short, *levels.in_place(*sums, self.places.sources, short)))
+        return grams if self.eliminate else [gram.toarray() for gram in grams]
 
     def scaled(self, factors: np.ndarray) -> np.ndarray:
         Z = self.dense()
@@ -174,8 +173,10 @@ class RebasedRows:
     def total(self, weights: np.ndarray) -> np.ndarray:
         return self.basis.transposed @ self.Z.total(weights)
 
-    def gram(self, weights: np.ndarray) -> Any:
-        gram = self.Z.gram(weights)
+    def grams(self, *weights: np.ndarray) -> list[Any]:
+        return list(map(self._rebased, self.Z.grams(*weights), weights))
+
+    def _rebased(self, gram: Any, weights: np.ndarray) -> Any:
         set_lines(gram, np.flatnonzero(self.basis.dropped), 0.0)
         # From the rows, because Z's own sums of squares have lost these columns to rounding.
         for j in self.basis.replaced:

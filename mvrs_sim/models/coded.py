@@ -1,12 +1,15 @@
 """A matrix that keeps each category as one column of codes, in place of a column for each level."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
+
+from mvrs_sim.models.kernels.compiling import read_only
+from mvrs_sim.models.kernels.levels import look_up, slots_of
 
 # From this many levels on, it is cheaper to eliminate a term than to factor its block.
 MANY_LEVELS = 300
@@ -103,11 +106,21 @@ class CodedMatrix:
         values = np.ones(shape) if any(term.scaled for term in layout.terms) else None
         return cls(np.empty((rows, len(layout.numbers))), np.empty(shape, np.int32), values, layout)
 
-    def write(self, term: int, codes: np.ndarray, values: np.ndarray | None = None) -> None:
-        """Set each row's position among a term's levels, and its number if the term is scaled."""
+    def write(
+        self,
+        term: int,
+        codes: np.ndarray,
+        values: np.ndarray | None = None,
+        table: np.ndarray | None = None,
+    ) -> None:
+        """Set each row's position among a term's levels, and its number if the term is scaled.
+
+        The positions are `codes`, or `table[codes]`.
+        """
         slot = self.layout.order.index(term)
-        first = np.int32(self.layout.first_levels[slot])
-        np.add(codes, first, out=self.codes[:, slot], casting="unsafe")
+        first, end = self.layout.first_levels[slot : slot + 2]
+        levels = np.arange(first, end) if table is None else first + table
+        look_up(read_only(codes, np.int32), levels, self.codes, slot)
         if values is not None:
             assert self.values is not None
             self.values[:, slot] = values
@@ -161,10 +174,14 @@ class CodedMatrix:
         used = columns >= 0 if self.values is None else (columns >= 0) & (self.values != 0)
         X[used.nonzero()[0], columns[used]] = 1 if self.values is None else self.values[used]
 
-    def entries(self) -> tuple[np.ndarray, np.ndarray | None]:
-        """The codes and the values, in the form that the kernels take."""
+    def entries(self) -> tuple[np.ndarray, np.ndarray | None, Sized]:
+        """The codes, values and slots, in the form that the kernels take."""
         codes = read_only(self.codes, np.int32).view(np.uint32)
-        return codes, None if self.values is None else read_only(self.values, float)
+        return (
+            codes,
+            None if self.values is None else read_only(self.values, float),
+            slots_of(codes),
+        )
 
     def tocsr(self) -> sparse.csr_array:
         numbers = np.broadcast_to(self.layout.numbers, self.numbers.shape)
@@ -194,13 +211,6 @@ def finite_rows(X: Matrix) -> np.ndarray:
     cells = np.isfinite(X.numbers)
     finite = np.ones(len(X), bool) if cells.all() else cells.all(axis=1)  # by rows is far slower
     return finite if X.values is None else finite & np.isfinite(X.values).all(axis=1)
-
-
-def read_only(array: np.ndarray, dtype: type) -> np.ndarray:
-    """One layout and type: kernels compile once, and a seed gives the same bits for every X."""
-    array = np.ascontiguousarray(array, dtype).view()
-    array.flags.writeable = False
-    return array
 
 
 def rows_of(array: Any, rows: Any) -> Any:

@@ -54,7 +54,7 @@ class Loss(ABC):
         """∂²l/∂η²."""
 
     def _derivatives(self, eta: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The value, gradient and Hessian at once, for a loss in which they share most work."""
+        """The value, gradient and Hessian, as the solver takes them."""
         return self.value(eta, y), self.gradient(eta, y), self.hessian(eta, y)
 
     def predict(self, eta: np.ndarray) -> np.ndarray:
@@ -68,6 +68,28 @@ class Loss(ABC):
     def invalid(self, y: np.ndarray) -> np.ndarray:
         """Mark the responses outside `domain`."""
         return ~np.isfinite(y)
+
+
+class JointLoss(Loss):
+    """A built-in loss whose value and derivatives share most of their work."""
+
+    @abstractmethod
+    def _jointly(self, eta: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The value, gradient and Hessian."""
+
+    def value(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return self._jointly(eta, y)[0]
+
+    def gradient(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return self._jointly(eta, y)[1]
+
+    def hessian(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return self._jointly(eta, y)[2]
+
+    def _derivatives(self, eta: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
+        if "_jointly" in vars(type(self)):
+            return self._jointly(eta, y)
+        return super()._derivatives(eta, y)  # a user's subclass may have replaced any of the three
 
 
 # No one step suits every scale of y, so a difference counts only where two steps agree on it.

@@ -1,6 +1,5 @@
 """The built-in losses."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
 from types import ModuleType
@@ -9,7 +8,7 @@ import numpy as np
 
 from mvrs_sim.catalogue import check_model_name
 from mvrs_sim.errors import InputError
-from mvrs_sim.models.loss import Loss
+from mvrs_sim.models.loss import JointLoss, Loss
 
 _TINY = np.finfo(float).tiny
 
@@ -47,20 +46,18 @@ class _Binary(Loss):
         return (y != 0) & (y != 1)
 
 
-class Logistic(_Binary):
+class Logistic(_Binary, JointLoss):
     """l = log(1 + exp η) − yη."""
 
     limits = (0.0, 1.0)
 
-    def value(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return np.maximum(eta, 0) - y * eta + np.log1p(_exp(-np.abs(eta)))
+    def _jointly(self, eta: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
+        odds = _exp(-np.abs(eta))  # p(1 − p) would round to 0 in one tail
+        value = eta * ((eta > 0) - y) + np.log1p(odds)
+        return value, self.gradient(eta, y), odds / (1 + odds) ** 2
 
     def gradient(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
         return self.predict(eta) - y
-
-    def hessian(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
-        odds = _exp(-np.abs(eta))  # p(1 − p) would round to 0 in one tail
-        return odds / (1 + odds) ** 2
 
     @np.errstate(over="ignore")
     def predict(self, eta: np.ndarray) -> np.ndarray:
@@ -70,23 +67,16 @@ class Logistic(_Binary):
         return float(np.log(mean / (1 - mean))) if 0 < mean < 1 else 0.0
 
 
-class Probit(_Binary):
+class Probit(_Binary, JointLoss):
     """l = −y log Φ(η) − (1 − y) log Φ(−η)."""
 
     limits = (0.0, 1.0)
 
-    def value(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return _over_outcomes(lambda sign: -_special().log_ndtr(sign * eta), y)
-
-    def gradient(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return _over_outcomes(lambda sign: -sign * _inverse_mills(sign * eta), y)
-
-    def hessian(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
-        def curvature(sign: np.ndarray | float) -> np.ndarray:
-            ratio = _inverse_mills(sign * eta)
-            return np.clip(ratio * (ratio + sign * eta), 0, 1)  # its true range
-
-        return _over_outcomes(curvature, y)
+    def _jointly(self, eta: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
+        if ((y == 0) | (y == 1)).all():
+            return _probit_outcome(eta, 2 * y - 1)
+        both = zip(_probit_outcome(eta, 1.0), _probit_outcome(eta, -1.0), strict=True)
+        return tuple(y * one + (1 - y) * zero for one, zero in both)
 
     def predict(self, eta: np.ndarray) -> np.ndarray:
         return _special().ndtr(eta)
@@ -95,18 +85,14 @@ class Probit(_Binary):
         return float(_special().ndtri(mean)) if 0 < mean < 1 else 0.0
 
 
-def _over_outcomes(
-    of_sign: Callable[[np.ndarray | float], np.ndarray], y: np.ndarray
-) -> np.ndarray:
-    """y·f(1) + (1 − y)·f(−1). Unless y holds proportions, one call of f gives that."""
-    if ((y == 0) | (y == 1)).all():
-        return of_sign(2 * y - 1)
-    return y * of_sign(1.0) + (1 - y) * of_sign(-1.0)
-
-
-def _inverse_mills(t: np.ndarray) -> np.ndarray:
-    """φ(t)/Φ(t), also where both underflow."""
-    return np.sqrt(2 / np.pi) / _special().erfcx(-t / np.sqrt(2))
+def _probit_outcome(eta: np.ndarray, sign: np.ndarray | float) -> tuple[np.ndarray, ...]:
+    """−log Φ(t) for t = sign·η, and its derivatives in η, also where Φ(t) underflows."""
+    t = sign * eta
+    # erfcx is most of the cost. With bell = exp(−t²/2), the smaller tail Φ(−|t|) is scaled·bell.
+    scaled, bell = _special().erfcx(np.abs(t) / np.sqrt(2)) / 2, _exp(-t * t / 2)
+    value = np.where(t < 0, t * t / 2 - np.log(scaled), -np.log1p(-scaled * bell))
+    ratio = np.where(t < 0, 1 / scaled, bell / (1 - scaled * bell)) / np.sqrt(2 * np.pi)  # φ/Φ
+    return value, -sign * ratio, np.clip(ratio * (ratio + t), 0, 1)  # its true range
 
 
 class SVM(_Binary):

@@ -56,17 +56,21 @@ def objective_on(model: Regression, weighted_loss: WeightedLoss) -> Objective:
     )
 
 
+# Given β, the sums there and the Hessian's factor: a better step than Newton's, or the solution.
+Adviser = Callable[[np.ndarray, Sums, Cholesky], np.ndarray | Solution]
+
+
 @np.errstate(over="ignore", invalid="ignore")  # the line search turns back from an overflow
 def minimise(
     objective: Objective,
     guess: np.ndarray | None = None,
     has_minimum: bool = False,
-    shortcut: Callable[[np.ndarray, Sums, Cholesky], Solution | None] | None = None,
+    adviser: Adviser | None = None,
 ) -> Solution:
     """Find the unique minimum, or raise a FitError that says why there is none.
 
     It takes two Hessians to rule out separation. `has_minimum` says that it is ruled out already.
-    A `shortcut` may then end the search early, by giving a solution from the sums at some β.
+    Only then is the `adviser` asked.
     """
     beta, at = _start(objective, guess)
     damping, collapses, last_log_det = 1e-3, 0, np.inf
@@ -79,8 +83,10 @@ def minimise(
         collapsing = not has_minimum and not log_det > last_log_det - COLLAPSE
         if flat and factor and not collapsing:
             return Solution(beta + step, at.hessian, factor, at.meat)
-        if shortcut and has_minimum and factor and (solution := shortcut(beta, at, factor)):
-            return solution
+        if adviser and has_minimum and factor:
+            if isinstance(advice := adviser(beta, at, factor), Solution):
+                return advice
+            step = advice
         vanished = abs(at.value) < VANISHED * objective.n_rows
         collapses = collapses + 1 if collapsing and (flat or vanished) else 0
         if collapses == 5 or (flat and not factor):

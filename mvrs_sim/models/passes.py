@@ -12,7 +12,7 @@ from mvrs_sim.models.rows import Batch
 from mvrs_sim.models.weighted_loss import WeightedLoss
 
 BLOCK_VALUES = 1 << 17  # 1 MB, so that a block is still in the cache when it is used again
-CODED_BLOCK_ROWS = 1 << 15
+CODED_BLOCK_ROWS = 1 << 13
 
 
 def blocks(
@@ -23,7 +23,7 @@ def blocks(
     if isinstance(X, CodedMatrix):
         # Each block has tables for pairs of levels, which must cost less than its rows do.
         if model.n_predictors == 1:
-            size = CODED_BLOCK_ROWS + len(X.layout.columns) * X.layout.n_short
+            size = CODED_BLOCK_ROWS + 2 * len(X.layout.columns) * X.layout.n_short
     elif read_once and X.flags.c_contiguous and X.dtype == float:
         size *= 4
     for start in range(0, len(batch), size):
@@ -32,14 +32,21 @@ def blocks(
 
 
 def add_up(
-    problem: Problem, function: Callable[[WeightedLoss], tuple], model: Regression | None = None
+    problem: Problem,
+    function: Callable[[WeightedLoss], tuple],
+    model: Regression | None = None,
+    pick: Callable[[Batch], Batch] | None = None,
 ) -> list[Any]:
-    """Make one pass, and total each of the values that `function` gives for a block of rows."""
+    """Make one pass, and total each of the values that `function` gives for a block of rows.
+
+    With `pick`, one more value follows: a list of what it picks from each batch.
+    """
     model = model or problem.model
 
     def of_batch(number: int, batch: Batch) -> list[Any]:
         with np.errstate(over="ignore", invalid="ignore"):  # the solver deals with both
-            return total(function(weighted_loss) for _, weighted_loss in blocks(model, batch))
+            totals = total(function(weighted_loss) for _, weighted_loss in blocks(model, batch))
+            return [*totals, [pick(batch)]] if pick else totals
 
     problem.passes += 1
     return total(iter(problem.rows.map(of_batch)))

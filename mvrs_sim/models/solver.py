@@ -14,7 +14,7 @@ import numpy as np
 
 from mvrs_sim.errors import SingularError
 from mvrs_sim.models.linalg import cholesky
-from mvrs_sim.models.loss import Loss
+from mvrs_sim.models.loss import JointLoss, Loss
 from mvrs_sim.models.losses import Quantile
 from mvrs_sim.models.newton import Objective, Solution, minimise, objective_on
 from mvrs_sim.models.regression import Regression
@@ -96,22 +96,13 @@ def _band(sample: WeightedLoss, beta: np.ndarray, tau: float, n_rows: int) -> tu
 
 
 @dataclass(frozen=True)
-class _Rounded(Loss):
+class _Rounded(JointLoss):
     """The check loss, ½|r| + (τ − ½)r, with √(r² + width²) in the place of |r|."""
 
     tau: float
     width: float
 
-    def value(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return self._derivatives(eta, y)[0]
-
-    def gradient(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return self._derivatives(eta, y)[1]
-
-    def hessian(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return self._derivatives(eta, y)[2]
-
-    def _derivatives(self, eta: np.ndarray, y: np.ndarray) -> tuple:
+    def _jointly(self, eta: np.ndarray, y: np.ndarray) -> tuple:
         r, tilt = y - eta, self.tau - 0.5
         length = np.sqrt(r * r + self.width**2)
         half = 0.5 / length

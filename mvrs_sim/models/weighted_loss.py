@@ -77,15 +77,17 @@ class WeightedLoss:
 
     def sums(self, beta: np.ndarray, with_meat: bool = False) -> Sums:
         eta = self.eta(beta)
-        value, gradient, hessian = self.loss._derivatives(eta, self.y)
+        value, gradient, curvature = self.loss._derivatives(eta, self.y)
         gradient = gradient.reshape(-1, len(self.y))
         residuals = self._with_prior(gradient)
+        squares = [self._squares(residuals, eta)] if with_meat else []
+        hessian, *meat = self._grams(self._with_prior(curvature), *squares)
         return Sums(
             float(self._weighted(self._with_prior(value)).sum()),
             self.gradient(residuals),
-            self.gram(hessian),
+            hessian,
             float(np.vdot(self._weighted(residuals), gradient)),
-            self.meat(residuals, eta) if with_meat else 0.0,
+            *meat,
         )
 
     def meat(self, residuals: np.ndarray, eta: np.ndarray | None = None) -> Any:
@@ -93,17 +95,11 @@ class WeightedLoss:
 
         A proportion with a frequency stands for zeros and ones. Given η, their spread is counted.
         """
-        squares = residuals[:, None] * residuals if len(residuals) > 1 else residuals[0] ** 2
-        if self.frequency and self.prior is not None:
-            squares = squares / np.where(self.prior > 0, self.prior, 1)
-            if eta is not None and self.loss.response == "binary":
-                zero, one = (self.loss.gradient(eta, np.full_like(self.y, y)) for y in (0, 1))
-                squares += self.prior * self.y * (1 - self.y) * (one - zero) ** 2
-        return self._gram(squares)
+        return self._grams(self._squares(residuals, eta))[0]
 
     def gram(self, curvature: np.ndarray | float = 1.0) -> Any:
         """Σ w C ⊗ zzᵀ, where each row's symmetric C comes as (rows,) or (m, m, rows)."""
-        return self._gram(self._with_prior(curvature))
+        return self._grams(self._with_prior(curvature))[0]
 
     @property
     def row_weights(self) -> np.ndarray | None:
@@ -113,16 +109,25 @@ class WeightedLoss:
     def mean(self, values: np.ndarray) -> float:
         return float(np.average(values, weights=self.row_weights))
 
-    def _gram(self, curvature: np.ndarray) -> Any:
-        weighted = self._weighted(curvature)
-        if weighted.ndim <= 1:
-            return self.Z.gram(weighted)
-        m, p = len(weighted), self.Z.p
-        blocks = np.empty((m, p, m, p))
+    def _squares(self, residuals: np.ndarray, eta: np.ndarray | None) -> np.ndarray:
+        squares = residuals[:, None] * residuals if len(residuals) > 1 else residuals[0] ** 2
+        if self.frequency and self.prior is not None:
+            squares = squares / np.where(self.prior > 0, self.prior, 1)
+            if eta is not None and self.loss.response == "binary":
+                zero, one = (self.loss.gradient(eta, np.full_like(self.y, y)) for y in (0, 1))
+                squares += self.prior * self.y * (1 - self.y) * (one - zero) ** 2
+        return squares
+
+    def _grams(self, *curvatures: np.ndarray) -> list[Any]:
+        weighted = [self._weighted(curvature) for curvature in curvatures]
+        if weighted[0].ndim <= 1 or len(weighted[0]) == 1:  # one linear predictor
+            return self.Z.grams(*(w[0, 0] if w.ndim == 3 else w for w in weighted))
+        m, p = len(weighted[0]), self.Z.p
+        blocks = np.empty((len(weighted), m, p, m, p))
         for a in range(m):
             for b in range(a + 1):
-                blocks[a, :, b] = blocks[b, :, a] = self.Z.gram(weighted[a, b])
-        return blocks.reshape(m * p, m * p)
+                blocks[:, a, :, b] = blocks[:, b, :, a] = self.Z.grams(*(w[a, b] for w in weighted))
+        return list(blocks.reshape(-1, m * p, m * p))
 
     def _with_prior(self, values: np.ndarray | float) -> np.ndarray:
         return np.asarray(values) if self.prior is None else values * self.prior

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from mvrs_sim.errors import FitError, InputError
-from mvrs_sim.models.coded import read_only
+from mvrs_sim.models.kernels.compiling import read_only
 from mvrs_sim.models.problem import Problem
 from mvrs_sim.models.rows import ArrayRows, Batch
 from mvrs_sim.sampling.pilot import Pilot, fit_pilot

@@ -55,10 +55,11 @@ def test_the_operator_matches_the_dense_one(kind, intercept):
     for name, argument in {
         "times": pair,
         "total": factors[0],
-        "gram": factors[0],
+        "grams": factors[0],
         "scaled": factors,
     }.items():
         assert_allclose(getattr(ours, name)(argument), getattr(theirs, name)(argument), atol=1e-10)
+    assert_allclose(ours.grams(*factors), theirs.grams(*factors), atol=1e-10)
     W = norm_operand(rng.normal(size=(5, ours.p)))
     assert_allclose(ours.project(pair, W)[1], theirs.project(pair, W)[1], rtol=1e-4)
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import numpy as np
 from numba.core.compiler_lock import global_compiler_lock
 
 CONFIG: Any = numba.config  # its settings are made at import, so mypy cannot see them
@@ -29,6 +30,13 @@ def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     Keep it in this folder or in its caller's file, which are what the cache follows.
     """
     return _jit(function, forceinline=True, fastmath={"contract"})
+
+
+def read_only(array: np.ndarray, dtype: type) -> np.ndarray:
+    """One layout and type: kernels compile once, and a seed gives the same bits for every X."""
+    array = np.ascontiguousarray(array, dtype).view()
+    array.flags.writeable = False
+    return array
 
 
 def _jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:

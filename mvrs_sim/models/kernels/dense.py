@@ -14,6 +14,7 @@ from mvrs_sim.models.kernels.simd import (
     add,
     add_pairs,
     add_product,
+    add_to,
     fill,
     load,
     load_from_row,
@@ -32,29 +33,32 @@ SUMS = 8 if WIDE_REGISTERS else 4
 
 @compiled
 def project(X: ndarray, lead: int, shift: ndarray, pair: ndarray, W: ndarray) -> tuple:
-    """pair @ z for two rows of coefficients, and ‖z @ W‖² in float32, reading X once.
+    """pair @ z for one or two rows of coefficients, and ‖z @ W‖² in float32, reading X once.
 
     W has a multiple of LANES32 columns. With none, the norms are left unset.
     """
     rows, width, stride = len(X), len(shift), len(X) + TILE
-    products, squares = np.empty(2 * stride), np.empty(stride, np.float32)
+    products, squares = np.empty(len(pair) * stride), np.empty(stride, np.float32)
+    has_second = len(pair) == 2
     first, second = aligned(TILE * LANES, np.float64), aligned(TILE * LANES, np.float64)
     tile, partial = aligned(TILE * width, np.float32), aligned(TILE * LANES32, np.float32)
     for start in range(0, rows, TILE):
         for j in range(0, width, LANES):
-            a, b, offset = load(pair, j), load(pair, width + j), load(shift, j)
+            a, b, offset = load(pair, j), load(pair, has_second * width + j), load(shift, j)
             for i in range(min(TILE, rows - start)):
                 z, at = add(_load_in_tile(X, lead, start, i, j), offset), i * LANES
                 store(first, at, add_product(load(first, at), z, a) if j else multiply(z, a))
-                store(second, at, add_product(load(second, at), z, b) if j else multiply(z, b))
+                if has_second:
+                    store(second, at, add_product(load(second, at), z, b) if j else multiply(z, b))
                 if W.size:
                     store(tile, i * width + j, z)
         _add_lanes(first, products, start)
-        _add_lanes(second, products, stride + start)
+        if has_second:
+            _add_lanes(second, products, stride + start)
         if W.size:
             _square_products(tile, W, partial)
             _add_lanes(partial, squares, start)
-    return products.reshape(2, stride)[:, :rows], squares[:rows]
+    return products.reshape(len(pair), stride)[:, :rows], squares[:rows]
 
 
 @compiled
@@ -67,14 +71,14 @@ def weighted_sum(X: ndarray, lead: int, shift: ndarray, weights: ndarray) -> nda
             for i in range(min(TILE, len(X) - start)):
                 z = add(_load_in_tile(X, lead, start, i, j), load(shift, j))
                 part = add_product(part, z, spread(weights, start + i))
-            store(total, j, add(load(total, j), part))
+            add_to(total, j, part)
     return total
 
 
 @compiled
 def weighted_gram(X: ndarray, lead: int, shift: ndarray, weights: ndarray) -> ndarray:
     """Σ w zzᵀ."""
-    width = len(shift)
+    width, p = len(shift), X.shape[1] + lead
     gram = aligned(width * width, np.float64)
     tile, weighted = aligned(TILE * width, np.float64), aligned(TILE * width, np.float64)
     for start in range(0, len(X), TILE):
@@ -84,12 +88,12 @@ def weighted_gram(X: ndarray, lead: int, shift: ndarray, weights: ndarray) -> nd
                 z = add(_load_in_tile(X, lead, start, i, j), load(shift, j))
                 store(tile, i * width + j, z)
                 store(weighted, i * width + j, multiply(z, spread(weights, start + i)))
-        for a in range(0, width, SUMS):
+        for a in range(0, p, SUMS):
+            sums = SUMS if p - a > 4 else 4  # the rest would be padding
             for b in range(0, a + 1, LANES):
-                block = _products(weighted, a, 1, width, tile, b, width, rows, fill(0.0))
+                block = _products(weighted, a, 1, width, tile, b, width, rows, fill(0.0), sums)
                 for row in range(SUMS):
-                    at = (a + row) * width + b
-                    store(gram, at, add(load(gram, at), block[row]))
+                    add_to(gram, (a + row) * width + b, block[row])
     for a in range(width):
         for b in range(a):
             gram[b * width + a] = gram[a * width + b]
@@ -127,7 +131,7 @@ def _square_products(tile: ndarray, W: ndarray, partial: ndarray) -> None:
     (p, q), width, zero = W.shape, len(tile) // TILE, fill(np.float32(0))
     for column in range(0, q, LANES32):
         for i in range(0, TILE, SUMS):
-            block = _products(tile, i * width, width, 1, W, column, q, p, zero)
+            block = _products(tile, i * width, width, 1, W, column, q, p, zero, SUMS)
             for row in range(SUMS):
                 at, part = (i + row) * LANES32, block[row]
                 store(partial, at, add_product(load(partial, at) if column else zero, part, part))
@@ -144,8 +148,9 @@ def _products(
     b_step: int,
     n: int,
     zero: object,
+    sums: int,
 ) -> tuple:
-    """SUMS rows of a matrix product: Σ_t A[a + row·across + t·a_step] · (B's vector t)."""
+    """4 or 8 rows of a matrix product: Σ_t A[a + row·across + t·a_step] · (B's vector t)."""
     s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = zero
     for t in range(n):
         vector, at = load(B, b + t * b_step), a + t * a_step
@@ -153,7 +158,7 @@ def _products(
         s1 = add_product(s1, vector, spread(A, at + across))
         s2 = add_product(s2, vector, spread(A, at + 2 * across))
         s3 = add_product(s3, vector, spread(A, at + 3 * across))
-        if SUMS == 8:
+        if SUMS == 8 and sums == 8:
             s4 = add_product(s4, vector, spread(A, at + 4 * across))
             s5 = add_product(s5, vector, spread(A, at + 5 * across))
             s6 = add_product(s6, vector, spread(A, at + 6 * across))

@@ -29,9 +29,9 @@ WIDE_REGISTERS = _has_avx512()  # then one register holds a vector; otherwise it
 
 
 class Vector(types.Type):
-    def __init__(self, dtype: Any):
-        self.dtype, self.lanes = dtype, 512 // dtype.bitwidth
-        super().__init__(name=f"Vector({dtype})")
+    def __init__(self, dtype: Any, lanes: int | None = None):
+        self.dtype, self.lanes = dtype, lanes or 512 // dtype.bitwidth
+        super().__init__(name=f"Vector({dtype}, {self.lanes})")
 
 
 @register_model(Vector)
@@ -46,6 +46,16 @@ def fill(typing: Any, value: Any) -> Any:
     """The value in every lane."""
     vector = Vector(value)
     return vector(value), lambda context, builder, _, args: _fill(builder, args[0], vector.lanes)
+
+
+@intrinsic
+def couple(typing: Any, a: Any, b: Any) -> Any:
+    """A short vector of two lanes."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        return builder.insert_element(_fill(builder, args[0], 2), args[1], _INT(1))
+
+    return Vector(a, 2)(a, a), emit
 
 
 @intrinsic
@@ -93,6 +103,17 @@ def load_from_row(typing: Any, X: Any, row: Any, column: Any) -> Any:
 
 
 @intrinsic
+def load_word(typing: Any, data: Any, i: Any) -> Any:
+    """The bytes data[i : i + 8] as one number."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        address = _address(context, builder, data, *args)
+        return builder.load(builder.bitcast(address, ir.IntType(64).as_pointer()), align=1)
+
+    return types.uint64(data, types.intp), emit
+
+
+@intrinsic
 def store(typing: Any, array: Any, i: Any, vector: Any) -> Any:
     """array[i : i + lanes] = vector, rounded if the array is float32 and the vector is not."""
 
@@ -100,6 +121,18 @@ def store(typing: Any, array: Any, i: Any, vector: Any) -> Any:
         stored = ir.VectorType(context.get_value_type(array.dtype), vector.lanes)
         address = builder.bitcast(_address(context, builder, array, *args[:2]), stored.as_pointer())
         builder.store(builder.fptrunc(args[2], stored), address, align=4)
+
+    return types.void(array, types.intp, vector), emit
+
+
+@intrinsic
+def add_to(typing: Any, array: Any, i: Any, vector: Any) -> Any:
+    """array[i : i + lanes] += vector."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
+        address = _address(context, builder, array, *args[:2])
+        address = builder.bitcast(address, _pointer(context, vector))
+        builder.store(builder.fadd(builder.load(address, align=4), args[2]), address, align=4)
 
     return types.void(array, types.intp, vector), emit
 

@@ -6,12 +6,15 @@ A string is read as a few 8-byte words, so that comparing two takes no loop over
 import numpy as np
 from numpy import ndarray
 
-from mvrs_sim.models.kernels.compiling import compiled
+from mvrs_sim.models.kernels.compiling import compiled, read_only
+from mvrs_sim.models.kernels.simd import load_word
 
 MAX_BYTES = 32
 SLOT_BITS = 14
 MAX_DISTINCT = 1 << (SLOT_BITS - 1)
-_MASKS = np.array([(1 << 8 * size) - 1 for size in range(9)], np.uint64)
+# For each size of string, the bytes of each word that belong to it.
+_MASKS = (np.arange(MAX_BYTES) < np.arange(MAX_BYTES + 1)[:, None]).astype(np.uint8) * np.uint8(255)
+_MASKS = _MASKS.view(np.uint64)
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # Knuth's multiplier, which spreads keys over the slots
 
 
@@ -20,14 +23,23 @@ def number_strings(data: ndarray, offsets: ndarray) -> tuple[ndarray, ndarray] |
 
     String i is the bytes data[offsets[i] : offsets[i + 1]].
     """
-    longest = np.diff(offsets).max(initial=0)
-    if longest > MAX_BYTES:
+    offsets = read_only(offsets, np.int64)
+    if (longest := _longest(offsets)) > MAX_BYTES:
         return None
-    text = data[offsets[0] : offsets[-1]]
-    padded = np.append(text, np.zeros(MAX_BYTES + 16 - len(text) % 8, np.uint8)).view("<u8")
+    if offsets[-1] + MAX_BYTES > len(data):  # words are read past a string's end
+        text = data[offsets[0] : offsets[-1]]
+        data, offsets = np.append(text, np.zeros(MAX_BYTES, np.uint8)), offsets - offsets[0]
     words = (0,) * max(1, (longest + 7) // 8)  # numba unrolls loops over a tuple's length
-    codes, first_rows = _number(padded, (offsets - offsets[0]).astype(np.uint32), words)
+    codes, first_rows = _number(read_only(data, np.uint8), read_only(offsets, np.int64), words)
     return (codes, first_rows) if len(first_rows) < MAX_DISTINCT else None
+
+
+@compiled
+def _longest(offsets: ndarray) -> int:
+    longest = 0
+    for i in range(len(offsets) - 1):
+        longest = max(longest, offsets[i + 1] - offsets[i])
+    return longest
 
 
 @compiled
@@ -37,13 +49,10 @@ def _number(text: ndarray, offsets: ndarray, words: tuple) -> tuple[ndarray, nda
     keys, key = np.empty((MAX_DISTINCT, 5), np.uint64), np.zeros(5, np.uint64)  # words, then size
     found = 0
     for i in range(len(codes)):
-        start, size = np.int64(offsets[i]), np.int64(offsets[i + 1]) - offsets[i]
-        key[4] = mixed = np.uint64(size)
-        shift = np.uint64(8 * (start & 7))  # a word may straddle two of the text's
+        start, size = offsets[i], np.uint64(offsets[i + 1] - offsets[i])
+        key[4] = mixed = size
         for j in range(len(words)):
-            at = np.uint32((start >> 3) + j)
-            high = (text[at + np.uint32(1)] << np.uint64(1)) << (np.uint64(63) - shift)
-            key[j] = ((text[at] >> shift) | high) & _MASKS[min(max(size - 8 * j, 0), 8)]
+            key[j] = load_word(text, start + 8 * j) & _MASKS[size, j]
             mixed = (mixed + key[j]) * _GOLDEN
         slot = np.uint32(mixed >> np.uint64(64 - SLOT_BITS))
         while slots[slot] >= 0:

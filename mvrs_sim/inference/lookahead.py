@@ -1,0 +1,76 @@
+"""Saving exact passes, by trying each Newton step on a sample first.
+
+A pass gives the exact sums at β. The sample says how they would change over the step, which is far
+less than they are, so its error matters little.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from mvrs_sim.inference.far_rows import FarRows
+from mvrs_sim.inference.screening import Start
+from mvrs_sim.models.linalg import Cholesky, cholesky
+from mvrs_sim.models.newton import Solution
+from mvrs_sim.models.passes import add_up
+from mvrs_sim.models.problem import Problem
+from mvrs_sim.models.regression import Regression
+from mvrs_sim.models.weighted_loss import Sums, WeightedLoss
+
+# The default stops once a further pass would move no standard error by more than this share, and
+# no coefficient by more than so many standard errors. It adds those moves as the sample sees them.
+SE_DRIFT, LAST_MOVE = 0.02, 0.25
+
+
+class LookAhead:
+    """Advises the solver. With `may_stop`, it spends no pass on digits far below the errors."""
+
+    def __init__(self, problem: Problem, model: Regression, start: Start, may_stop: bool):
+        self.problem, self.model, self.may_stop = problem, model, may_stop
+        self.sample, self._incomplete = model.on(*start), [start]
+
+    def add_up(self, function: Callable[[WeightedLoss], tuple]) -> list[Any]:
+        """Make a pass. The first one also completes the sample with the table's far rows."""
+        if not self._incomplete:
+            return add_up(self.problem, function, self.model)
+        far_rows = FarRows.beyond(start := self._incomplete.pop())
+        *totals, found = add_up(self.problem, function, self.model, far_rows)
+        self.sample = self.model.on(*far_rows.joined(start, found))
+        return totals
+
+    def __call__(self, beta: np.ndarray, at: Sums, factor: Cholesky) -> np.ndarray | Solution:
+        """Newton's step plus the move that would follow it; or the solution, if it is so near."""
+        model, may_stop = self.model, self.may_stop and not isinstance(at.meat, float)
+        step = -factor.solve(at.gradient)
+        before, after = (
+            model.penalised(self.sample.sums(b, may_stop), b) for b in (beta, beta + step)
+        )
+        move = -factor.solve(after.gradient - before.gradient - before.hessian @ step)
+        if not move @ at.hessian @ move <= step @ at.hessian @ step / 4:  # it might not descend
+            return step
+        if not may_stop:
+            return step + move
+        hessian = at.hessian + after.hessian - before.hessian
+        meat = at.meat + after.meat - before.meat
+        se = self._standard_errors(at.hessian, at.meat)
+
+        def worst(changes: np.ndarray) -> float:
+            return np.abs(changes / np.where(se > 0, se, np.inf)).max()
+
+        drift = worst(self._standard_errors(hessian, meat) - se)
+        # Where y has heavy tails, the sample lacks rows that would move a standard error. Its own
+        # standard errors are then unlike the table's, and it can vouch only for a short step.
+        unlike = worst(self._standard_errors(before.hessian, before.meat) - se)
+        unseen_drift = worst(model.uncentre @ step) * unlike**2
+        is_steady = drift <= SE_DRIFT and unseen_drift <= SE_DRIFT
+        if is_steady and worst(model.uncentre @ move) <= LAST_MOVE:
+            return Solution(beta + step + move, hessian, cholesky(hessian), meat)
+        return step + move
+
+    def _standard_errors(self, hessian: np.ndarray, meat: np.ndarray) -> np.ndarray:
+        """NaN, which passes no test, if the Hessian is singular."""
+        if (factor := cholesky(hessian)) is None:
+            return np.full(len(hessian), np.nan)
+        bread = factor.solve(self.model.uncentre.T)
+        return np.sqrt((meat @ bread * bread).sum(axis=0))
