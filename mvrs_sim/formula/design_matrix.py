@@ -25,6 +25,7 @@ from mvrs_sim.formula.parse import Formula
 from mvrs_sim.formula.scan import Shape
 from mvrs_sim.io.source import MAX_COEFFICIENTS, MAX_LEVELS
 from mvrs_sim.models.coded import MANY_LEVELS, CodedMatrix, Layout, Matrix, Term
+from mvrs_sim.models.kernels.columns import write_columns
 
 
 @dataclass(frozen=True)
@@ -128,7 +129,8 @@ class DesignMatrix:
 
     def fill(self, values: Sequence[Value], X: Matrix) -> None:
         """Write the rows whose factors have these values."""
-        numbers, terms = [], iter(range(len(self.layout.terms)))
+        numbers: list[Any] = []
+        terms = iter(range(len(self.layout.terms)))
         for block in self.blocks:
             categories, rest = _split(block)
             cells, table = None, None
@@ -141,18 +143,10 @@ class DesignMatrix:
                     X.write(next(terms), cells, column, table)
                 else:
                     numbers.append(column)
-        _write_columns(numbers, X.numbers if isinstance(X, CodedMatrix) else X)
+        write_columns(numbers, X.numbers if isinstance(X, CodedMatrix) else X)
         if isinstance(X, CodedMatrix):
             for term, block in zip(terms, self._contrasted, strict=True):
                 X.write(term, _cells(block, values))
-
-
-def _write_columns(columns: Sequence[Any], X: np.ndarray) -> None:
-    """Go by runs of rows that stay in the cache, as X is stored row by row."""
-    step = max(512, (1 << 15) // max(len(columns), 1))
-    for start in range(0, len(X) if columns else 0, step):
-        rows = slice(start, start + step)
-        X[rows] = np.array([column[rows] for column in columns], float).T
 
 
 def _split(block: Block) -> tuple[Block, Block]:

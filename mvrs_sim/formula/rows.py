@@ -131,8 +131,14 @@ class FormulaRows:
 
     def sample(self) -> Batch | None:
         """Hand over the uniform sample that the first pass drew, if it drew one."""
-        parts, self._scan.sample = list(map(self.encoder.encode, self._scan.sample)), []
-        return Batch.concatenate(parts) if parts else None
+        tables, self._scan.sample = self._scan.sample, []
+        if not tables:
+            return None
+        starts = np.cumsum([0, *map(len, tables)])
+        batch = self.encoder.allocate(starts[-1])
+        for table, start in zip(tables, starts, strict=False):
+            self.encoder.fill(self.encoder.evaluate(table), batch[start : start + len(table)])
+        return batch
 
     def raw(self, indices: np.ndarray) -> pa.Table:
         """The formula's columns at these rows, as the source has them."""

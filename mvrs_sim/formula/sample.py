@@ -26,6 +26,8 @@ class Drawn:
     share: float
 
     def below(self, share: float) -> "Drawn":
+        if share >= self.share:
+            return self
         kept = self.tickets < share
         return Drawn(self.rows.filter(kept), self.tickets[kept], share)
 

@@ -1,7 +1,7 @@
 """The first pass over a table: which rows are complete, their levels, and a sample of them."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -109,11 +109,16 @@ def _width(shapes: Sequence[Shape]) -> int:
     return sum(1 if isinstance(shape, Levels) else len(shape) for shape in shapes)
 
 
-def complete_rows(chunk: pa.Table, formula: Formula) -> tuple[np.ndarray, list[Value], Counter]:
-    """Mark the complete rows, evaluate the formula's expressions on them, and count the gaps."""
+def complete_rows(
+    chunk: pa.Table, formula: Formula, finite: Collection[str] = ()
+) -> tuple[np.ndarray, list[Value], Counter]:
+    """Mark the complete rows, evaluate the formula's expressions on them, and count the gaps.
+
+    The columns in `finite` are known to have none.
+    """
     complete, missing = np.ones(len(chunk), bool), Counter[str]()
     for name in formula.required:
-        if (absent := _absent(chunk[name])) is not None:
+        if name not in finite and (absent := _absent(chunk[name])) is not None:
             complete &= ~absent
             missing[name] = int(np.count_nonzero(absent))
     while complete.any():
@@ -150,6 +155,12 @@ def _weightless(formula: Formula, values: Sequence[Value]) -> np.ndarray:
     return weightless
 
 
+def _is_finite(column: pa.ChunkedArray) -> bool:
+    if column.null_count or not pa.types.is_floating(column.type):
+        return not column.null_count
+    return bool(np.isfinite(column.to_numpy()).all())
+
+
 def _absent(column: pa.ChunkedArray) -> np.ndarray | None:
     if column.null_count:
         return pc.is_null(column, nan_is_null=True).to_numpy()
@@ -166,7 +177,9 @@ def _inspect(
     key: Key,
     chunk: pa.Table,
 ) -> _Findings:
-    complete, values, missing = complete_rows(chunk, formula)
+    # One sweep clears most columns both of gaps and of values that cannot be used.
+    finite = {name for name in formula.required if _is_finite(chunk[name])}
+    complete, values, missing = complete_rows(chunk, formula, finite)
     bits = None if complete.all() else np.packbits(complete)
     found = _Findings(key, len(chunk), int(np.count_nonzero(complete)), bits, missing)
     if not values:
@@ -174,7 +187,9 @@ def _inspect(
     found.prototypes = {name: prototype(chunk[name]) for name in formula.columns}
     for expression, value in zip(formula.expressions, values, strict=True):
         found.shapes.append(_shape(value))
-        if isinstance(value, Numbers) and not found.fault:
+        is_term = any(expression is factor for factor in formula.factors)
+        is_cleared = is_term and expression.code is None and finite.issuperset(expression.columns)
+        if isinstance(value, Numbers) and not (found.fault or is_cleared):
             found.fault = _first_fault(formula, loss, expression, value, complete)
     found.values = values if keep else None
     has_code = not all(expression.is_plain for expression in formula.expressions)

@@ -44,9 +44,9 @@ class FarRows:
 
     def joined(self, sample: Start, found: list[Batch]) -> Start:
         """The sample, with all that were `found` in the table in the place of its own far rows."""
-        near = np.flatnonzero(~(self._distances(sample.batch) > self.limit))
-        weights = np.append(sample.weights[near], np.ones(sum(map(len, found))))
-        return Start(Batch.concatenate([sample.batch[near], *found]), weights)
+        own = np.where(self._distances(sample.batch) > self.limit, 0, sample.weights)
+        weights = np.append(own, np.ones(sum(map(len, found))))
+        return Start(Batch.concatenate([sample.batch, *found]), weights)
 
     def _distances(self, batch: Batch) -> np.ndarray:
         if not len(self.centre):
