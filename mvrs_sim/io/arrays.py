@@ -10,7 +10,6 @@ from mvrs_sim.errors import InputError
 from mvrs_sim.models import Loss
 from mvrs_sim.models.coded import CodedMatrix, Matrix, finite_rows
 from mvrs_sim.models.problem import default_columns
-from mvrs_sim.models.rows import BATCH_ROWS
 
 MAX_CLASSES = 100
 
@@ -101,8 +100,9 @@ def check_domain(y: np.ndarray, loss: Loss, weighted: bool = False) -> None:
 
 def check_finite(X: Matrix, names: Sequence[str] | None, kept: np.ndarray | None = None) -> None:
     """`kept` has the caller's numbers for these rows, if some were dropped."""
-    for start in range(0, len(X), BATCH_ROWS // 16):
-        if not (finite := finite_rows(X[start : start + BATCH_ROWS // 16])).all():
+    step = max(1, (1 << 19) // max(X.shape[1], 1))
+    for start in range(0, len(X), step):
+        if not (finite := finite_rows(X[start : start + step])).all():
             row = start + finite.argmin()
             (values,) = np.asarray(X[row : row + 1])
             column = np.isfinite(values).argmin()
