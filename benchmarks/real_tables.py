@@ -128,13 +128,15 @@ def race(contenders, table, rounds):
     for call in contenders.values():  # to load and compile
         with suppress(Exception):
             call(replace(table, frame=table.frame[:: len(table.frame) // 20_000]))
+    order = list(contenders)
     for _ in range(rounds):
-        for name, call in contenders.items():
+        order[:2] = order[1::-1]  # ours swap places, as the one after a peer finds the caches cold
+        for name in order:
             if sum(seconds[name]) > PATIENCE or isinstance(results.get(name), str):
                 continue
             start = time.perf_counter()
             try:
-                results[name] = call(table)
+                results[name] = contenders[name](table)
                 seconds[name].append(time.perf_counter() - start)
             except Exception as error:
                 if name in ("default", "full"):
@@ -178,7 +180,7 @@ def peaks_of_long_category(folder):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--only", default="", help="the tables whose names hold this text")
-    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--rounds", type=int, default=8)
     parser.add_argument("--store", choices=["category", "object"], help="convert categories first")
     parser.add_argument("--no-peers", action="store_true")
     parser.add_argument("--slow", action="store_true", help="also the peers that take minutes")

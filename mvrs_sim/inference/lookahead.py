@@ -46,31 +46,29 @@ class LookAhead:
         before, after = (
             model.penalised(self.sample.sums(b, may_stop), b) for b in (beta, beta + step)
         )
-        move = -factor.solve(after.gradient - before.gradient - before.hessian @ step)
+        hessian = at.hessian + after.hessian - before.hessian
+        if not (moved := cholesky(hessian)):
+            return step
+        move = -moved.solve(after.gradient - before.gradient - before.hessian @ step)
         if not move @ at.hessian @ move <= step @ at.hessian @ step / 4:  # it might not descend
             return step
-        if not may_stop:
+        if not (may_stop and (sampled := cholesky(before.hessian))):
             return step + move
-        hessian = at.hessian + after.hessian - before.hessian
-        meat = at.meat + after.meat - before.meat
-        se = self._standard_errors(at.hessian, at.meat)
+        se, meat = self._standard_errors(factor, at.meat), at.meat + after.meat - before.meat
 
         def worst(changes: np.ndarray) -> float:
             return np.abs(changes / np.where(se > 0, se, np.inf)).max()
 
-        drift = worst(self._standard_errors(hessian, meat) - se)
+        drift = worst(self._standard_errors(moved, meat) - se)
         # Where y has heavy tails, the sample lacks rows that would move a standard error. Its own
         # standard errors are then unlike the table's, and it can vouch only for a short step.
-        unlike = worst(self._standard_errors(before.hessian, before.meat) - se)
+        unlike = worst(self._standard_errors(sampled, before.meat) - se)
         unseen_drift = worst(model.uncentre @ step) * unlike**2
         is_steady = drift <= SE_DRIFT and unseen_drift <= SE_DRIFT
         if is_steady and worst(model.uncentre @ move) <= LAST_MOVE:
-            return Solution(beta + step + move, hessian, cholesky(hessian), meat)
+            return Solution(beta + step + move, hessian, moved, meat)
         return step + move
 
-    def _standard_errors(self, hessian: np.ndarray, meat: np.ndarray) -> np.ndarray:
-        """NaN, which passes no test, if the Hessian is singular."""
-        if (factor := cholesky(hessian)) is None:
-            return np.full(len(hessian), np.nan)
+    def _standard_errors(self, factor: Cholesky, meat: np.ndarray) -> np.ndarray:
         bread = factor.solve(self.model.uncentre.T)
         return np.sqrt((meat @ bread * bread).sum(axis=0))

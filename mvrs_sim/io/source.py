@@ -82,7 +82,8 @@ class Source(ABC):
             for part in self.track(self.parts_holding(only), f"Pass {self._passes}")
             for keyed in select_chunks(part, self.read(part, columns), only)
         )
-        return ordered_map(lambda keyed: task(*keyed), read_ahead(chunks), self.threads)
+        coming = chunks if self.in_memory else read_ahead(chunks)
+        return ordered_map(lambda keyed: task(*keyed), coming, self.threads)
 
     def parts_holding(self, keys: Collection[Key] | None) -> Sequence[int]:
         return range(self.n_parts) if keys is None else sorted({part for part, _ in keys})

@@ -54,7 +54,7 @@ class Logistic(_Binary, JointLoss):
     def _jointly(self, eta: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
         odds = _exp(-np.abs(eta))  # p(1 − p) would round to 0 in one tail
         value = np.maximum(eta, 0) - y * eta + np.log1p(odds)
-        return value, self.gradient(eta, y), odds / (1 + odds) ** 2
+        return value, Logistic.gradient(self, eta, y), odds / (1 + odds) ** 2
 
     def gradient(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
         return self.predict(eta) - y

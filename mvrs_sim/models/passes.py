@@ -11,20 +11,20 @@ from mvrs_sim.models.regression import Regression
 from mvrs_sim.models.rows import Batch
 from mvrs_sim.models.weighted_loss import WeightedLoss
 
-BLOCK_VALUES = 1 << 17  # 1 MB, so that a block is still in the cache when it is used again
-CODED_BLOCK_ROWS = 1 << 13
+BLOCK_VALUES = 1 << 17  # 1 MB, so that a block is still in a core's own cache when it is used again
+CODED_BLOCK_ROWS = 1 << 15
 
 
 def blocks(
-    model: Regression, batch: Batch, read_once: bool = False
+    model: Regression, batch: Batch, large: bool = False
 ) -> Iterator[tuple[slice, WeightedLoss]]:
-    """Cut a batch into blocks. They can be larger if neither copied nor read again."""
+    """Cut a batch into blocks. `large` ones rely on the shared cache, and need fewer calls."""
     X, size = batch.X, min(max(BLOCK_VALUES // len(model.names), 256), 8192)
     if isinstance(X, CodedMatrix):
         # Each block has tables for pairs of levels, which must cost less than its rows do.
         if model.n_predictors == 1:
             size = CODED_BLOCK_ROWS + 2 * len(X.layout.columns) * X.layout.n_short
-    elif read_once and X.flags.c_contiguous and X.dtype == float:
+    elif large:
         size *= 4
     for start in range(0, len(batch), size):
         rows = slice(start, start + size)
@@ -45,7 +45,9 @@ def add_up(
 
     def of_batch(number: int, batch: Batch) -> list[Any]:
         with np.errstate(over="ignore", invalid="ignore"):  # the solver deals with both
-            totals = total(function(weighted_loss) for _, weighted_loss in blocks(model, batch))
+            totals = total(
+                function(weighted_loss) for _, weighted_loss in blocks(model, batch, large=True)
+            )
             return [*totals, [pick(batch)]] if pick else totals
 
     problem.passes += 1

@@ -126,7 +126,9 @@ class Scorer:
         single = self.model.n_predictors == 1
         factorise = self._one_predictor if single else self._many_predictors
         read_once = single and not self.keep_gradient and len(self.rules) <= 1
-        for rows, weighted_loss in blocks(self.model, batch, read_once):
+        X = batch.X
+        is_copied = isinstance(X, np.ndarray) and not (X.flags.c_contiguous and X.dtype == float)
+        for rows, weighted_loss in blocks(self.model, batch, large=read_once and not is_copied):
             residuals, g, along, squares = factorise(weighted_loss)
             if keys is not None:
                 write_keys(g, along, keys[rows])

@@ -17,6 +17,7 @@ from mvrs_sim.errors import SeparationError, SingularError
 from mvrs_sim.inference.exact import full_fit
 from mvrs_sim.models import get_loss
 from mvrs_sim.models.centred import CentredRows, norm_operand
+from mvrs_sim.models.kernels.columns import write_columns
 from mvrs_sim.models.kernels.exponential import exp_by_series
 from mvrs_sim.models.loss import check_derivatives
 from mvrs_sim.models.losses import LOSSES
@@ -296,3 +297,14 @@ def test_the_check_of_a_loss_stays_inside_its_domain(mean):
 
     y = mean * np.random.default_rng(0).exponential(size=(500, 1))
     assert mvrs_sim.fit(y[:, :0], y[:, 0], IdentityPoisson()).params == pytest.approx(y.mean())
+
+
+@pytest.mark.parametrize("rows", [0, 1, 200])
+def test_columns_of_any_type_and_stride_are_written_in_place(rows):
+    whole = np.random.default_rng(0).integers(100, size=(rows, 75))
+    types = [float] * 40 + [np.int64, np.int32, np.float32, np.uint8, np.float16, bool, ">i8"] * 5
+    columns = [whole.astype(type_)[:, j] for j, type_ in enumerate(types)]
+    around = np.full((rows + 2, 75), np.nan)
+    write_columns(columns, around[1:-1])
+    assert (around[1:-1] == np.array(columns, float).T).all()
+    assert np.isnan(around[[0, -1]]).all()

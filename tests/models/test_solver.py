@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
+from scipy import stats
 from scipy.optimize import linprog
 
 import mvrs_sim
@@ -149,3 +150,33 @@ def test_a_loss_with_no_curvature_is_named_as_such():
 
     with pytest.raises(InputError, match="no curvature"):
         mvrs_sim.fit(*skewed(500), Absolute())
+
+
+def test_probit_is_right_far_in_both_tails():
+    eta = np.array([-60, -8, -0.3, 0, 0.3, 8, 30])
+    ratio = np.exp(stats.norm.logpdf(eta) - stats.norm.logcdf(eta))
+    value, gradient, hessian = get_loss("probit")._derivatives(eta, np.ones(7))
+    assert_allclose(value, -stats.norm.logcdf(eta), rtol=1e-10)
+    assert_allclose(gradient, -ratio, rtol=1e-10)
+    assert_allclose(hessian, ratio * (ratio + eta), rtol=1e-7)
+
+
+def test_a_subclass_of_a_built_in_loss_is_fitted_as_it_is_written(table):
+    class Tilted(type(get_loss("logistic"))):
+        """Ones count twice."""
+
+        def value(self, eta, y):
+            return (1 + y) * super().value(eta, y)
+
+        def gradient(self, eta, y):
+            return (1 + y) * super().gradient(eta, y)
+
+        def hessian(self, eta, y):
+            return (1 + y) * super().hessian(eta, y)
+
+    X, y = table(N=2000)
+    assert_allclose(
+        mvrs_sim.fit(X, y, Tilted()).params,
+        mvrs_sim.fit(X, y, sample_weight=1 + y).params,
+        rtol=1e-6,
+    )

@@ -6,9 +6,10 @@ import numpy as np
 from numpy import ndarray
 
 from mvrs_sim.models.kernels.compiling import compiled, read_only
+from mvrs_sim.models.kernels.simd import prefetch
 
 GROUP = 32  # columns at a time, and never fewer, as numba compiles anew for a tuple's length
-TILE = 16  # rows at a time, which stay in the first-level cache
+TILE = 64  # rows at a time, which stay in the cache
 _AS_THEY_ARE = (np.int64, np.int32, np.float32)  # others are first converted to float64
 
 
@@ -29,6 +30,9 @@ def _write(columns: tuple, places: ndarray, X: ndarray) -> None:
     flat, width = X.reshape(-1), X.shape[1]
     for start in range(0, len(X), TILE):
         for k, j in enumerate(places):
-            column = columns[k]
+            column, ahead = columns[k], start + 2 * TILE
+            for line in range(0, TILE, 8):  # hardware cannot foresee so many streams
+                prefetch(column, ahead + line)
+                prefetch(flat, ahead * width + k * TILE + line)
             for i in range(start, min(start + TILE, len(X))):
                 flat[np.uint64(i * width + j)] = column[np.uint64(i)]

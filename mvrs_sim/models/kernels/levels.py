@@ -15,6 +15,8 @@ from mvrs_sim.models.kernels.dense import LANES, aligned
 from mvrs_sim.models.kernels.simd import add, add_to, couple, fill, load, load_from_row, multiply
 
 BETWEEN = 2  # the side of a row whose y is at neither limit
+# Rows take turns among copies of a sum, so that neighbours in a level do not wait for each other.
+COPIES = 4
 
 
 def slots_of(codes: ndarray) -> Sized:
@@ -52,12 +54,14 @@ def level_sums(
     codes: ndarray, values: ndarray | None, slots: Sized, weights: ndarray, levels: int
 ) -> ndarray:
     """Σ w v for each level."""
-    sums = np.zeros(levels)
+    sums = np.zeros((COPIES, levels))
     for i in range(len(codes)):
         weight = weights[i]
         for a in range(len(slots)):
-            sums[codes[i, a]] += weight * (1.0 if values is None else values[i, a])
-    return sums
+            sums[i & (COPIES - 1), codes[i, a]] += weight * (
+                1.0 if values is None else values[i, a]
+            )
+    return sums.sum(axis=0)
 
 
 @compiled
@@ -98,10 +102,9 @@ def level_rows(
     """Σ w v z for each level and each of one or two rows of `weights`. z is as in dense.py."""
     width, has_second = len(shift), len(weights) == 2
     sums = aligned(levels * 2 * width, np.float64)
-    for j in range(0, width, LANES):
-        offset = load(shift, j)
-        for i in range(len(codes)):
-            z = add(load_from_row(X, i, j - lead), offset)
+    for i in range(len(codes)):
+        for j in range(0, width, LANES):
+            z = add(load_from_row(X, i, j - lead), load(shift, j))
             first, second = multiply(z, fill(weights[0, i])), multiply(z, fill(weights[-1, i]))
             for a in range(len(slots)):
                 at = np.int64(codes[i, a]) * 2 * width + j
@@ -191,11 +194,11 @@ def greatest(
 
 @compiled
 def count(codes: ndarray, levels: int) -> ndarray:
-    """`np.bincount`, in four interleaved tallies, so that equal neighbours do not wait in turn."""
-    counts = np.zeros((4, levels), np.int64)
+    """How often each level occurs."""
+    counts = np.zeros((COPIES, levels), np.int64)
     for i in range(len(codes)):
-        counts[i & 3, np.uint32(codes[i])] += 1
-    return counts[0] + counts[1] + counts[2] + counts[3]
+        counts[i & (COPIES - 1), np.uint32(codes[i])] += 1
+    return counts.sum(axis=0)
 
 
 @compiled

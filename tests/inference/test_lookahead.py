@@ -1,0 +1,66 @@
+"""The default may stop before the solver does, but only where that changes nothing that matters."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import mvrs_sim
+from mvrs_sim.inference.far_rows import GROWTH, FarRows
+from mvrs_sim.inference.screening import Start
+from mvrs_sim.models.rows import Batch
+
+
+def assert_as_full(fit, full):
+    assert (np.abs(fit.params - full.params) < 0.2 * full.bse).all()
+    assert_allclose(fit.bse, full.bse, rtol=0.02)
+
+
+def test_an_outlier_that_the_start_fits_perfectly_is_not_overlooked(tmp_path):
+    """Without row 0, z's slope is two standard errors above 0. That row forbids a positive one.
+
+    About a third of all samples give a negative slope, at which the row leaves no trace in a pass.
+    """
+    rng, N = np.random.default_rng(0), 400_000
+    frame = pd.DataFrame({"x": rng.normal(size=N), "z": rng.normal(size=N)})
+    frame["y"] = rng.logistic(size=N) < frame.x / 2
+    plain = mvrs_sim.fit_formula("y ~ x + z", frame)
+    frame["z"] += (frame.y - plain.predict(frame)) * (2 * plain.bse["z"] - plain.params["z"])
+    frame.loc[0, ["y", "z"]] = False, 99_999
+    frame.to_parquet(path := tmp_path / "table.parquet")
+    full = mvrs_sim.fit_formula("y ~ x + z", frame, sampler="full")
+    assert full.params["z"] < 0
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("mvrs_sim.api.fit_formula.MAX_HELD_FILE_BYTES", 0)  # as for a large file
+        for seed in range(8):
+            assert_as_full(mvrs_sim.fit_formula("y ~ x + z", path, seed=seed), full)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("name", ["logistic", "poisson"])
+def test_heavy_tails_leave_the_standard_errors_right(name, seed):
+    rng, N = np.random.default_rng(seed), 150_000
+    X = rng.standard_t(3, (N, 4))
+    mean = np.exp(np.clip(X @ [0.2, -0.2, 0.1, 0] - 1, -5, 3))
+    y = rng.poisson(mean) if name == "poisson" else rng.random(N) < mean / (1 + mean)
+    assert_as_full(mvrs_sim.fit(X, y, name), mvrs_sim.fit(X, y, name, sampler="full"))
+
+
+def test_far_rows_join_the_sample_without_biasing_it():
+    rng, N, n = np.random.default_rng(0), 200_000, 8000
+    x = rng.normal(size=N)
+    X = np.column_stack([1e6 + x, x + rng.normal(0, 0.01, N), np.zeros(N)])
+    X[-1, 1] += 1  # ordinary in each column, but far from the line on which the others lie
+    X[-2, 2] = 1  # in a column that the sample takes for a constant
+    table = Batch(X, np.arange(N, dtype=float))
+    sample = Start(table[:n], np.full(n, N / n))
+    far_rows = FarRows.beyond(sample)
+    found = far_rows(table)
+    assert {N - 1, N - 2} <= set(found.y)
+    # The limit is an order statistic of the sample, so its rank sets the Monte Carlo error.
+    error = 1 / np.sqrt(GROWTH * n * n / N)
+    assert len(found) == pytest.approx(GROWTH * n, rel=4 * error)
+    batch, weights = far_rows.joined(sample, [found])
+    is_found = np.isin(batch.y, found.y)
+    assert weights[is_found].sum() == len(found)
+    assert (weights[~is_found] == N / n).all()
