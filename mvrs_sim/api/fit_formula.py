@@ -24,13 +24,14 @@ from mvrs_sim.io.files import open_source
 from mvrs_sim.io.frames import FrameSource
 from mvrs_sim.io.read_options import READ_OPTIONS, ReadOptions
 from mvrs_sim.io.source import Source, chunk_rows, split
+from mvrs_sim.machine import available
 from mvrs_sim.models import Loss, get_loss
 from mvrs_sim.models.coded import finite_rows
 from mvrs_sim.models.rows import Rows
 from mvrs_sim.sampling.influence import PROBABILITY_RULES
 from mvrs_sim.sampling.sampler import Sampler
 
-# A frame's design is built once if it is no larger, and otherwise anew on each pass.
+# A frame's design is built once if it is no larger and memory allows, and otherwise on each pass.
 MAX_HELD_BYTES = 1 << 31
 # Likewise a file's, for the fits that may make many passes.
 MAX_HELD_FILE_BYTES = 1 << 28
@@ -234,7 +235,8 @@ def _held_or_streamed(rows: FormulaRows, needs_X: bool, makes_passes: bool) -> R
     if rows.source.remote:
         return rows
     limit = MAX_HELD_BYTES if rows.source.in_memory else MAX_HELD_FILE_BYTES * makes_passes
-    if rows.nbytes <= limit:
+    is_small = rows.nbytes <= MAX_HELD_FILE_BYTES
+    if rows.nbytes <= limit and (is_small or rows.nbytes <= available() / 2):
         return rows.load()
     return load_whole(rows, "this sampler") if needs_X else rows
 

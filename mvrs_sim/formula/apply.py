@@ -4,7 +4,6 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-import psutil
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -21,6 +20,7 @@ from mvrs_sim.io.arrays import MAX_CLASSES
 from mvrs_sim.io.csv.reader import DelimitedSource
 from mvrs_sim.io.csv.values import NUMBER, mostly_numbers, stray_word
 from mvrs_sim.io.source import Key, Source
+from mvrs_sim.machine import available
 from mvrs_sim.models import Loss
 from mvrs_sim.models.rows import ArrayRows
 
@@ -103,10 +103,10 @@ def _level_notes(expression: Expression, shape: Levels) -> Iterator[str]:
 
 def load_whole(rows: FormulaRows, user: str) -> ArrayRows:
     """Build the design in memory for a `user` that cannot do without."""
-    if rows.nbytes > (available := psutil.virtual_memory().available):
+    if rows.nbytes > (free := available()):
         raise InputError(
             f"{user} holds the design in memory, and this one needs {rows.nbytes / 1e9:,.1f} GB"
-            f" where {available / 1e9:,.1f} GB are free"
+            f" where {free / 1e9:,.1f} GB are free"
         )
     return rows.load()
 

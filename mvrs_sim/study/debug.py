@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from mvrs_sim import machine
 from mvrs_sim.errors import InputError
 from mvrs_sim.inference.estimate import MEstimate
 from mvrs_sim.methods.interface import Estimate
@@ -49,7 +50,7 @@ def prepare_replay(study: Study) -> Trial:
         several = [key for key in labels[0] if len({x[key] for x in labels}) > 1]
         names = " and ".join(several) or "each setting"
         raise InputError(f"replay needs one cell: give one value of {names}")
-    memory.check_workers(cells[0].scenario, 1, memory.available())
+    memory.check_workers(cells[0].scenario, 1, machine.available())
     with one_blas_thread():
         (trial,) = trials(cells, study.replay)
     fixed_data.clear()

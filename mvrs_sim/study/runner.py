@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from tqdm import tqdm
 
+from mvrs_sim import machine
 from mvrs_sim.errors import InputError, MvrsError
 from mvrs_sim.io.disk import check_writable
 from mvrs_sim.models.threads import one_blas_thread
@@ -121,7 +122,7 @@ def prepare(studies: Sequence[Study]) -> list[list[Cell]]:
             memory.check_results(cells, study.R)
         if study.scheduler is None or study.timing:
             for scenario in {cell.scenario for cell in cells}:
-                memory.check_workers(scenario, 1, memory.available())
+                memory.check_workers(scenario, 1, machine.available())
         if study.scheduler is None and study.compute:
             for cell in cells:
                 if not (study.store and (study.store / cell.scenario.key).exists()):

@@ -18,6 +18,7 @@ import joblib
 from joblib.externals.loky import get_reusable_executor
 from joblib.externals.loky.process_executor import TerminatedWorkerError
 
+from mvrs_sim import machine
 from mvrs_sim.errors import InputError, MvrsError
 from mvrs_sim.models.threads import one_blas_thread
 from mvrs_sim.study import memory
@@ -71,10 +72,10 @@ def open_pool(study: Study, scenarios: Iterable[Scenario]) -> Iterator[Pool]:
         with _dask_pool(study.scheduler, largest) as pool:
             yield pool
         return
-    limit = memory.available()
+    limit = machine.available()
     memory.check_workers(largest, 1, limit)
     # Under Hydra's joblib launcher, the jobs of the sweep already fill the cores.
-    cores = 1 if joblib.parallel.get_active_backend()[0].nesting_level else memory.cores()
+    cores = 1 if joblib.parallel.get_active_backend()[0].nesting_level else machine.cores()
     workers = study.n_jobs or min(cores, limit // memory.worker_bytes(largest))
     memory.check_workers(largest, workers, limit)
     try:

@@ -7,21 +7,21 @@ from types import SimpleNamespace
 
 import pytest
 
-from mvrs_sim import run_study
-from mvrs_sim.study import memory, workers
+from mvrs_sim import InputError, fit_formula, machine, run_study
+from mvrs_sim.study import workers
 
 GIB = 1 << 30
 
 
 @pytest.fixture
-def machine(tmp_path, monkeypatch):
+def given(tmp_path, monkeypatch):
     """A made-up machine of 64 GiB and 64 cores, with these files and Slurm variables."""
-    monkeypatch.setattr(memory, "CGROUPS", tmp_path)
-    monkeypatch.setattr(memory, "OWN_CGROUPS", tmp_path / "own")
+    monkeypatch.setattr(machine, "CGROUPS", tmp_path)
+    monkeypatch.setattr(machine, "OWN_CGROUPS", tmp_path / "own")
     monkeypatch.setattr(
-        memory.psutil, "virtual_memory", lambda: SimpleNamespace(available=64 * GIB)
+        machine.psutil, "virtual_memory", lambda: SimpleNamespace(available=64 * GIB)
     )
-    monkeypatch.setattr(memory.joblib, "cpu_count", lambda: 64)
+    monkeypatch.setattr("joblib.cpu_count", lambda: 64)
     for name in [name for name in os.environ if name.startswith("SLURM_")]:
         monkeypatch.delenv(name)
 
@@ -53,10 +53,17 @@ MACHINES = {
 
 
 @pytest.mark.parametrize("name", MACHINES)
-def test_the_tightest_limit_binds(name, machine):
+def test_the_tightest_limit_binds(name, given):
     settings, gib, cores = MACHINES[name]
-    machine(settings)
-    assert (memory.available(), memory.cores()) == (gib * GIB, cores)
+    given(settings)
+    assert (machine.available(), machine.cores()) == (gib * GIB, cores)
+
+
+def test_a_fit_keeps_within_the_limit_too(given, frame, tmp_path):
+    frame.to_parquet(path := tmp_path / "table.parquet")
+    given({"own": "0::/", "memory.max": 1000})
+    with pytest.raises(InputError, match="holds the design in memory"):
+        fit_formula("y ~ x", path, sampler="iboss", n=100, n0=100, refine=0)
 
 
 def test_a_cluster_of_one_thread_does_the_work(tiny, tmp_path, monkeypatch):

@@ -12,7 +12,7 @@ from typing import Any
 from threadpoolctl import threadpool_info
 
 from mvrs_sim.catalogue import PACKAGE
-from mvrs_sim.study.memory import cores
+from mvrs_sim.machine import cores
 from mvrs_sim.study.storage.versions import code_version
 
 _PACKAGES = ("mvrs_sim", "numpy", "scipy", "numba", "pandas", "pyarrow", "joblib", "hydra-core")
