@@ -4,13 +4,13 @@ Such a row can be fitted perfectly at one β, and so leave no trace in the sums 
 dominate them a short step away. A sample can vouch for a step only if it holds these rows.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from mvrs_sim.inference.screening import Start
 from mvrs_sim.models.centred import CentredRows, norm_operand
-from mvrs_sim.models.coded import as_coded
+from mvrs_sim.models.coded import CodedMatrix, as_coded
 from mvrs_sim.models.rows import Batch
 from mvrs_sim.sampling.influence import sketched
 
@@ -20,41 +20,73 @@ FLAT = 1e-8  # the least variance that a direction is taken to have, in standard
 
 @dataclass(frozen=True)
 class FarRows:
-    """Picks the rows whose squared Mahalanobis distance from the sample is above `limit`."""
+    """Picks the rows whose `distance` is above `limit`, or too large to work out."""
 
-    centre: np.ndarray
-    operand: np.ndarray
-    limit: float = np.inf
+    distance: "_Distance"
+    limit: float
 
     @classmethod
-    def beyond(cls, sample: Start) -> "FarRows":
-        numbers, n = _numbers(sample.batch), len(sample.batch)
-        centre = CentredRows(numbers, np.zeros(numbers.shape[1]), False).total(np.full(n, 1 / n))
-        covariance = CentredRows(numbers, centre, False).gram(np.full(n, 1 / n))
-        scale = np.sqrt(np.where(covariance.diagonal() > 0, covariance.diagonal(), 1))
-        values, vectors = np.linalg.eigh(np.nan_to_num(covariance / np.outer(scale, scale)))
-        whitening = (vectors / np.sqrt(np.maximum(values, FLAT))).T / scale
-        far = cls(centre, norm_operand(sketched(whitening)))
+    def beyond(cls, sample: Start) -> "FarRows | None":
+        """None if the numbers are of a size that float32 cannot hold."""
+        X, n = as_coded(sample.batch.X), len(sample.batch)
         # Rows that were favoured for their group stand for few others, so this errs towards fewer.
         rank = n - 1 - int(GROWTH * n / sample.weights.max())
-        return replace(far, limit=np.partition(far._distances(sample.batch), rank)[rank])
+        is_near = np.ones(n, bool)
+        for _ in range(2):  # again without the sample's own far rows, which would hide lesser ones
+            distance = _Distance.among(X, is_near)
+            distances = distance(X)
+            if not np.isfinite(limit := np.partition(distances, rank)[rank]):
+                return None
+            is_near = distances <= limit
+        return cls(distance, limit)
 
     def __call__(self, batch: Batch) -> Batch:
-        return batch[np.flatnonzero(self._distances(batch) > self.limit)]
+        return batch[np.flatnonzero(~self._is_near(batch))]
 
     def joined(self, sample: Start, found: list[Batch]) -> Start:
         """The sample, with all that were `found` in the table in the place of its own far rows."""
-        own = np.where(self._distances(sample.batch) > self.limit, 0, sample.weights)
+        own = sample.weights * self._is_near(sample.batch)
         weights = np.append(own, np.ones(sum(map(len, found))))
         return Start(Batch.concatenate([sample.batch, *found]), weights)
 
-    def _distances(self, batch: Batch) -> np.ndarray:
-        if not len(self.centre):
-            return np.zeros(len(batch))
-        rows = CentredRows(_numbers(batch), self.centre, False)
-        return rows.project(np.zeros((1, rows.p)), self.operand)[1]
+    def _is_near(self, batch: Batch) -> np.ndarray:
+        return self.distance(as_coded(batch.X)) <= self.limit
 
 
-def _numbers(batch: Batch) -> np.ndarray:
-    X = as_coded(batch.X)
-    return X.numbers if X.values is None else np.hstack([X.numbers, X.values])
+@dataclass(frozen=True)
+class _Distance:
+    """The squared Mahalanobis distance of a row's numbers, plus that of each entry in its level."""
+
+    centre: np.ndarray
+    operand: np.ndarray
+    level_moments: tuple[np.ndarray, np.ndarray] | None
+
+    @classmethod
+    def among(cls, X: CodedMatrix, rows: np.ndarray) -> "_Distance":
+        centre = np.median(X.numbers[:: 1 + len(X) // 100], axis=0).astype(float)
+        covariance = CentredRows(X.numbers, centre, False).gram(rows / rows.sum())
+        scale = np.sqrt(np.where(covariance.diagonal() > 0, covariance.diagonal(), 1))
+        values, vectors = np.linalg.eigh(np.nan_to_num(covariance / np.outer(scale, scale)))
+        whitening = (vectors / np.sqrt(np.maximum(values, FLAT))).T / scale
+        moments = None if X.values is None else _level_moments(X[rows])
+        return cls(centre, norm_operand(sketched(whitening)), moments)
+
+    def __call__(self, X: CodedMatrix) -> np.ndarray:
+        squares = np.zeros(len(X), np.float32)
+        if len(self.centre):
+            numbers = CentredRows(X.numbers, self.centre, False)
+            _, squares = numbers.project(np.zeros((1, numbers.p)), self.operand)
+        if X.values is None or self.level_moments is None:
+            return squares
+        means, variances = (moment.take(X.codes) for moment in self.level_moments)
+        return squares + np.einsum("ij,ij->i", (X.values - means) ** 2 / variances, X.values != 0)
+
+
+def _level_moments(X: CodedMatrix) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and variance of each level's entries, as in `x:g` or a sparse column, but for 0."""
+    assert X.values is not None
+    codes, values, levels = X.codes[X.values != 0], X.values[X.values != 0], len(X.layout.columns)
+    counts = np.maximum(np.bincount(codes, minlength=levels), 1)
+    means = np.bincount(codes, values, levels) / counts
+    variances = np.bincount(codes, (values - means[codes]) ** 2, levels) / counts
+    return means, np.maximum(variances, FLAT * np.where(means, means**2, 1))

@@ -27,16 +27,17 @@ class LookAhead:
     """Advises the solver. With `may_stop`, it spends no pass on digits far below the errors."""
 
     def __init__(self, problem: Problem, model: Regression, start: Start, may_stop: bool):
-        self.problem, self.model, self.may_stop = problem, model, may_stop
-        self.sample, self._incomplete = model.on(*start), [start]
+        self.problem, self.model, self.start = problem, model, start
+        self.sample, self.far_rows = model.on(*start), FarRows.beyond(start)
+        self.may_stop = may_stop and self.far_rows is not None
 
     def add_up(self, function: Callable[[WeightedLoss], tuple]) -> list[Any]:
         """Make a pass. The first one also completes the sample with the table's far rows."""
-        if not self._incomplete:
-            return add_up(self.problem, function, self.model)
-        far_rows = FarRows.beyond(start := self._incomplete.pop())
-        *totals, found = add_up(self.problem, function, self.model, far_rows)
-        self.sample = self.model.on(*far_rows.joined(start, found))
+        far_rows, self.far_rows = self.far_rows, None
+        totals = add_up(self.problem, function, self.model, far_rows)
+        if far_rows:
+            self.start = far_rows.joined(self.start, found=totals.pop())
+            self.sample = self.model.on(*self.start)
         return totals
 
     def __call__(self, beta: np.ndarray, at: Sums, factor: Cholesky) -> np.ndarray | Solution:

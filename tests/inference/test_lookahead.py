@@ -4,10 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import sparse
 
 import mvrs_sim
 from mvrs_sim.inference.far_rows import GROWTH, FarRows
 from mvrs_sim.inference.screening import Start
+from mvrs_sim.models.coded import CodedMatrix
 from mvrs_sim.models.rows import Batch
 
 
@@ -44,6 +46,40 @@ def test_heavy_tails_leave_the_standard_errors_right(name, seed):
     mean = np.exp(np.clip(X @ [0.2, -0.2, 0.1, 0] - 1, -5, 3))
     y = rng.poisson(mean) if name == "poisson" else rng.random(N) < mean / (1 + mean)
     assert_as_full(mvrs_sim.fit(X, y, name), mvrs_sim.fit(X, y, name, sampler="full"))
+
+
+def hidden_by(disguise, X):
+    """Make the last row an outlier that something else in the table could hide."""
+    X[-1, 0] = 999
+    if disguise == "a larger and more common one":
+        X[::1500, 0] = 1e9
+    elif disguise == "one that overflows":
+        X[0, 0] = 1e200
+    elif disguise == "a larger column in the same slot":
+        X[::3, 1:], X[1::3, ::2], X[2::3, :2] = 0, 0, 0
+        return CodedMatrix.from_sparse(sparse.csr_array(X * [1, 1e5, 1]))
+    return X
+
+
+@np.errstate(over="ignore", invalid="ignore")  # as in the solver
+@pytest.mark.parametrize(
+    "disguise",
+    ["a larger and more common one", "one that overflows", "a larger column in the same slot"],
+)
+def test_an_outlier_cannot_hide_behind(disguise):
+    N, n = 60_001, 5000
+    X = hidden_by(disguise, np.random.default_rng(0).normal(size=(N, 3)))
+    table = Batch(X, np.arange(N, dtype=float))
+    found = FarRows.beyond(Start(table[:n], np.full(n, N / n)))(table)
+    assert N - 1 in found.y
+    assert len(found) < n / 2
+
+
+@pytest.mark.parametrize("scale", [1e-45, 1e45])
+def test_the_default_does_not_stop_early_where_it_cannot_find_far_rows(scale, table):
+    X, y = table(N=60_000)
+    X[:, 1] *= scale
+    assert_allclose(mvrs_sim.fit(X, y).params, mvrs_sim.fit(X, y, sampler="full").params, rtol=1e-9)
 
 
 def test_far_rows_join_the_sample_without_biasing_it():
