@@ -53,23 +53,34 @@ class LookAhead:
         move = -moved.solve(after.gradient - before.gradient - before.hessian @ step)
         if not move @ at.hessian @ move <= step @ at.hessian @ step / 4:  # it might not descend
             return step
-        if not (may_stop and (sampled := cholesky(before.hessian))):
+        if not may_stop:
             return step + move
-        se, meat = self._standard_errors(factor, at.meat), at.meat + after.meat - before.meat
+        meat = at.meat + after.meat - before.meat
+        bread, moved_bread = (f.solve(model.uncentre.T) for f in (factor, moved))
+        variances = _along(bread, at.meat)
+        fitted = variances != 0  # not dropped as aliased
+        se = np.sqrt(variances[fitted])
 
-        def worst(changes: np.ndarray) -> float:
-            return np.abs(changes / np.where(se > 0, se, np.inf)).max()
+        def in_errors(change: np.ndarray) -> float:
+            return np.abs((model.uncentre @ change)[fitted] / se).max(initial=0)
 
-        drift = worst(self._standard_errors(moved, meat) - se)
-        # Where y has heavy tails, the sample lacks rows that would move a standard error. Its own
-        # standard errors are then unlike the table's, and it can vouch only for a short step.
-        unlike = worst(self._standard_errors(sampled, before.meat) - se)
-        unseen_drift = worst(model.uncentre @ step) * unlike**2
-        is_steady = drift <= SE_DRIFT and unseen_drift <= SE_DRIFT
-        if is_steady and worst(model.uncentre @ move) <= LAST_MOVE:
+        @np.errstate(divide="ignore")
+        def gap(one: np.ndarray, other: np.ndarray) -> float:
+            return np.abs(np.log(one[fitted] / other[fitted])).max(initial=0)
+
+        drift = gap(_along(moved_bread, meat), variances) / 2
+        # A sample can still lack rows that would move a standard error, such as outliers in y. Its
+        # own sums are then unlike the table's, and it can vouch only for a short step.
+        unlike = np.maximum(
+            gap(_along(bread, before.hessian), _along(bread, at.hessian)),
+            gap(_along(bread, before.meat), variances) / 2,
+        )
+        is_steady = drift <= SE_DRIFT and in_errors(step) * unlike**2 <= SE_DRIFT
+        if is_steady and in_errors(move) <= LAST_MOVE:
             return Solution(beta + step + move, hessian, moved, meat)
         return step + move
 
-    def _standard_errors(self, factor: Cholesky, meat: np.ndarray) -> np.ndarray:
-        bread = factor.solve(self.model.uncentre.T)
-        return np.sqrt((meat @ bread * bread).sum(axis=0))
+
+def _along(directions: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """dᵀ·matrix·d for each column d."""
+    return (matrix @ directions * directions).sum(axis=0)
