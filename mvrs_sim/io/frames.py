@@ -1,5 +1,6 @@
 """Tables that are Python objects: pandas, Polars, Arrow and Dask."""
 
+import pickle
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from decimal import Decimal
@@ -107,7 +108,7 @@ class DaskSource(Source):
         import dask
 
         # A key of its own, so that a worker receives it once and not with each partition.
-        job = dask.delayed([task, columns, only], traverse=False)
+        job = dask.delayed(_Job(task, columns, only), traverse=False)
         run = dask.delayed(_run_on_partition)
         results = [run(job, part, self.partitions[part]) for part in self.parts_holding(only)]
         return chain.from_iterable(dask.compute(*results))
@@ -128,9 +129,38 @@ def _with_objects_kept(frame: Any, labels: Sequence[Any]) -> Any:
         return dd.from_pandas(original, frame.npartitions, sort=frame.expr.operand("sort"))
 
 
-def _run_on_partition(job: list, part: int, partition: pd.DataFrame) -> list:
-    task, columns, only = job
-    return [task(*keyed) for keyed in select_chunks(part, _chunks(partition, columns), only)]
+class _Job:
+    """What to do with each partition. It is pickled only once.
+
+    A worker passes it on to others while using it, and so while its cached properties fill in.
+    To pickle it then could fail, and Dask would wait for ever.
+    """
+
+    def __init__(
+        self,
+        task: Callable,
+        columns: Sequence[str],
+        only: Collection[Key] | None,
+        pickled: bytes = b"",
+    ) -> None:
+        self.task, self.columns, self.only, self.pickled = task, columns, only, pickled
+
+    def __reduce__(self) -> tuple:
+        import cloudpickle
+
+        return _unpickled, (
+            self.pickled or cloudpickle.dumps((self.task, self.columns, self.only)),
+        )
+
+
+def _unpickled(pickled: bytes) -> _Job:
+    task, columns, only = pickle.loads(pickled)
+    return _Job(task, columns, only, pickled)
+
+
+def _run_on_partition(job: _Job, part: int, partition: pd.DataFrame) -> list:
+    chunks = select_chunks(part, _chunks(partition, job.columns), job.only)
+    return [job.task(*keyed) for keyed in chunks]
 
 
 def _is_lazy(frame: Any) -> bool:

@@ -2,7 +2,11 @@
 
 import os
 import pickle
+import threading
+from functools import partial
 
+import cloudpickle
+import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -64,6 +68,22 @@ def test_passes_run_on_the_workers_and_little_comes_back(client, monkeypatch):
     assert frame.x1.iloc[fit.indices].notna().all()
     full = fit_formula("y ~ .", frame, sampler="full")
     assert np.sqrt(np.mean(((fit.params - full.params) / full.bse) ** 2)) <= 0.5
+
+
+def test_a_task_that_changes_as_it_runs_can_still_be_sent_on(frame):
+    def remember(seen, key, chunk):
+        seen.append(threading.Lock())  # which cannot be pickled
+
+    def as_a_worker(graph, keys, **_):
+        graph = cloudpickle.loads(cloudpickle.dumps(graph))
+        results = dask.get(graph, keys)
+        cloudpickle.dumps(graph)
+        return results
+
+    source = DaskSource(dd.from_pandas(frame, npartitions=2))
+    source.prepare({"x": "term"})
+    with dask.config.set(scheduler=as_a_worker):
+        assert list(source.map(partial(remember, []), ["x"])) == [None, None]
 
 
 def test_transforms_predictions_and_errors_on_a_cluster(client, frame):
