@@ -41,7 +41,7 @@ class Labels:
 
     def counts(self) -> np.ndarray:
         """How often each value occurs, where none is missing."""
-        return count(read_only(self.codes, np.int32), len(self.values))
+        return count(read_only(self.codes, np.int32), len(self.values)).sum(axis=0)
 
 
 @dataclass

@@ -115,7 +115,7 @@ class CodedRows:
         weights, total = self.numbers._fit(weights), np.empty(self.p)
         total[self.number_at] = self.numbers.total(weights)
         sums = levels.level_sums(*self.entries, weights, len(self.layout.columns))
-        total[self.level_at] = sums[self.levels]
+        total[self.level_at] = sums.sum(axis=0)[self.levels]
         return total
 
     def grams(self, *weights: np.ndarray) -> list[Any]:

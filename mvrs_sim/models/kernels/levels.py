@@ -16,6 +16,7 @@ from mvrs_sim.models.kernels.simd import add, add_to, couple, fill, load, load_f
 
 BETWEEN = 2  # the side of a row whose y is at neither limit
 # Rows take turns among copies of a sum, so that neighbours in a level do not wait for each other.
+# The caller adds them up, as numba takes seconds to compile a sum along an axis.
 COPIES = 4
 
 
@@ -53,7 +54,7 @@ def add_vectors(
 def level_sums(
     codes: ndarray, values: ndarray | None, slots: Sized, weights: ndarray, levels: int
 ) -> ndarray:
-    """Σ w v for each level."""
+    """Σ w v for each level, as COPIES rows to be added up."""
     sums = np.zeros((COPIES, levels))
     for i in range(len(codes)):
         weight = weights[i]
@@ -61,7 +62,7 @@ def level_sums(
             sums[i & (COPIES - 1), codes[i, a]] += weight * (
                 1.0 if values is None else values[i, a]
             )
-    return sums.sum(axis=0)
+    return sums
 
 
 @compiled
@@ -165,7 +166,8 @@ def tally(
             if flags[i, j] == 0 or flags[i, j] == 1:
                 counts[side, first + 2 * j + (flags[i, j] == 0)] += 1
             else:
-                counts[BETWEEN, first + 2 * j : first + 2 * j + 2] += 1
+                counts[BETWEEN, first + 2 * j] += 1
+                counts[BETWEEN, first + 2 * j + 1] += 1
     return counts
 
 
@@ -194,11 +196,11 @@ def greatest(
 
 @compiled
 def count(codes: ndarray, levels: int) -> ndarray:
-    """How often each level occurs."""
+    """How often each level occurs, as COPIES rows to be added up."""
     counts = np.zeros((COPIES, levels), np.int64)
     for i in range(len(codes)):
         counts[i & (COPIES - 1), np.uint32(codes[i])] += 1
-    return counts.sum(axis=0)
+    return counts
 
 
 @compiled
