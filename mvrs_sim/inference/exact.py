@@ -158,7 +158,9 @@ def _solve(
     pilot, has_minimum = _pilot(model, sample) if is_part and model.short is None else (None, False)
     # A rare group's start is too rough for one exact pass to be the last, however it is improved.
     has_rare_groups = bool(np.ptp(start.weights))
-    ahead = LookAhead(problem, model, start, stop_early) if has_minimum else None
+    ahead = (
+        LookAhead(problem, model, start, pilot.beta, stop_early) if pilot and has_minimum else None
+    )
     if pilot and guess is None:
         guess = pilot.beta
         if ahead:

@@ -15,6 +15,7 @@ from mvrs_sim.models.rows import Batch
 from mvrs_sim.sampling.influence import sketched
 
 GROWTH = 1 / 8  # about so many far rows are taken for each row of the sample
+ALWAYS_FAR = 100**2  # a squared distance
 FLAT = 1e-8  # the least variance that a direction is taken to have, in standard units
 
 
@@ -26,19 +27,25 @@ class FarRows:
     limit: float
 
     @classmethod
-    def beyond(cls, sample: Start) -> "FarRows | None":
-        """None if the numbers are of a size that float32 cannot hold."""
+    def beyond(cls, sample: Start, curvature: np.ndarray) -> "FarRows | None":
+        """None if too many rows are far, or if float32 cannot hold the numbers.
+
+        Rows with little `curvature` count for less in the spread, since a row that is fitted
+        perfectly has no say in how long a step is.
+        """
+        if not (curvature > 0).any():  # as under a ridge, with no row inside an SVM's margin
+            return None
         X, n = as_coded(sample.batch.X), len(sample.batch)
         # Rows that were favoured for their group stand for few others, so this errs towards fewer.
         rank = n - 1 - int(GROWTH * n / sample.weights.max())
-        is_near = np.ones(n, bool)
+        weights = curvature = np.minimum(curvature, np.median(curvature[curvature > 0]))
         for _ in range(2):  # again without the sample's own far rows, which would hide lesser ones
-            distance = _Distance.among(X, is_near)
+            distance = _Distance.among(X, weights)
             distances = distance(X)
             if not np.isfinite(limit := np.partition(distances, rank)[rank]):
                 return None
-            is_near = distances <= limit
-        return cls(distance, limit)
+            weights = curvature * (distances <= limit)
+        return cls(distance, limit) if limit <= ALWAYS_FAR else None
 
     def __call__(self, batch: Batch) -> Batch:
         return batch[np.flatnonzero(~self._is_near(batch))]
@@ -62,13 +69,13 @@ class _Distance:
     level_moments: tuple[np.ndarray, np.ndarray] | None
 
     @classmethod
-    def among(cls, X: CodedMatrix, rows: np.ndarray) -> "_Distance":
+    def among(cls, X: CodedMatrix, weights: np.ndarray) -> "_Distance":
         centre = np.median(X.numbers[:: 1 + len(X) // 100], axis=0).astype(float)
-        covariance = CentredRows(X.numbers, centre, False).gram(rows / rows.sum())
+        covariance = CentredRows(X.numbers, centre, False).gram(weights / weights.sum())
         scale = np.sqrt(np.where(covariance.diagonal() > 0, covariance.diagonal(), 1))
         values, vectors = np.linalg.eigh(np.nan_to_num(covariance / np.outer(scale, scale)))
         whitening = (vectors / np.sqrt(np.maximum(values, FLAT))).T / scale
-        moments = None if X.values is None else _level_moments(X[rows])
+        moments = None if X.values is None else _level_moments(X, weights)
         return cls(centre, norm_operand(sketched(whitening)), moments)
 
     def __call__(self, X: CodedMatrix) -> np.ndarray:
@@ -82,11 +89,12 @@ class _Distance:
         return squares + np.einsum("ij,ij->i", (X.values - means) ** 2 / variances, X.values != 0)
 
 
-def _level_moments(X: CodedMatrix) -> tuple[np.ndarray, np.ndarray]:
+def _level_moments(X: CodedMatrix, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mean and variance of each level's entries, as in `x:g` or a sparse column, but for 0."""
     assert X.values is not None
-    codes, values, levels = X.codes[X.values != 0], X.values[X.values != 0], len(X.layout.columns)
-    counts = np.maximum(np.bincount(codes, minlength=levels), 1)
-    means = np.bincount(codes, values, levels) / counts
-    variances = np.bincount(codes, (values - means[codes]) ** 2, levels) / counts
+    rows, slots = np.nonzero((X.values != 0) & (weights > 0)[:, None])
+    codes, values, levels = X.codes[rows, slots], X.values[rows, slots], len(X.layout.columns)
+    shares = weights[rows] / np.bincount(codes, weights[rows])[codes]
+    means = np.bincount(codes, shares * values, levels)
+    variances = np.bincount(codes, shares * (values - means[codes]) ** 2, levels)
     return means, np.maximum(variances, FLAT * np.where(means, means**2, 1))

@@ -24,11 +24,18 @@ SE_DRIFT, LAST_MOVE = 0.02, 0.25
 
 
 class LookAhead:
-    """Advises the solver. With `may_stop`, it spends no pass on digits far below the errors."""
+    """Advises the solver, from a sample whose own fit is β.
 
-    def __init__(self, problem: Problem, model: Regression, start: Start, may_stop: bool):
+    With `may_stop`, it spends no pass on digits far below the standard errors.
+    """
+
+    def __init__(
+        self, problem: Problem, model: Regression, start: Start, beta: np.ndarray, may_stop: bool
+    ):
         self.problem, self.model, self.start = problem, model, start
-        self.sample, self.far_rows = model.on(*start), FarRows.beyond(start)
+        self.sample = model.on(*start)
+        m = model.n_predictors
+        self.far_rows = FarRows.beyond(start, self.sample.curvature(beta).reshape(m, m, -1).trace())
         self.may_stop = may_stop and self.far_rows is not None
 
     def add_up(self, function: Callable[[WeightedLoss], tuple]) -> list[Any]:

@@ -70,7 +70,7 @@ def test_an_outlier_cannot_hide_behind(disguise):
     N, n = 60_001, 5000
     X = hidden_by(disguise, np.random.default_rng(0).normal(size=(N, 3)))
     table = Batch(X, np.arange(N, dtype=float))
-    found = FarRows.beyond(Start(table[:n], np.full(n, N / n)))(table)
+    found = FarRows.beyond(Start(table[:n], np.full(n, N / n)), np.ones(n))(table)
     assert N - 1 in found.y
     assert len(found) < n / 2
 
@@ -82,6 +82,13 @@ def test_the_default_does_not_stop_early_where_it_cannot_find_far_rows(scale, ta
     assert_allclose(mvrs_sim.fit(X, y).params, mvrs_sim.fit(X, y, sampler="full").params, rtol=1e-9)
 
 
+def test_nor_where_a_common_code_would_hide_a_lone_outlier(table):
+    X, y = table(N=60_000)
+    X[:, 1] *= -1
+    X[np.flatnonzero(y == 0)[::15], 1] = 99_999
+    assert_allclose(mvrs_sim.fit(X, y).params, mvrs_sim.fit(X, y, sampler="full").params, rtol=1e-9)
+
+
 def test_far_rows_join_the_sample_without_biasing_it():
     rng, N, n = np.random.default_rng(0), 200_000, 8000
     x = rng.normal(size=N)
@@ -90,7 +97,7 @@ def test_far_rows_join_the_sample_without_biasing_it():
     X[-2, 2] = 1  # in a column that the sample takes for a constant
     table = Batch(X, np.arange(N, dtype=float))
     sample = Start(table[:n], np.full(n, N / n))
-    far_rows = FarRows.beyond(sample)
+    far_rows = FarRows.beyond(sample, np.ones(n))
     found = far_rows(table)
     assert {N - 1, N - 2} <= set(found.y)
     # The limit is an order statistic of the sample, so its rank sets the Monte Carlo error.
