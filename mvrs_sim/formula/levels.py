@@ -137,14 +137,15 @@ def level_positions(name: str, labels: Labels, levels: Sequence[Any]) -> np.ndar
         raise InputError(f"{name} has gaps that it did not have when the table was first read")
     known = dict(zip(levels, range(len(levels)), strict=True))
     positions = np.array([known.get(value, -1) for value in labels.values], np.int32)
-    if positions.min() >= 0:
+    # A category often lists values that do not occur, and those need no position.
+    if positions.min() >= 0 or not (unknown := (positions < 0) & (labels.counts() > 0)).any():
         return positions
     # A form that two levels share stands for neither.
     alike: dict[Any, int] = {}
     for i, level in enumerate(levels):
         for form in _forms(level):
             alike[form] = i if alike.get(form, i) == i else -1
-    for code in np.flatnonzero((positions < 0) & (labels.counts() > 0)):
+    for code in np.flatnonzero(unknown):
         value = labels.values[code]
         forms = [value, *_forms(value, as_number=False)]
         positions[code] = next((alike[form] for form in forms if form in alike), -1)

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from mvrs_sim.errors import InputError
 from mvrs_sim.models import Loss
-from mvrs_sim.models.coded import CodedMatrix, Matrix, finite_rows
+from mvrs_sim.models.coded import CodedMatrix, Matrix, as_coded, finite_rows
 from mvrs_sim.models.problem import default_columns
 
 MAX_CLASSES = 100
@@ -100,7 +100,8 @@ def check_domain(y: np.ndarray, loss: Loss, weighted: bool = False) -> None:
 
 def check_finite(X: Matrix, names: Sequence[str] | None, kept: np.ndarray | None = None) -> None:
     """`kept` has the caller's numbers for these rows, if some were dropped."""
-    step = max(1, (1 << 19) // max(X.shape[1], 1))
+    coded = as_coded(X)  # a sparse row holds far fewer values than X has columns
+    step = max(1, (1 << 19) // max(coded.numbers.shape[1] + coded.codes.shape[1], 1))
     for start in range(0, len(X), step):
         if not (finite := finite_rows(X[start : start + step])).all():
             row = start + finite.argmin()

@@ -233,14 +233,14 @@ def to_arrow(values: Any) -> Column:
         levels = series.cat.categories
         if isinstance(levels, pd.IntervalIndex | pd.PeriodIndex) or "mixed" in levels.inferred_type:
             series = series.cat.rename_categories(str)
-        with suppress(pa.ArrowException, OverflowError, TypeError, ValueError):
-            return _from_categorical(series.array)
     elif isinstance(series.dtype, pd.ArrowDtype):
         field = pa.field(str(series.name), series.dtype.pyarrow_dtype)
         return as_meant(pa.array(series), field, categorical=False)
     elif isinstance(series.dtype, np.dtype) and not series.dtype.isnative:
         series = series.astype(series.dtype.newbyteorder("="))
     try:
+        if isinstance(series.dtype, pd.CategoricalDtype):
+            return _from_categorical(series.array)
         # A float's NaN is left as it is, which saves a scan.
         return pa.array(series, from_pandas=series.dtype.kind != "f")
     except (pa.ArrowException, OverflowError, TypeError, ValueError):
