@@ -185,11 +185,10 @@ def _inspect(
     if not values:
         return found
     found.prototypes = {name: prototype(chunk[name]) for name in formula.columns}
+    cleared = {id(e) for e in formula.factors if e.code is None and finite.issuperset(e.columns)}
     for expression, value in zip(formula.expressions, values, strict=True):
         found.shapes.append(_shape(value))
-        is_term = any(expression is factor for factor in formula.factors)
-        is_cleared = is_term and expression.code is None and finite.issuperset(expression.columns)
-        if isinstance(value, Numbers) and not (found.fault or is_cleared):
+        if isinstance(value, Numbers) and not (found.fault or id(expression) in cleared):
             found.fault = _first_fault(formula, loss, expression, value, complete)
     found.values = values if keep else None
     has_code = not all(expression.is_plain for expression in formula.expressions)
