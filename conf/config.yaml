@@ -15,6 +15,7 @@ refine: 0
 outliers: 0
 N: null # the case's
 n0: 500
+total: null # n0 + n, in the place of n
 
 baseline: null # each sampler's own
 R: 1000

@@ -12,7 +12,7 @@ from mvrs_sim.errors import FitError, InputError
 from mvrs_sim.inference.asymptotic import AsymptoticVariance
 from mvrs_sim.inference.control_variate import ControlVariate
 from mvrs_sim.methods.interface import FullFit
-from mvrs_sim.study.config.cases import fingerprint, take_rows
+from mvrs_sim.study.config.cases import take_rows
 from mvrs_sim.study.grid import HELD_OUT_ROWS, Scenario, last_read
 from mvrs_sim.study.seeds import stream
 
@@ -30,6 +30,8 @@ class CaseData:
         What errors are measured from: the full fit, or the true coefficients.
     full_theta : ndarray
         The fit of all rows.
+    hessian : ndarray
+        That of the mean loss at `full_theta`, with any ridge.
     held_out : Dataset
         Rows that no method has seen. They are the same in every replication, with no outliers.
     """
@@ -57,6 +59,11 @@ class CaseData:
         except FitError as error:
             name = self.scenario.case.name
             raise InputError(f"case {name} has no full-data fit: {error}") from error
+
+    @cached_property
+    def hessian(self) -> np.ndarray:
+        to_beta = np.linalg.inv(self.problem.model.uncentre)
+        return to_beta.T @ self.full_fit.fitted.solution.hessian @ to_beta / self.problem.N
 
     @cached_property
     def held_out(self) -> Dataset:
@@ -165,8 +172,8 @@ def _studied_rows(scenario: Scenario) -> np.ndarray:
 
 def _read(scenario: Scenario) -> Dataset:
     if (data := last_read.get(scenario.table.fingerprint)) is None:
-        data = scenario.case.read()
-        if fingerprint(data) != scenario.table.fingerprint:
+        data, fingerprint = scenario.case.read()
+        if fingerprint != scenario.table.fingerprint:
             name = scenario.case.name
             raise InputError(f"the data of case {name} has changed since the study began")
     return data

@@ -165,8 +165,8 @@ def _default_rows(study: Study, case: Case, table: DataFacts) -> int:
 
 
 def _cells(study: Study, scenario: Scenario, methods: Sequence[Method]) -> Iterator[Cell]:
-    grid = study.outliers, methods, study.refine, study.k or [scenario.case.k], study.n
-    for share, method, refine, k, n in product(*grid):
+    grid = study.outliers, methods, study.refine, study.k or [scenario.case.k]
+    for share, method, refine, k, n in product(*grid, study.sizes(scenario.n0)):
         passes = refine if _can_be_refined(method) else 0
         yield Cell(scenario, method, *_sizes(method, n, k, scenario.N), passes, share, study.metric)
 
@@ -195,7 +195,7 @@ def _plain(value: object) -> float | str | None:
 def _inspect(case: Case) -> DataFacts:
     case.check()
     last_read.clear()
-    data = _probe(case) if case.simulated else case.read()
+    data, key = (_probe(case), "") if case.simulated else case.read()
     if not len(data.y):
         raise InputError(f"case {case.name} has no rows")
     problem = case.problem(data)
@@ -207,7 +207,7 @@ def _inspect(case: Case) -> DataFacts:
             f"case {case.name} has {coefficients} coefficients, intercept included, "
             f"but its theta has shape {data.theta.shape}"
         )
-    key, rows = fingerprint(data), None if case.simulated else len(data.y)
+    rows = None if case.simulated else len(data.y)
     if rows is not None:
         last_read[key] = data
     return DataFacts(key, rows, data.X[:1].nbytes, coefficients, data.theta is not None)
@@ -226,7 +226,7 @@ def _check(study: Study, scenario: Scenario, methods: Sequence[Method]) -> None:
     if table.rows is not None and table.rows < N:
         raise InputError(f"N = {N} is more than the {table.rows} rows of case {case.name}")
     if any("n" in method.uses for method in methods):
-        for name, size in [*(("n", n) for n in study.n), ("n0", scenario.n0)]:
+        for name, size in [*(("n", n) for n in study.sizes(scenario.n0)), ("n0", scenario.n0)]:
             sample_size(name, size, table.coefficients, N, f"case {case.name}")
     if study.target == "population":
         if table.rows is not None or not table.has_truth:

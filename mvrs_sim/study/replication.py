@@ -15,6 +15,7 @@ from mvrs_sim.inference.asymptotic import is_the_papers
 from mvrs_sim.inference.control_variate import draws_independently
 from mvrs_sim.inference.estimate import SubsampleEstimate
 from mvrs_sim.methods.interface import Estimate, MethodContext, Outcome, run_method
+from mvrs_sim.models.threads import one_blas_thread
 from mvrs_sim.sampling.sampler import Sampler
 from mvrs_sim.study.case_data import CaseData, fixed_data
 from mvrs_sim.study.config.methods import Metric
@@ -68,6 +69,7 @@ def trials(cells: Sequence[Cell], number: int) -> Iterator[Trial]:
             yield Trial(cell, number, data, context, method)
 
 
+@one_blas_thread()
 def compute(cells: Sequence[Cell], numbers: Sequence[int]) -> dict[str, Outcomes]:
     """Run some replications of some cells of one scenario. A failure is kept, with its reason."""
     results: dict[str, Outcomes] = {}

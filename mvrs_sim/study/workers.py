@@ -20,7 +20,6 @@ from joblib.externals.loky.process_executor import TerminatedWorkerError
 
 from mvrs_sim import machine
 from mvrs_sim.errors import InputError, MvrsError
-from mvrs_sim.models.threads import one_blas_thread
 from mvrs_sim.study import memory
 from mvrs_sim.study.case_data import fixed_data
 from mvrs_sim.study.config.settings import Study
@@ -180,5 +179,4 @@ def _compute(block: Block) -> Finished:
         raise MvrsError(
             "a worker's mvrs_sim, NumPy, SciPy or Numba is not the one that the study began with"
         )
-    with one_blas_thread():
-        return block.scenario.key, compute(block.cells, block.replications)
+    return block.scenario.key, compute(block.cells, block.replications)

@@ -10,7 +10,7 @@ from mvrs_sim.data.dataset import Dataset
 from mvrs_sim.errors import InputError
 from mvrs_sim.models import Loss, get_loss
 from mvrs_sim.study.config.user_code import NamedCode, describe, users_code
-from mvrs_sim.study.storage.versions import digest, digest_bytes
+from mvrs_sim.study.storage.versions import digest, digest_array, digest_file
 
 if TYPE_CHECKING:
     from mvrs_sim.models.problem import Problem
@@ -74,8 +74,22 @@ class Case:
             raise InputError(f"case {self.name} gave {len(data.y)} rows when asked for N = {N}")
         return data
 
-    def read(self) -> Dataset:
-        return self._call()
+    def read(self) -> tuple[Dataset, str]:
+        """The table, and a key for it that is the same on any processor."""
+        if not (self.data.is_built_in and "path" in self.data.settings):
+            return (data := self._call()), fingerprint(data)
+        before, data = self._file_key(), self._call()
+        if self._file_key() != before:
+            raise InputError(f"{self.data.settings['path']} changed while it was being read")
+        return data, before
+
+    def _file_key(self) -> str:
+        """The file's bytes, and the code and settings that turn them into a table."""
+        from mvrs_sim.io.folders import data_files
+
+        path = self.data.settings["path"]
+        files = {str(x.relative_to(path.parent)): digest_file(x) for x in data_files(path)}
+        return replace(self.data, settings={**self.data.settings, "path": files}).key
 
     def problem(self, data: Dataset) -> "Problem":
         from mvrs_sim.models.problem import Problem
@@ -105,7 +119,7 @@ class Case:
 def fingerprint(data: Dataset) -> str:
     """A key for the content of a table."""
     arrays = [
-        None if a is None else (a.shape, a.dtype.str, a.flags.c_contiguous, _digest_array(a))
+        None if a is None else (a.shape, a.dtype.str, a.flags.c_contiguous, digest_array(a))
         for a in (*_parts(data.X).values(), data.y, data.theta, data.offset)
     ]
     return digest(arrays, data.columns, data.intercept)
@@ -121,10 +135,6 @@ def _parts(X: Any) -> dict[str, np.ndarray]:
     if isinstance(X, np.ndarray):
         return {"X": X}
     return {name: part for name, part in vars(X).items() if isinstance(part, np.ndarray)}
-
-
-def _digest_array(array: np.ndarray) -> str:
-    return digest_bytes(array.ravel(order="K").data)
 
 
 def _checked(data: object, loss: Loss) -> Dataset:

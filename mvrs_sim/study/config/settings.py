@@ -8,9 +8,10 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
+import yaml
 from platformdirs import user_cache_path
 
-from mvrs_sim.catalogue import METHOD_KEYS, check_model_name
+from mvrs_sim.catalogue import CONF, METHOD_KEYS, check_model_name
 from mvrs_sim.errors import InputError, mixing_share, unknown_name, whole_number
 from mvrs_sim.study.config.cases import CASE_KEYS, Case
 from mvrs_sim.study.config.definitions import (
@@ -46,6 +47,7 @@ class Study:
     outliers: tuple[float, ...]
     N: tuple[int, ...] | None
     n0: tuple[int, ...]
+    total: tuple[int, ...] | None
     R: int
     seed: int
     target: str
@@ -60,6 +62,10 @@ class Study:
     scheduler: str | None
     progress: bool | None
     config: Mapping[str, Any]
+
+    def sizes(self, n0: int) -> tuple[int, ...]:
+        """The values of n that go with a pilot of n0 rows."""
+        return tuple(total - n0 for total in self.total) if self.total else self.n
 
     @property
     def columns(self) -> list[str]:
@@ -96,6 +102,9 @@ def parse_study(config: Mapping[str, Any], config_dir: Path | None = None) -> St
     metrics = _entries("metric", values["metric"]) if values["metric"] else {}
     if values["baseline"] is not None and values["replay"] is None:
         samplers = _against(values["baseline"], samplers, config_dir)
+    total = None if values["total"] is None else _grid("total", values["total"])
+    if total and as_list("n", values["n"]) not in ([None], _default("n")):
+        raise InputError("total sets n to total − n0, so give no n, or n=null")
     study = Study(
         case=tuple(
             _case(name, variant, data_dir or user_cache_path("mvrs_sim"), config_dir)
@@ -108,7 +117,7 @@ def parse_study(config: Mapping[str, Any], config_dir: Path | None = None) -> St
             for variant in variants("sampler", name, entry, config_dir)
         ),
         metric=tuple(_metric(name, entry, config_dir) for name, entry in metrics.items()),
-        n=_grid("n", values["n"]),
+        n=() if total else _grid("n", values["n"]),
         k=None if values["k"] is None else _grid("k", values["k"]),
         refine=_grid("refine", values["refine"], minimum=0),
         outliers=tuple(
@@ -116,6 +125,7 @@ def parse_study(config: Mapping[str, Any], config_dir: Path | None = None) -> St
         ),
         N=None if values["N"] is None else _grid("N", values["N"]),
         n0=_grid("n0", values["n0"]),
+        total=total,
         R=whole_number("R", values["R"]),
         seed=whole_number("seed", values["seed"], minimum=0),
         target=values["target"],
@@ -129,8 +139,10 @@ def parse_study(config: Mapping[str, Any], config_dir: Path | None = None) -> St
         n_jobs=None if values["n_jobs"] == -1 else _optional_count("n_jobs", values["n_jobs"]),
         scheduler=None if values["scheduler"] is None else str(values["scheduler"]),
         progress=values["progress"],
-        config={**config, "case": cases, "sampler": samplers},
+        config={**config, "case": cases, "sampler": samplers} | ({"n": None} if total else {}),
     )
+    if total and min(total) <= max(study.n0):
+        raise InputError(f"total = {min(total)} leaves no rows after n0 = {max(study.n0)}")
     _check_strata(study)
     _check_baselines(study, config_dir)
     if study.seed >= 2**63:  # It is a column of the results.
@@ -147,10 +159,14 @@ def as_list(name: str, value: object) -> list[Any]:
     return values
 
 
+def _default(key: str) -> Any:
+    return yaml.safe_load((CONF / "config.yaml").read_bytes())[key]
+
+
 def _check_strata(study: Study) -> None:
     if study.k is None and not any("k" in method.uses for method in study.sampler):
         return
-    k, n = max(study.k or [case.k for case in study.case]), min(study.n)
+    k, n = max(study.k or [case.k for case in study.case]), min(study.sizes(max(study.n0)))
     if k > n:
         raise InputError(f"k = {k} is more than n = {n}: every stratum needs a row")
 

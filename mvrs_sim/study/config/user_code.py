@@ -17,7 +17,7 @@ from uuid import uuid4
 
 from mvrs_sim.errors import InputError, MvrsError, unknown_name
 from mvrs_sim.moved import current_path
-from mvrs_sim.study.storage.versions import dependencies, digest, module_files
+from mvrs_sim.study.storage.versions import dependencies, digest, module_files, module_version
 
 _modules: dict[tuple[str, str], ModuleType] = {}
 _first_seen: dict[Path, str] = {}
@@ -150,6 +150,8 @@ def _sources(source: str) -> tuple[dict[Path, str], set[str]]:
 
 
 def _version(source: str) -> str:
+    if source.partition(".")[0] == "mvrs_sim" and not source.endswith(".py"):
+        return module_version(source)
     files, libraries = _sources(source)
     return digest(sorted(files.values()), sorted(libraries))
 

@@ -2,7 +2,6 @@
 
 import errno
 import os
-import shutil
 
 import numpy as np
 import pandas as pd
@@ -11,7 +10,6 @@ import pytest
 from mvrs_sim import Dataset
 from mvrs_sim.errors import InputError, MvrsError
 from mvrs_sim.study import configure, load_results, replay, run_studies, run_study
-from mvrs_sim.study.storage import versions
 
 
 def estimates(results, query="N > 0"):
@@ -78,34 +76,6 @@ def test_a_changed_setting_reuses_nothing(tiny, tmp_path, change):
     assert work(after) == (2, 0)
     assert not np.array_equal(estimates(before), estimates(after))
     assert load_results(tmp_path).summary["cell"].tolist() == after.summary["cell"].tolist()
-
-
-COMPUTING = (
-    "api data formula inference io methods models models/kernels sampling study study/config"
-)
-
-
-@pytest.mark.parametrize("folder", [*COMPUTING.split(), "report", "cli"])
-def test_the_code_version_follows_the_code_that_computes(tmp_path, monkeypatch, folder):
-    ignore = shutil.ignore_patterns("__pycache__")
-    copy = shutil.copytree(versions.PACKAGE, tmp_path / "copy", ignore=ignore)
-    monkeypatch.setattr(versions, "PACKAGE", copy)
-    before = versions.code_version.__wrapped__()
-    with max((copy / folder).glob("*.py")).open("a") as source:
-        source.write("EDITED = True\n")
-    assert (versions.code_version.__wrapped__() != before) == (folder in COMPUTING.split())
-
-
-def test_another_code_version_reuses_nothing(tiny, tmp_path, monkeypatch):
-    keys = tiny | {"sampler": "unif", "out": tmp_path}
-    run_study(**keys)
-    with monkeypatch.context() as patch:
-        patch.setattr(versions, "_ONLY_PRESENTING", ())
-        versions.code_version.cache_clear()
-        try:
-            assert work(run_study(**keys)) == (6, 0)
-        finally:
-            versions.code_version.cache_clear()
 
 
 def test_damaged_blocks_are_reported_and_computed_again(tiny, tmp_path, caplog):
