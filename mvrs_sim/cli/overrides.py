@@ -22,7 +22,8 @@ from mvrs_sim.study.config.settings import as_list
 
 # Values that are plain text, in which Hydra's grammar would trip on ~, brackets or a comma.
 _TEXT = re.compile(
-    r"out|store|data_dir|scheduler|case(\.\w+)?\.(path|formula|delimiter|decimal|member)"
+    r"out|store|data_dir|scheduler|report\.labels\..+"
+    r"|case(\.\w+)?\.(path|formula|delimiter|decimal|member)"
 )
 # A model such as quantile(0.9), which Hydra would take for a call of one of its own functions.
 _MODEL_WITH_NUMBER = re.compile(r"(?<![\w'\"])(quantile|tweedie)\([^()]*\)", re.IGNORECASE)

@@ -96,7 +96,7 @@ def _print_reasons(results: Results, column: str, heading: str) -> None:
         print(f"\n{heading}")
     for (case, sampler), rows in marked.groupby(["case", "sampler"], sort=False):
         reasons = Counter(rows[column]).most_common()
-        keys = _replay_keys(rows.iloc[0], results.settings)
+        keys = _replay_keys(rows.iloc[0], results)
         print(f"  {case}, {sampler} (to see the first, add {keys})")
         for reason, count in reasons[:REASONS_SHOWN]:
             print(f"    {count} × {reason}")
@@ -104,9 +104,11 @@ def _print_reasons(results: Results, column: str, heading: str) -> None:
             print(f"    {others} × other reasons, which are in replications.parquet")
 
 
-def _replay_keys(row: pd.Series, settings: Sequence[str]) -> str:
-    keys = dict.fromkeys(["case", "sampler", "n", "k", "refine", "outliers", *settings])
+def _replay_keys(row: pd.Series, results: Results) -> str:
+    keys = dict.fromkeys(["case", "sampler", "n", "k", "refine", "outliers", *results.settings])
     if not row["n"]:  # The sampler chooses its own size.
         del keys["n"]
+    elif any(job["config"].get("total") for job in results.manifest["jobs"]):
+        keys["total"], row = None, pd.Series({**row, "total": "null"})
     given = [f"{key}={row[key]}" for key in keys if pd.notna(row[key]) and row[key] != ""]
     return " ".join([*given, f"replay={row['replication']}"])

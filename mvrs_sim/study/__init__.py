@@ -9,11 +9,10 @@ from typing import TYPE_CHECKING
 from mvrs_sim.lazy import lazy_names
 
 if TYPE_CHECKING:
+    from mvrs_sim.report.results import Results, load_results, run_studies, run_study
     from mvrs_sim.study.check import check_sampler
     from mvrs_sim.study.config.compose import configure
     from mvrs_sim.study.debug import replay
-    from mvrs_sim.study.runner import run_studies, run_study
-    from mvrs_sim.study.storage.results import Results, load_results
 
 __all__ = [
     "Results",
@@ -26,13 +25,10 @@ __all__ = [
 ]
 
 _MODULES = {
-    "Results": "storage.results",
-    "check_sampler": "check",
-    "configure": "config.compose",
-    "load_results": "storage.results",
-    "replay": "debug",
-    "run_studies": "runner",
-    "run_study": "runner",
+    "check_sampler": "study.check",
+    "configure": "study.config.compose",
+    "replay": "study.debug",
+    **dict.fromkeys(["Results", "load_results", "run_studies", "run_study"], "report.results"),
 }
 
-__getattr__ = lazy_names(__name__, _MODULES)
+__getattr__ = lazy_names("mvrs_sim", _MODULES)

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 ALPHA = 0.05
 ENOUGH_TO_JUDGE = 20  # replications, to see that the control variate adds noise
 Z_95 = NormalDist().inv_cdf(0.975)
+OF_INTERVALS = ("sd", "mean_se", "length", "reject")
 
 
 def mean_and_mcse(values: np.ndarray) -> tuple[Any, Any]:
@@ -81,14 +82,28 @@ def summarise(outcomes: Outcomes, metrics: Sequence[str] = ()) -> dict[str, Any]
 
 def per_coefficient(outcomes: Outcomes) -> dict[str, np.ndarray]:
     fitted = outcomes.failure == ""
-    errors = (outcomes.theta - outcomes.reference)[fitted]
-    columns = {"term": outcomes.terms, "reference": outcomes.reference[0]}
+    theta, se = outcomes.theta[fitted], _interval_se(outcomes)[fitted]
+    errors = theta - outcomes.reference[fitted]
+    # The mean, for a case that draws its coefficients anew. About the first, to keep a fixed one.
+    first, kept = outcomes.reference[0], outcomes.reference[fitted if fitted.any() else ~fitted]
+    columns = {"term": outcomes.terms, "reference": first + (kept - first).mean(axis=0)}
     columns["bias"], columns["bias_mcse"] = mean_and_mcse(errors)
     columns["mse"], columns["mse_mcse"] = mean_and_mcse(errors**2)
-    columns["rmse"] = rmse = np.sqrt(columns["mse"])
-    columns["rmse_mcse"] = columns["mse_mcse"] / (2 * np.where(rmse > 0, rmse, 1))
+    columns["rmse"], columns["rmse_mcse"] = _root(columns["mse"], columns["mse_mcse"])
     columns["coverage"], columns["coverage_mcse"] = mean_and_mcse(_covered(outcomes)[fitted])
+    unbiased = len(errors) / (len(errors) - 1) if len(errors) > 1 else np.nan
+    variance = mean_and_mcse((errors - columns["bias"]) ** 2 * unbiased)
+    columns["sd"], columns["sd_mcse"] = _root(*variance)
+    columns["mean_se"], columns["mean_se_mcse"] = mean_and_mcse(se)
+    columns["length"], columns["length_mcse"] = mean_and_mcse(2 * Z_95 * se)
+    rejected = np.where(np.isnan(se), np.nan, np.abs(theta) > Z_95 * se)
+    columns["reject"], columns["reject_mcse"] = mean_and_mcse(rejected)
     return columns
+
+
+def _root(mean: np.ndarray, mcse: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    root = np.sqrt(mean)
+    return root, mcse / (2 * np.where(root > 0, root, 1))
 
 
 def is_precise(outcomes: Outcomes, precision: float) -> bool:
@@ -151,6 +166,11 @@ def paired_gain(errors: "pd.Series", baseline_errors: "pd.Series") -> tuple[floa
 
 def _covered(outcomes: Outcomes) -> np.ndarray:
     """1 where an interval holds the reference, 0 where it does not, NaN where there is none."""
-    inside = np.abs(outcomes.theta - outcomes.reference) <= Z_95 * outcomes.se
+    se = _interval_se(outcomes)
+    return np.where(np.isnan(se), np.nan, np.abs(outcomes.theta - outcomes.reference) <= Z_95 * se)
+
+
+def _interval_se(outcomes: Outcomes) -> np.ndarray:
+    """The standard errors, with NaN for those that give no interval."""
     has_intervals = (outcomes.se > 0).any(axis=1, keepdims=True)
-    return np.where(has_intervals & np.isfinite(outcomes.se), inside, np.nan)
+    return np.where(has_intervals & np.isfinite(outcomes.se), outcomes.se, np.nan)

@@ -11,6 +11,12 @@ if TYPE_CHECKING:
     from mvrs_sim.study.case_data import CaseData
 
 
+def mahalanobis(estimate: "Estimate", case: "CaseData") -> float:
+    """(θ̂ − θ)ᵀH(θ̂ − θ). Unlike the squared error, it does not depend on the columns' units."""
+    error = estimate.theta - case.reference
+    return float(error @ case.hessian @ error)
+
+
 def excess_loss(estimate: "Estimate", case: "CaseData") -> float:
     """The mean loss on held-out rows, less that of the full fit. The ridge is left out of both."""
     loss = case.loss.value(case.held_out_eta(estimate.theta), case.held_out.y).mean()

@@ -3,7 +3,6 @@
 import json
 import logging
 import math
-import warnings
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, suppress
@@ -20,7 +19,6 @@ from mvrs_sim.io.disk import check_writable
 from mvrs_sim.models.threads import one_blas_thread
 from mvrs_sim.study import memory, metrics
 from mvrs_sim.study.case_data import fixed_data
-from mvrs_sim.study.config.compose import configure
 from mvrs_sim.study.config.settings import Study
 from mvrs_sim.study.grid import Cell, plan
 from mvrs_sim.study.replication import metric_values
@@ -38,56 +36,8 @@ FIRST_LOOK = 50  # Fewer replications tell too little about their own error.
 log = logging.getLogger("mvrs_sim")
 
 
-def run_study(**keys: Any) -> "Results":
-    """Run a study, given the keys of the command line, and return its tables.
-
-    Parameters
-    ----------
-    **keys
-        Those of docs/studies.md. Nothing is written unless `out` or `store` is given. See
-        `configure` for how to pass your own cases, samplers and metrics.
-
-    Returns
-    -------
-    Results
-        The tables, as DataFrames.
-
-    Examples
-    --------
-    >>> results = run_study(sampler="mvrs_o", baseline="unif", N=5000, n=500, R=5, n_jobs=1)
-    >>> results.summary[["sampler", "rows", "baseline"]].values.tolist()
-    [['mvrs_o', 1000.0, 'unif'], ['unif', 500.0, '']]
-    """
-    results = run_studies([configure(**keys)])[0]
-    warned = results.summary.loc[results.summary["warned"] > 0, ["sampler", "warning"]]
-    for sampler, warning in warned.drop_duplicates().to_numpy():
-        warnings.warn(f"sampler {sampler}: {warning}", stacklevel=2)
-    return results
-
-
 def run_studies(studies: Sequence[Study], began: datetime | None = None) -> list["Results"]:
-    """Run studies together, so that their cells share each replication's data, pilot and pass.
-
-    Parameters
-    ----------
-    studies : sequence of Study
-        From `configure`. The first one's `store`, `n_jobs`, `scheduler` and `progress` serve for
-        all. If they are interrupted, each writes to its `out` what has finished.
-    began : datetime, optional
-        Jobs that have ended in a study's `out` since then, by default now, stay in its files.
-
-    Returns
-    -------
-    list of Results
-        One for each study.
-
-    Examples
-    --------
-    >>> small = dict(N=5000, n=500, R=2, n_jobs=1)
-    >>> studies = [configure(**small, sampler="opt"), configure(**small, sampler="omvrs")]
-    >>> [len(results.summary) for results in run_studies(studies)]
-    [1, 2]
-    """
+    """Run studies in one pool. If they are interrupted, each writes what has finished."""
     began = began or datetime.now(UTC)
     plans = prepare(studies)
     scenarios = [cell.scenario for cells in plans for cell in cells]

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from mvrs_sim import Dataset, InputError, run_study
 from mvrs_sim.study import metrics
 from mvrs_sim.study.storage.store import Outcomes
 
@@ -27,6 +28,16 @@ def test_a_summary_worked_by_hand():
     np.testing.assert_allclose(terms["bias"], [0.5, 1.5])
     np.testing.assert_allclose(terms["rmse"] ** 2, [0.5, 4.5])
     np.testing.assert_allclose(terms["coverage"], [1, 0.5])
+    np.testing.assert_allclose(terms["sd"] ** 2, [0.5, 4.5])
+    np.testing.assert_allclose(terms["mean_se"], [1, 1.25])
+    np.testing.assert_allclose(terms["length"], [3.92, 4.9], rtol=1e-4)
+    np.testing.assert_allclose(terms["reject"], [0.5, 0.5])
+
+
+def test_the_reference_of_changing_coefficients_is_their_mean():
+    x = outcomes([[2, 1], [1, 4]], [[1, 1]] * 2)
+    x.reference[1] = 3, 1
+    np.testing.assert_array_equal(metrics.per_coefficient(x)["reference"], [2, 1])
 
 
 @pytest.mark.parametrize("se", [0, np.nan])
@@ -48,11 +59,11 @@ def test_a_control_variate_that_adds_noise_is_left_out(slope, is_used):
 
 def test_monte_carlo_errors_match_the_spread_over_whole_studies():
     rng, studies, R = np.random.default_rng(0), 800, 400
-    found = {name: [] for name in ("bias", "mse", "rmse", "coverage", "gain")}
+    found = {name: [] for name in ("bias", "mse", "rmse", "sd", "coverage", "gain")}
     for _ in range(studies):
         errors = rng.standard_normal((R, 2))
         terms = metrics.per_coefficient(outcomes(1 + errors, np.ones((R, 2))))
-        for name in ("bias", "mse", "rmse", "coverage"):
+        for name in ("bias", "mse", "rmse", "sd", "coverage"):
             found[name].append((terms[name][0], terms[f"{name}_mcse"][0]))
         better = errors @ [0.7, 0.2]  # So close to its baseline that ignoring the pairs would show.
         found["gain"].append(
@@ -66,3 +77,31 @@ def test_monte_carlo_errors_match_the_spread_over_whole_studies():
 def test_the_gain_uses_only_replications_that_both_fitted():
     gain, _ = metrics.paired_gain(pd.Series([1, np.nan, 3, 50]), pd.Series([2, 90, 6]))
     assert gain == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize("target", ["full", "population"])
+def test_the_mahalanobis_error_of_a_line_is_the_mean_square_of_its_fitted_errors(tiny, target):
+    def line(N, rng):
+        X = rng.normal([5, -300], [1, 100], (N, 2))
+        return Dataset(X, rng.normal(size=N), theta=np.zeros(3))
+
+    def by_hand(estimate, case):
+        error = estimate.theta - case.reference
+        return np.mean((error[0] + case.data.X @ error[1:]) ** 2)
+
+    case = {"line": {"function": line, "model": "linear"}}
+    metric = ["mahalanobis", {"by_hand": by_hand}]
+    rows = run_study(**tiny, case=case, sampler="unif", target=target, metric=metric).replications
+    np.testing.assert_allclose(rows["mahalanobis"], rows["by_hand"])
+
+
+def test_total_holds_the_pilot_and_subsample_to_one_sum(tiny):
+    keys = {**tiny, "sampler": "opt", "n0": [200, 300], "total": 700}
+    with pytest.raises(InputError, match="give no n"):
+        run_study(**keys)
+    del keys["n"]
+    results = run_study(**keys)
+    assert results.summary[["n0", "n"]].values.tolist() == [[200, 500], [300, 400]]
+    assert run_study(**results.manifest["jobs"][0]["config"]).summary.equals(results.summary)
+    with pytest.raises(InputError, match="leaves no rows after n0 = 300"):
+        run_study(**keys | {"total": 300})

@@ -22,6 +22,7 @@ template: |
     outliers   share of labels flipped, at the highest leverage [0]
     N          rows of data [500000; all rows of real data]
     n0         pilot size [500]
+    total      n0 + n, held fixed while n0 varies; it takes the place of n
     case.SETTING, sampler.NAME.SETTING   a setting of the cases, or of one sampler
 
   The study
@@ -36,6 +37,8 @@ template: |
     unsuited   refuse a sampler that does not suit a case's model [default], or skip it
     compute    false: show what is stored, and run nothing [true]
     report.x   the setting on the figures' axis
+    report.labels.NAME   what figures and tables call a sampler, case, setting or metric
+    report.theory        true: also draw the MSE against the paper's Theorem 1
 
   Where it runs
     out        folder for the results [outputs/<experiment or case>]

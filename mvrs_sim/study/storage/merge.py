@@ -34,7 +34,7 @@ def publish(results: Results, out: Path, began: datetime) -> None:
             log.warning("%s; the other jobs are left out of the summary", error)
         write_results(results, out)
         # They would show an earlier run. The command line makes them again.
-        for name in ("mse", *results.metrics):
+        for name in ("mse", "errors", "theory", *results.metrics):
             for stale in (f"{name}.png", f"{name}.pdf", "report.html"):
                 (out / stale).unlink(missing_ok=True)
 

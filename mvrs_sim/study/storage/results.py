@@ -24,31 +24,18 @@ _TEXT_COLUMNS = (
     *("case", "sampler", "target", "term", "cell"),
     *("baseline", "baseline_cell", "failure", "warning"),
 )
-_NEW_IN_FORMAT_2: dict[str, dict[str, Any]] = {
+# The columns that version 0.1 may not have written, each with the value that stands for "unknown".
+_ADDED: dict[str, dict[str, Any]] = {
     "summary": dict.fromkeys(["mse_cv", "mse_cv_mcse", "rows", "passes", "mse_asymptotic"], np.nan)
     | {"warned": 0, "warning": "", "baseline_cell": ""},
+    "coefficients": {f"{x}{end}": np.nan for x in metrics.OF_INTERVALS for end in ("", "_mcse")},
     "replications": dict.fromkeys(["squared_error_cv", "rows", "passes"], np.nan) | {"warning": ""},
 }
 
 
 @dataclass(frozen=True, repr=False)
 class Results:
-    """A study's tables. Each starts with the columns that name a cell, and ends with `cell`.
-
-    Attributes
-    ----------
-    summary, coefficients, replications, timings : DataFrame
-        One row for each cell, each cell and term, each cell and replication, and each cell.
-    manifest : dict
-        Each job's config, and the software and machine that ran it.
-
-    Examples
-    --------
-    >>> from mvrs_sim import run_study
-    >>> results = run_study(sampler="opt", N=5000, n=[300, 600], R=2, n_jobs=1)
-    >>> results.settings, results.metrics, results.complete
-    (['n'], [], True)
-    """
+    """A study's tables, and the manifest of the jobs that made them."""
 
     summary: pd.DataFrame
     coefficients: pd.DataFrame
@@ -147,27 +134,7 @@ def write_results(results: Results, out: Path) -> None:
 
 
 def load_results(out: str | Path) -> Results:
-    """Read the tables that a study wrote, in this format or an earlier one.
-
-    Parameters
-    ----------
-    out : path
-        The study's `out` folder.
-
-    Returns
-    -------
-    Results
-        Columns that an earlier format lacks are there, and empty.
-
-    Examples
-    --------
-    >>> from tempfile import TemporaryDirectory
-    >>> from mvrs_sim import run_study
-    >>> with TemporaryDirectory() as out:
-    ...     _ = run_study(N=5000, n=500, R=2, n_jobs=1, out=out)
-    ...     load_results(out)
-    <Results of 4 cells: summary, coefficients, replications, timings, manifest>
-    """
+    """Read the tables that a study wrote, in this format or an earlier one."""
     out = Path(out)
     try:
         manifest = json.loads((out / "manifest.json").read_bytes())
@@ -176,8 +143,7 @@ def load_results(out: str | Path) -> Results:
         text = [*_TEXT_COLUMNS, *settings.select_dtypes(exclude="number")]
         tables = {x: _read_csv(out / f"{x}.csv", text) for x in TABLES if x != "replications"}
         tables["replications"] = pd.read_parquet(out / "replications.parquet")
-        if manifest["format"] == 1:
-            tables |= {name: _widened(tables[name], x) for name, x in _NEW_IN_FORMAT_2.items()}
+        tables |= {name: _widened(tables[name], added) for name, added in _ADDED.items()}
         results = Results(**tables, manifest=manifest)
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"cannot read a study's results from {out}: {error}") from error
@@ -188,7 +154,8 @@ def load_results(out: str | Path) -> Results:
 
 
 def _widened(table: pd.DataFrame, columns: Mapping[str, Any]) -> pd.DataFrame:
-    return table.drop(columns="cell").assign(**columns, cell=table["cell"])
+    missing = {name: value for name, value in columns.items() if name not in table}
+    return table.drop(columns="cell").assign(**missing, cell=table["cell"])
 
 
 def _read_csv(path: Path, text: Sequence[str]) -> pd.DataFrame:
