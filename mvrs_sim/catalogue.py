@@ -8,7 +8,7 @@ from typing import Any
 
 import yaml
 
-from mvrs_sim.errors import unknown_name
+from mvrs_sim.errors import InputError, unknown_name
 
 PACKAGE = Path(__file__).resolve().parent
 # A wheel holds conf/ and experiments/ inside the package, and a checkout beside it.
@@ -19,6 +19,7 @@ MODEL_NAMES = (
     *("logistic", "linear", "poisson", "gamma", "softmax", "svm"),
     *("probit", "quantile", "tweedie"),
 )
+SURVIVAL_MODELS = ("cox", "weibull")  # each a Model, where the others are a Loss
 _MODEL_ALIASES = {
     "binomial": "logistic",
     "gaussian": "linear",
@@ -40,11 +41,22 @@ def definitions(group: str) -> Mapping[str, Mapping[str, Any]]:
     return {name: content[name] for name, content in contents.items() if name in content}
 
 
+def survival_model_name(text: str) -> str | None:
+    name = text.strip().lower()
+    return name if name in SURVIVAL_MODELS else None
+
+
 def check_model_name(text: str) -> tuple[str, tuple[float, ...]]:
-    """The built-in model that text such as "ols" or "quantile(0.9)" names, and its arguments."""
+    """The built-in loss that text such as "ols" or "quantile(0.9)" names, and its arguments."""
     name = text.strip().lower()
     if match := _MODEL_WITH_NUMBER.fullmatch(name):
         return match[1], (float(match[2]),)
+    if name in SURVIVAL_MODELS:
+        raise InputError(
+            f"the {name} model is fitted to arrays, by mvrs_sim.fit(X, y, {name!r}) with the time "
+            "and the event as the columns of y, or in a study"
+        )
     if name not in (*MODEL_NAMES, *_MODEL_ALIASES):
-        raise unknown_name("model", text, [*MODEL_NAMES, "quantile(0.9)", "tweedie(1.5)"])
+        choices = [*MODEL_NAMES, "quantile(0.9)", "tweedie(1.5)", *SURVIVAL_MODELS]
+        raise unknown_name("model", text, choices)
     return _MODEL_ALIASES.get(name, name), ()

@@ -1,6 +1,8 @@
 """What a model must provide, and a check that a user's does."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -14,6 +16,7 @@ class Loss(ABC):
     Write `value`, `gradient` and `hessian`; the rest is optional. η, y and all three results
     have shape (rows,). When `response` is "classes", η and the gradient are (K − 1, rows), and
     the Hessian is (K − 1, K − 1, rows). Binary and class responses arrive coded 0, 1, ...
+    A row's loss may not depend on other rows. For that, and for any other form, see `Model`.
 
     Examples
     --------
@@ -102,26 +105,56 @@ def check_derivatives(loss: Loss, eta: np.ndarray, y: np.ndarray) -> None:
 
     A wrong Hessian would still fit, but with wrong standard errors.
     """
+    rng = np.random.default_rng(0)
+    # Far enough to leave a kink that all rows sit on, and not so far as to leave η's domain.
+    eta = eta + np.minimum(np.abs(eta) + (eta == 0), 1) * rng.random(eta.shape) / 1000
+    for function in (loss.value, loss.gradient, loss.hessian):
+        if depends_on_other_rows(partial(_on_part, function, eta, y), len(y)):
+            raise InputError(
+                f"in model {loss.name}, a row's loss depends on other rows, which a Loss cannot "
+                "weight rightly. Write it as a mvrs_sim.Model with `coupled = True`; Cox's model "
+                'is built in, as "cox"'
+            )
     if loss.response != "classes" and not _has_curvature(loss, eta, y):
         raise InputError(
             f"the loss of model {loss.name} has no curvature: its hessian is 0 wherever it was "
             "tried, so there is no Newton step and no standard error. Round off its kinks, as "
             "Huber's loss does; for the absolute or check loss, use mvrs_sim.Quantile"
         )
-    rng = np.random.default_rng(0)
-    # Far enough to leave a kink that all rows sit on, and not so far as to leave η's domain.
-    eta = eta + np.minimum(np.abs(eta) + (eta == 0), 1) * rng.random(eta.shape) / 1000
     direction = rng.uniform(1, 2, eta.shape) if loss.response == "classes" else 1.0
     for name, of in (("gradient", "value"), ("hessian", "gradient")):
         function, stated = getattr(loss, of), getattr(loss, name)(eta, y) * direction
         if loss.response == "classes":
             stated = stated.sum(axis=-2)
-        rises = [function(eta + h * direction, y) - function(eta - h * direction, y) for h in STEPS]
-        slopes = np.array([rise / (2 * h) for rise, h in zip(rises, STEPS, strict=True)])
-        known = _close(slopes[1:], slopes[:-1], 1e-4).any(axis=0)
-        wrong = known & ~_close(slopes, stated, 1e-2).any(axis=0) & (slopes != stated).all(axis=0)
+        wrong, known = is_not_derivative(
+            lambda h, function=function: function(eta + h * direction, y), stated, 1e-2
+        )
         if wrong.sum() > max(10, known.sum() / 10):
             raise InputError(f"the {name} of model {loss.name} is not the derivative of its {of}")
+
+
+def is_not_derivative(
+    function: Callable[..., np.ndarray], stated: np.ndarray, tolerance: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Mark where `stated` is not the slope of function(h) at 0, and where that slope is known."""
+    slopes = np.array([(function(h) - function(-h)) / (2 * h) for h in STEPS])
+    known = _close(slopes[1:], slopes[:-1], tolerance / 100).any(axis=0)
+    agrees = (_close(slopes, stated, tolerance) | (slopes == stated)).any(axis=0)
+    return known & ~agrees, np.asarray(known)
+
+
+def depends_on_other_rows(of_rows: Callable[[slice], np.ndarray], n: int) -> bool:
+    """Whether results, with the rows on their last axis, change when half the rows are left out."""
+    if n < 2:
+        return False
+    whole = of_rows(slice(None))
+    rounding = 1e-9 * np.abs(np.nan_to_num(whole, posinf=0, neginf=0)).max(axis=-1, keepdims=True)
+    halves = slice(n // 2), slice(n // 2, None)
+    return any((np.abs(of_rows(half) - whole[..., half]) > rounding).any() for half in halves)
+
+
+def _on_part(function: Callable, eta: np.ndarray, y: np.ndarray, rows: slice) -> np.ndarray:
+    return function(eta[..., rows], y[rows]) * np.ones(len(y[rows]))  # a Hessian may be a scalar
 
 
 def _has_curvature(loss: Loss, eta: np.ndarray, y: np.ndarray) -> bool:

@@ -1,0 +1,146 @@
+"""A `Model` in the form that samplers and variances know.
+
+They expect each row's gradient as its residuals times its columns. So a model of P parameters is
+presented as one of P linear predictors on a single column of ones. Its residuals are then the
+gradients themselves, and β is θ.
+"""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mvrs_sim.errors import InputError
+from mvrs_sim.models.centred import CentredRows
+from mvrs_sim.models.general.model import Model, parameter_names
+from mvrs_sim.models.regression import Regression
+from mvrs_sim.models.rows import Batch
+from mvrs_sim.models.weighted_loss import NOT_FINITE, Sums, WeightedLoss
+
+# Steps for differences of the gradient, as shares of a parameter's size. The longest that the
+# gradient is straight over is used.
+STEPS = (1e-4, 1e-6, 1e-8, 1e-10, 1e-12, 1e-14)
+STRAIGHT = 1e-4
+
+
+@dataclass(frozen=True)
+class WeightedModel(WeightedLoss):
+    """A `Model` on some weighted rows."""
+
+    loss: Any
+    X: np.ndarray = field(kw_only=True)
+
+    def eta(self, beta: np.ndarray) -> np.ndarray:
+        raise InputError(f"model {self.loss.name} has no linear predictor")
+
+    def value(self, theta: np.ndarray) -> float:
+        return float(self.all_weights @ self.loss._call("value", (len(self.y),), theta, *self.data))
+
+    def gradients(self, theta: np.ndarray) -> np.ndarray:
+        """Each row's gradient with no weight of either kind, (rows, P)."""
+        return self.loss._call("gradient", (len(self.y), len(theta)), theta, *self.data)
+
+    def hessian(self, theta: np.ndarray) -> np.ndarray:
+        if self.has_hessian:
+            return self.loss._total_hessian(theta, *self.data, self.all_weights)
+        at = self.gradients(theta)
+        columns = np.array([self._slopes(theta, j, at[:, j]) for j in range(len(theta))])
+        return (columns + columns.T) / 2
+
+    def residuals(self, beta: np.ndarray) -> np.ndarray:
+        return self._with_prior(self.gradients(beta).T)
+
+    def row_gradients(self, residuals: np.ndarray) -> np.ndarray:
+        return np.array(self._weighted(residuals).T, order="C")
+
+    def gradient(self, residuals: np.ndarray) -> np.ndarray:
+        return self._weighted(residuals).sum(axis=1)
+
+    def meat(self, residuals: np.ndarray, eta: np.ndarray | None = None) -> np.ndarray:
+        counts = self.prior if self.frequency and self.prior is not None else 1
+        return self._weighted(residuals / counts) @ residuals.T
+
+    def sums(self, beta: np.ndarray, with_meat: bool = False) -> Sums:
+        residuals = self.residuals(beta)
+        value, meat = (
+            self.value(beta) if self.loss._gives("value") else np.nan,
+            self.meat(residuals),
+        )
+        return Sums(value, self.gradient(residuals), self.hessian(beta), meat.trace(), meat)
+
+    @property
+    def data(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.X, self.y
+
+    @property
+    def has_hessian(self) -> bool:
+        return self.loss._gives("hessian") or self.loss._gives("_total_hessian")
+
+    @cached_property
+    def all_weights(self) -> np.ndarray:
+        return np.ones(len(self.y)) if self.row_weights is None else self.row_weights
+
+    def _slopes(self, theta: np.ndarray, j: int, at: np.ndarray) -> np.ndarray:
+        """Column j of the Hessian, by central differences. `at` has the rows' ∂l/∂θ_j at θ."""
+        tried = []
+        for share in STEPS:
+            step = share * max(abs(theta[j]), 1) * (np.arange(len(theta)) == j)
+            up, down = self.gradients(theta + step), self.gradients(theta - step)
+            rise, bend = np.abs([up[:, j] - down[:, j], up[:, j] - 2 * at + down[:, j]]).sum(axis=1)
+            crookedness = np.nan_to_num(bend and bend / rise, nan=np.inf)
+            tried.append((crookedness, self.all_weights @ (up - down) / (2 * step[j])))
+            if crookedness <= STRAIGHT:
+                break
+        return min(tried, key=lambda trial: trial[0])[1]
+
+
+@dataclass(frozen=True)
+class GeneralRegression(Regression):
+    """A `Model` with its table.
+
+    Rows that come with sampling weights are a sample, and in a coupled model they depend on each
+    other. Rows without are a part of the table, and are judged against the rows `among`: the whole
+    table, or a pilot that stands for it.
+    """
+
+    loss: Any
+    among: tuple[Batch, np.ndarray | None] | None = field(kw_only=True)
+
+    @classmethod
+    def of(
+        cls, model: Model, columns: Any, table: Batch, frequency: bool = False
+    ) -> "GeneralRegression":
+        names, among = parameter_names(model, columns), (table, None) if model.coupled else None
+        return cls(model, np.zeros(0), True, 0.0, names, frequency, among=among)
+
+    def on(self, batch: Batch, weights: np.ndarray | None = None) -> WeightedModel:
+        rows = self._unbound(batch, weights)
+        return replace(rows, loss=self._bound if weights is None else _among(rows))
+
+    def judged_against(self, batch: Batch, weights: np.ndarray) -> "GeneralRegression":
+        return replace(self, among=(batch, weights))
+
+    def start(self, weighted_loss: Any) -> np.ndarray:
+        return weighted_loss.loss._call("start", (len(self.names),), *weighted_loss.data)
+
+    @cached_property
+    def uncentre(self) -> np.ndarray:
+        return np.eye(len(self.names))
+
+    @cached_property
+    def _bound(self) -> Model:
+        return self.loss if self.among is None else _among(self._unbound(*self.among))
+
+    def _unbound(self, batch: Batch, weights: np.ndarray | None) -> WeightedModel:
+        if batch.offset is not None:
+            raise InputError(f"model {self.loss.name} has no linear predictor to add an offset to")
+        X, y = np.asarray(batch.X, float), np.asarray(batch.y)
+        if not np.isfinite(X).all():
+            raise InputError(NOT_FINITE)
+        ones = CentredRows(np.empty((len(y), 0)), self.centre, intercept=True)
+        return WeightedModel(self.loss, ones, y, None, weights, batch.weight, self.frequency, X=X)
+
+
+def _among(rows: WeightedModel) -> Model:
+    return rows.loss._among(*rows.data, rows.all_weights)
