@@ -14,11 +14,13 @@ class Dataset:
     Parameters
     ----------
     X : (N, d), with no column of ones.
-    y : (N,), with classes coded 0, 1, ...
+    y : (N,), with classes coded 0, 1, ... For a `Model` it may be (N, q).
     columns : the names of the columns of X.
     theta : the true coefficients, intercept first, where they are known.
     offset : (N,), added to the linear predictor.
     intercept : whether the model has one.
+    surrogate : (N,), a prediction of y that costs nothing, such as a classifier's probability of
+        a 1. It must not have been fitted to these rows' y.
 
     Examples
     --------
@@ -35,3 +37,4 @@ class Dataset:
     theta: np.ndarray | None = None
     offset: np.ndarray | None = None
     intercept: bool = True
+    surrogate: np.ndarray | None = None

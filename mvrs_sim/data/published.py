@@ -8,6 +8,7 @@ from urllib.parse import urlsplit
 import numpy as np
 
 from mvrs_sim.data.dataset import Dataset
+from mvrs_sim.data.surrogate import with_surrogate
 from mvrs_sim.errors import InputError, unknown_name
 
 _TIMEOUT_SECONDS = 20
@@ -95,6 +96,7 @@ _ADULT_COLUMNS = {
     "capital_loss": 11,
     "hours_per_week": 12,
 }
+_ADULT_NUMBERS = (*_ADULT_COLUMNS.values(), 10)  # the last is capital_gain
 
 # The ten quantitative features less Hillshade_Noon, by position: the paper's table has ten
 # coefficients with the intercept, and this design gives its errors.
@@ -119,7 +121,18 @@ _SUSY_COLUMNS = (
 def covertype(data_dir: Path) -> Dataset:
     """Lodgepole Pine (class 2) against the rest, on nine columns scaled to a mean square of 1."""
     path = locate(COVERTYPE, data_dir)
-    X, y = read(COVERTYPE, path, list(_COVERTYPE_COLUMNS.values()))
+    return _covertype(*read(COVERTYPE, path, list(_COVERTYPE_COLUMNS.values())))
+
+
+def covertype_labels(data_dir: Path) -> Dataset:
+    """`covertype` less a tenth of its rows, which train a surrogate on all 54 features."""
+    features, y = read(COVERTYPE, locate(COVERTYPE, data_dir), list(range(COVERTYPE.features)))
+    data = _covertype(features.take(list(_COVERTYPE_COLUMNS.values()), axis=1), y)
+    area, soil = features[:, 10:14].argmax(axis=1), features[:, 14:].argmax(axis=1)  # from dummies
+    return with_surrogate(data, [*features.T[:10], area, soil], every=10)
+
+
+def _covertype(X: np.ndarray, y: np.ndarray) -> Dataset:
     X /= _root_mean_square(X)
     return Dataset(X, y, tuple(_COVERTYPE_COLUMNS))
 
@@ -147,8 +160,19 @@ def adult(data_dir: Path, rows: str = "all", scaled: bool = True) -> Dataset:
     return Dataset(X / (X.std(axis=0, ddof=1) if scaled else 1), y.copy(), tuple(_ADULT_COLUMNS))
 
 
-def _adult_part(found: Path, part: str) -> np.ndarray:
-    """The covariates and then the label, from the zip's member or the file of that name."""
+def adult_labels(data_dir: Path) -> Dataset:
+    """`adult` less a third of its rows, which train a surrogate on all 14 features."""
+    data, path = adult(data_dir), locate(ADULT, data_dir)
+    records = [record for part in ADULT_PARTS for record in _adult_records(path, part)[1]]
+    features = [
+        np.array(field, float if j in _ADULT_NUMBERS else bytes)
+        for j, field in enumerate(list(zip(*records, strict=True))[:-1])
+    ]
+    return with_surrogate(data, features, every=3)
+
+
+def _adult_records(found: Path, part: str) -> tuple[Path, list[list[bytes]]]:
+    """The file that holds a part, which is a zip or has the part's name, and each row's fields."""
     from mvrs_sim.io.archives import byte_blocks
 
     path = found.with_name(found.name.replace("adult.data", part))
@@ -156,7 +180,12 @@ def _adult_part(found: Path, part: str) -> np.ndarray:
         raise InputError(f"{path} is missing: " + ADULT.how_to_get(str(path.parent)))
     lines = b"".join(byte_blocks(path, part)).splitlines()
     # This passes over the test file's title. Its labels end in a full stop.
-    records = [fields for line in lines if len(fields := line.split(b",")) == _ADULT_FIELDS]
+    return path, [fields for line in lines if len(fields := line.split(b",")) == _ADULT_FIELDS]
+
+
+def _adult_part(found: Path, part: str) -> np.ndarray:
+    """The covariates and then the label."""
+    path, records = _adult_records(found, part)
     try:
         table = [
             [*(float(fields[j]) for j in _ADULT_COLUMNS.values()), b">50K" in fields[-1]]

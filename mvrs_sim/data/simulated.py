@@ -9,6 +9,8 @@ import numpy as np
 from mvrs_sim.data.dataset import Dataset
 from mvrs_sim.errors import InputError, mixing_share, whole_number
 from mvrs_sim.models import Loss
+from mvrs_sim.models.general import Model
+from mvrs_sim.models.general.survival import Weibull
 from mvrs_sim.models.kernels.compiling import compiled
 from mvrs_sim.models.losses import Quantile
 
@@ -98,8 +100,7 @@ def linear(
 
     For a quantile of y the true intercept is greater by that quantile of the errors.
     """
-    if not (isinstance(sigma, Real) and 0 < sigma < np.inf):
-        raise InputError(f"sigma must be above 0, not {sigma!r}")
+    _check_positive(sigma=sigma)
     X = _normals(N, rng, d, rho)
     y, theta = 1 + X.sum(axis=1) + sigma * rng.standard_normal(N), np.ones(X.shape[1] + 1)
     if isinstance(model, Quantile):
@@ -116,6 +117,36 @@ def softmax(
     # The class whose predictor is greatest after Gumbel noise has the softmax probabilities.
     y = (np.outer(_predictor(X), labels) + rng.gumbel(size=(N, len(labels)))).argmax(axis=1)
     return Dataset(X, y.astype(float), theta=np.repeat(COEFFICIENT * labels[1:], X.shape[1] + 1))
+
+
+def lifetimes(
+    N: int,
+    rng: np.random.Generator,
+    model: Model | None = None,
+    rho: float = RHO,
+    shape: float = 1.0,
+    follow_up: float = 3.0,
+) -> Dataset:
+    """Times with the cumulative hazard t^shape·exp(xᵀθ), censored uniformly up to `follow_up`.
+
+    θ is (−1, −0.5, 0, 0.5, 1), and covariates i and j are normal with correlation rho^|i − j|. Both
+    Cox's model and Weibull's are true, each with its own parameters.
+    """
+    _check_positive(shape=shape, follow_up=follow_up)
+    theta, j = np.linspace(-1, 1, 5), np.arange(5)
+    correlations = mixing_share("rho", rho) ** np.abs(j[:, None] - j)
+    X = rng.standard_normal((N, 5)) @ np.linalg.cholesky(correlations).T
+    event = (rng.standard_exponential(N) * np.exp(-X @ theta)) ** (1 / shape)
+    leaving = follow_up * (1 - rng.random(N))
+    if isinstance(model, Weibull):
+        theta = np.array([0, *(-theta / shape), -np.log(shape)])
+    return Dataset(X, np.column_stack([np.minimum(event, leaving), event <= leaving]), theta=theta)
+
+
+def _check_positive(**settings: float) -> None:
+    for name, value in settings.items():
+        if not (isinstance(value, Real) and 0 < value < np.inf):
+            raise InputError(f"{name} must be above 0, not {value!r}")
 
 
 def _normals(
