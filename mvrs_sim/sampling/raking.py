@@ -1,0 +1,107 @@
+"""A sample whose weighted totals are exactly the table's: a walk, and then raking.
+
+Raking (Deville and Särndal 1992, JASA 87, 376) changes the weights as little as will close the gap
+that the walk has left, and keeps them positive.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+
+from mvrs_sim.models.linalg import cholesky
+from mvrs_sim.models.passes import total
+from mvrs_sim.models.rows import Batch, Rows, first_rows
+from mvrs_sim.sampling.subsample import Subsample
+from mvrs_sim.sampling.walk import CANDIDATES, walk, whitening
+
+Terms = Callable[[Batch], np.ndarray]  # for each row, the values whose totals are to be matched
+
+BLOCK_ROWS = 2048
+WALKS = 5  # over one set of candidates, before n is taken to be too small
+MAX_FACTOR = 100  # a weight that must move further shows that the sample lacks some kind of row
+
+
+class Totals:
+    """What a table's terms add up to, found in one pass. Each `sample` takes another."""
+
+    def __init__(self, rows: Rows, terms_of: Terms):
+        self.rows, self.terms_of = rows, terms_of
+        totals, moments = total(iter(rows.map(partial(_sums, terms_of))))
+        self.to_white = whitening(moments)
+        self.target = totals @ self.to_white
+
+    def sample(self, n: int, rng: np.random.Generator) -> Subsample | None:
+        """n distinct rows with these totals, or None if no such rows were found."""
+        if n < len(self.target):
+            return None
+        draw = partial(
+            _candidates,
+            self.terms_of,
+            self.to_white,
+            first_rows(self.rows),
+            CANDIDATES * n,
+            int(rng.integers(2**63)),
+        )
+        indices, batches, rates = zip(*self.rows.map(draw), strict=True)
+        rows, batch, rate = np.concatenate(indices), Batch.concatenate(batches), np.hstack(rates)
+        if len(rows) < n:
+            return None
+        first_chances = np.minimum(rate, 1)
+        chances = _adding_up_to(n, rate / first_chances)
+        weights, terms = 1 / (first_chances * chances), self.terms_of(batch) @ self.to_white
+        counted = np.column_stack([weights[:, None] * terms, np.ones(len(rows))])
+        for _ in range(WALKS):
+            walked = walk(counted, chances, np.append(self.target, n), rng)
+            # The walk keeps n rows, give or take a few. The likeliest ones make up the number.
+            kept = np.sort(np.lexsort([-chances, ~walked.kept])[:n])
+            if (raked := rake(weights[kept], terms[kept], self.target)) is not None:
+                return Subsample(rows[kept], raked, batch=batch[kept])
+        return None
+
+
+def rake(weights: np.ndarray, terms: np.ndarray, target: np.ndarray) -> np.ndarray | None:
+    """weights·exp(terms @ λ), with λ such that the terms add up to the target, if there is one."""
+    logs = np.zeros(len(weights))
+    for _ in range(50):
+        raked = weights * np.exp(logs)
+        factor = cholesky((terms.T * raked) @ terms)
+        if factor is None or abs(logs).max() > np.log(MAX_FACTOR):
+            return None
+        step = terms @ factor.solve(target - raked @ terms)  # Newton's
+        if abs(step).max() < 1e-6:
+            return raked * (1 + step)
+        logs += step / max(abs(step).max(), 1)
+    return None
+
+
+def _sums(terms_of: Terms, number: int, batch: Batch) -> list[np.ndarray]:
+    return total((terms.sum(axis=0), terms.T @ terms) for terms in _in_blocks(terms_of, batch))
+
+
+def _candidates(
+    terms_of: Terms,
+    to_white: np.ndarray,
+    first: np.ndarray,
+    m: int,
+    seed: int,
+    number: int,
+    batch: Batch,
+) -> tuple[np.ndarray, Batch, np.ndarray]:
+    """About m rows of the table: half by leverage, which finds a rare level, and half uniformly."""
+    leverages = [((terms @ to_white) ** 2).sum(axis=1) for terms in _in_blocks(terms_of, batch)]
+    rates = m * (np.concatenate(leverages) + 1 / first[-1]) / 2
+    rows = np.flatnonzero(np.random.default_rng([seed, number]).random(len(batch)) < rates)
+    return first[number] + rows, batch[rows], rates[rows]
+
+
+def _in_blocks(terms_of: Terms, batch: Batch) -> Iterator[np.ndarray]:
+    return (terms_of(batch[i : i + BLOCK_ROWS]) for i in range(0, len(batch), BLOCK_ROWS))
+
+
+def _adding_up_to(n: int, masses: np.ndarray) -> np.ndarray:
+    """min(1, c·masses), with c such that these chances add up to n."""
+    largest_first = np.sort(masses)[::-1]
+    rest = np.cumsum(largest_first[::-1])[::-1]
+    # With the j largest capped, c is (n − j)/rest[j]. Any other j would give a smaller c.
+    return np.minimum(1, masses * ((n - np.arange(n)) / rest[:n]).max())

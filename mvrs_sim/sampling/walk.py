@@ -1,0 +1,68 @@
+"""The balancing walk: keep each candidate by chance, but tilted against the imbalance so far.
+
+A candidate has a chance q of being kept, and a *term* a that it then adds to the subsample's total.
+The *imbalance* s is how far that total is from its target, if every candidate still to come counts
+as q·a. plain.py has the whole sampler in plain NumPy.
+
+The construction is ours. It joins balanced sampling (Deville and Tillé 2004, Biometrika 91, 893) to
+the self-balancing walk (Alweiss, Liu and Sawhney 2021, STOC).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mvrs_sim.models.kernels.compiling import compiled
+
+CANDIDATES = 5  # for each row that is to be kept
+SHORT = 0.2  # a term whose squared length is below this, of a typical 1, is tilted less
+FLAT = 1e-10  # the variance, of a typical 1, below which terms do not vary in a direction
+
+
+class Walked(NamedTuple):
+    kept: np.ndarray  # marks candidates
+    imbalance: np.ndarray  # the kept terms' total less its target
+
+
+def walk(
+    terms: np.ndarray, chances: np.ndarray, target: np.ndarray, rng: np.random.Generator
+) -> Walked:
+    """Keep candidates with about these chances, so that their `terms` (m, P) add up to `target`.
+
+    The chances hold only if `chances @ terms` is an unbiased estimate of the target.
+    """
+    spread = chances * (1 - chances)
+    to_white = whitening((terms.T * spread) @ terms / (spread.sum() or 1.0))
+    white = terms @ to_white
+    # A shuffle in which long terms tend to come early, so that short ones can mend what they upset.
+    squares = np.einsum("ij,ij->i", white, white)
+    order = np.argsort(-(squares**2) / rng.exponential(size=len(terms)))
+    start = (chances @ terms - target) @ to_white
+    kept = _keep_in_turn(white, chances, start, order, rng.random(len(terms)))
+    return Walked(kept, kept @ terms - target)
+
+
+def whitening(moments: np.ndarray) -> np.ndarray:
+    """The W for which Wᵀ·moments·W is I/r, where r counts the directions that are not flat."""
+    scale = np.sqrt(np.where(moments.diagonal() > 0, moments.diagonal(), 1))
+    variances, directions = np.linalg.eigh(moments / np.outer(scale, scale))
+    varies = variances > FLAT
+    return directions[:, varies] / np.sqrt(variances[varies] * varies.sum()) / scale[:, None]
+
+
+@compiled
+def _keep_in_turn(
+    terms: np.ndarray, chances: np.ndarray, start: np.ndarray, order: np.ndarray, luck: np.ndarray
+) -> np.ndarray:
+    kept, imbalance = np.empty(len(terms), np.bool_), start.copy()
+    for i in order:
+        q, along, square = chances[i], 0.0, 0.0
+        for j in range(len(imbalance)):
+            along += imbalance[j] * terms[i, j]
+            square += terms[i, j] ** 2
+        most = min(q, 1 - q)  # the same up as down, or the tilt would not average 0
+        tilt = min(max(q * along / max(square, SHORT), -most), most)
+        kept[i] = luck[i] < q - tilt
+        for j in range(len(imbalance)):
+            imbalance[j] += (kept[i] - q) * terms[i, j]
+    return kept
