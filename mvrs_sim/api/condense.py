@@ -34,6 +34,7 @@ from mvrs_sim.sampling.raking import Totals
 from mvrs_sim.sampling.subsample import Subsample
 
 WEIGHT = "mvrs_weight"
+DEFAULT_ROWS = 2000
 OPTIONS = ("offset", "sample_weight", "freq_weight", "ridge", "threads", *READ_OPTIONS)
 MAX_COEFFICIENTS = 1000  # as every candidate's gradient is held
 TOLERANCE = 0.002  # in standard errors of the full fit
@@ -43,7 +44,7 @@ def condense(
     formula: str,
     data: Any,
     model: str | Loss = "logistic",
-    n: int = 2000,
+    n: int = DEFAULT_ROWS,
     *,
     seed: Seed = None,
     progress: bool = False,
