@@ -10,12 +10,12 @@ import numpy as np
 from tables import print_table
 
 from mvrs_sim.api.samplers import SAMPLERS
+from mvrs_sim.contract.context import Context
 from mvrs_sim.data import simulated
-from mvrs_sim.inference.exact import anchor_at, full_fit
-from mvrs_sim.inference.refine import corrected, prepare
+from mvrs_sim.inference.exact import full_fit
+from mvrs_sim.inference.refine import anchor_at, corrected, prepare
 from mvrs_sim.models.newton import minimise, objective_on
 from mvrs_sim.models.problem import Problem
-from mvrs_sim.sampling.context import Context
 
 N, R = 100_000, 100
 
@@ -47,7 +47,8 @@ def row(name, data, loss):
     for r in range(R):
         rng = np.random.default_rng([1, r])
         context = Context(problem, 500, rng, keep_gradient=True)
-        subsample, weighted_loss, _ = prepare(context, SAMPLERS["mvrs_o"](context, 1000, 10, rng))
+        subsample = prepare(context, SAMPLERS["mvrs_o"](context, 1000, 10, rng))
+        weighted_loss = model.on(subsample.batch, subsample.weights)
         for column, method in enumerate((difference, newton, calibration)):
             beta = method(model, weighted_loss, subsample.anchor)
             beta = method(model, weighted_loss, anchor_at(problem, beta))

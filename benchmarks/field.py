@@ -16,7 +16,8 @@ from tables import print_table
 from mvrs_sim.api.samplers import SAMPLERS
 from mvrs_sim.data import published, simulated
 from mvrs_sim.errors import FitError
-from mvrs_sim.methods.interface import FullFit, MethodContext, run_method
+from mvrs_sim.inference.exact import full_fit
+from mvrs_sim.methods.interface import MethodContext, run_method
 from mvrs_sim.models.problem import Problem
 from mvrs_sim.models.threads import one_blas_thread
 
@@ -78,11 +79,11 @@ def replicate(tables, names, n0=500, targets=("full",)):
     `tables` gives a problem, its full fit and the true θ for each replication.
     """
     runs = {(name, target): [] for name in names for target in targets}
-    for number, (problem, full_fit, theta) in enumerate(tables):
+    for number, (problem, exact, theta) in enumerate(tables):
         for target in targets:
             rng = np.random.default_rng([1, number])
-            context = MethodContext(problem, n0, rng, target=target, full_fit=full_fit)
-            truth = full_fit.fitted.theta if target == "full" else theta
+            context = MethodContext(problem, n0, rng, target=target, full_fit=exact)
+            truth = exact.theta if target == "full" else theta
             for name in names:
                 method, rng = (
                     VARIANTS.get(name) or SAMPLERS[name],
@@ -98,7 +99,7 @@ def replicate(tables, names, n0=500, targets=("full",)):
 
 def fitted(data, model="logistic"):
     problem = Problem.from_arrays(data.X, data.y, model, intercept=data.intercept)
-    return problem, FullFit.of(problem), data.theta
+    return problem, full_fit(problem), data.theta
 
 
 def mean_and_error(values):

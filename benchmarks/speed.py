@@ -20,10 +20,10 @@ from threadpoolctl import threadpool_limits
 
 import mvrs_sim
 from mvrs_sim.api.samplers import SAMPLERS
+from mvrs_sim.contract.context import Context
 from mvrs_sim.data import simulated
-from mvrs_sim.inference.subsampled import estimate
 from mvrs_sim.models.problem import Problem
-from mvrs_sim.sampling.context import Context
+from mvrs_sim.sampling.algorithm import fit_subsample
 from mvrs_sim.sampling.plain import plain_mvrs
 from mvrs_sim.study.storage.manifest import environment
 
@@ -53,7 +53,7 @@ def replication(problem):
     rng, samplers = np.random.default_rng(0), [SAMPLERS[name] for name in SIX]
     context = Context(problem, 500, rng, plan=samplers)
     sizes = (1000, 1500, 2000, 2500)
-    return [estimate(context, s, n, 10, 0, rng).cov_full for s in samplers for n in sizes]
+    return [fit_subsample(context, s(context, n, 10, rng)) for s in samplers for n in sizes]
 
 
 def case_1(X, y):

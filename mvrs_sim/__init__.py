@@ -10,15 +10,16 @@ from mvrs_sim.lazy import lazy_names
 from mvrs_sim.moved import serve_old_modules
 
 if TYPE_CHECKING:
+    from mvrs_sim.api.condense import condense
     from mvrs_sim.api.fit import fit
     from mvrs_sim.api.fit_formula import fit_formula
     from mvrs_sim.api.result import Fit
+    from mvrs_sim.contract.estimate import Estimate
+    from mvrs_sim.contract.subsample import Subsample
     from mvrs_sim.data.dataset import Dataset
-    from mvrs_sim.methods.interface import Estimate
     from mvrs_sim.models import Loss
     from mvrs_sim.models.losses import Quantile, Tweedie
     from mvrs_sim.sampling.sampler import Sampler
-    from mvrs_sim.sampling.subsample import Subsample
     from mvrs_sim.study import check_sampler, run_study
 
 __all__ = [
@@ -33,6 +34,7 @@ __all__ = [
     "Subsample",
     "Tweedie",
     "check_sampler",
+    "condense",
     "fit",
     "fit_formula",
     "run_study",
@@ -40,14 +42,15 @@ __all__ = [
 
 _MODULES = {
     "Dataset": "data.dataset",
-    "Estimate": "methods.interface",
+    "Estimate": "contract.estimate",
     "Fit": "api.result",
     "Loss": "models",
     "Quantile": "models.losses",
     "Sampler": "sampling.sampler",
-    "Subsample": "sampling.subsample",
+    "Subsample": "contract.subsample",
     "Tweedie": "models.losses",
     "check_sampler": "study",
+    "condense": "api.condense",
     "fit": "api.fit",
     "fit_formula": "api.fit_formula",
     "run_study": "study",

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from difflib import get_close_matches
 from numbers import Real
-from typing import cast
+from typing import Any, cast
 
 
 class MvrsError(Exception):
@@ -35,6 +35,8 @@ class FitError(MvrsError, ValueError):
     SeparationError
     """
 
+    in_pilot = False  # whether it is the pilot that has no fit, and not the method's own rows
+
 
 class SingularError(FitError):
     """The Hessian is singular: some columns are constant or collinear."""
@@ -43,9 +45,18 @@ class SingularError(FitError):
 class SeparationError(FitError):
     """The loss keeps falling as some coefficients go to infinity."""
 
+    direction: Any = None  # the solver's last step, if it was the solver that found this
+
 
 class ConvergenceError(FitError):
     """The solver stopped short of the minimum."""
+
+
+def in_pilot(error: FitError) -> FitError:
+    """The same error, marked as the pilot's."""
+    marked = type(error)(f"pilot: {error}")
+    marked.in_pilot = True
+    return marked
 
 
 def unknown_name(kind: str, name: object, valid: Iterable[str]) -> InputError:

@@ -11,6 +11,8 @@ from typing import Any
 MOVED = {
     # Documented, or needed to call what is documented
     "sampling.asymptotic": "inference.asymptotic",
+    "sampling.context": "contract.context",
+    "sampling.subsample": "contract.subsample",
     "sampling.full": "inference.exact",
     "sampling.problem": "models.problem",
     "sampling.samplers": "sampling.sampler",
@@ -30,6 +32,7 @@ MOVED = {
     "data.formula_rows": "formula.rows",
     "data.row_index": "formula.row_index",
     "fitting": "api.fit",
+    "inference.variance": "contract.covariance",
     "formula_fit": "api.fit_formula",
     "result": "api.result",
 }

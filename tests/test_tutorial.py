@@ -34,12 +34,13 @@ def test_the_researchers_path(main, tmp_path, capsys):
     code, _, _ = main(*study, "N=4000", "R=3", "n_jobs=1")
     assert code == 0
     header = next(body for kind, body in BLOCKS if kind == "latex").splitlines()[0]
+    header = header[header.index("&") :]
     assert header in (tmp_path / "outputs/mine/tables/mse.tex").read_text("utf-8")
     assert (tmp_path / "outputs/mine/mse.pdf").exists()
 
     tiny = ["--R", "2", "--N", "6000", "--case", "nzNormal", "--n-jobs", "1"]
     league.main([*arguments_of("python -m mvrs_sim.cli.league"), *tiny])
-    assert re.search(r"\d+  surprise ", capsys.readouterr().out)
+    assert re.search(r"surprise +\d", capsys.readouterr().out)
 
 
 def test_the_analysts_path_prints_what_is_shown(real_file, tmp_path, monkeypatch, capsys):

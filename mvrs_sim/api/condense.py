@@ -14,6 +14,7 @@ from formulaic.utils.context import capture_context
 from mvrs_sim.api.fit import fit_rows
 from mvrs_sim.api.fit_formula import FormulaFit, fitted
 from mvrs_sim.api.options import Seed, random_streams
+from mvrs_sim.contract.subsample import Subsample
 from mvrs_sim.errors import FitError, InputError, unknown_name, whole_number
 from mvrs_sim.formula.expressions import one_column
 from mvrs_sim.formula.rows import FormulaRows
@@ -31,7 +32,6 @@ from mvrs_sim.models.regression import Regression
 from mvrs_sim.models.rows import ArrayRows, Batch
 from mvrs_sim.models.threads import one_blas_thread
 from mvrs_sim.sampling.raking import Totals
-from mvrs_sim.sampling.subsample import Subsample
 
 WEIGHT = "mvrs_weight"
 DEFAULT_ROWS = 2000
@@ -134,8 +134,8 @@ class _Terms:
     def __call__(self, batch: Batch) -> np.ndarray:
         loss = self.model.on(batch)
         gradients = loss.row_gradients(loss.residuals(self.beta))
-        if self.gaps is not None and self.gaps.aside is not None:
-            gradients[~self.gaps.aside.kept(batch.X)] = 0  # their fit is at its limit
+        if self.gaps is not None:
+            gradients[~self.gaps.kept(batch.X)] = 0  # their fit is at its limit
         columns = np.column_stack([loss.Z.dense(), np.ones(len(batch))])
         return np.hstack([gradients, columns * _weights_of(batch)[:, None]])
 

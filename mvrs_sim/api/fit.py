@@ -10,26 +10,24 @@ from numpy.typing import ArrayLike
 from mvrs_sim.api.notes import caveats
 from mvrs_sim.api.options import (
     Focus,
-    Plan,
     Seed,
     check_ridge,
     choose_mixing,
     choose_sampler,
-    make_plan,
+    make_context,
+    make_request,
     random_streams,
 )
 from mvrs_sim.api.result import Fit
+from mvrs_sim.contract.context import Probabilities, checked_masses
+from mvrs_sim.contract.traits import check_suits
 from mvrs_sim.errors import FitError, InputError, MvrsError, SingularError, whole_number
-from mvrs_sim.inference.default import automatic_estimate
-from mvrs_sim.inference.estimate import MEstimate
-from mvrs_sim.inference.exact import FullEstimate, full, screened_fit
-from mvrs_sim.inference.subsampled import estimate
+from mvrs_sim.inference.routes import REFINED, SUBSAMPLED, Route, choose_route
 from mvrs_sim.io import arrays
 from mvrs_sim.models import Loss, get_loss
 from mvrs_sim.models.problem import Problem, default_columns
 from mvrs_sim.models.rows import ArrayRows, Batch, Rows
 from mvrs_sim.models.threads import one_blas_thread
-from mvrs_sim.sampling.context import Context, Probabilities, checked_masses
 from mvrs_sim.sampling.sampler import AnySampler
 
 
@@ -57,8 +55,7 @@ def fit(
 ) -> Fit:
     """Fit a model to a large table.
 
-    The defaults give the full-data fit to within a small part of its standard errors, by exact
-    passes or from a subsample, whichever is cheaper. `refine=0` gives the paper's estimator.
+    The defaults give the exact fit of all rows. `refine=0` gives the paper's estimator.
 
     Parameters
     ----------
@@ -74,7 +71,7 @@ def fit(
         another option of the sampling.
     n, k, n0 : the subsample's size, its number of strata and the pilot's size.
     refine : the number of further passes that correct the estimate with the full gradient.
-        "auto" makes as many as needed, and repairs a pilot or subsample that does not suffice.
+        "auto" goes on to the exact fit, and so needs the subsample only as a start.
     seed : repeats the result, on any number of threads.
     offset : (N,), added to the linear predictor.
     sample_weight : (N,) survey or exposure weights. Their scale does not matter.
@@ -179,57 +176,40 @@ def fit_rows(
     check_ridge(ridge)
     loss = get_loss(model)
     problem = Problem(rows, loss, ridge, bool(intercept), classes, frequency, start)
-    chosen = True
     if sampler is None or sampler == "default":
-        asks_for_strata = refine != "auto" or k is not None or focus is not None
-        sampler = "mvrs_o" if asks_for_strata else "balanced"
-        chosen = asks_for_strata or any(x is not None for x in (n, n0, probabilities, draw, mixing))
-    method = choose_sampler(sampler, probabilities, draw)
-    plan = make_plan(problem, method, n, k, n0, refine, mixing, focus, chosen)
+        sampler = (
+            "balanced"
+            if any(x is not None for x in (n, n0, probabilities, draw, mixing))
+            else "full"
+        )
+        sampler = "mvrs_o" if refine != "auto" or k is not None or focus is not None else sampler
+    label = sampler if isinstance(sampler, str) else getattr(sampler, "__name__", repr(sampler))
+    request = make_request(problem, choose_sampler(sampler, probabilities, draw), n, k, refine)
+    check_suits(label, request.sampler, loss, ridge)
+    pilot_rng, rng = random_streams(seed)
+    context = make_context(problem, request, n0, mixing, focus, pilot_rng)
+    route, reasons = choose_route(context, request)
     problem.check_loss()
     with one_blas_thread():
         try:
-            found, repairs = _run(problem, plan, *random_streams(seed))
-        except SingularError as error:
-            advice = (
-                "Drop one of them or set a ridge. An intercept needs no column of ones, and "
-                "powers of a column such as a year need it centred first"
-            )
-            if problem.model.penalty:
-                advice = "The ridge is too small for their scale: standardise them, or raise it"
-            raise SingularError(f"{error}. {advice}") from None
-        label = sampler if isinstance(sampler, str) else getattr(sampler, "__name__", repr(sampler))
-        screening = found.notes if isinstance(found, FullEstimate) else ()
-        notes = (*plan.notes, *repairs, *screening, *caveats(found, problem.N))
-        return Fit._of(found, problem, label, notes)
+            estimate, gaps, notes = route.fit(context, request, rng)
+        except FitError as error:
+            raise _with_advice(error, problem, route) from None
+        notes = (*reasons, *notes, *caveats(estimate, problem.N))
+        return Fit._of(estimate, gaps, context.problem, label, notes)
 
 
-def _run(
-    problem: Problem, plan: Plan, pilot_rng: np.random.Generator, rng: np.random.Generator
-) -> tuple[MEstimate, list[str]]:
-    sampler, refine = plan.sampler, plan.refine
-    if sampler is full:
-        return screened_fit(problem, stop_early=not plan.chosen), []
-    context = Context(
-        problem,
-        plan.n0,
-        pilot_rng,
-        plan.mixing,
-        keep_gradient=refine != 0,
-        focus=plan.focus,
-        repair=refine == "auto",
-    )
-    try:
-        if refine == "auto":
-            return automatic_estimate(context, sampler, plan.n, plan.k, rng, plan.chosen)
-        return estimate(context, sampler, plan.n, plan.k, refine, rng), []
-    except AttributeError as error:
-        if error.obj is context and error.name in ("fit", "eta", "gradient"):
-            message = f"context.{error.name} exists only in a study, so this method runs only there"
-            raise InputError(message) from None
-        raise
-    except FitError as error:
-        if refine == "auto":
-            raise
-        advice = 'If the sample is at fault and not the table, raise n0 and n, or use refine="auto"'
-        raise type(error)(f"{error}. {advice}") from None
+def _with_advice(error: FitError, problem: Problem, route: Route) -> FitError:
+    advice = []
+    if route in (SUBSAMPLED, REFINED):
+        advice += [
+            'If the sample is at fault and not the table, raise n0 and n, or use refine="auto"'
+        ]
+    if isinstance(error, SingularError) and problem.model.penalty:
+        advice += ["The ridge is too small for their scale: standardise them, or raise it"]
+    elif isinstance(error, SingularError):
+        advice += [
+            "Drop one of them or set a ridge. An intercept needs no column of ones, and powers of "
+            "a column such as a year need it centred first"
+        ]
+    return type(error)(". ".join([str(error), *advice]))

@@ -13,13 +13,13 @@ from formulaic.utils.context import capture_context
 from mvrs_sim.api.fit import fit_rows
 from mvrs_sim.api.options import choose_sampler, random_streams
 from mvrs_sim.api.result import Fit
+from mvrs_sim.contract.traits import traits
 from mvrs_sim.errors import InputError, unknown_name, whole_number
 from mvrs_sim.formula.apply import apply_formula, load_whole
 from mvrs_sim.formula.parse import check_columns
 from mvrs_sim.formula.row_index import RowIndex
 from mvrs_sim.formula.rows import Encoder, FormulaRows
 from mvrs_sim.formula.scan import complete_rows
-from mvrs_sim.inference.exact import full
 from mvrs_sim.io.files import open_source
 from mvrs_sim.io.frames import FrameSource
 from mvrs_sim.io.read_options import READ_OPTIONS, ReadOptions
@@ -228,7 +228,8 @@ def _needs_whole_design(options: Mapping[str, Any]) -> bool:
     name = options.get("sampler")
     name = "mvrs_o" if name in (None, "default") else name  # it streams, as every default does
     sampler = choose_sampler(name, options["probabilities"], options.get("draw"))
-    return callable(sampler.probabilities) if isinstance(sampler, Sampler) else sampler is not full
+    is_composed = isinstance(sampler, Sampler) and not callable(sampler.probabilities)
+    return not (is_composed or traits(sampler).is_exact)
 
 
 def _held_or_streamed(rows: FormulaRows, needs_X: bool, makes_passes: bool) -> Rows:

@@ -1,21 +1,18 @@
 """A caller's sampling options, checked and completed for one problem."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from numbers import Real
-from typing import Literal
+from typing import Any
 
 import numpy as np
 
 from mvrs_sim.api.samplers import sampler_for_fit
+from mvrs_sim.contract.context import Context, Probabilities
 from mvrs_sim.errors import InputError, mixing_share, sample_size, unknown_name, whole_number
-from mvrs_sim.inference.default import MIXING, default_sizes
-from mvrs_sim.inference.exact import can_eliminate, full, has_cheap_hessian
-from mvrs_sim.inference.refine import check_refinable
+from mvrs_sim.inference.routes import Request
 from mvrs_sim.models import Loss
-from mvrs_sim.models.losses import Quantile
 from mvrs_sim.models.problem import Problem
-from mvrs_sim.sampling.context import Probabilities
 from mvrs_sim.sampling.sampler import AnySampler, Sampler
 from mvrs_sim.sampling.scores import KEYS
 
@@ -23,34 +20,18 @@ Focus = int | str | Sequence[int | str]
 Seed = int | np.random.Generator | None
 
 DEFAULT_K = 10
-MAX_SPELT_OUT = 5000  # coefficients of a coded table for which a P × P Hessian is formed
+MIXING = 0.3  # for a sample that starts the exact fit, which needs some rows of every kind
 
 
-@dataclass(frozen=True)
-class Plan:
-    sampler: AnySampler
-    n: int
-    k: int
-    n0: int
-    refine: int | Literal["auto"]
-    mixing: float
-    focus: np.ndarray | None
-    chosen: bool
-    notes: tuple[str, ...] = ()
+def default_sizes(N: int, n_coefficients: int) -> tuple[int, int]:
+    """(n0, n) at which one or two further passes leave little error. Capped, to bound memory."""
+    n0 = max(2000, 60 * n_coefficients, min(N // 500, 10_000))
+    return min(n0, N), min(max(10_000, 200 * n_coefficients, min(N // 150, 30_000)), N)
 
 
-def make_plan(
-    problem: Problem,
-    sampler: AnySampler,
-    n: int | None,
-    k: int | None,
-    n0: int | None,
-    refine: int | str,
-    mixing: float | None,
-    focus: Focus | None,
-    chosen: bool,
-) -> Plan:
-    """`chosen` says whether the caller set anything about sampling. If not, cost decides."""
+def make_request(
+    problem: Problem, sampler: AnySampler, n: int | None, k: int | None, refine: int | str
+) -> Request:
     N, P = problem.N, problem.n_coefficients
     if P == 0:
         raise InputError("the model has no coefficients")
@@ -58,45 +39,38 @@ def make_plan(
         raise InputError(f"{N} rows cannot determine {P} coefficients")
     if isinstance(refine, str) and refine != "auto":
         raise InputError(f'refine must be "auto" or a number of passes, not {refine!r}')
-    default_n0, default_n = default_sizes(N, P)
-    size = min(default_n, N) if n is None else sample_size("n", n, P, N, "this table")
-    plan = Plan(
-        sampler,
-        size,
-        min(DEFAULT_K, size) if k is None else whole_number("k", k),
-        min(default_n0, N) if n0 is None else sample_size("n0", n0, P, N, "this table"),
-        "auto" if refine == "auto" else whole_number("refine", refine, minimum=0),
-        choose_mixing(mixing, refine, problem.loss),
-        None if focus is None else _coefficient_numbers(focus, problem),
-        chosen,
-    )
+    size = default_sizes(N, P)[1] if n is None else sample_size("n", n, P, N, "this table")
+    strata = min(DEFAULT_K, size) if k is None else whole_number("k", k)
+    if strata > size:
+        raise InputError(f"k = {strata} strata need n of at least {strata}, not {size}")
+    passes: Any = "auto" if refine == "auto" else whole_number("refine", refine, minimum=0)
+    return Request(sampler, size, strata, passes, chose_n=n is not None)
+
+
+def make_context(
+    problem: Problem,
+    request: Request,
+    n0: int | None,
+    mixing: float | None,
+    focus: Focus | None,
+    rng: np.random.Generator,
+) -> Context:
+    N, P, sampler = problem.N, problem.n_coefficients, request.sampler
     aims = isinstance(sampler, Sampler) and sampler.needs & {KEYS, "optimal"}
     if focus is not None and not aims:
         raise InputError(
             "focus needs a sampler with strata or optimal probabilities, as mvrs_o has"
         )
-    if plan.k > plan.n:
-        raise InputError(f"k = {plan.k} strata need n of at least {plan.k}, not {plan.n}")
-    is_small = refine == "auto" and n is None and plan.n0 + plan.n > N / 4
-    if sampler is not full and refine not in (0, "auto"):
-        check_refinable(problem.loss)
-    if sampler is not full and refine == "auto" and isinstance(problem.loss, Quantile):
-        note = "A quantile cannot be refined from a subsample, so all rows were fitted."
-        plan = replace(plan, sampler=full, notes=(note,) if chosen else ())
-    elif sampler is not full and is_small and not can_eliminate(problem):
-        note = "The table is too small for subsampling to pay, so all rows were fitted."
-        plan = replace(plan, sampler=full, notes=(note,))
-    elif not chosen and (has_cheap_hessian(problem) or can_eliminate(problem)):
-        note = "Exact passes are cheap for this table, so all rows were fitted."
-        plan = replace(plan, sampler=full, notes=(note,))
-    is_spelt_out = not (plan.sampler is full and can_eliminate(problem))
-    if P > MAX_SPELT_OUT and is_spelt_out and not isinstance(problem.glimpse.X, np.ndarray):
-        raise InputError(
-            f"{P:,} coefficients are more than the {MAX_SPELT_OUT:,} that can be fitted. Only a "
-            'formula may have one larger category, with the default or sampler="full", and not '
-            "for softmax"
-        )
-    return plan
+    return Context(
+        problem,
+        default_sizes(N, P)[0] if n0 is None else sample_size("n0", n0, P, N, "this table"),
+        rng,
+        choose_mixing(mixing, request.refine, problem.loss),
+        keep_gradient=request.refine not in (0, "auto"),
+        focus=None if focus is None else _coefficient_numbers(focus, problem),
+        repair=request.refine == "auto",
+        target="population",
+    )
 
 
 def choose_sampler(
@@ -108,7 +82,9 @@ def choose_sampler(
         return sampler
     if not isinstance(sampler, Sampler):
         raise InputError("this sampler takes neither `probabilities` nor `draw`")
-    return Sampler(probabilities or sampler.probabilities, sampler.strata, draw or sampler.draw)
+    return replace(
+        sampler, probabilities=probabilities or sampler.probabilities, draw=draw or sampler.draw
+    )
 
 
 def random_streams(seed: Seed) -> list[np.random.Generator]:

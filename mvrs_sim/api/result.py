@@ -11,9 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
+from mvrs_sim.contract.estimate import Estimate
 from mvrs_sim.errors import InputError, unknown_name
-from mvrs_sim.inference.estimate import MEstimate
-from mvrs_sim.inference.exact import FullEstimate
 from mvrs_sim.inference.screening import Gaps
 from mvrs_sim.io import arrays
 from mvrs_sim.models import Loss
@@ -63,7 +62,14 @@ class Fit:
     _kept: np.ndarray | None = None  # the rows with a positive weight, if some had none
 
     @classmethod
-    def _of(cls, found: MEstimate, problem: Problem, sampler: str, notes: tuple[str, ...]) -> "Fit":
+    def _of(
+        cls,
+        found: Estimate,
+        gaps: Gaps | None,
+        problem: Problem,
+        sampler: str,
+        notes: tuple[str, ...],
+    ) -> "Fit":
         covariances = {"population": found.cov_population, "full": found.cov_full}
         subsample = found.subsample
         return cls(
@@ -73,7 +79,7 @@ class Fit:
             sampler="full" if subsample is None else sampler,
             n_rows=problem.N,
             n_dropped=0,
-            passes=problem.passes,
+            passes=problem.rows.passes,
             notes=notes,
             ridge=problem.effective_ridge,
             _loss=problem.loss,
@@ -81,7 +87,7 @@ class Fit:
             _theta=found.theta,
             _covariances=covariances,
             _sample=None if subsample is None else (subsample.indices, subsample.weights),
-            _gaps=found.gaps if isinstance(found, FullEstimate) else None,
+            _gaps=gaps,
         )
 
     @property

@@ -5,6 +5,7 @@ from functools import cache, partial
 from pkgutil import resolve_name
 
 from mvrs_sim.catalogue import METHOD_KEYS, definitions
+from mvrs_sim.contract.traits import traits
 from mvrs_sim.errors import InputError, unknown_name
 from mvrs_sim.sampling.sampler import AnySampler, Sampler
 
@@ -43,7 +44,7 @@ def sampler_for_fit(sampler: str | AnySampler) -> AnySampler:
         name, found = sampler, SAMPLERS[sampler]
     else:
         raise unknown_name("sampler", sampler, filter(_suits_fit, SAMPLERS))
-    if _estimates(found):
+    if not _gives_rows(found):
         raise InputError(
             f"{name} makes its own estimate, so it runs only in a study, such as "
             "`python -m mvrs_sim case=file ...`. A fit needs a sampler that returns rows"
@@ -52,9 +53,8 @@ def sampler_for_fit(sampler: str | AnySampler) -> AnySampler:
 
 
 def _suits_fit(name: str) -> bool:
-    return name == "default" or not _estimates(SAMPLERS[name])
+    return name == "default" or _gives_rows(SAMPLERS[name])
 
 
-def _estimates(method: AnySampler) -> bool:
-    traits = getattr(getattr(method, "func", method), "traits", None)
-    return traits is not None and traits.estimates
+def _gives_rows(method: AnySampler) -> bool:
+    return traits(method).is_exact or not traits(method).estimates

@@ -17,7 +17,7 @@ from mvrs_sim.formula.row_index import RowIndex, Selection
 from mvrs_sim.formula.scan import Scan
 from mvrs_sim.io.column_types import conformed, kind, spelt_out
 from mvrs_sim.io.source import Key, Source, T, Use, chunk_rows
-from mvrs_sim.models.rows import ArrayRows, Batch, first_rows
+from mvrs_sim.models.rows import ArrayRows, Batch, Rows, first_rows
 
 
 @dataclass(frozen=True)
@@ -98,8 +98,8 @@ class Encoder:
         return level_positions(response.name, y, self.classes or [0, 1]).take(y.codes)
 
 
-class FormulaRows:
-    """Implements `Rows`. Every pass reads the source again, and holds one batch at a time."""
+class FormulaRows(Rows):
+    """Every pass reads the source again, and holds one batch at a time."""
 
     def __init__(self, source: Source, encoder: Encoder, index: RowIndex, scan: Scan) -> None:
         self.source, self.encoder, self.index, self._scan = source, encoder, index, scan
@@ -118,11 +118,9 @@ class FormulaRows:
         """The memory that `load` would take."""
         return 8 * self.index.n_complete * (self.encoder.design.row_width + 1)
 
-    def map(
-        self, task: Callable[[int, Batch], T], only: Sequence[int] | None = None
-    ) -> Iterable[T]:
+    def _map(self, task: Callable[[int, Batch], T], numbers: Sequence[int]) -> Iterable[T]:
         encoder = self.encoder  # a task may be pickled, so it must not hold the source
-        return self._visit(lambda n, rows: task(n, encoder.encode(rows)), self._batches(only))
+        return self._visit(lambda n, rows: task(n, encoder.encode(rows)), self._batches(numbers))
 
     def take(self, indices: np.ndarray) -> Batch:
         encoder, (selections, order) = self.encoder, self.index.locate(indices)

@@ -9,7 +9,6 @@ from scipy.sparse import csc_array
 from mvrs_sim.errors import InputError
 from mvrs_sim.models.passes import add_up, blocks
 from mvrs_sim.models.problem import Problem
-from mvrs_sim.models.rows import ArrayRows
 from mvrs_sim.models.solver import hessian_at
 from mvrs_sim.sampling.influence import leading_eigenvector
 from mvrs_sim.sampling.sampler import AnySampler, Sampler
@@ -22,7 +21,7 @@ def is_the_papers(sampler: object) -> TypeGuard[Sampler]:
     return (
         isinstance(sampler, Sampler)
         and sampler.probabilities in ("uniform", "optimal")
-        and sampler.draw == "replacement"
+        and sampler == Sampler(sampler.probabilities, sampler.strata)
     )
 
 
@@ -62,7 +61,7 @@ class AsymptoticVariance:
 
     def _gradients(self) -> Iterator[Block]:
         problem, rows = self.problem, self.problem.rows
-        table = rows.data if isinstance(rows, ArrayRows) else rows.take(np.arange(problem.N))
+        table = rows.whole() if rows.in_memory else rows.take(np.arange(problem.N))
         for part, block in blocks(problem.model, table):
             yield part, block.row_gradients(block.residuals(self.beta))
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mvrs_sim.inference.estimate import SubsampleEstimate
+from mvrs_sim.contract.variance import FittedSample
 from mvrs_sim.models.loss import Loss
 from mvrs_sim.models.passes import add_up
 from mvrs_sim.models.problem import Problem
@@ -59,7 +59,7 @@ class ControlVariate:
         """Whether every row can be drawn. Where a loss is flat, ‖l̇‖ gives probabilities of 0."""
         return mixing > 0 or not self.is_flat or sampler.probabilities in ("uniform", "leverage")
 
-    def __call__(self, fitted: SubsampleEstimate) -> float:
+    def __call__(self, fitted: FittedSample) -> float:
         """C for a subsample that was drawn independently within strata.
 
         A stratum of one row tells nothing of its own variance. With B the total of such strata,
@@ -85,7 +85,10 @@ def draws_independently(sampler: Sampler) -> bool:
 
     Poisson draws are weighted by the sizes really drawn, and OMVRS has one row in each stratum.
     """
-    return sampler.draw == "replacement" and sampler.strata != "probability"
+    return (
+        sampler == Sampler(sampler.probabilities, sampler.strata)
+        and sampler.strata != "probability"
+    )
 
 
 def adjusted(errors: np.ndarray, controls: np.ndarray) -> np.ndarray:

@@ -1,136 +1,88 @@
-"""The exact fit: Newton's method on all rows, started from a fit to a sample of them."""
+"""The exact fit: Newton's method on all rows. shortcuts.py starts it, and finish.py ends it."""
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from itertools import count
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mvrs_sim.errors import FitError
+from mvrs_sim.contract.context import Context
+from mvrs_sim.contract.covariance import Covariance
+from mvrs_sim.contract.estimate import Estimate
+from mvrs_sim.contract.subsample import Subsample, uniform_subsample
+from mvrs_sim.contract.traits import declare
+from mvrs_sim.errors import FitError, SeparationError, SingularError
 from mvrs_sim.inference.aliasing import SUSPECT
-from mvrs_sim.inference.estimate import MEstimate
-from mvrs_sim.inference.lookahead import LookAhead
-from mvrs_sim.inference.refine import corrected
-from mvrs_sim.inference.screening import Gaps, Start, screen
-from mvrs_sim.inference.variance import FactoredCovariance, about_mean
+from mvrs_sim.inference.finish import LAST_STEP, Finish, Ranges
+from mvrs_sim.inference.groups import Cells
+from mvrs_sim.inference.screening import Gaps, Screened, Start, screen
+from mvrs_sim.inference.shortcuts import fit_sample, look_ahead, warm_up
 from mvrs_sim.models import Loss
 from mvrs_sim.models.coded import as_coded
 from mvrs_sim.models.linalg import cholesky
-from mvrs_sim.models.losses import Linear, Quantile
-from mvrs_sim.models.newton import Objective, Solution, minimise, objective_on
+from mvrs_sim.models.losses import Quantile, curvature_bound
+from mvrs_sim.models.newton import Objective, Solution, descend
 from mvrs_sim.models.passes import add_up
 from mvrs_sim.models.problem import Problem
 from mvrs_sim.models.regression import Regression
-from mvrs_sim.models.rows import ArrayRows
 from mvrs_sim.models.solver import minimise_check_loss, solve
 from mvrs_sim.models.weighted_loss import Sums, WeightedLoss
-from mvrs_sim.sampling.context import Context
-from mvrs_sim.sampling.pilot import with_prior
-from mvrs_sim.sampling.subsample import Anchor, Subsample, uniform_subsample
 
-WARM_UP_PASSES = 3
 MAX_LEVEL_STEP = 4
-# Up to so many numbers in a row, exact passes cost little more than refining a subsample. Coded
-# terms are dear in a subsample, whose variance needs them spelt out, and reading a file is dear.
-NARROW, NARROW_IF_CODED, NARROW_IN_A_FILE = 12, 32, 128
+SMALL = 50_000  # rows, up to which one more pass is not worth saving
 
 
-@dataclass(frozen=True)
-class FullEstimate(MEstimate):
-    """`solution` holds the exact Σ l̇l̇ᵀ, of so many `observations`."""
+class Fitted(NamedTuple):
+    """An estimate, with what the table leaves open and what its reader should know."""
 
-    observations: float
+    estimate: Estimate
     gaps: Gaps | None = None
     notes: tuple[str, ...] = ()
 
-    def meat(self) -> np.ndarray:
-        pull = self.model.ridge @ self.solution.beta
-        return about_mean(self.solution.meat, pull, self.observations)
 
-    def gradient_variance(self) -> np.ndarray:
-        return np.zeros_like(self.solution.hessian)
-
-
-class EliminatedEstimate(FullEstimate):
-    """With a long term, H⁻¹ is diag(d) + K S⁻¹Kᵀ, and the sandwich keeps a like form."""
-
-    @cached_property
-    def cov_of_full_fit(self) -> Any:
-        factor: Any = self.solution.factor
-        (d, K, S), meat, uncentre = factor, self.solution.meat, self.model.uncentre
-        half = S.solve(K.T).T
-        through = meat @ half
-        F = d[:, None] * through + K @ (half.T @ through) / 2
-        mean = factor.solve(self.model.ridge @ self.solution.beta)[:, None]  # 0 with no ridge
-        F, K = np.hstack([F, -mean / (2 * self.observations)]), np.hstack([K, mean])
-        return FactoredCovariance(d**2 * meat.diagonal(), uncentre @ F, uncentre @ K)
-
-    @cached_property
-    def cov_full(self) -> Any:
-        nothing = np.zeros((len(self.theta), 0))
-        return FactoredCovariance(np.zeros(len(nothing)), nothing, nothing)
-
-    @property
-    def cov_population(self) -> Any:
-        return self.cov_of_full_fit
-
-    @cached_property
-    def implied_variances(self) -> np.ndarray:
-        factor: Any = self.solution.factor
-        K = self.model.uncentre @ factor.K
-        return factor.d + np.einsum("ij,ji->i", K, factor.S.solve(K.T))
+@declare(reads="all", estimates=True, is_exact=True)
+def full(context: Context, n: int, k: int, rng: np.random.Generator) -> Subsample:
+    """The sampler that takes every row, once."""
+    return Subsample(np.arange(context.N), np.ones(context.N), inclusion=np.ones(context.N))
 
 
-def full_fit(problem: Problem) -> FullEstimate:
+def full_fit(problem: Problem) -> Estimate:
     """The minimum on all rows, or a FitError if there is no unique one."""
-    return _solve(problem, problem.model, _uniform_start(problem), stop_early=False)
+    before = problem.rows.passes
+    estimate = _fit(problem, Screened(problem.model, _uniform_start(problem))).estimate
+    return replace(estimate, passes=problem.rows.passes - before)
 
 
-def screened_fit(
-    problem: Problem, stop_early: bool = False, guess: np.ndarray | None = None
-) -> FullEstimate:
-    """As `full_fit`, for all that the table determines. The estimate's `gaps` say what it does not.
-
-    With `stop_early`, no pass is spent on digits far below the standard errors. A `guess` at β
-    takes the place of the passes that would improve the start.
-    """
+def screened_fit(problem: Problem, start: Start | None = None) -> Fitted:
+    """As `full_fit`, for all that the table determines. A `start` replaces the uniform sample."""
     model = problem.model
     if can_eliminate(problem):
         layout = as_coded(problem.glimpse.X).layout
         model = replace(model, short=layout.short_columns(problem.intercept))
-    is_quadratic = type(model.loss) is Linear and not model.penalty
-    in_memory = isinstance(problem.rows, ArrayRows)
-    if is_quadratic and in_memory and (solution := _least_squares(problem, model)):
-        return _estimate(problem, model, solution)
-    model, start, gaps, notes = screen(problem, model, _uniform_start(problem))
-    guess = guess if model.basis is None else None
-    return replace(_solve(problem, model, start, stop_early, guess), gaps=gaps, notes=notes)
+    if curvature_bound(model.loss) == 0 and problem.rows.in_memory and not model.penalty:
+        with suppress(SingularError):  # one Newton step is exact, so only screening needs a sample
+            return _fit(problem, Screened(model, None))
+    start, cells, trusts_sample = start or _uniform_start(problem), Cells(), True
+    while True:
+        screened = screen(problem, model, start, cells, trusts_sample)
+        try:
+            return _fit(problem, screened)
+        except SingularError:  # a far row that the sample lacks can make two columns alike
+            if not trusts_sample:
+                raise
+            trusts_sample = False
+        except SeparationError as error:
+            if (
+                further := cells.with_those_along(problem, screened.model, error.direction)
+            ) is None:
+                raise
+            cells = further
 
 
 def can_eliminate(problem: Problem) -> bool:
     has_long_term = as_coded(problem.glimpse.X).layout.long_term is not None
     return has_long_term and problem.model.n_predictors == 1
-
-
-def has_cheap_hessian(problem: Problem) -> bool:
-    """Whether a pass for the Hessian costs little more than one for the gradient alone."""
-    X = as_coded(problem.glimpse.X)
-    most = NARROW_IF_CODED if X.layout.terms else NARROW
-    if not isinstance(problem.rows, ArrayRows):
-        most = NARROW_IN_A_FILE
-    return X.numbers.shape[1] + problem.intercept <= max(most, X.shape[1] / 2)
-
-
-def anchor_at(problem: Problem, beta: np.ndarray) -> Anchor:
-    """Find the gradient of the unpenalised loss, in O(Nd)."""
-    return Anchor(beta, *add_up(problem, partial(_gradient, beta)))
-
-
-def full(context: Context, n: int, k: int, rng: np.random.Generator) -> Subsample:
-    """The sampler that takes every row, once."""
-    return Subsample(np.arange(context.N), np.ones(context.N), inclusion=np.ones(context.N))
 
 
 def _uniform_start(problem: Problem) -> Start:
@@ -143,47 +95,85 @@ def _uniform_start(problem: Problem) -> Start:
     return Start(batch, np.full(len(batch), N / len(batch)))
 
 
-@np.errstate(over="ignore", invalid="ignore")  # a step that overflows is not taken
-def _solve(
-    problem: Problem,
-    model: Regression,
-    start: Start,
-    stop_early: bool,
-    guess: np.ndarray | None = None,
-) -> FullEstimate:
-    sample = model.on(start.batch, start.weights)
+@np.errstate(over="ignore", invalid="ignore", divide="ignore")  # such a step is not taken
+def _fit(problem: Problem, screened: Screened) -> Fitted:
+    model, start, gaps, notes = screened
     if isinstance(model.loss, Quantile):
-        return _estimate(problem, model, _exact_quantile(problem, model, sample))
-    is_part = len(start.batch) < problem.N
-    pilot, has_minimum = _pilot(model, sample) if is_part and model.short is None else (None, False)
-    # A rare group's start is too rough for one exact pass to be the last, however it is improved.
-    has_rare_groups = bool(np.ptp(start.weights))
-    ahead = (
-        LookAhead(problem, model, start, pilot.beta, stop_early) if pilot and has_minimum else None
+        assert start is not None
+        solution = _exact_quantile(problem, model, model.on(*start))
+    else:
+        solution = _newton(problem, model, start)
+    count = problem.total_weight if model.frequency and model.penalty else problem.N
+    covariance = Covariance.of_all_rows(model, solution, count)
+    return Fitted(Estimate._of(covariance, "population", rows=problem.N), gaps, notes)
+
+
+def _newton(problem: Problem, model: Regression, start: Start | None) -> Solution:
+    sample = model.on(problem.glimpse) if start is None else model.on(*start)
+    finish = Finish(problem, model, to_last_digit=problem.N <= SMALL)
+    guess, improve, is_near = None, None, False
+    if start is not None and len(sample.y) < problem.N and model.short is None:
+        first, is_own = fit_sample(model, sample)
+        guess = first and first.beta
+        if first and is_own:
+            improve = partial(look_ahead, model, sample)
+            if problem.rows.in_memory:  # a file takes as long to read for any kind of pass
+                guess, is_near = warm_up(problem, model, sample, first, LAST_STEP / 2)
+    passes = _Passes(problem, model, finish, with_meat=is_near, is_screened=start is not None)
+    objective = Objective(
+        passes.sums, passes.gram, partial(model.start, sample), problem.N, model.names
     )
-    if pilot and guess is None:
-        guess = pilot.beta
-        if ahead:
-            guess = _warmed_up(ahead, guess, _warm_up_passes(problem, has_rare_groups))
-    meat_from = 0 if stop_early and has_minimum and not has_rare_groups else 1
-    objective = _on_all_rows(problem, model, model.start(sample), meat_from, ahead)
-    return _estimate(problem, model, minimise(objective, guess, has_minimum, ahead))
+    return finish(descend(objective, guess, 0, improve))
 
 
-def _least_squares(problem: Problem, model: Regression) -> Solution | None:
-    """One Newton step is exact, so no sample is needed. None if some column may be aliased."""
-    beta = model.start(model.on(problem.glimpse))
-    at = Sums(*add_up(problem, lambda block: block.sums(beta), model))
-    if not (np.isfinite(at.value) and (factor := cholesky(at.hessian, SUSPECT))):
-        return None
-    fitted = beta - factor.solve(at.gradient)
+@dataclass
+class _Passes:
+    """The objective on all rows. Any pass that may be the last sums the meat too."""
 
-    def gradient_and_meat(block: WeightedLoss) -> tuple[np.ndarray, Any]:
-        residuals = block.residuals(fitted)
-        return block.gradient(residuals), block.meat(residuals)
+    problem: Problem
+    model: Regression
+    finish: Finish
+    with_meat: bool
+    is_screened: bool
 
-    gradient, meat = add_up(problem, gradient_and_meat, model)
-    return Solution(fitted - factor.solve(gradient), at.hessian, factor, meat)  # mends rounding
+    def sums(self, beta: np.ndarray) -> Sums:
+        problem, model = self.problem, self.model
+        with_ranges = not (problem.rows.in_memory or self.finish.ranges)
+        *totals, ranges = add_up(problem, partial(_sums, beta, self.with_meat, with_ranges), model)
+        at = model.penalised(Sums(*totals), beta)
+        if not (self.is_screened or cholesky(at.hessian, SUSPECT)):
+            raise SingularError("some column may be aliased")
+        self.finish.ranges, self.with_meat, self.is_screened = (
+            self.finish.ranges or ranges,
+            True,
+            True,
+        )
+        return self._restrained(at)
+
+    def gram(self) -> np.ndarray:
+        (total,) = add_up(self.problem, lambda block: (block.gram(),), self.model)
+        return self.model.for_each_predictor(total) + self.model.ridge
+
+    def _restrained(self, at: Sums) -> Sums:
+        """Keep each level of a long term from stepping more than MAX_LEVEL_STEP in η.
+
+        Among thousands, some level has almost no curvature, and the line search would shorten
+        every step to suit it. Near the minimum no level is held back, so H is then exact.
+        """
+        model, layout = self.model, as_coded(self.problem.glimpse.X).layout
+        if (
+            model.short is None
+            or model.loss.limits[0] is None
+            or layout.terms[layout.order[-1]].scaled
+        ):
+            return at
+        least = np.abs(at.gradient) / MAX_LEVEL_STEP
+        least[model.short] = 0
+        return at._replace(hessian=replace(at.hessian, main=np.maximum(at.hessian.main, least)))
+
+
+def _sums(beta: np.ndarray, with_meat: bool, with_ranges: bool, block: WeightedLoss) -> tuple:
+    return *block.sums(beta, with_meat), Ranges.of(as_coded(block.Z.X)) if with_ranges else None
 
 
 def _exact_quantile(problem: Problem, model: Regression, sample: WeightedLoss) -> Solution:
@@ -193,90 +183,19 @@ def _exact_quantile(problem: Problem, model: Regression, sample: WeightedLoss) -
             beta, is_near = solve(model, sample).beta, True
 
     def objective_for(loss: Loss) -> Objective:
-        return _on_all_rows(problem, replace(model, loss=loss), beta, np.inf)
+        smooth = replace(model, loss=loss)
+
+        def sums(beta: np.ndarray) -> Sums:
+            totals = add_up(problem, lambda block: block.sums(beta), smooth)
+            return smooth.penalised(Sums(*totals), beta)
+
+        gram = _Passes(problem, smooth, Finish(problem, smooth, True), False, True).gram
+        return Objective(sums, gram, lambda: beta, problem.N, model.names)
 
     observations = round(problem.total_weight) if model.frequency else problem.N
-    return minimise_check_loss(objective_for, sample, observations, beta, is_near)
+    solution = minimise_check_loss(objective_for, sample, observations, beta, is_near)
 
+    def meat(block: WeightedLoss) -> tuple[Any]:
+        return (block.meat(block.residuals(solution.beta)),)
 
-def _estimate(problem: Problem, model: Regression, solution: Solution) -> FullEstimate:
-    if isinstance(solution.meat, float):
-        (meat,) = add_up(problem, partial(_meat, solution.beta), model)
-        solution = solution._replace(meat=meat)
-    observations = problem.total_weight if model.frequency and model.penalty else problem.N
-    kind = FullEstimate if model.short is None else EliminatedEstimate
-    return kind(model, solution, None, observations)
-
-
-def _pilot(model: Regression, sample: WeightedLoss) -> tuple[Solution, bool]:
-    """The sample's fit, and whether it needed no prior, which proves that a minimum exists."""
-    objective = objective_on(model, sample)
-    try:
-        return minimise(objective), True
-    except FitError:
-        one_row = objective.gram.diagonal() / len(sample.y)
-        precision = np.where(one_row > 0, one_row, objective.gram[0, 0] / len(sample.y) or 1) / 4
-        return minimise(with_prior(objective, precision), has_minimum=True), False
-
-
-def _warm_up_passes(problem: Problem, has_rare_groups: bool) -> int:
-    """How many passes for the gradient alone are likely to save dearer ones."""
-    if has_cheap_hessian(problem):
-        if not isinstance(problem.rows, ArrayRows):  # a file takes as long to read for any pass
-            return 0
-        if problem.model.n_predictors == 1:
-            return int(not has_rare_groups)
-    return min(1 + problem.n_coefficients // NARROW_IF_CODED, WARM_UP_PASSES)
-
-
-def _warmed_up(ahead: LookAhead, beta: np.ndarray, passes: int) -> np.ndarray:
-    with suppress(FitError):  # the sample may be too unlike the table to help
-        for _ in range(passes):
-            anchor = Anchor(beta, *ahead.add_up(partial(_gradient, beta)))
-            beta = corrected(ahead.model, ahead.sample, anchor, beta).beta
-    return beta
-
-
-def _on_all_rows(
-    problem: Problem,
-    model: Regression,
-    cold_start: np.ndarray,
-    meat_from: float,
-    ahead: LookAhead | None = None,
-) -> Objective:
-    """Each evaluation is one pass. From number `meat_from` on it sums l̇l̇ᵀ too, to save one."""
-    passes = count()
-
-    def sums(beta: np.ndarray) -> Sums:
-        over_block = partial(WeightedLoss.sums, beta=beta, with_meat=next(passes) >= meat_from)
-        totals = ahead.add_up(over_block) if ahead else add_up(problem, over_block, model)
-        return _restrained(problem, model, model.penalised(Sums(*totals), beta))
-
-    def gram() -> np.ndarray:
-        (total,) = add_up(problem, lambda block: (block.gram(),), model)
-        return model.for_each_predictor(total) + model.ridge
-
-    return Objective(sums, gram, lambda: cold_start, problem.N, model.names)
-
-
-def _restrained(problem: Problem, model: Regression, at: Sums) -> Sums:
-    """Keep each level of a long term from stepping more than MAX_LEVEL_STEP in η.
-
-    Among thousands, some level has almost no curvature, and the line search would shorten every
-    step to suit it. The added curvature vanishes with the gradient, so the answer is the same.
-    """
-    layout = as_coded(problem.glimpse.X).layout
-    if model.short is None or model.loss.limits[0] is None or layout.terms[layout.order[-1]].scaled:
-        return at
-    added = np.abs(at.gradient) / MAX_LEVEL_STEP
-    added[model.short] = 0
-    return at._replace(hessian=replace(at.hessian, main=at.hessian.main + added))
-
-
-def _gradient(beta: np.ndarray, block: WeightedLoss) -> tuple[np.ndarray]:
-    return (block.gradient(block.residuals(beta)),)
-
-
-def _meat(beta: np.ndarray, block: WeightedLoss) -> tuple[Any]:
-    eta = block.eta(beta)
-    return (block.meat(block.residuals_at(eta), eta),)
+    return solution._replace(meat=add_up(problem, meat, model)[0])

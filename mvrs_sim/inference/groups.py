@@ -5,18 +5,23 @@ coefficient runs to infinity. Such rows say nothing about the other coefficients
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
+from mvrs_sim.models.centred import CodedRows
 from mvrs_sim.models.coded import Layout, Matrix, as_coded
 from mvrs_sim.models.kernels import levels
 from mvrs_sim.models.kernels.compiling import read_only
 from mvrs_sim.models.kernels.levels import BETWEEN
+from mvrs_sim.models.passes import add_up
 from mvrs_sim.models.problem import Problem
+from mvrs_sim.models.regression import Regression
 from mvrs_sim.models.rows import Batch
+from mvrs_sim.models.weighted_loss import Greatest, WeightedLoss
 
 LOW, HIGH, ASIDE = 0, 1, 3  # with BETWEEN, the sides that a row can be on
+IN_CELL = 0.2  # of the largest move, which is a multiple of the least where cells overlap
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,6 +109,54 @@ class Groups:
     def _members(self, X: Matrix) -> tuple:
         X = as_coded(X)
         return *X.entries(), read_only(X.numbers.take(self.flags, axis=1), float)
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """Groups with no column of their own, such as the rows in which two flags are both False.
+
+    The solver finds them. Its step then moves η by about as much in each of their rows, and not at
+    all in others. Each of `directions` is such a step of θ, scaled to move η by at most 1.
+    """
+
+    directions: tuple[np.ndarray, ...] = ()
+
+    def with_those_along(
+        self, problem: Problem, model: Regression, step: np.ndarray | None
+    ) -> "Cells | None":
+        """None if the step moves rows by many different amounts: then a number separates y."""
+        if step is None or model.penalty or model.loss.limits == (None, None):
+            return None
+        (largest,) = add_up(problem, lambda rows: (Greatest(abs(_moves(rows, step)).max()),), model)
+        unit = step / largest.value
+        unclear, unmoved = add_up(problem, partial(_unclear_and_unmoved, unit), model)
+        return None if unclear or not unmoved else Cells((*self.directions, model.uncentre @ unit))
+
+    def limit_of(self, X: Matrix) -> np.ndarray:
+        """What to add to each row's η: ∓∞ in a cell, and otherwise 0. The earlier one decides."""
+        limits, X = np.zeros(len(X)), as_coded(X)
+        for direction in reversed(self.directions):
+            centre = np.zeros(X.shape[1])
+            (moves,) = CodedRows(X, centre, len(direction) > len(centre), False).times(
+                direction[None]
+            )
+            limits = np.where(abs(moves) > IN_CELL / 2, np.copysign(np.inf, moves), limits)
+        return limits
+
+
+def _moves(rows: WeightedLoss, step: np.ndarray) -> np.ndarray:
+    (moves,) = rows.Z.times(step[None])
+    return moves if rows.prior is None else moves * (rows.prior > 0)
+
+
+def _unclear_and_unmoved(unit: np.ndarray, rows: WeightedLoss) -> tuple[int, int]:
+    """Count the rows that neither stay nor clearly run to the limit that fits them."""
+    moves, (low, high) = _moves(rows, unit), rows.loss.limits
+    runs_off = ((moves < -IN_CELL) & (rows.y == low)) | ((moves > IN_CELL) & (rows.y == high))
+    stays = abs(moves) < IN_CELL / 100
+    return int((~runs_off & ~stays).sum()), int(
+        (stays & (rows.prior is None or rows.prior > 0)).sum()
+    )
 
 
 def _is_flag(numbers: np.ndarray) -> np.ndarray:

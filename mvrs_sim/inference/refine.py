@@ -6,27 +6,25 @@ is survey sampling's difference estimator; docs/method.md compares it with calib
 and Särndal 1992) and with Newton steps (Su and Wang 2024).
 """
 
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from itertools import count
 
 import numpy as np
 
+from mvrs_sim.contract.context import Context
+from mvrs_sim.contract.estimate import Estimate
+from mvrs_sim.contract.pilot import Pilot
+from mvrs_sim.contract.subsample import Anchor, Subsample
+from mvrs_sim.contract.variance import FittedSample
 from mvrs_sim.errors import ConvergenceError, FitError, InputError
-from mvrs_sim.inference.audit import audited_anchor
-from mvrs_sim.inference.estimate import SubsampleEstimate
 from mvrs_sim.models import Loss
 from mvrs_sim.models.losses import Quantile
 from mvrs_sim.models.newton import Solution, minimise, objective_on
+from mvrs_sim.models.passes import total_gradient
 from mvrs_sim.models.problem import Problem
 from mvrs_sim.models.regression import Regression
 from mvrs_sim.models.rows import Batch
 from mvrs_sim.models.weighted_loss import Sums, WeightedLoss
-from mvrs_sim.sampling.algorithm import loss_and_start
-from mvrs_sim.sampling.context import Context
-from mvrs_sim.sampling.pilot import Pilot
-from mvrs_sim.sampling.subsample import Anchor, Subsample
 
 
 def check_refinable(loss: Loss) -> None:
@@ -34,19 +32,44 @@ def check_refinable(loss: Loss) -> None:
         raise InputError("a quantile cannot be refined, as its gradient jumps: set refine=0")
 
 
-def prepare(
-    context: Context, subsample: Subsample
-) -> tuple[Subsample, WeightedLoss, np.ndarray | None]:
-    """The rows to refine with, the pilot's among them if it was used, their loss and a start."""
+def refined(context: Context, subsample: Subsample, passes: int) -> Estimate:
+    """Correct the subsample's fit once for each further pass over the data.
+
+    The gradient from the scoring pass is free, so it is used first, if there is one.
+    """
+    problem, subsample = context.problem, prepare(context, subsample)
+    model = problem.model
+    rows = model.on(subsample.rows_in(problem.rows), subsample.weights)
+    solution, free, sizes = None, 0, []
+    if subsample.anchor is not None:
+        with suppress(FitError):  # the pilot may be too far off to help
+            solution, free = corrected(model, rows, subsample.anchor, subsample.start), 1
+    solution = solution or minimise(objective_on(model, rows), subsample.start)
+    for _ in range(passes):
+        anchor = anchor_at(problem, beta := solution.beta)
+        solution = corrected(model, rows, anchor, beta)
+        # The squared length in the Hessian's metric, which no change of units affects.
+        sizes.append((solution.beta - beta) @ solution.hessian @ (solution.beta - beta))
+        if sizes[-1] > max(sizes[0], _ROUNDING * beta @ solution.hessian @ beta):
+            raise ConvergenceError(_TOO_UNLIKE)
+    fitted = FittedSample(model, solution, subsample.bare(), rows, anchor, free + passes)
+    return Estimate._of_sample(fitted, context.target)
+
+
+def prepare(context: Context, subsample: Subsample) -> Subsample:
+    """The rows to refine with, the pilot's among them if it was used."""
     if not subsample.random:
         # Refinement needs an estimate of the full Hessian, which a selection does not give.
-        pilot = context.pilot
-        weights = np.full(context.n0, context.N / context.n0)
-        stand_in = Subsample(pilot.indices, weights, stands_in=True)
-        return stand_in, pilot.weighted_loss, pilot.solution.beta
-    if subsample.pilot_rates is not None:
-        subsample = with_pilot(subsample, context.pilot, context.N)
-    return replace(subsample, batch=None), *loss_and_start(context, subsample)
+        pilot, weights = context.pilot, np.full(context.n0, context.N / context.n0)
+        beta = pilot.solution.beta
+        return Subsample(pilot.indices, weights, batch=pilot.batch, start=beta, stands_in=True)
+    if subsample.pilot_rates is None:
+        return subsample
+    return with_pilot(subsample, context.pilot, context.N)
+
+
+def anchor_at(problem: Problem, beta: np.ndarray, model: Regression | None = None) -> Anchor:
+    return Anchor(beta, total_gradient(problem, beta, model))
 
 
 def with_pilot(subsample: Subsample, pilot: Pilot, N: int) -> Subsample:
@@ -84,35 +107,6 @@ def corrected(
         return minimise(replace(objective, sums=sums), start, has_minimum=True)
     except FitError as error:
         raise ConvergenceError(_TOO_UNLIKE) from error
-
-
-def corrections(
-    problem: Problem, weighted_loss: WeightedLoss, subsample: Subsample, start: np.ndarray | None
-) -> Iterator[SubsampleEstimate]:
-    """Give one better estimate for each further pass over the data.
-
-    The gradient from the scoring pass is free, so it is used first, if there is one.
-    """
-    model, made = problem.model, 0
-    solution = None
-    if subsample.anchor is not None:
-        with suppress(FitError):  # the pilot may be too far off to help
-            solution, made = corrected(model, weighted_loss, subsample.anchor, start), 1
-    if solution is None:
-        solution = minimise(objective_on(model, weighted_loss), start)
-    first_size = None
-    for passes in count(1):
-        beta, anchor = solution.beta, audited_anchor(problem, weighted_loss, solution)
-        solution = corrected(model, weighted_loss, anchor, beta)
-        estimate = SubsampleEstimate(
-            model, solution, subsample, weighted_loss, anchor, made + passes
-        )
-        # The squared length in the Hessian's metric, which no change of units affects.
-        size = estimate.last_step @ solution.hessian @ estimate.last_step
-        first_size = size if first_size is None else first_size
-        if size > max(first_size, _ROUNDING * beta @ solution.hessian @ beta):
-            raise ConvergenceError(_TOO_UNLIKE)
-        yield estimate
 
 
 _ROUNDING = 1e-20

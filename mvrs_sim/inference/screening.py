@@ -11,10 +11,10 @@ import numpy as np
 from scipy import sparse
 
 from mvrs_sim.errors import SeparationError
-from mvrs_sim.inference.aliasing import SUSPECT, find_basis
-from mvrs_sim.inference.groups import ASIDE, HIGH, LOW, Groups
+from mvrs_sim.inference.aliasing import find_basis
+from mvrs_sim.inference.groups import ASIDE, HIGH, LOW, Cells, Groups
 from mvrs_sim.models.coded import Matrix, as_coded
-from mvrs_sim.models.linalg import cholesky, listed
+from mvrs_sim.models.linalg import largest, listed
 from mvrs_sim.models.passes import total
 from mvrs_sim.models.problem import Problem
 from mvrs_sim.models.regression import Regression
@@ -23,6 +23,9 @@ from mvrs_sim.models.rows import Batch
 # A group is rare if a uniform sample has fewer events, or non-events, than the first number. The
 # sample is then drawn again, with about the second number of each, which saves Newton steps.
 RARE, ENOUGH = 10, 150
+
+
+NO_CELLS = Cells()
 
 
 class Start(NamedTuple):
@@ -37,17 +40,22 @@ class Gaps:
     """What the rows leave open.
 
     Moving θ along a column of `directions` changes η in no fitted row. `dropped` marks the terms
-    that were held at 0 for that reason, and `aside` has the groups whose rows were not fitted.
+    that were held at 0 for that reason, and `aside` and `cells` have the rows that were not fitted.
     """
 
     directions: sparse.csc_array
     dropped: np.ndarray
     aside: Groups | None
+    cells: Cells = NO_CELLS
 
     @property
     def involved(self) -> np.ndarray:
         """Mark the terms that some direction moves."""
         return abs(self.directions).sum(axis=1) > 0
+
+    def kept(self, X: Matrix) -> np.ndarray:
+        """Mark the rows that were fitted."""
+        return _kept(self.aside, self.cells, X)
 
     def shift(self, X: Matrix, intercept: bool) -> np.ndarray:
         """What to add to the η of new rows: ∓∞ at a limit, NaN if it is not determined, or 0."""
@@ -55,47 +63,52 @@ class Gaps:
         Z = sparse.hstack([sparse.csr_array(np.ones((len(X), int(intercept)))), X.tocsr()])
         along, size = Z @ self.directions, abs(Z) @ abs(self.directions)
         undetermined = (abs(along) > 1e-8 * size).sum(axis=1) > 0
-        limits = np.zeros(len(X))
+        limits = self.cells.limit_of(X)
         if self.aside is not None:
-            limits = self.aside.limit_of(X.laid_out_as(self.aside.layout))
+            of_groups = self.aside.limit_of(X.laid_out_as(self.aside.layout))
+            limits = np.where(of_groups == 0, limits, of_groups)
         return np.where(undetermined & (limits == 0), np.nan, limits)
 
 
 class Screened(NamedTuple):
     model: Regression
-    start: Start
+    start: Start | None  # None if the columns have not been screened
     gaps: Gaps | None = None
     notes: tuple[str, ...] = ()
 
 
-def screen(problem: Problem, model: Regression, start: Start) -> Screened:
-    """Set aside groups at a limit and drop aliased columns. Under a ridge, only find them."""
-    groups, n_aside, reduced = Groups.of(problem, start.batch), 0, model
+def screen(
+    problem: Problem, model: Regression, start: Start, cells: Cells, trusts_sample: bool
+) -> Screened:
+    """Set aside `cells` and groups at a limit, and drop aliased columns. A ridge keeps all."""
+    groups, has_aside = Groups.of(problem, start.batch), False
+    is_part = len(start.batch) < problem.N and model.short is None
     if _least_support(groups, start.batch) < RARE:
         groups, counts, in_all = _set_aside(problem, groups)
-        n_aside = in_all[ASIDE]
-        if n_aside and not groups.support(in_all).all():
+        has_aside = in_all[ASIDE] > 0
+        if has_aside and not groups.support(in_all).all():
             return _separated(problem, model, start, groups)
-        if model.short is None and len(start.batch) < problem.N:
+        if is_part:
             start = _with_rare_groups(problem, groups, counts, len(start.batch))
-    if n_aside:
-        reduced = replace(model, kept=groups.kept)
-    is_part = len(start.batch) < problem.N and model.short is None
-    basis, directions, _ = find_basis(problem, reduced, start.batch if is_part else None)
+    aside = groups if has_aside else None
+    reduced = (
+        replace(model, kept=partial(_kept, aside, cells)) if aside or cells.directions else model
+    )
+    sample = start.batch if is_part and trusts_sample else None
+    basis, directions, _ = find_basis(problem, reduced, sample)
     if basis is None:  # so no group has a coefficient that its rows alone determine
         return Screened(model, start)
-    gaps = Gaps(_in_theta(model, directions), basis.dropped, groups if n_aside else None)
+    gaps = Gaps(_in_theta(model, directions), basis.dropped, aside, cells)
     if model.penalty:
         return _left_to_the_ridge(problem, model, start, gaps)
+    n_aside = in_all[ASIDE] if has_aside else 0
     notes = _notes(problem, gaps, n_aside, basis.replaced)
     return Screened(replace(reduced, basis=basis), start, gaps, notes)
 
 
-def is_plain(problem: Problem, sample: Batch) -> bool:
-    """Whether these rows prove that the table has no aliased column and no group at a limit."""
-    groups = Groups.of(problem, sample)
-    gram = problem.model.on(sample).gram()
-    return _least_support(groups, sample) > 0 and cholesky(gram, SUSPECT) is not None
+def _kept(groups: Groups | None, cells: Cells, X: Matrix) -> np.ndarray:
+    kept = np.ones(len(X), bool) if groups is None else groups.kept(X)
+    return kept & (cells.limit_of(X) == 0) if cells.directions else kept
 
 
 def _least_support(groups: Groups, batch: Batch) -> float:
@@ -105,7 +118,6 @@ def _least_support(groups: Groups, batch: Batch) -> float:
 def _set_aside(problem: Problem, groups: Groups) -> tuple[Groups, np.ndarray, np.ndarray]:
     """Count and set aside, until no group is left at a limit. Give the last counts too."""
     while True:
-        problem.passes += 1
         counts, in_all = total(iter(problem.rows.map(partial(_tally, groups))))
         if (further := groups.with_round(counts)) is None:
             return groups, counts, in_all
@@ -119,7 +131,6 @@ def _tally(groups: Groups, number: int, batch: Batch) -> tuple[np.ndarray, np.nd
 def _with_rare_groups(problem: Problem, groups: Groups, counts: np.ndarray, n: int) -> Start:
     """About n uniform rows, and ENOUGH from each side of each group, or all that it has."""
     rates = np.clip(ENOUGH / np.maximum(counts, 1), n / problem.N, 1)
-    problem.passes += 1
     drawn = problem.rows.map(partial(_draw, groups, rates, n / problem.N))
     batches, weights = zip(*drawn, strict=True)
     return Start(Batch.concatenate(batches), np.concatenate(weights))
@@ -174,6 +185,12 @@ def _notes(problem: Problem, gaps: Gaps, n_aside: int, replaced: np.ndarray) -> 
         notes.append(
             f"Rows set aside: {n_aside:,}, because {', and '.join(found)}. No finite coefficient "
             "fits such rows, and they are predicted at that limit."
+        )
+    for direction in gaps.cells.directions:
+        terms = largest(np.abs(direction), problem.terms, share=1e-3)
+        notes.append(
+            f"Rows set aside: those of a cell with no events, or only events, that {terms} single "
+            "out. No finite coefficient fits such rows, and they are predicted at that limit."
         )
     is_alone = np.diff(gaps.directions.indptr) == 1
     empty, aliased = np.flatnonzero(gaps.dropped)[is_alone], np.flatnonzero(gaps.dropped)[~is_alone]

@@ -16,15 +16,15 @@ from typing import cast
 
 import numpy as np
 
+from mvrs_sim.contract.context import Context
+from mvrs_sim.contract.pilot import Pilot
+from mvrs_sim.contract.subsample import Subsample
 from mvrs_sim.errors import InputError
 from mvrs_sim.methods.interface import check_suits, declare
 from mvrs_sim.methods.uniform import total_size
 from mvrs_sim.models.kernels.compiling import compiled
 from mvrs_sim.models.problem import Problem
 from mvrs_sim.models.rows import ArrayRows
-from mvrs_sim.sampling.context import Context
-from mvrs_sim.sampling.pilot import Pilot
-from mvrs_sim.sampling.subsample import Subsample
 
 _PROBE_STRIDE = 16
 

@@ -8,11 +8,11 @@ import math
 
 import numpy as np
 
+from mvrs_sim.contract.context import Context
+from mvrs_sim.contract.subsample import Subsample
 from mvrs_sim.errors import InputError, sample_size
 from mvrs_sim.methods.interface import check_suits, declare
 from mvrs_sim.methods.uniform import total_size
-from mvrs_sim.sampling.context import Context
-from mvrs_sim.sampling.subsample import Subsample
 
 _BLOCK_ROWS = 4096
 
@@ -33,8 +33,7 @@ def oss(
 
 
 def _corners(context: Context) -> tuple[np.ndarray, np.ndarray]:
-    context.problem.passes += 2  # one for the ranges, and one for the rows
-    return corners(context.X)
+    return corners(context.read_X(passes=2))  # one for the ranges, and one for the rows
 
 
 def corners(X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -4,18 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from mvrs_sim.contract.context import Context
+from mvrs_sim.contract.subsample import Subsample
 from mvrs_sim.inference.refine import with_pilot
-from mvrs_sim.sampling.algorithm import algorithm_1
-from mvrs_sim.sampling.context import Context
 from mvrs_sim.sampling.sampler import Sampler
-from mvrs_sim.sampling.subsample import Subsample
 
 
 def mvrs_pooled(
     context: Context, n: int, k: int, rng: np.random.Generator, probabilities: str = "optimal"
 ) -> Subsample:
     """The n rows of MVRS and the pilot's n0, each weighted by 1/(n0/N + nπ)."""
-    parts = vars(Sampler(probabilities, strata="count"))
-    drawn = algorithm_1(context, n, k, rng, **parts, fit=lambda _, subsample: subsample)
+    drawn = Sampler(probabilities, strata="count").draw_with_pilot(context, n, k, rng)
     # Without `pilot_rates`, refinement does not add the pilot a second time.
-    return replace(with_pilot(drawn, context.pilot, context.N), pilot_rates=None)
+    return replace(with_pilot(drawn, context.pilot, context.N), pilot_rates=None, start=None)

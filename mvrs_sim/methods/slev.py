@@ -7,12 +7,12 @@ from numbers import Real
 
 import numpy as np
 
+from mvrs_sim.contract.context import Context
+from mvrs_sim.contract.subsample import Subsample
 from mvrs_sim.data.outliers import leverage
 from mvrs_sim.errors import InputError
 from mvrs_sim.methods.two_step import draw
 from mvrs_sim.methods.uniform import total_size
-from mvrs_sim.sampling.context import Context
-from mvrs_sim.sampling.subsample import Subsample
 
 
 def slev(
@@ -32,6 +32,6 @@ def slev(
 
 
 def _leverage_shares(context: Context) -> np.ndarray:
-    context.problem.passes += 2  # one for XᵀX, and one for the rows
-    leverages = leverage(context.X, context.problem.intercept).astype(float)
+    X = context.read_X(passes=2)  # one for XᵀX, and one for the rows
+    leverages = leverage(X, context.problem.intercept).astype(float)
     return leverages / leverages.sum()

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mvrs_sim.contract.covariance import sandwich
 from mvrs_sim.errors import SingularError, unknown_name
-from mvrs_sim.inference.variance import sandwich
 from mvrs_sim.methods.interface import Estimate, MethodContext, centring, loss_on
 from mvrs_sim.models.linalg import cholesky
 from mvrs_sim.models.problem import Problem
@@ -113,7 +113,6 @@ class OptimalMasses:
         return self._of(self.problem.rows.take(rows), as_if)
 
     def of_all_rows(self, as_if: int | None = None) -> np.ndarray:
-        self.problem.passes += 1
         return np.concatenate(list(self.problem.rows.map(lambda _, rows: self._of(rows, as_if))))
 
     def _of(self, batch: Batch, label: int | None) -> np.ndarray:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from mvrs_sim.contract.context import Context
+from mvrs_sim.contract.subsample import Subsample, uniform_subsample
 from mvrs_sim.errors import InputError
-from mvrs_sim.sampling.context import Context
-from mvrs_sim.sampling.subsample import Subsample, uniform_subsample
 
 
 def unif_n0_plus_n(context: Context, n: int, k: int, rng: np.random.Generator) -> Subsample:

@@ -8,8 +8,8 @@ JMLR 14, 3321.
 
 import numpy as np
 
+from mvrs_sim.contract.covariance import sandwich
 from mvrs_sim.errors import InputError, whole_number
-from mvrs_sim.inference.variance import sandwich
 from mvrs_sim.methods.interface import (
     Estimate,
     MethodContext,

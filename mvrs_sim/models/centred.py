@@ -165,7 +165,7 @@ class RebasedRows:
     """Z in another basis, for the exact fit."""
 
     def __init__(self, Z: CentredRows | CodedRows, basis: Basis):
-        self.Z, self.basis, self.p = Z, basis, Z.p
+        self.Z, self.basis, self.X, self.p = Z, basis, Z.X, Z.p
 
     def times(self, coefficients: np.ndarray) -> np.ndarray:
         return self.Z.times((self.basis.matrix @ coefficients.T).T)

@@ -291,6 +291,15 @@ LOSSES = {
 _WITH_A_NUMBER = {"quantile": Quantile, "tweedie": Tweedie}
 
 
+# Probit's l‴/l″ grows as |η| does, and its l″ underflows before |η| is 40.
+_BOUNDS = {Linear: 0, Logistic: 1, Poisson: 1, Gamma: 1, Tweedie: 1, Softmax: 2, Probit: 40}
+
+
+def curvature_bound(loss: Loss) -> float | None:
+    """A κ with |l‴| ≤ κ·l″, if one is known. A user's subclass may have changed the loss."""
+    return _BOUNDS.get(type(loss))
+
+
 def get_loss(model: str | Loss) -> Loss:
     """Look up a built-in loss by name, or accept a user's own."""
     if isinstance(model, Loss):

@@ -1,31 +1,33 @@
 """Newton's method with a line search, which tells a minimum from a loss that has none."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mvrs_sim.errors import ConvergenceError, FitError, SeparationError, SingularError
+from mvrs_sim.errors import ConvergenceError, SeparationError, SingularError
 from mvrs_sim.models.linalg import Cholesky, cholesky, flat_columns, largest
 from mvrs_sim.models.regression import Regression
 from mvrs_sim.models.weighted_loss import Sums, WeightedLoss
 
-MAX_STEPS = 100
-# Stop once the decrement gᵀH⁻¹g is this share of one row's noise: the last step is then about a
-# thousandth of a standard error, and taking it squares the error again.
+# A point is flat once the decrement gᵀH⁻¹g is this share of one row's noise: the step is then about
+# a thousandth of a standard error, and taking it squares the error again.
 TOLERANCE = 1e-6
 # Under separation the decrement vanishes too, but each step divides det H by about e.
 COLLAPSE = 0.1
 VANISHED = 1e-12  # a loss for each row that only complete separation reaches that way
+PATIENCE = 30  # steps, after which kinks or far rows must be what holds backtracking up
 
 
 class Solution(NamedTuple):
     beta: np.ndarray
     hessian: np.ndarray
     factor: Cholesky
-    meat: Any = 0.0  # as in Sums
+    meat: Any = None  # Σ w l̇l̇ᵀ, if it was summed
+    value: float = np.nan  # the objective at β
+    notes: tuple[str, ...] = ()  # why its standard errors may be wrong
 
 
 @dataclass(frozen=True)
@@ -56,46 +58,67 @@ def objective_on(model: Regression, weighted_loss: WeightedLoss) -> Objective:
     )
 
 
-# Given β, the sums there and the Hessian's factor: a better step than Newton's, or the solution.
-Adviser = Callable[[np.ndarray, Sums, Cholesky], np.ndarray | Solution]
+class Point(NamedTuple):
+    """A β on the way to the minimum, with the sums there and Newton's step from there."""
+
+    beta: np.ndarray
+    at: Sums
+    factor: Cholesky
+    step: np.ndarray
+    decrement: float
+    is_flat: bool
+    is_collapsing: bool
+
+    def stepped(self) -> Solution:
+        value = self.at.value - self.decrement / 2
+        return Solution(self.beta + self.step, self.at.hessian, self.factor, self.at.meat, value)
 
 
 @np.errstate(over="ignore", invalid="ignore")  # the line search turns back from an overflow
 def minimise(
-    objective: Objective,
-    guess: np.ndarray | None = None,
-    has_minimum: bool = False,
-    adviser: Adviser | None = None,
+    objective: Objective, guess: np.ndarray | None = None, has_minimum: bool = False
 ) -> Solution:
     """Find the unique minimum, or raise a FitError that says why there is none.
 
     It takes two Hessians to rule out separation. `has_minimum` says that it is ruled out already.
-    Only then is the `adviser` asked.
+    """
+    points = descend(objective, guess, PATIENCE)
+    return next(p for p in points if p.is_flat and (has_minimum or not p.is_collapsing)).stepped()
+
+
+def descend(
+    objective: Objective,
+    guess: np.ndarray | None,
+    patience: int,
+    improve: Callable[[Point], np.ndarray] | None = None,
+) -> Iterator[Point]:
+    """Give each point at which H has an inverse, until the caller is content or a FitError.
+
+    The first `patience` steps only backtrack. `improve` may offer a better step than Newton's.
     """
     beta, at = _start(objective, guess)
-    damping, collapses, last_log_det = 1e-3, 0, np.inf
-    for _ in range(MAX_STEPS):
+    damping, collapses, last_log_det, heading = 1e-3, 0, np.inf, None
+    # A loss with kinks may need a few steps for each row that ends up on one.
+    for number in range(limit := 200 + 50 * min(len(beta), 100)):
         factor = cholesky(at.hessian)
         step = -(factor or _damped(objective, at.hessian, damping)).solve(at.gradient)
-        decrement = -float(at.gradient @ step)
-        flat = decrement <= _tolerance(objective, beta, at)
+        decrement, tolerance = -float(at.gradient @ step), _tolerance(objective, beta, at)
+        flat = decrement <= tolerance
         log_det = factor.log_determinant() if factor else -np.inf
-        collapsing = not has_minimum and not log_det > last_log_det - COLLAPSE
-        if flat and factor and not collapsing:
-            return Solution(beta + step, at.hessian, factor, at.meat)
-        if adviser and has_minimum and factor:
-            if isinstance(advice := adviser(beta, at, factor), Solution):
-                return advice
-            step = advice
+        collapsing = not log_det > last_log_det - COLLAPSE
+        if factor:
+            yield (point := Point(beta, at, factor, step, decrement, flat, collapsing))
+            heading, step = step, improve(point) if improve else step
         vanished = abs(at.value) < VANISHED * objective.n_rows
         collapses = collapses + 1 if collapsing and (flat or vanished) else 0
-        if collapses == 5 or (flat and not factor):
-            raise _separation(objective, step if factor else beta)
-        beta, at, length = _line_search(objective, beta, at, step, decrement)
-        last_log_det = log_det
+        if (flat and not factor) or (collapses == 5 and _runs_off(objective, beta, step)):
+            raise _separation(objective, beta if heading is None else heading)
+        line = _Line(objective, beta, at, step)
+        length, at = line.backtrack() if number < patience else line.descend(tolerance)
+        beta, last_log_det = beta + length * step, log_det
         if not factor:
             damping *= 0.1 if length == 1 else 1 / length
-    raise ConvergenceError(f"Newton's method did not converge in {MAX_STEPS} steps")
+    raise ConvergenceError(f"Newton's method did not converge in {limit} steps")
 
 
 def _start(objective: Objective, guess: np.ndarray | None) -> tuple[np.ndarray, Sums]:
@@ -113,11 +136,15 @@ def _start(objective: Objective, guess: np.ndarray | None) -> tuple[np.ndarray, 
     return min(starts, key=lambda start: start[1].value)
 
 
+def rounding(beta: np.ndarray, at: Sums) -> float:
+    """The decrement that is left because η has only so many digits."""
+    return 1e-28 * float(beta**2 @ at.hessian.diagonal())
+
+
 def _tolerance(objective: Objective, beta: np.ndarray, at: Sums) -> float:
     # The loss alone would overstate the noise when it is robust and y has wild outliers.
     noise = min(abs(at.value), at.squares) / objective.n_rows
-    rounding = 1e-28 * float(beta**2 @ at.hessian.diagonal())
-    return max(TOLERANCE * noise, rounding)
+    return max(TOLERANCE * noise, rounding(beta, at))
 
 
 def _damped(objective: Objective, hessian: np.ndarray, damping: float) -> Cholesky:
@@ -126,33 +153,80 @@ def _damped(objective: Objective, hessian: np.ndarray, damping: float) -> Choles
     if cholesky(gram) is None:
         columns = flat_columns(gram, objective.names)
         raise SingularError(f"singular Hessian: constant or collinear columns: {columns}")
-    for _ in range(MAX_STEPS):
+    for _ in range(100):
         if factor := cholesky(hessian + damping * gram):
             return factor
         damping *= 1e3
     raise ConvergenceError("the Hessian cannot be inverted")
 
 
-def _line_search(
-    objective: Objective, beta: np.ndarray, at: Sums, step: np.ndarray, decrement: float
-) -> tuple[np.ndarray, Sums, float]:
-    """Shorten the step until the loss falls enough (Armijo's rule), allowing for rounding."""
-    length = 1.0
-    for attempt in range(40):
-        trial = objective.sums(beta + length * step)
-        enough = at.value - 1e-4 * length * decrement + 1e-12 * abs(at.value)
-        # For a convex loss the slope can show descent even when rounding hides it in the value.
-        descends = trial.value <= enough or trial.gradient @ step <= 1e-4 * decrement
-        if descends and _finite(trial):
-            return beta + length * step, trial, length
-        length *= 0.5 if attempt < 3 else 0.1
-    raise ConvergenceError("no step lowers the loss; its derivatives may not match its value")
+@dataclass(frozen=True)
+class _Line:
+    """The objective along β + length·step. Each search gives a length and the sums there."""
+
+    objective: Objective
+    beta: np.ndarray
+    at: Sums
+    step: np.ndarray
+
+    def backtrack(self) -> tuple[float, Sums]:
+        """Shorten the step until the loss falls enough (Armijo's rule), allowing for rounding."""
+        length, fall = 1.0, -float(self.at.gradient @ self.step)
+        for attempt in range(40):
+            trial, slope = self._try(length)
+            enough = self.at.value - 1e-4 * length * fall + 1e-12 * abs(self.at.value)
+            # For a convex loss the slope can show descent even when rounding hides it in the value.
+            if slope < np.inf and (trial.value <= enough or slope <= 1e-4 * fall):
+                return length, trial
+            length *= 0.5 if attempt < 3 else 0.1
+        raise ConvergenceError(_NO_DESCENT)
+
+    def descend(self, negligible: float) -> tuple[float, Sums]:
+        """Find where at most half of the slope is left (Wolfe's rule), by bisection.
+
+        Unlike backtracking this lands on a narrow kink, so that the next Hessian knows of it.
+        """
+        level = max(-float(self.at.gradient @ self.step) / 2, negligible)
+        highest = self.at.value + negligible + 1e-12 * abs(self.at.value)
+        low, high, length, at_low = 0.0, np.inf, 1.0, None
+        while low < length < min(high, 1e30):
+            trial, slope = self._try(length)
+            if abs(slope) <= level and (slope <= 0 or trial.value <= highest):
+                return length, trial
+            low, high, at_low = (length, high, trial) if slope < 0 else (low, length, at_low)
+            length = _between(low, high)
+        if at_low is None or high == np.inf:
+            raise ConvergenceError(_NO_DESCENT)
+        return low, at_low
+
+    def _try(self, length: float) -> tuple[Sums, float]:
+        trial = self.objective.sums(self.beta + length * self.step)
+        return trial, float(trial.gradient @ self.step) if _finite(trial) else np.inf
 
 
-def _separation(objective: Objective, direction: np.ndarray) -> FitError:
+_NO_DESCENT = "no step lowers the loss; its derivatives may not match its value"
+
+
+def _between(low: float, high: float) -> float:
+    """The next length to try. Its order of magnitude is found first."""
+    if high == np.inf:
+        return 2 * low**2
+    if low == 0:
+        return high**2 / 2
+    return float(np.sqrt(low * high)) if high > 2 * low else (low + high) / 2
+
+
+def _runs_off(objective: Objective, beta: np.ndarray, step: np.ndarray) -> bool:
+    """H also collapses while a far row is let go, but then the other rows keep it regular."""
+    return not cholesky(objective.sums(beta + 1000 * step).hessian)
+
+
+def _separation(objective: Objective, direction: np.ndarray) -> SeparationError:
     movement = np.abs(direction) * np.sqrt(objective.gram.diagonal())
     columns = largest(movement, objective.names, share=0.05)
-    return SeparationError(f"separation: no finite coefficients minimise the loss for {columns}")
+    error = SeparationError(f"separation: no finite coefficients minimise the loss for {columns}")
+    error.direction = direction
+    return error
 
 
 def _finite(sums: Sums) -> bool:

@@ -35,28 +35,30 @@ def add_up(
     problem: Problem,
     function: Callable[[WeightedLoss], tuple],
     model: Regression | None = None,
-    pick: Callable[[Batch], Batch] | None = None,
+    large: bool = True,
 ) -> list[Any]:
-    """Make one pass, and total each of the values that `function` gives for a block of rows.
-
-    With `pick`, one more value follows: a list of what it picks from each batch.
-    """
+    """Make one pass, and total each of the values that `function` gives for a block of rows."""
     model = model or problem.model
 
     def of_batch(number: int, batch: Batch) -> list[Any]:
         with np.errstate(over="ignore", invalid="ignore"):  # the solver deals with both
-            totals = total(
-                function(weighted_loss) for _, weighted_loss in blocks(model, batch, large=True)
-            )
-            return [*totals, [pick(batch)]] if pick else totals
+            return total(function(block) for _, block in blocks(model, batch, large))
 
-    problem.passes += 1
     return total(iter(problem.rows.map(of_batch)))
 
 
+def total_gradient(
+    problem: Problem, beta: np.ndarray, model: Regression | None = None
+) -> np.ndarray:
+    """That of the unpenalised loss, in O(Nd)."""
+    return add_up(problem, lambda rows: (rows.gradient(rows.residuals(beta)),), model, large=False)[
+        0
+    ]
+
+
 def total(parts: Iterator[Any]) -> list[Any]:
-    """Add up tuples, place by place."""
+    """Add up tuples, place by place. None stays None."""
     totals = list(next(parts))
     for part in parts:
-        totals = [so_far + value for so_far, value in zip(totals, part, strict=True)]
+        totals = [x if x is None else x + more for x, more in zip(totals, part, strict=True)]
     return totals

@@ -1,7 +1,8 @@
 """A table together with the model to fit to it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from copy import copy
+from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
@@ -11,7 +12,7 @@ from mvrs_sim.models import Loss, get_loss, losses
 from mvrs_sim.models.coded import Matrix, as_coded
 from mvrs_sim.models.loss import check_derivatives
 from mvrs_sim.models.regression import Regression
-from mvrs_sim.models.rows import ArrayRows, Batch, Rows
+from mvrs_sim.models.rows import ArrayRows, Batch, Rows, frozen
 from mvrs_sim.models.weighted_loss import WeightedLoss
 
 
@@ -26,7 +27,6 @@ class Problem:
     classes: Sequence[object] | None = None  # labels for the names of softmax coefficients
     frequency: bool = False  # whether the rows' weights are counts
     start: Batch | None = None  # uniform rows that are at hand already, to start the exact fit
-    passes: int = field(default=0, init=False)  # how often all rows were scored or summed
 
     @classmethod
     def from_arrays(
@@ -80,7 +80,9 @@ class Problem:
             # A median ignores outliers, keeps dummies sparse and turns a constant into exact zeros.
             centre[X.layout.numbers] = np.sort(X.numbers, axis=0)[len(X) // 2]
         penalty = self.total_weight * self.effective_ridge if self.effective_ridge else 0.0
-        return Regression(self.loss, centre, self.intercept, penalty, self.names, self.frequency)
+        return Regression(
+            self.loss, frozen(centre), self.intercept, penalty, self.names, self.frequency
+        )
 
     @cached_property
     def glimpse(self) -> Batch:
@@ -91,8 +93,14 @@ class Problem:
     def total_weight(self) -> float:
         if self.glimpse.weight is None:
             return self.N
-        self.passes += 1
         return float(sum(self.rows.map(_total_weight)))
+
+    def counted_apart(self) -> "Problem":
+        """The same problem, with a count of passes that no other thread adds to."""
+        _ = self.model  # worked out first, so that it is shared
+        other = copy(self)
+        other.rows = copy(self.rows)
+        return other
 
     def check_loss(self) -> None:
         """Try a user's own loss on some rows."""

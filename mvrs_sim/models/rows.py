@@ -1,13 +1,14 @@
 """A table as a sequence of batches: all that a sampler knows of where its data lives."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Generic, Protocol, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
+from mvrs_sim.errors import InputError
 from mvrs_sim.models.coded import Matrix, rows_of, stacked
 
 T = TypeVar("T")
@@ -38,55 +39,63 @@ class Batch:
     def __getitem__(self, rows: slice | np.ndarray) -> "Batch":
         return Batch(**{name: rows_of(a, rows) for name, a in vars(self).items() if a is not None})
 
+    def read_only(self) -> "Batch":
+        return Batch(**{name: frozen(a) for name, a in vars(self).items()})
+
     @staticmethod
     def concatenate(batches: Sequence["Batch"]) -> "Batch":
         present = [name for name, a in vars(batches[0]).items() if a is not None]
         return Batch(**{name: stacked([vars(b)[name] for b in batches]) for name in present})
 
 
-class Rows(Protocol):
-    """A table in memory, in a file or on a cluster."""
+class Rows(ABC):
+    """A table in memory, in a file or on a cluster. It counts the `passes` that are made over it.
 
-    @property
-    def sizes(self) -> Sequence[int]:
-        """The number of rows in each batch, none zero, and the same on every pass."""
+    `sizes` has the number of rows in each batch, none zero, and the same on every pass. `columns`
+    names the columns of X.
+    """
 
-    @property
-    def columns(self) -> Sequence[str]:
-        """The names of the columns of X."""
+    sizes: Sequence[int]
+    columns: Sequence[str]
+    in_memory = False
+    passes = 0
 
     def map(
         self, task: Callable[[int, Batch], T], only: Sequence[int] | None = None
     ) -> Iterable[T]:
-        """Give `task(number, batch)` for each batch in order, or for those in `only`.
+        """Give `task(number, batch)` for each batch in order, which is a pass.
 
-        Tasks can be pickled and return little. They keep no reference to the batch.
+        With `only`, it fetches something from those batches, which does not count as one. Tasks
+        can be pickled and return little. They keep no reference to the batch.
         """
+        self.passes += only is None
+        return self._map(task, range(len(self.sizes)) if only is None else only)
 
+    @abstractmethod
+    def _map(self, task: Callable[[int, Batch], T], numbers: Sequence[int]) -> Iterable[T]: ...
+
+    @abstractmethod
     def take(self, indices: np.ndarray) -> Batch:
-        """Fetch rows by index, in the order given, in at most one pass."""
+        """Fetch rows by index, in the order given, in at most one read."""
+
+    def whole(self, passes: int = 0) -> Batch:
+        """The table itself, for code that will make so many `passes` over it."""
+        raise InputError("this sampler needs the whole table in memory; try sampler='mvrs_o'")
 
 
-@dataclass(frozen=True)
-class ArrayRows:
+class ArrayRows(Rows):
     """A table in memory. Its batches are views, so X is never copied."""
 
-    data: Batch
-    columns: Sequence[str]
-    threads: int = 1
+    in_memory = True
 
-    @cached_property
-    def sizes(self) -> Sequence[int]:
-        N = len(self.data)
-        return [min(BATCH_ROWS, N - start) for start in range(0, N, BATCH_ROWS)]
+    def __init__(self, data: Batch, columns: Sequence[str], threads: int = 1):
+        self.data, self.columns, self.threads, N = data, columns, threads, len(data)
+        self.sizes = [min(BATCH_ROWS, N - start) for start in range(0, N, BATCH_ROWS)]
 
-    def map(
-        self, task: Callable[[int, Batch], T], only: Sequence[int] | None = None
-    ) -> Iterable[T]:
+    def _map(self, task: Callable[[int, Batch], T], numbers: Sequence[int]) -> Iterable[T]:
         def run(number: int) -> T:
             return task(number, self.data[number * BATCH_ROWS : (number + 1) * BATCH_ROWS])
 
-        numbers = range(len(self.sizes)) if only is None else only
         if self.threads == 1 or len(numbers) == 1:
             return map(run, numbers)
         with ThreadPoolExecutor(self.threads) as pool:
@@ -95,20 +104,27 @@ class ArrayRows:
     def take(self, indices: np.ndarray) -> Batch:
         return self.data[indices]
 
+    def whole(self, passes: int = 0) -> Batch:
+        self.passes += passes
+        return self.data
 
-class PerBatch(Generic[T]):
-    """A task whose answers are kept if the table is in memory. Otherwise memory must not grow."""
 
-    def __init__(self, rows: Rows, task: Callable[[int, Batch], T]):
-        self.task, self.keep = task, isinstance(rows, ArrayRows)
-        self.answers: dict[int, T] = {}
+def per_batch(
+    rows: Rows, task: Callable[[int, Batch], T], only: Sequence[int] | None = None
+) -> Callable[[int, Batch], T]:
+    """The task, with its answers kept if the table is in memory. Otherwise memory must not grow."""
+    if not rows.in_memory:
+        return task
+    answers = list(rows.map(task, only))
+    return lambda number, batch: answers[number]
 
-    def __call__(self, number: int, batch: Batch) -> T:
-        if not self.keep:
-            return self.task(number, batch)
-        if number not in self.answers:
-            self.answers[number] = self.task(number, batch)
-        return self.answers[number]
+
+def frozen(value: Any) -> Any:
+    """A view of an array through which it cannot be changed. Anything else is left as it is."""
+    if isinstance(value, np.ndarray):
+        value = value.view()
+        value.flags.writeable = False
+    return value
 
 
 def first_rows(rows: Rows) -> np.ndarray:

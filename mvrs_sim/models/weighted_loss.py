@@ -11,6 +11,16 @@ from mvrs_sim.models.loss import Loss
 NOT_FINITE = "X holds a NaN, an infinity or a value too large to use"
 
 
+@dataclass(frozen=True)
+class Greatest:
+    """A number whose total over blocks of rows is its maximum."""
+
+    value: float
+
+    def __add__(self, other: "Greatest") -> "Greatest":
+        return Greatest(np.maximum(self.value, other.value))
+
+
 class Sums(NamedTuple):
     """An objective and its two derivatives at one point, and Σ w (∂l/∂η)² as a measure of noise."""
 
@@ -18,7 +28,9 @@ class Sums(NamedTuple):
     gradient: np.ndarray
     hessian: Any  # an array, or a Bordered matrix
     squares: float
-    meat: Any = 0.0  # Σ w l̇l̇ᵀ, if it was asked for
+    # If they were asked for: Σ w l̇l̇ᵀ, and the `Greatest` curvature of any row.
+    meat: Any = None
+    sharpest: Any = None
 
     def plus(self, value: float, gradient: np.ndarray, hessian: np.ndarray | float) -> "Sums":
         """Add a term that does not come from the rows."""
@@ -81,13 +93,17 @@ class WeightedLoss:
         gradient = gradient.reshape(-1, len(self.y))
         residuals = self._with_prior(gradient)
         squares = [self._squares(residuals, eta)] if with_meat else []
-        hessian, *meat = self._grams(self._with_prior(curvature), *squares)
+        curvature = self._with_prior(curvature)
+        hessian, *more = self._grams(curvature, *squares)
+        if with_meat:
+            by_row = np.abs(curvature).sum(axis=(0, 1)) if curvature.ndim == 3 else curvature
+            more.append(Greatest(by_row.max()))
         return Sums(
             float(self._weighted(self._with_prior(value)).sum()),
             self.gradient(residuals),
             hessian,
             float(np.vdot(self._weighted(residuals), gradient)),
-            *meat,
+            *more,
         )
 
     def meat(self, residuals: np.ndarray, eta: np.ndarray | None = None) -> Any:

@@ -84,17 +84,24 @@ class BatchCDF:
 
 
 class SortedCDF:
-    """π = (1 − mixing)·mass/Σ mass + mixing/N. Building it is one pass, and each draw another.
+    """π = (1 − mixing)·mass/Σ mass + mixing/N. A draw fetches rows from the table.
 
-    For a table in memory `batch_cdf` remembers its answers, so only the first pass reads X.
+    Building it `is_pass` unless `batch_cdf` remembers its answers, or needs nothing of X.
     """
 
-    def __init__(self, rows: Rows, batch_cdf: Callable[[int, Batch], BatchCDF], mixing: float):
+    def __init__(
+        self,
+        rows: Rows,
+        batch_cdf: Callable[[int, Batch], BatchCDF],
+        mixing: float,
+        is_pass: bool = True,
+    ):
         def summarise(number: int, batch: Batch) -> tuple[ScoreBins, np.ndarray | None]:
             part = batch_cdf(number, batch)
             return part.bins(), part.gradient
 
-        bins, gradients = zip(*rows.map(summarise), strict=True)
+        self._numbers = range(len(rows.sizes))
+        bins, gradients = zip(*rows.map(summarise, None if is_pass else self._numbers), strict=True)
         self.rows, self.batch_cdf = rows, batch_cdf
         self.gradient = None if gradients[0] is None else np.sum(gradients, axis=0)
         mass, N = sum(part.mass_at_ends[-1] for part in bins), sum(rows.sizes)
@@ -165,7 +172,9 @@ class SortedCDF:
                 part.starts(ranks, floor),
             )
 
-        indices, batches, lengths, by_batch, local = zip(*self.rows.map(fetch), strict=True)
+        indices, batches, lengths, by_batch, local = zip(
+            *self.rows.map(fetch, self._numbers), strict=True
+        )
         bins = np.concatenate([c + self._first_bin[b] for b, c in enumerate(by_batch)])
         if not len(bins):
             raise FitError("Poisson sampling drew no row; raise n")

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from mvrs_sim.contract.subsample import Subsample
 from mvrs_sim.sampling.cdf import SortedCDF
 from mvrs_sim.sampling.strata import Strata
-from mvrs_sim.sampling.subsample import Subsample
 
 
 def with_replacement(cdf: SortedCDF, cuts: Strata, rng: np.random.Generator) -> Subsample:
@@ -13,7 +13,7 @@ def with_replacement(cdf: SortedCDF, cuts: Strata, rng: np.random.Generator) -> 
     strata = np.repeat(np.arange(len(sizes)), sizes)
     drawn = cdf.rows_at(np.sort(edges[strata] + shares[strata] * rng.random(len(strata))))
     weights = _weights(shares, sizes, strata, drawn.probabilities)
-    return Subsample(drawn.indices, weights, strata, batch=drawn.batch)
+    return Subsample(drawn.indices, weights, strata, batch=drawn.batch, cdf=cdf)
 
 
 def poisson(cdf: SortedCDF, cuts: Strata, rng: np.random.Generator) -> Subsample:
@@ -35,7 +35,9 @@ def poisson(cdf: SortedCDF, cuts: Strata, rng: np.random.Generator) -> Subsample
         strata[chance] = np.searchsorted(edges[1:-1], middles, side="right")
         sizes = np.bincount(strata[chance])
         weights[chance] = _weights(shares, sizes, strata[chance], drawn.probabilities[chance])
-    return Subsample(drawn.indices, weights, strata, batch=drawn.batch, inclusion=inclusion)
+    return Subsample(
+        drawn.indices, weights, strata, batch=drawn.batch, cdf=cdf, inclusion=inclusion
+    )
 
 
 def _weights(

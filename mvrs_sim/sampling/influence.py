@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvrs_sim.errors import SingularError
+from mvrs_sim.contract.pilot import Pilot
+from mvrs_sim.errors import FitError, SingularError, in_pilot
 from mvrs_sim.models.linalg import cholesky, flat_columns
-from mvrs_sim.sampling.pilot import Pilot
 
 SKETCH_ROWS = 16
 
@@ -33,7 +33,9 @@ def influence_map(pilot: Pilot, focus: np.ndarray | None) -> np.ndarray:
 
 def leading_eigenvector(influence: np.ndarray, meat: np.ndarray) -> np.ndarray:
     """The u for the largest eigenvalue of Σ φφᵀ, given the map from l̇ to φ and `meat` = Σ l̇l̇ᵀ."""
-    u = np.linalg.eigh(influence @ meat @ influence.T).eigenvectors[:, -1]
+    if not np.isfinite(spread := influence @ meat @ influence.T).all():
+        raise FitError("the rows' gradients overflow; rescale y or the columns")
+    u = np.linalg.eigh(spread).eigenvectors[:, -1]
     return u * np.sign(u[np.abs(u).argmax()])  # the same sign from any LAPACK
 
 
@@ -60,7 +62,7 @@ def leverage(pilot: Pilot, focus: np.ndarray | None) -> ProbabilityRule:
     factor = cholesky(gram)
     if factor is None:
         columns = flat_columns(gram, pilot.model.names[: len(gram)])
-        raise SingularError(f"pilot: leverage is not defined for collinear columns: {columns}")
+        raise in_pilot(SingularError(f"leverage is not defined for collinear columns: {columns}"))
     return ProbabilityRule(np.linalg.inv(factor.L), power=2, base=None)
 
 

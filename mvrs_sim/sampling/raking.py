@@ -9,10 +9,10 @@ from functools import partial
 
 import numpy as np
 
+from mvrs_sim.contract.subsample import Subsample
 from mvrs_sim.models.linalg import cholesky
 from mvrs_sim.models.passes import total
 from mvrs_sim.models.rows import Batch, Rows, first_rows
-from mvrs_sim.sampling.subsample import Subsample
 from mvrs_sim.sampling.walk import CANDIDATES, walk, whitening
 
 Terms = Callable[[Batch], np.ndarray]  # for each row, the values whose totals are to be matched

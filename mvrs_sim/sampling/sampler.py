@@ -1,18 +1,18 @@
 """Samplers as compositions: probabilities × strata × how rows are drawn."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mvrs_sim.contract.context import Context, Probabilities
+from mvrs_sim.contract.subsample import Anchor, Subsample, uniform_subsample
 from mvrs_sim.errors import InputError, unknown_name
 from mvrs_sim.sampling.algorithm import algorithm_1
-from mvrs_sim.sampling.context import Context, Probabilities
 from mvrs_sim.sampling.draws import DRAWS
 from mvrs_sim.sampling.influence import PROBABILITY_RULES
-from mvrs_sim.sampling.scores import needs_of, sort_rows
+from mvrs_sim.sampling.scores import masses_of, needs_of, sort_rows
 from mvrs_sim.sampling.strata import STRATA, cut_strata, is_stratified
-from mvrs_sim.sampling.subsample import Subsample, uniform_subsample
 
 AnySampler = Callable[[Context, int, int, np.random.Generator], Subsample]
 
@@ -65,9 +65,28 @@ class Sampler:
     def __call__(self, context: Context, n: int, k: int, rng: np.random.Generator) -> Subsample:
         """Draw the subsample, and leave it unfitted."""
         if self.uses_pilot(k):
-            return algorithm_1(context, n, k, rng, **vars(self), fit=lambda _, drawn: drawn)
+            return self.draw_with_pilot(context, n, k, rng)
         if (self.probabilities, self.draw) == ("uniform", "replacement"):
             return uniform_subsample(context.N, n, rng)
-        rows = context.problem.rows
-        cdf = context.once(sort_rows, rows, None, self.probabilities, False, context.mixing)
+        cdf = sort_rows(context, self.probabilities)
         return DRAWS[self.draw](cdf, cut_strata(cdf, "none", n, k), rng)
+
+    def draw_with_pilot(
+        self, context: Context, n: int, k: int, rng: np.random.Generator
+    ) -> Subsample:
+        """Algorithm 1's rows, with what the solver, refinement and pooling can use of step 1."""
+        drawn = algorithm_1(context, n, k, rng, self.probabilities, self.strata, self.draw)
+        cdf, pilot, masses = drawn.cdf, context.pilot, context.masses(self.probabilities)
+        assert cdf is not None
+        beta, focus, most = (
+            pilot.solution.beta,
+            context.focus,
+            np.inf if drawn.inclusion is None else 1,
+        )
+
+        def rates() -> np.ndarray:
+            lengths = masses_of(pilot, masses, focus) + np.float64(cdf.floor)
+            return np.minimum(n * lengths / cdf.length, most)
+
+        anchor = None if cdf.gradient is None else Anchor(beta, cdf.gradient)
+        return replace(drawn, start=beta, anchor=anchor, pilot_rates=rates)

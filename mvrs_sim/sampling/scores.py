@@ -3,23 +3,23 @@
 A row's *mass* is its probability π up to a constant, and its *key* is S rounded to 16 bits.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from mvrs_sim.contract.context import Context, Probabilities
+from mvrs_sim.contract.pilot import Pilot
 from mvrs_sim.errors import InputError
 from mvrs_sim.models.centred import NO_NORMS, norm_operand
 from mvrs_sim.models.kernels.ranking import write_keys, write_masses
 from mvrs_sim.models.passes import blocks
-from mvrs_sim.models.problem import Problem
 from mvrs_sim.models.regression import Regression
-from mvrs_sim.models.rows import Batch, PerBatch, Rows, first_rows
+from mvrs_sim.models.rows import Batch, Rows, first_rows, per_batch
 from mvrs_sim.models.weighted_loss import WeightedLoss
 from mvrs_sim.sampling.cdf import BatchCDF, Ranking, SortedCDF, rank
 from mvrs_sim.sampling.influence import PROBABILITY_RULES, ProbabilityRule, probability_rules
-from mvrs_sim.sampling.pilot import Pilot
 
 KEYS = "keys"
 # The residuals, g, aᵀz, and ‖Mz‖² for each rule.
@@ -40,41 +40,48 @@ class Scores:
         return rank(self.keys, len(self.keys))
 
 
+_Scoring = Callable[[int, Batch], Scores]
+
+
 def needs_of(probabilities: object, stratified: bool) -> frozenset[str]:
     """What the pass must compute for such a sampler: keys, and the masses of one rule."""
     rules = [name for name in PROBABILITY_RULES if name == probabilities]
     return frozenset([KEYS] * stratified + rules)
 
 
-def score_rows(
-    problem: Problem,
-    pilot: Pilot,
-    rules: Mapping[str, ProbabilityRule],
-    u: np.ndarray,
-    influence: np.ndarray,
-    needs: frozenset[str],
-    keep_gradient: bool,
-) -> PerBatch[Scores] | None:
-    """Every row's S = uᵀ·influence·l̇ and masses, or None if nothing is needed.
-
-    A table may be too large to hold N scores, so a batch is scored when `sort_rows` reads it.
-    """
-    if not (needs or keep_gradient):
-        return None
-    direction = u @ influence if KEYS in needs else None
-    scorer = Scorer(pilot.model, pilot.solution.beta, direction, rules, keep_gradient)
-    problem.passes += 1
-    return PerBatch(problem.rows, lambda _, batch: scorer(batch))
-
-
 def sort_rows(
+    context: Context,
+    probabilities: Probabilities,
+    direction: np.ndarray | None = None,
+    stratified: bool = False,
+) -> SortedCDF:
+    """The rows' cumulative probability, in order of S = direction·l̇ if `stratified`.
+
+    The samplers of one replication share one pass, which scores the rows for all of them. Without
+    a `direction` there is no pilot, and no row is scored.
+    """
+    scores, needs = None, context.shared_needs(needs_of(probabilities, stratified))
+    if direction is not None and (needs or context.keep_gradient):
+        scores = context.once(_score_rows, context, needs, direction.tobytes())
+    masses = context.masses(probabilities)
+    return context.once(_sorted, context.problem.rows, scores, masses, stratified, context.mixing)
+
+
+def _score_rows(context: Context, needs: frozenset[str], direction: bytes) -> _Scoring:
+    """A table that is not in memory may be too large for N scores, and is scored at each read."""
+    pilot, along = context.pilot, np.frombuffer(direction) if KEYS in needs else None
+    rules = probability_rules(pilot, needs, context.focus)
+    scorer = Scorer(pilot.model, pilot.solution.beta, along, rules, context.keep_gradient)
+    return per_batch(context.problem.rows, lambda _, batch: scorer(batch))
+
+
+def _sorted(
     rows: Rows,
-    scores: PerBatch[Scores] | None,
+    scores: _Scoring | None,
     masses: str | np.ndarray,
     stratified: bool,
     mixing: float,
 ) -> SortedCDF:
-    """Add up the rows' `masses`, given by name or as N numbers, in order of S if `stratified`."""
     first = first_rows(rows)
 
     def batch_cdf(number: int, batch: Batch) -> BatchCDF:
@@ -83,7 +90,8 @@ def sort_rows(
         own = _masses(masses, batch, scored, slice(first[number], first[number + 1]))
         return BatchCDF.of(ranking, own, scored.gradient)
 
-    return SortedCDF(rows, PerBatch(rows, batch_cdf), mixing)
+    parts = per_batch(rows, batch_cdf, range(len(rows.sizes)))
+    return SortedCDF(rows, parts, mixing, is_pass=scores is not None and not rows.in_memory)
 
 
 def masses_of(pilot: Pilot, masses: str | np.ndarray, focus: np.ndarray | None) -> np.ndarray:

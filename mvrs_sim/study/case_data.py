@@ -6,12 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
+from mvrs_sim.contract.covariance import Covariance
+from mvrs_sim.contract.estimate import Estimate
 from mvrs_sim.data.dataset import Dataset
 from mvrs_sim.data.outliers import with_outliers
 from mvrs_sim.errors import FitError, InputError
 from mvrs_sim.inference.asymptotic import AsymptoticVariance
 from mvrs_sim.inference.control_variate import ControlVariate
-from mvrs_sim.methods.interface import FullFit
+from mvrs_sim.inference.exact import full_fit
 from mvrs_sim.study.config.cases import take_rows
 from mvrs_sim.study.grid import HELD_OUT_ROWS, Scenario, last_read
 from mvrs_sim.study.seeds import stream
@@ -42,12 +44,17 @@ class CaseData:
         self.loss = self.problem.loss
 
     @cached_property
-    def full_fit(self) -> FullFit:
-        return FullFit.of(self.problem)
+    def full_fit(self) -> Estimate:
+        return full_fit(self.problem.counted_apart())
+
+    @property
+    def _sandwich(self) -> Covariance:
+        assert self.full_fit.covariance is not None
+        return self.full_fit.covariance
 
     @property
     def full_theta(self) -> np.ndarray:
-        return self.full_fit.fitted.theta
+        return self.full_fit.theta.copy()
 
     @cached_property
     def reference(self) -> np.ndarray:
@@ -63,7 +70,7 @@ class CaseData:
     @cached_property
     def hessian(self) -> np.ndarray:
         to_beta = np.linalg.inv(self.problem.model.uncentre)
-        return to_beta.T @ self.full_fit.fitted.solution.hessian @ to_beta / self.problem.N
+        return to_beta.T @ self._sandwich.solution.hessian @ to_beta / self.problem.N
 
     @cached_property
     def held_out(self) -> Dataset:
@@ -88,12 +95,12 @@ class CaseData:
 
     @cached_property
     def control_variate(self) -> ControlVariate:
-        bread = self.full_fit.fitted.bread if self.scenario.target == "full" else None
+        bread = self._sandwich.bread if self.scenario.target == "full" else None
         return ControlVariate.at(self.problem, self.reference, bread)
 
     @cached_property
     def asymptotic_variance(self) -> AsymptoticVariance:
-        fitted = self.full_fit.fitted
+        fitted = self._sandwich
         return AsymptoticVariance(self.problem, fitted.solution.beta, fitted.bread)
 
 

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mvrs_sim.contract.subsample import Subsample, checked
 from mvrs_sim.errors import InputError, whole_number
 from mvrs_sim.inference.exact import full_fit
 from mvrs_sim.methods.interface import MethodContext
 from mvrs_sim.models.problem import Problem
 from mvrs_sim.models.threads import one_blas_thread
-from mvrs_sim.sampling.subsample import Subsample, checked
 from mvrs_sim.study.case_data import dataset
 from mvrs_sim.study.config.compose import configure
 from mvrs_sim.study.grid import Cell, plan

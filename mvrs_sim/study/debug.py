@@ -4,7 +4,6 @@ from typing import Any
 
 from mvrs_sim import machine
 from mvrs_sim.errors import InputError
-from mvrs_sim.inference.estimate import MEstimate
 from mvrs_sim.methods.interface import Estimate
 from mvrs_sim.models.threads import one_blas_thread
 from mvrs_sim.study import memory
@@ -15,7 +14,7 @@ from mvrs_sim.study.grid import plan
 from mvrs_sim.study.replication import Trial, trials
 
 
-def replay(replication: int, **keys: Any) -> MEstimate | Estimate:
+def replay(replication: int, **keys: Any) -> Estimate:
     """Run one replication of one cell in this process, and let whatever it raises pass.
 
     Parameters

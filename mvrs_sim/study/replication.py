@@ -13,7 +13,6 @@ import numpy as np
 from mvrs_sim.errors import FitError
 from mvrs_sim.inference.asymptotic import is_the_papers
 from mvrs_sim.inference.control_variate import draws_independently
-from mvrs_sim.inference.estimate import SubsampleEstimate
 from mvrs_sim.methods.interface import Estimate, MethodContext, Outcome, run_method
 from mvrs_sim.models.threads import one_blas_thread
 from mvrs_sim.sampling.sampler import Sampler
@@ -136,10 +135,10 @@ def _reason(fault: BaseException | str) -> str:
 
 def _control(trial: Trial, outcome: Outcome) -> float:
     """The control variate, where its mean is known to be 0."""
-    sampler, fitted = trial.method, outcome.fitted
+    sampler, fitted = trial.method, outcome.result.sample
     if trial.cell.refine or not isinstance(sampler, Sampler) or callable(sampler.probabilities):
         return np.nan
-    if not (draws_independently(sampler) and isinstance(fitted, SubsampleEstimate)):
+    if not (draws_independently(sampler) and fitted):
         return np.nan
     variate = trial.data.control_variate
     return variate(fitted) if variate.suits(sampler, trial.context.mixing) else np.nan

@@ -125,7 +125,7 @@ def test_a_long_category_gives_the_within_estimator():
 
 
 @pytest.mark.parametrize("held_bytes", [0, 1 << 28])
-def test_a_file_is_read_twice(held_bytes, tmp_path, monkeypatch):
+def test_a_file_is_read_three_times_or_twice_if_it_can_be_held(held_bytes, tmp_path, monkeypatch):
     monkeypatch.setattr("mvrs_sim.api.fit_formula.MAX_HELD_FILE_BYTES", held_bytes)
     rng, N = np.random.default_rng(0), 300_000
     frame = pd.DataFrame({"x": rng.normal(size=N), "g": rng.choice(["a", "b", "c"], N)})
@@ -134,7 +134,7 @@ def test_a_file_is_read_twice(held_bytes, tmp_path, monkeypatch):
     reads, run = [], ParquetSource.map
     monkeypatch.setattr(ParquetSource, "map", lambda *given: reads.append(1) or run(*given))
     fit = fit_formula("y ~ x + g", tmp_path / "table.parquet", "linear", seed=0)
-    assert len(reads) == 2
+    assert len(reads) == (2 if held_bytes else 3)
     assert_same_fit(fit, fit_formula("y ~ x + g", frame, "linear", sampler="full"))
 
 

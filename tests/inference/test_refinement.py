@@ -68,43 +68,15 @@ def test_refinement_that_diverges_is_an_error(table):
         mvrs_sim.fit(X, y, "linear", sampler="unif", n=200, refine=2, seed=0)
 
 
-def test_automatic_refinement_is_as_good_as_the_full_fit(model, table):
+def test_a_named_sampler_keeps_its_rows_and_ends_exactly(model, table):
     X, y = table(model, N=100_000)
     full, fit = (mvrs_sim.fit(X, y, model, sampler=s, seed=0) for s in ("full", "balanced"))
-    assert (fit.sampler, fit.passes) == ("balanced", 2)
-    assert distance(fit, full) < 0.2
-    assert_allclose(fit.bse, full.bse, rtol=0.1)
-
-
-def test_the_default_takes_exact_passes_on_a_narrow_table(model, table):
-    X, y = table(model, N=100_000)
-    full, fit = mvrs_sim.fit(X, y, model, sampler="full"), mvrs_sim.fit(X, y, model)
-    assert fit.sampler == "full"
-    assert fit.passes <= min(2, full.passes)
-    assert distance(fit, full) < 0.2
-    assert_allclose(fit.bse, full.bse, rtol=0.02)
-
-
-def test_the_default_on_a_wide_table(table):
-    X, y = table(N=80_000, d=40)
-    fit = mvrs_sim.fit(X, y, seed=0)
     assert fit.sampler == "balanced"
-    assert distance(fit, mvrs_sim.fit(X, y, sampler="full")) < 0.2
-
-
-def test_the_default_spends_no_pass_on_a_subsample_with_heavy_tails(table):
-    X, _ = table(N=80_000, d=20)
-    fit = mvrs_sim.fit(X, np.random.default_rng(0).lognormal(0, 2, len(X)), "linear", seed=0)
-    assert (fit.sampler, fit.passes) == ("full", 2)
-
-
-def test_standard_errors_far_from_the_exact_ones_are_noted(table):
-    X, y = table("softmax", N=20_000)
-    full = mvrs_sim.fit(X, y, "softmax", sampler="full")
-    fits = [mvrs_sim.fit(X, y, "softmax", n=400, n0=200, seed=seed) for seed in range(20)]
-    far = [fit for fit in fits if np.abs(fit.bse / full.bse - 1).max() > 0.1]
-    assert far
-    assert all("may be off" in " ".join(fit.notes) for fit in far)
+    assert len(fit.indices) < 15_000
+    assert fit.weights.sum() == pytest.approx(100_000, rel=0.05)
+    assert distance(fit, full) < 0.002
+    assert_allclose(fit.bse, full.bse, rtol=0.002)
+    assert not fit.cov_params("full").any()
 
 
 def rare_level(X, y):
@@ -127,12 +99,13 @@ def outlier(X, y):
 
 @pytest.mark.parametrize("name", ["logistic", "linear", "poisson"])
 @pytest.mark.parametrize("spoil", [rare_level, rare_class, sorted_by_response, outlier])
-@pytest.mark.parametrize("sampler", [None, "balanced", "mvrs_o", "unif"])
-def test_the_default_survives_awkward_tables(name, spoil, sampler, table):
+@pytest.mark.parametrize("sampler", ["balanced", "mvrs_o", "unif"])
+def test_a_named_sampler_survives_awkward_tables(name, spoil, sampler, table):
     X, y = spoil(*table(name, N=100_000))
     full = mvrs_sim.fit(X, y, name, sampler="full")
-    for seed in range(3):
-        assert distance(mvrs_sim.fit(X, y, name, sampler=sampler, seed=seed), full) < 0.5
+    fit = mvrs_sim.fit(X, y, name, sampler=sampler, seed=0)
+    assert distance(fit, full) < 0.01
+    assert_allclose(fit.bse, full.bse, rtol=0.02)
 
 
 def test_repairs_are_reported_and_the_papers_sampler_makes_none(table):
@@ -148,7 +121,7 @@ def test_repairs_are_reported_and_the_papers_sampler_makes_none(table):
 
 
 def test_a_small_table_is_fitted_whole(table):
-    fit = mvrs_sim.fit(*table(N=3000))
+    fit = mvrs_sim.fit(*table(N=3000), sampler="balanced")
     assert fit.sampler == "full"
     assert "too small" in fit.notes[0]
     assert len(fit.indices) == fit.weights.sum() == 3000
@@ -172,29 +145,6 @@ def test_doubtful_intervals_say_so(spoil, options, note, table):
     assert note in " ".join(
         mvrs_sim.fit(*(spoil(X, y) if spoil else (X, y)), **plain | options).notes
     )
-
-
-@pytest.mark.parametrize("sampler", [None, "balanced", "unif", "mvrs_u", "leverage"])
-def test_outliers_in_y_reach_the_standard_errors_even_if_never_drawn(sampler, table):
-    X, y = table("linear", N=60_000)
-    y[:5] += 2000
-    full = mvrs_sim.fit(X, y, "linear", sampler="full")
-    for seed in range(5):
-        assert_allclose(
-            mvrs_sim.fit(X, y, "linear", sampler=sampler, seed=seed).bse, full.bse, rtol=0.2
-        )
-
-
-@pytest.mark.parametrize("columns", [1, 40])
-def test_outliers_of_a_quiet_group_reach_its_standard_error(columns):
-    """They are small beside the other group's noise, so sampling does not favour them."""
-    rng, N = np.random.default_rng(0), 100_000
-    X = (rng.random((N, 1)) < 0.7) * np.column_stack([np.ones(N), rng.normal(size=(N, columns))])
-    y = rng.normal(size=N) * np.where(X[:, 0], 50, 0.01)
-    y[np.flatnonzero(X[:, 0] == 0)[:2]] = 3
-    full = mvrs_sim.fit(X, y, "linear", sampler="full")
-    for seed in range(5):
-        assert_allclose(mvrs_sim.fit(X, y, "linear", seed=seed).bse, full.bse, rtol=0.2)
 
 
 def test_a_levels_only_row_is_flagged(table):

@@ -79,7 +79,7 @@ def test_a_dummy_at_a_limit_is_set_aside(N, container, model, limit, value, tabl
     X, y = table(model, N=N)
     X[:, 1], y[:5] = np.where(np.arange(N) < 5, value, 1 - value), limit
     fit = mvrs_sim.fit(container(X), y, model)
-    assert f"Rows set aside: 5, because y is always {limit} for 'x2 = {value}'" in fit.notes[1]
+    assert f"Rows set aside: 5, because y is always {limit} for 'x2 = {value}'" in fit.notes[0]
     assert_matches_statsmodels(fit, X[5:, [0, 2, 3]], y[5:], model)
     for rows in (X[:6], sparse.csr_array(X[:6])):
         assert (fit.predict(rows) == limit).tolist() == [True] * 5 + [False]

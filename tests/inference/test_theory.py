@@ -6,15 +6,15 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import mvrs_sim
 from mvrs_sim.api.samplers import SAMPLERS
+from mvrs_sim.contract.context import Context
+from mvrs_sim.contract.subsample import Subsample
+from mvrs_sim.contract.variance import variance_of_total
 from mvrs_sim.inference.asymptotic import asymptotic_covariance, stratified_covariance
 from mvrs_sim.inference.exact import full_fit
 from mvrs_sim.inference.refine import with_pilot
-from mvrs_sim.inference.subsampled import estimate
-from mvrs_sim.inference.variance import variance_of_total
 from mvrs_sim.models.problem import Problem
-from mvrs_sim.sampling.context import Context
+from mvrs_sim.sampling.algorithm import fit_subsample
 from mvrs_sim.sampling.sampler import Sampler
-from mvrs_sim.sampling.subsample import Subsample
 
 PAPER = ["unif", "opt", "mvrs_u", "mvrs_o", "omvrs_u", "omvrs_o"]
 
@@ -72,7 +72,8 @@ def test_empirical_estimated_and_asymptotic_variances_agree(name, problem):
     theta, sampler, n = full_fit(problem).theta, SAMPLERS[name], 2000
     # Theorem 1 has a perfect pilot, so this one is as large as the table.
     context = Context(problem, problem.N, np.random.default_rng(0))
-    fits = [estimate(context, sampler, n, 10, 0, np.random.default_rng([1, r])) for r in range(600)]
+    drawn = (sampler(context, n, 10, np.random.default_rng([1, r])) for r in range(600))
+    fits = [fit_subsample(context, subsample) for subsample in drawn]
     # Summed over coefficients. Strata remove so much of the dominant one's O(1/n) variance that
     # what is left of it is mostly O(1/n²), on which the theorem is silent.
     errors = np.array([np.sum((fit.theta - theta) ** 2) for fit in fits])

@@ -11,14 +11,18 @@ import mvrs_sim
 from mvrs_sim.api.samplers import SAMPLERS
 from mvrs_sim.data import simulated
 from mvrs_sim.errors import InputError
+from mvrs_sim.inference.exact import full_fit
 from mvrs_sim.methods import two_step
-from mvrs_sim.methods.interface import FullFit, MethodContext, run_method
+from mvrs_sim.methods.interface import MethodContext, run_method
 from mvrs_sim.methods.oss import corners, most_orthogonal
 from mvrs_sim.models.problem import Problem
 
 
 class Recording(MethodContext):
     """Keeps the rows, the other arguments and the result of the latest fit."""
+
+    def _for_one_method(self):
+        return self  # and not a copy, on which the record would be lost
 
     def fit(self, rows, weights=None, offset=None, **options):
         self.rows, self.weights, self.offset, self.options = rows, weights, offset, options
@@ -132,7 +136,7 @@ def test_under_a_wrong_model_lcc_keeps_the_slope_and_case_control_reverses_it():
     ones = np.round(sizes * expit([-5, -4, -10, -1]))
     y = np.concatenate([np.arange(size) < count for size, count in zip(sizes, ones, strict=True)])
     context = context_for(np.repeat(cells, sizes, axis=0), y, n0=100_000)
-    assert FullFit.of(context.problem).fitted.theta[1] == pytest.approx(1.388, abs=0.001)
+    assert full_fit(context.problem).theta[1] == pytest.approx(1.388, abs=0.001)
     for name, slope in {"osmac": 1.388, "lcc": 1.388, "case_control": -0.825}.items():
         outcome = run(context, name, 20_000)
         assert abs(outcome.theta[1] - slope) < 4 * outcome.se[1] < (1.388 + 0.825) / 2, name
@@ -146,7 +150,7 @@ def test_one_step_is_a_newton_step_whose_error_falls_as_1_over_n(table):
     H = (Z[rows].T * (p * (1 - p))[rows]) @ Z[rows] / len(rows)
     np.testing.assert_allclose(theta, first + np.linalg.solve(H, (y - p) @ Z / len(y)), atol=1e-3)
 
-    full = FullFit.of(context.problem).fitted.theta
+    full = full_fit(context.problem).theta
     small, large = (
         np.log([np.linalg.norm(run(context, "one_step", n, r).theta - full) for r in range(40)])
         for n in (300, 4800)
@@ -167,7 +171,7 @@ def test_pooling_blocks_by_their_hessians_is_least_squares_and_averaging_is_near
 
 def test_slev_mixes_leverage_with_uniform(table):
     X, y = table("linear")
-    drawn = run(context_for(X, y, "linear"), "slev", plus_n0=True).fitted.subsample
+    drawn = run(context_for(X, y, "linear"), "slev", plus_n0=True).result.subsample
     leverage = (np.linalg.qr(with_ones(X)).Q ** 2).sum(axis=1)
     probabilities = 0.9 * leverage / 5 + 0.1 / len(y)
     np.testing.assert_allclose(drawn.weights, 1 / (1500 * probabilities[drawn.indices]), rtol=1e-4)
@@ -206,7 +210,7 @@ def test_oss_comes_nearer_than_chance_to_the_bound_that_an_orthogonal_array_reac
 def test_a_selection_has_more_information_than_any_of_many_uniform_samples(table, name):
     X, y = table("linear")
     Z, rng = with_ones(X), np.random.default_rng(0)
-    rows = run(context_for(X, y, "linear"), name, 200, plus_n0=True).fitted.subsample.indices
+    rows = run(context_for(X, y, "linear"), name, 200, plus_n0=True).result.subsample.indices
     assert len(set(rows)) == 700
     samples = [rows, *rng.choice(len(y), (50, 700))]
     assert np.argmax([np.linalg.det(Z[sample].T @ Z[sample]) for sample in samples]) == 0
@@ -216,8 +220,8 @@ def test_a_selection_has_more_information_than_any_of_many_uniform_samples(table
 def test_pooling_adds_the_pilot_to_the_same_draw_and_lowers_the_variance(table, name):
     context = context_for(*table())
     alone, pooled = run(context, name), run(context, f"{name}_pooled")
-    expected = np.append(alone.fitted.subsample.indices, context.pilot.indices)
-    np.testing.assert_array_equal(pooled.fitted.subsample.indices, expected)
+    expected = np.append(alone.result.subsample.indices, context.pilot.indices)
+    np.testing.assert_array_equal(pooled.result.subsample.indices, expected)
     assert pooled.se @ pooled.se < alone.se @ alone.se
 
 

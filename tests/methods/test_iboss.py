@@ -5,11 +5,11 @@ import weakref
 import numpy as np
 import pytest
 
+from mvrs_sim.contract.context import Context
 from mvrs_sim.data.simulated import normal
 from mvrs_sim.errors import InputError
 from mvrs_sim.methods.iboss import iboss, optimal_predictor, take_extremes
 from mvrs_sim.models.problem import Problem
-from mvrs_sim.sampling.context import Context
 
 
 def context_for(X, y, model="logistic", **options):

@@ -8,7 +8,8 @@ import statsmodels.api as sm
 import mvrs_sim
 from mvrs_sim.api.samplers import SAMPLERS
 from mvrs_sim.errors import FitError, InputError
-from mvrs_sim.methods.interface import Estimate, FullFit, MethodContext, run_method
+from mvrs_sim.inference.exact import full_fit
+from mvrs_sim.methods.interface import Estimate, MethodContext, run_method
 from mvrs_sim.models.problem import Problem
 
 N, N0 = 5000, 300
@@ -56,7 +57,7 @@ def test_a_fit_of_every_row_is_the_full_fit_with_its_ridge(table, model):
     X, y = table(model, N=1000)
     context = context_for(X, y, model, ridge=0.05)
     theta = context.fit(np.ones(1000, bool), weights=7).theta
-    np.testing.assert_allclose(theta, FullFit.of(context.problem).fitted.theta, atol=1e-5)
+    np.testing.assert_allclose(theta, full_fit(context.problem).theta, atol=1e-5)
     np.testing.assert_allclose(context.gradient(theta), 0, atol=1e-3)
 
 
@@ -114,7 +115,7 @@ def test_rows_and_passes_are_each_methods_own_though_steps_are_shared(context):
 
 
 def test_a_kept_full_fit_still_counts_its_passes(context):
-    kept = FullFit.of(context.problem)
+    kept = full_fit(context.problem)
     sharing = MethodContext(context.problem, N0, np.random.default_rng(0), full_fit=kept)
     assert run(sharing, "full")[2:4] == run(context, "full")[2:4] == (N, kept.passes)
     assert kept.passes > 1

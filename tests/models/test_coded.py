@@ -111,7 +111,7 @@ def test_a_number_that_a_long_term_explains_drops_the_later_column():
 def test_only_the_exact_fit_takes_a_very_long_term():
     X, _ = coded_and_dense(10, [6000])
     X = X[np.arange(20_000) % 10]
-    with pytest.raises(InputError, match="6,002 coefficients"):
+    with pytest.raises(InputError, match="5,000 coefficients"):
         mvrs_sim.fit(X, np.arange(20_000.0), "linear", refine=0)
 
 

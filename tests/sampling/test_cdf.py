@@ -6,15 +6,15 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from mvrs_sim.contract.context import Context
 from mvrs_sim.inference.asymptotic import stratified_covariance
 from mvrs_sim.models import rows
 from mvrs_sim.models.kernels import ranking
 from mvrs_sim.models.problem import Problem
 from mvrs_sim.sampling.cdf import BatchCDF, SortedCDF, rank
-from mvrs_sim.sampling.context import Context
 from mvrs_sim.sampling.draws import with_replacement
 from mvrs_sim.sampling.influence import influence_map, leading_eigenvector, probability_rules
-from mvrs_sim.sampling.scores import score_rows
+from mvrs_sim.sampling.scores import Scorer
 from mvrs_sim.sampling.strata import Strata, allocate
 
 
@@ -133,7 +133,7 @@ def test_scores_follow_their_definitions(model, table):
     pilot = context.pilot
     rules, influence = probability_rules(pilot, needs, None), influence_map(pilot, None)
     u = leading_eigenvector(influence, pilot.meat)
-    scores = score_rows(problem, pilot, rules, u, influence, needs, True)(0, problem.rows.data)
+    scores = Scorer(pilot.model, pilot.solution.beta, u @ influence, rules, True)(problem.rows.data)
 
     Z = np.column_stack([np.ones(len(y)), X])
     eta = (pilot.theta.reshape(-1, 5) @ Z.T).squeeze()

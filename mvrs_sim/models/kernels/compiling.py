@@ -1,8 +1,8 @@
 """How this package calls numba."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from functools import cache
+from contextlib import contextmanager, suppress
+from functools import cache, partial
 from hashlib import sha256
 from pathlib import Path
 from typing import Any
@@ -19,9 +19,18 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     # numba sees an edit only in the function's own file, but names its cache by this.
     function.__qualname__ += f"_{_helpers_version()}"
     try:
-        return _jit(function, cache=True, nogil=True)
+        kernel: Any = _jit(function, cache=True, nogil=True)
     except RuntimeError:
         return _jit(function, nogil=True)
+    # A disk that is full or goes away should only cost time.
+    for name in ("load_overload", "save_overload"):
+        setattr(kernel._cache, name, partial(_or_none, getattr(kernel._cache, name)))
+    return kernel
+
+
+def _or_none(access: Callable[..., Any], *arguments: Any) -> Any:
+    with suppress(OSError):
+        return access(*arguments)
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -5,14 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
+from mvrs_sim.contract.subsample import uniform_subsample
 from mvrs_sim.errors import FitError
 from mvrs_sim.models.newton import Objective, Solution, minimise, objective_on
 from mvrs_sim.models.problem import Problem
 from mvrs_sim.models.regression import Regression
-from mvrs_sim.models.rows import Batch
+from mvrs_sim.models.rows import Batch, frozen
 from mvrs_sim.models.solver import solve
 from mvrs_sim.models.weighted_loss import Sums, WeightedLoss
-from mvrs_sim.sampling.subsample import uniform_subsample
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,10 @@ class Pilot:
     solution: Solution
     failure: FitError | None = None  # set if only a prior made this pilot fit
 
+    def __post_init__(self) -> None:
+        for shared in (self.indices, self.solution.beta, self.solution.hessian):
+            shared.flags.writeable = False  # all methods of a replication have the one pilot
+
     @property
     def theta(self) -> np.ndarray:
         """The pilot's estimate, intercept first."""
@@ -31,11 +35,11 @@ class Pilot:
 
     @cached_property
     def residuals(self) -> np.ndarray:
-        return self.weighted_loss.residuals(self.solution.beta)
+        return frozen(self.weighted_loss.residuals(self.solution.beta))
 
     @cached_property
     def meat(self) -> np.ndarray:
-        return self.weighted_loss.meat(self.residuals)
+        return frozen(self.weighted_loss.meat(self.residuals))
 
 
 def fit_pilot(problem: Problem, n0: int, rng: np.random.Generator, repair: bool = False) -> Pilot:
@@ -44,7 +48,7 @@ def fit_pilot(problem: Problem, n0: int, rng: np.random.Generator, repair: bool 
     A pilot that fits proves that the whole table is neither collinear nor separated.
     """
     sample = uniform_subsample(problem.N, n0, rng)
-    batch = problem.rows.take(sample.indices)
+    batch = problem.rows.take(sample.indices).read_only()
     model, weighted_loss = problem.model, problem.weighted_loss(batch, sample.weights)
     try:
         return Pilot(model, sample.indices, batch, weighted_loss, solve(model, weighted_loss))

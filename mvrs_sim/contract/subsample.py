@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mvrs_sim.errors import InputError
-from mvrs_sim.models.rows import Batch
+from mvrs_sim.models.rows import Batch, Rows
 
 
 class Anchor(NamedTuple):
@@ -15,7 +15,6 @@ class Anchor(NamedTuple):
 
     beta: np.ndarray
     gradient: np.ndarray
-    missed: np.ndarray | None = None  # what a subsample's Σ l̇l̇ᵀ is known to lack, or overstate
 
 
 @dataclass(frozen=True)
@@ -49,10 +48,19 @@ class Subsample:
     inclusion: np.ndarray | None = field(default=None, kw_only=True, repr=False)
     # The rest is what the built-in samplers learn on the way.
     batch: Batch | None = field(default=None, kw_only=True, repr=False)
+    cdf: Any = field(default=None, kw_only=True, repr=False)  # the SortedCDF it was drawn from
+    start: np.ndarray | None = field(default=None, kw_only=True, repr=False)  # a β near its fit
     anchor: Anchor | None = field(default=None, kw_only=True, repr=False)
     stands_in: bool = field(default=False, kw_only=True, repr=False)  # for a selection
     # The expected number of times that this design draws each row of the pilot.
     pilot_rates: Callable[[], np.ndarray] | None = field(default=None, kw_only=True, repr=False)
+
+    def rows_in(self, table: Rows) -> Batch:
+        return table.take(self.indices) if self.batch is None else self.batch
+
+    def bare(self) -> "Subsample":
+        """Without what would keep the table, or a pass over it, in memory."""
+        return replace(self, batch=None, cdf=None, pilot_rates=None)
 
 
 def uniform_subsample(N: int, n: int, rng: np.random.Generator) -> Subsample:

@@ -1,0 +1,247 @@
+"""What a method is given: the table, the pilot, fits of rows, and steps that methods share."""
+
+from collections.abc import Callable, Iterable
+from copy import copy, deepcopy
+from functools import partial
+from itertools import count
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mvrs_sim.contract.estimate import Estimate
+from mvrs_sim.contract.pilot import Pilot, fit_pilot
+from mvrs_sim.contract.usage import Usage
+from mvrs_sim.contract.weighted_fit import centring, coefficients, weighted_fit
+from mvrs_sim.errors import FitError, InputError, in_pilot
+from mvrs_sim.models.kernels.compiling import read_only
+from mvrs_sim.models.passes import total_gradient
+from mvrs_sim.models.problem import Problem
+from mvrs_sim.models.rows import Batch, frozen
+
+T = TypeVar("T")
+Probabilities = str | Callable[["Context"], np.ndarray]
+
+
+class Context:
+    """What a method can use, in a study and in `fit` alike.
+
+    Attributes
+    ----------
+    N, n0 : the number of rows in the table and in the pilot.
+    X, y : the table, read-only, with no column of ones and classes coded 0, 1, ...
+    pilot : its `theta` is the pilot's estimate. All methods of a replication share it.
+    target : "full" if errors are measured from the fit of all rows, and "population" if from the
+        true θ.
+
+    Examples
+    --------
+    >>> problem = Problem.from_arrays(np.arange(6.0)[:, None], [1, 3, 5, 7, 9, 11], "linear")
+    >>> context = Context(problem, 3, np.random.default_rng(0))
+    >>> theta = context.fit([0, 2, 5]).theta
+    >>> theta.round(6), context.eta(theta, [4]).round(6)
+    (array([1., 2.]), array([9.]))
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        n0: int,
+        rng: np.random.Generator,
+        mixing: float | None = None,
+        plan: Iterable[object] = (),  # the samplers to come, so that one pass serves them all
+        keep_gradient: bool = False,  # whether that pass also sums the gradient, for refinement
+        focus: np.ndarray | None = None,  # the coefficients at which probabilities and strata aim
+        repair: bool = False,  # whether a pilot with no unique fit gets a weak prior
+        target: str = "full",
+        full_fit: Estimate | None = None,  # if replications share it
+    ):
+        self.problem, self.N, self.n0 = problem.counted_apart(), problem.N, n0
+        self.mixing = problem.loss.mixing if mixing is None else mixing
+        self.keep_gradient, self.focus, self.target = keep_gradient, focus, target
+        self._full_fit, self._rng = full_fit, rng
+        self._fit_pilot = partial(fit_pilot, self.problem, n0, rng, repair)
+        self._planned = frozenset().union(*(getattr(sampler, "needs", ()) for sampler in plan))
+        self._results: dict[tuple, tuple[Any, Usage, tuple]] = {}
+        self._usage, self._serial = Usage(), count()
+
+    @property
+    def X(self) -> np.ndarray:
+        return self.read_X(passes=0)
+
+    @property
+    def y(self) -> np.ndarray:
+        self._usage.saw_table = True
+        return frozen(self.problem.rows.whole().y)
+
+    def read_X(self, passes: int) -> np.ndarray:
+        """`X`, for a method that will go through it so many times."""
+        self._usage.saw_table = True
+        return self.once(_as_array, self.problem.rows.whole(passes))
+
+    @property
+    def pilot(self) -> Pilot:
+        # A failure is kept too, or the next sampler would draw a luckier pilot.
+        if isinstance(pilot := self.once(_result_or_error, self._fit_pilot), FitError):
+            raise in_pilot(pilot)
+        self._usage.pilot = pilot.indices
+        return pilot
+
+    @property
+    def pilot_if_drawn(self) -> Pilot | None:
+        return None if self._usage.pilot is None else self.pilot
+
+    def pilot_rng(self) -> np.random.Generator:
+        """Random numbers for a pilot of one's own, the same at every call in a replication."""
+        return deepcopy(self._rng).spawn(1)[0]
+
+    def fit(
+        self,
+        rows: ArrayLike,
+        weights: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+        *,
+        inclusion: ArrayLike | None = None,
+        start: ArrayLike | None = None,
+    ) -> Estimate:
+        """Fit the model to some rows, or raise a FitError.
+
+        Parameters
+        ----------
+        rows : row numbers, which may repeat, or a mask of all N rows.
+        weights : one for each of `rows`. Their scale affects only the Hessian.
+        offset : one for each of `rows`, added to the linear predictor and to any offset of the
+            case's. For softmax it is (K − 1, rows).
+        inclusion : each row's chance of being drawn, if rows entered independently. Without it
+            they count as drawn with replacement, which overstates the variance about the full fit
+            by a share of about n/N.
+        start : a guess at θ, to save time.
+
+        Returns
+        -------
+        An `Estimate` with `theta`, `rows`, `hessian`, and the sandwich `cov` and `se` for `target`.
+        """
+        indices = self._indices(rows)
+        self._usage.samples[next(self._serial)] = indices
+        guess = None if start is None else self._beta(start)
+        return weighted_fit(self.problem, self.target, indices, weights, offset, inclusion, guess)
+
+    def eta(self, theta: ArrayLike, rows: ArrayLike | None = None) -> np.ndarray:
+        """The linear predictor, with the case's offset.
+
+        Parameters
+        ----------
+        theta : the coefficients.
+        rows : row numbers or a mask. By default all rows, which takes one pass.
+
+        Returns
+        -------
+        One value for each row. For softmax, (K − 1, rows).
+        """
+        table = self.problem.rows
+        batch = table.whole(passes=1) if rows is None else table.take(self._indices(rows))
+        return self.problem.model.on(batch).eta(self._beta(theta))
+
+    def gradient(self, theta: ArrayLike) -> np.ndarray:
+        """The gradient of the loss summed over all rows, with any ridge. It takes one pass.
+
+        Parameters
+        ----------
+        theta : the coefficients.
+
+        Returns
+        -------
+        One value for each coefficient.
+        """
+        model, beta = self.problem.model, self._beta(theta)
+        return (total_gradient(self.problem, beta) + model.ridge @ beta) @ centring(model)
+
+    def once(self, step: Callable[..., T], *arguments: Any) -> T:
+        """`step(*arguments)`, worked out once for all the methods of a replication.
+
+        Every method that asks is charged with the rows and passes that the step took. Arguments
+        count as the same if they are equal, or for arrays if they are the very same object.
+        """
+        # With the context among the keys, only the cycle collector could free the table.
+        given = tuple(None if isinstance(x, Context) else x for x in arguments)
+        if (key := (step, *map(_key, given))) not in self._results:
+            result, usage = self._metered(step, *arguments)
+            self._results[key] = frozen(result), usage, given  # kept, so no id is used again
+        result, usage, _ = self._results[key]
+        self._usage.add(usage)
+        return result
+
+    def shared_needs(self, needs: frozenset[str]) -> frozenset[str]:
+        """Widen what one sampler needs from the pass to what all in the plan do."""
+        return self._planned if needs <= self._planned else needs
+
+    def masses(self, probabilities: Probabilities) -> str | np.ndarray:
+        """The N masses that a user's function gives. A name stays a name."""
+        if not callable(probabilities):
+            return probabilities
+        return self.once(_own_masses, self, probabilities, self.mixing)
+
+    def _for_one_method(self) -> "Context":
+        """A copy that shares the steps, so that no method's changes reach another."""
+        return copy(self)
+
+    def _metered(self, step: Callable[..., T], *arguments: Any) -> tuple[T, Usage]:
+        """`step(*arguments)` and what it used, which is not yet charged to the caller."""
+        outer, before = self._usage, self.problem.rows.passes
+        self._usage = usage = Usage()
+        try:
+            result = step(*arguments)
+            usage.passes.update(range(before, self.problem.rows.passes))
+            return result, usage
+        finally:
+            self._usage = outer
+
+    def _beta(self, theta: ArrayLike) -> np.ndarray:
+        return centring(self.problem.model) @ coefficients("theta", theta, self.problem.model)
+
+    def _indices(self, rows: ArrayLike) -> np.ndarray:
+        indices = np.array(rows)  # a copy, as it is kept
+        if indices.dtype == bool and indices.shape == (self.N,):
+            return np.flatnonzero(indices)
+        if indices.ndim != 1 or indices.dtype.kind not in "iu":
+            raise InputError(f"rows must be a 1-D array of row numbers, or a mask of {self.N} rows")
+        if len(indices) and not 0 <= indices.min() <= indices.max() < self.N:
+            raise InputError(f"rows must lie between 0 and {self.N - 1}")
+        return indices
+
+
+def _key(argument: Any) -> Any:
+    try:
+        hash(argument)
+    except TypeError:
+        return "object", id(argument)
+    return argument
+
+
+def _result_or_error(step: Callable[[], T]) -> T | FitError:
+    try:
+        return step()
+    except FitError as error:
+        return error.with_traceback(None)
+
+
+def _as_array(table: Batch) -> np.ndarray:
+    return table.X if isinstance(table.X, np.ndarray) else read_only(np.asarray(table.X), float)
+
+
+def _own_masses(context: Context, function: Callable, mixing: float) -> np.ndarray:
+    return checked_masses(np.asarray(function(context), float), context.N, mixing)
+
+
+def checked_masses(masses: np.ndarray, N: int, mixing: float) -> np.ndarray:
+    """A user's own probabilities, scaled so that their sum cannot overflow."""
+    if masses.shape != (N,):
+        raise InputError(f"probabilities must have shape ({N},), not {masses.shape}")
+    if not (np.isfinite(masses).all() and masses.min() >= 0 and masses.max() > 0):
+        raise InputError("probabilities must be finite, at least 0, and not all 0")
+    if not mixing and masses.min() == 0:
+        raise InputError(
+            f"row {masses.argmin()} has probability 0 and could never be drawn, which would bias "
+            "the fit; make all probabilities positive, or set mixing above 0"
+        )
+    return masses / masses.max()
