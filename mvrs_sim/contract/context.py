@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from copy import copy, deepcopy
+from dataclasses import replace
 from functools import partial
 from itertools import count
 from typing import Any, TypeVar
@@ -10,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mvrs_sim.contract.estimate import Estimate
+from mvrs_sim.contract.paid import PaidRows, refuse_unpaid
 from mvrs_sim.contract.pilot import Pilot, fit_pilot
 from mvrs_sim.contract.usage import Usage
 from mvrs_sim.contract.weighted_fit import centring, coefficients, weighted_fit
@@ -30,6 +32,8 @@ class Context:
     ----------
     N, n0 : the number of rows in the table and in the pilot.
     X, y : the table, read-only, with no column of ones and classes coded 0, 1, ...
+    paid : whether labels are paid for. Then `y` is refused, and `label` gives some of it.
+    surrogate : a prediction of y for each row, which is free, if the case has one.
     pilot : its `theta` is the pilot's estimate. All methods of a replication share it.
     target : "full" if errors are measured from the fit of all rows, and "population" if from the
         true θ.
@@ -55,11 +59,17 @@ class Context:
         repair: bool = False,  # whether a pilot with no unique fit gets a weak prior
         target: str = "full",
         full_fit: Estimate | None = None,  # if replications share it
+        paid: bool = False,
+        surrogate: np.ndarray | None = None,
     ):
+        self.paid, self._surrogate, self._bought = paid, surrogate, []
+        if paid:  # a new problem, so that nothing that was worked out from y comes with it
+            rows = PaidRows(problem.rows)
+            problem, self._bought = replace(problem, rows=rows, start=None), rows.bought
         self.problem, self.N, self.n0 = problem.counted_apart(), problem.N, n0
         self.mixing = problem.loss.mixing if mixing is None else mixing
         self.keep_gradient, self.focus, self.target = keep_gradient, focus, target
-        self._full_fit, self._rng = full_fit, rng
+        self._full_fit, self._rng = None if paid else full_fit, rng
         self._fit_pilot = partial(fit_pilot, self.problem, n0, rng, repair)
         self._planned = frozenset().union(*(getattr(sampler, "needs", ()) for sampler in plan))
         self._results: dict[tuple, tuple[Any, Usage, tuple]] = {}
@@ -71,8 +81,30 @@ class Context:
 
     @property
     def y(self) -> np.ndarray:
+        if self.paid:
+            refuse_unpaid()
         self._usage.saw_table = True
         return frozen(self.problem.rows.whole().y)
+
+    @property
+    def surrogate(self) -> np.ndarray:
+        if self._surrogate is None:
+            raise InputError("this method needs a surrogate for y, and the case has none")
+        self._usage.saw_table = True
+        return frozen(self._surrogate)
+
+    def label(self, rows: ArrayLike) -> np.ndarray:
+        """The y of some rows. If labels are paid for, each distinct row counts once.
+
+        Parameters
+        ----------
+        rows : row numbers, which may repeat, or a mask of all N rows.
+
+        Returns
+        -------
+        One value for each row, or one row of values if y has several columns.
+        """
+        return self.problem.rows.take(self._indices(rows)).y
 
     def read_X(self, passes: int) -> np.ndarray:
         """`X`, for a method that will go through it so many times."""
@@ -139,7 +171,11 @@ class Context:
         One value for each row. For softmax, (K − 1, rows).
         """
         table = self.problem.rows
-        batch = table.whole(passes=1) if rows is None else table.take(self._indices(rows))
+        if rows is None:
+            batch = table.whole(passes=1)
+        else:  # η needs no y, and `take` would charge for it
+            indices = self._indices(rows)
+            batch = table.whole()[indices] if self.paid else table.take(indices)
         return self.problem.model.on(batch).eta(self._beta(theta))
 
     def gradient(self, theta: ArrayLike) -> np.ndarray:
@@ -159,8 +195,8 @@ class Context:
     def once(self, step: Callable[..., T], *arguments: Any) -> T:
         """`step(*arguments)`, worked out once for all the methods of a replication.
 
-        Every method that asks is charged with the rows and passes that the step took. Arguments
-        count as the same if they are equal, or for arrays if they are the very same object.
+        Every method that asks is charged with the rows, passes and labels that the step took.
+        Arguments count as the same if they are equal, or for arrays if they are the same object.
         """
         # With the context among the keys, only the cycle collector could free the table.
         given = tuple(None if isinstance(x, Context) else x for x in arguments)
@@ -187,11 +223,12 @@ class Context:
 
     def _metered(self, step: Callable[..., T], *arguments: Any) -> tuple[T, Usage]:
         """`step(*arguments)` and what it used, which is not yet charged to the caller."""
-        outer, before = self._usage, self.problem.rows.passes
+        outer, before, bought = self._usage, self.problem.rows.passes, len(self._bought)
         self._usage = usage = Usage()
         try:
             result = step(*arguments)
             usage.passes.update(range(before, self.problem.rows.passes))
+            usage.labels.update(enumerate(self._bought[bought:], bought))
             return result, usage
         finally:
             self._usage = outer

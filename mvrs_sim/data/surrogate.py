@@ -12,6 +12,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from mvrs_sim.data.dataset import Dataset
+from mvrs_sim.errors import InputError
 
 MOST_LEVELS = 128  # a feature with more is cut at its quantiles
 BINS = 16
@@ -41,6 +42,16 @@ def with_surrogate(data: Dataset, features: Sequence[np.ndarray], every: int) ->
     logits = sum(effect[cell] for effect, cell in zip(effects, cells(~trains), strict=True))
     surrogate = np.clip(np.round(1 / (1 + np.exp(-logits)), 3), 0.001, 0.999)
     return replace(data, X=data.X[~trains], y=data.y[~trains], surrogate=surrogate)
+
+
+def check_surrogate(surrogate: np.ndarray, limits: tuple[float | None, float | None]) -> None:
+    """It is a mean of y, so it must lie within the model's `limits`."""
+    low, high = -np.inf if limits[0] is None else limits[0], limits[1] or np.inf
+    if (outside := (surrogate < low) | (surrogate > high)).any():
+        row = outside.argmax()
+        raise InputError(
+            f"the surrogate is {surrogate[row]:g} in row {row}, outside {low:g} to {high:g}"
+        )
 
 
 def _levels(feature: np.ndarray) -> np.ndarray:

@@ -42,13 +42,14 @@ def row_gradients(context: Context, loss: WeightedLoss, beta: np.ndarray) -> np.
 
 
 class Outcome(NamedTuple):
-    """One run of one method. `se` and `rows` are NaN where the method does not tell them."""
+    """One run of one method. `se` and `rows` are NaN if not told, and `labels` if they are free."""
 
     theta: np.ndarray
     se: np.ndarray
     rows: float
     passes: int
     result: Estimate
+    labels: float = np.nan
 
 
 def run_method(
@@ -70,17 +71,29 @@ def run_method(
     given = np.full_like(theta, np.nan) if result.se is None else result.se
     if ((se := coefficients("an Estimate's se", given, model)) < 0).any():
         raise InputError("an Estimate's se cannot be negative")
-    return Outcome(theta, se, rows, whole_number("an Estimate's passes", passes, 0), result)
+    passes = whole_number("an Estimate's passes", passes, 0)
+    return Outcome(
+        theta, se, rows, passes, result, usage.count_labels() if context.paid else np.nan
+    )
 
 
 def _estimate(context: Context, request: Request, rng: np.random.Generator) -> Estimate:
     problem = context.problem
-    check_suits("this method", request.sampler, problem.loss, problem.ridge)
+    check_suits(
+        "this method",
+        request.sampler,
+        problem.loss,
+        problem.ridge,
+        paid=context.paid,
+        has_surrogate=context._surrogate is not None,
+    )
     route, _ = choose_route(context, request)
     if route is EXACT:  # A study counts a table with no unique fit as a failure: none is screened.
         return (context._full_fit or full_fit(problem))._about(context.target)
     returned = request.sampler(context, request.n, request.k, rng)
     if isinstance(returned, Subsample):
+        if context.paid:  # rows that a pass picked up came without their y
+            returned = replace(returned, batch=None)
         return route.fit(context, replace(request, sampler=lambda *_: returned), rng).estimate
     if not isinstance(returned, Estimate):
         raise InputError(

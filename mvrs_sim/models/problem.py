@@ -4,12 +4,17 @@ from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
 from mvrs_sim.errors import InputError
-from mvrs_sim.models import Loss, get_loss, losses
+from mvrs_sim.models import Loss, losses
 from mvrs_sim.models.coded import Matrix, as_coded
+from mvrs_sim.models.general import Model, get_model, survival
+from mvrs_sim.models.general.check import check_model
+from mvrs_sim.models.general.model import parameter_names
+from mvrs_sim.models.general.objective import GeneralRegression
 from mvrs_sim.models.loss import check_derivatives
 from mvrs_sim.models.regression import Regression
 from mvrs_sim.models.rows import ArrayRows, Batch, Rows, frozen
@@ -21,7 +26,7 @@ class Problem:
     """Minimise the mean loss over `rows`, plus (ridge/2)‖slopes‖². None takes the loss's ridge."""
 
     rows: Rows
-    loss: Loss
+    loss: Any  # a Loss or a Model
     ridge: float | None = None
     intercept: bool = True
     classes: Sequence[object] | None = None  # labels for the names of softmax coefficients
@@ -33,7 +38,7 @@ class Problem:
         cls,
         X: Matrix,
         y: np.ndarray,
-        model: str | Loss,
+        model: str | Loss | Model,
         *,
         columns: Sequence[str] | None = None,
         offset: np.ndarray | None = None,
@@ -41,7 +46,7 @@ class Problem:
         intercept: bool = True,
     ) -> "Problem":
         """Wrap arrays whose y is already coded. X is not copied."""
-        loss, y = get_loss(model), np.asarray(y, float)
+        loss, y = get_model(model), np.asarray(y, float)
         rows = ArrayRows(Batch(X, y, offset), default_columns(X) if columns is None else columns)
         classes = range(int(y.max()) + 1) if loss.response == "classes" else None
         return cls(rows, loss, ridge, intercept, classes)
@@ -52,6 +57,8 @@ class Problem:
 
     @property
     def terms(self) -> list[str]:
+        if isinstance(self.loss, Model):
+            return parameter_names(self.loss, self.rows.columns)
         return ["Intercept"] * self.intercept + list(self.rows.columns)
 
     @property
@@ -75,6 +82,8 @@ class Problem:
     @cached_property
     def model(self) -> Regression:
         """All that a pass needs besides the rows, and small enough to send to a worker."""
+        if isinstance(self.loss, Model):
+            return self._general_model()
         centre, X = np.zeros(len(self.rows.columns)), as_coded(self.glimpse.X)
         if self.intercept:
             # A median ignores outliers, keeps dummies sparse and turns a constant into exact zeros.
@@ -104,15 +113,28 @@ class Problem:
 
     def check_loss(self) -> None:
         """Try a user's own loss on some rows."""
-        if type(self.loss).__module__ != losses.__name__:
-            batch = self._spread_out(500)
-            weighted_loss = self.model.on(batch)
-            check_derivatives(
-                self.loss, weighted_loss.eta(self.model.start(weighted_loss)), batch.y
-            )
+        model = self.model
+        if type(self.loss).__module__ in (losses.__name__, survival.__name__):
+            return
+        batch = self._spread_out(500)
+        if isinstance(model, GeneralRegression):
+            check_model(model, batch)
+        else:
+            rows = model.on(batch)
+            check_derivatives(self.loss, rows.eta(model.start(rows)), batch.y)
 
     def weighted_loss(self, batch: Batch, weights: np.ndarray) -> WeightedLoss:
         return self.model.on(batch, weights)
+
+    def _general_model(self) -> GeneralRegression:
+        table, name = self.rows.whole(), self.loss.name
+        if self.ridge or table.offset is not None:
+            raise InputError(f"model {name} takes neither a ridge nor an offset")
+        if not self.intercept and "Intercept" in self.names:
+            raise InputError(f"model {name} always has an intercept")
+        return GeneralRegression(
+            self.loss, np.zeros(0), True, 0.0, self.names, self.frequency, among=(table, None)
+        )
 
     def _spread_out(self, count: int) -> Batch:
         if self.start is not None:

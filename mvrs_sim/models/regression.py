@@ -91,6 +91,10 @@ class Regression:
             prior = self.kept(X) * (1.0 if prior is None else prior)
         return WeightedLoss(self.loss, Z, batch.y, batch.offset, weights, prior, self.frequency)
 
+    def judged_against(self, batch: Batch, weights: np.ndarray) -> "Regression":
+        """The model for which this sample stands for the table. Only coupled rows can tell."""
+        return self
+
     def weighted_loss(
         self, X: Matrix, y: np.ndarray, offset: np.ndarray | None = None
     ) -> WeightedLoss:

@@ -4,7 +4,7 @@ A row's *mass* is its probability π up to a constant, and its *key* is S rounde
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +13,7 @@ from mvrs_sim.contract.context import Context, Probabilities
 from mvrs_sim.contract.pilot import Pilot
 from mvrs_sim.errors import InputError
 from mvrs_sim.models.centred import NO_NORMS, norm_operand
+from mvrs_sim.models.general.objective import GeneralRegression
 from mvrs_sim.models.kernels.ranking import write_keys, write_masses
 from mvrs_sim.models.passes import blocks
 from mvrs_sim.models.regression import Regression
@@ -97,7 +98,8 @@ def _sorted(
 def masses_of(pilot: Pilot, masses: str | np.ndarray, focus: np.ndarray | None) -> np.ndarray:
     """The masses that `sort_rows` gave to the pilot's rows."""
     rules = probability_rules(pilot, [masses] if isinstance(masses, str) else [], focus)
-    scored = Scorer(pilot.model, pilot.solution.beta, None, rules, False)(pilot.batch)
+    scorer = Scorer(pilot.model, pilot.solution.beta, None, rules, False)
+    scored = scorer(pilot.batch) if rules else Scores(None, {}, None)
     own = _masses(masses, pilot.batch, scored, pilot.indices)
     return np.zeros(len(pilot.indices)) if own is None else own
 
@@ -126,12 +128,14 @@ class Scorer:
     rules: Mapping[str, ProbabilityRule]
     keep_gradient: bool
 
-    @np.errstate(over="ignore", invalid="ignore")
+    @np.errstate(all="ignore")
     def __call__(self, batch: Batch) -> Scores:
+        if not self._reads_y:  # as for leverage, which therefore suits labels that are paid for
+            batch = replace(batch, y=np.zeros(len(batch)))
         keys = None if self.direction is None else np.empty(len(batch), np.uint16)
         masses = {name: np.empty(len(batch), np.float32) for name in self.rules}
         gradient = np.zeros_like(self.beta) if self.keep_gradient else None
-        single = self.model.n_predictors == 1
+        single = self.model.n_predictors == 1 and not isinstance(self.model, GeneralRegression)
         factorise = self._one_predictor if single else self._many_predictors
         read_once = single and not self.keep_gradient and len(self.rules) <= 1
         X = batch.X
@@ -165,6 +169,11 @@ class Scorer:
             mapped = (weighted_loss.Z.dense() if rule.base is None else z) @ rule.matrix.T
             squares[name] = np.einsum("ij,ij->i", mapped, mapped).astype(np.float32)
         return residuals, g, z @ self._coefficients[1], squares
+
+    @property
+    def _reads_y(self) -> bool:
+        by_residual = any(rule.base is not None for rule in self.rules.values())
+        return by_residual or self.direction is not None or self.keep_gradient
 
     @cached_property
     def _coefficients(self) -> np.ndarray:

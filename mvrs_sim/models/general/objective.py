@@ -13,7 +13,7 @@ import numpy as np
 
 from mvrs_sim.errors import InputError
 from mvrs_sim.models.centred import CentredRows
-from mvrs_sim.models.general.model import Model, parameter_names
+from mvrs_sim.models.general.model import Model
 from mvrs_sim.models.regression import Regression
 from mvrs_sim.models.rows import Batch
 from mvrs_sim.models.weighted_loss import NOT_FINITE, Sums, WeightedLoss
@@ -30,19 +30,25 @@ class WeightedModel(WeightedLoss):
 
     loss: Any
     X: np.ndarray = field(kw_only=True)
+    calls: list[str] = field(default_factory=list, init=False)  # each goes through all its rows
+
+    def __post_init__(self) -> None:
+        if self.offset is not None:
+            raise InputError(f"model {self.loss.name} has no linear predictor to add an offset to")
 
     def eta(self, beta: np.ndarray) -> np.ndarray:
         raise InputError(f"model {self.loss.name} has no linear predictor")
 
     def value(self, theta: np.ndarray) -> float:
-        return float(self.all_weights @ self.loss._call("value", (len(self.y),), theta, *self.data))
+        return float(self.all_weights @ self._each("value", theta))
 
     def gradients(self, theta: np.ndarray) -> np.ndarray:
         """Each row's gradient with no weight of either kind, (rows, P)."""
-        return self.loss._call("gradient", (len(self.y), len(theta)), theta, *self.data)
+        return self._each("gradient", theta, len(theta))
 
     def hessian(self, theta: np.ndarray) -> np.ndarray:
         if self.has_hessian:
+            self.calls.append("hessian")
             return self.loss._total_hessian(theta, *self.data, self.all_weights)
         at = self.gradients(theta)
         columns = np.array([self._slopes(theta, j, at[:, j]) for j in range(len(theta))])
@@ -81,6 +87,10 @@ class WeightedModel(WeightedLoss):
     def all_weights(self) -> np.ndarray:
         return np.ones(len(self.y)) if self.row_weights is None else self.row_weights
 
+    def _each(self, method: str, theta: np.ndarray, *shape: int) -> np.ndarray:
+        self.calls.append(method)
+        return self.loss._call(method, (len(self.y), *shape), theta, *self.data)
+
     def _slopes(self, theta: np.ndarray, j: int, at: np.ndarray) -> np.ndarray:
         """Column j of the Hessian, by central differences. `at` has the rows' ∂l/∂θ_j at θ."""
         tried = []
@@ -105,14 +115,7 @@ class GeneralRegression(Regression):
     """
 
     loss: Any
-    among: tuple[Batch, np.ndarray | None] | None = field(kw_only=True)
-
-    @classmethod
-    def of(
-        cls, model: Model, columns: Any, table: Batch, frequency: bool = False
-    ) -> "GeneralRegression":
-        names, among = parameter_names(model, columns), (table, None) if model.coupled else None
-        return cls(model, np.zeros(0), True, 0.0, names, frequency, among=among)
+    among: tuple[Batch, np.ndarray | None] = field(kw_only=True)
 
     def on(self, batch: Batch, weights: np.ndarray | None = None) -> WeightedModel:
         rows = self._unbound(batch, weights)
@@ -130,16 +133,16 @@ class GeneralRegression(Regression):
 
     @cached_property
     def _bound(self) -> Model:
-        return self.loss if self.among is None else _among(self._unbound(*self.among))
+        return _among(self._unbound(*self.among)) if self.loss.coupled else self.loss
 
     def _unbound(self, batch: Batch, weights: np.ndarray | None) -> WeightedModel:
-        if batch.offset is not None:
-            raise InputError(f"model {self.loss.name} has no linear predictor to add an offset to")
         X, y = np.asarray(batch.X, float), np.asarray(batch.y)
         if not np.isfinite(X).all():
             raise InputError(NOT_FINITE)
         ones = CentredRows(np.empty((len(y), 0)), self.centre, intercept=True)
-        return WeightedModel(self.loss, ones, y, None, weights, batch.weight, self.frequency, X=X)
+        return WeightedModel(
+            self.loss, ones, y, batch.offset, weights, batch.weight, self.frequency, X=X
+        )
 
 
 def _among(rows: WeightedModel) -> Model:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from mvrs_sim.errors import ConvergenceError, FitError, SingularError
 from mvrs_sim.models.general.objective import GeneralRegression, WeightedModel
 from mvrs_sim.models.linalg import COLLINEAR, cholesky, flat_columns, largest
 from mvrs_sim.models.newton import Solution
+from mvrs_sim.models.rows import Rows
 
 MAX_STEPS = 200
 # How long a further Newton step may be, in standard errors: for this solver and for a model's own.
@@ -28,9 +29,7 @@ class _Point(NamedTuple):
 
 
 @np.errstate(all="ignore")  # a step to where the loss is not finite is not taken
-def solve_general(
-    model: GeneralRegression, rows: WeightedModel, guess: np.ndarray | None = None
-) -> Solution:
+def solve_general(model: GeneralRegression, rows: Any, guess: np.ndarray | None = None) -> Solution:
     """Find a strict local minimum, from `guess` if that leads to one, or raise a FitError."""
     if rows.loss._gives("fit"):
         return _own_fit(rows, model.names)
@@ -38,6 +37,13 @@ def solve_general(
         with suppress(FitError):
             return _descend(rows, guess, model.names)
     return _descend(rows, model.start(rows), model.names)
+
+
+def solve_on_all_rows(model: GeneralRegression, table: Rows) -> Solution:
+    rows = model.on(table.whole(), np.ones(sum(table.sizes)))
+    solution = solve_general(model, rows)
+    table.whole(passes=len(rows.calls))
+    return solution
 
 
 def _own_fit(rows: WeightedModel, names: Sequence[str]) -> Solution:
@@ -60,7 +66,7 @@ def _descend(rows: WeightedModel, theta: np.ndarray, names: Sequence[str]) -> So
     for _ in range(MAX_STEPS):
         at = _examine(rows, theta)
         if at.solution is not None and at.distances.max() <= TOLERANCE:
-            return at.solution
+            return at.solution._replace(value=value)
         # In units of each parameter's greatest curvature so far, none can leap onto a plateau.
         scale = np.maximum(scale, np.sqrt(np.abs(at.hessian.diagonal())))
         moved, lower, damping = _step(rows, theta, value, at, np.where(scale, scale, 1), damping)
