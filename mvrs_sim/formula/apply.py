@@ -1,5 +1,6 @@
 """From a source and a formula to rows that are ready to fit."""
 
+import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -10,7 +11,8 @@ import pyarrow.compute as pc
 from mvrs_sim.errors import InputError
 from mvrs_sim.formula.design_matrix import plan_design
 from mvrs_sim.formula.expressions import Expression
-from mvrs_sim.formula.levels import Levels, lookalike_notes, ordered_levels
+from mvrs_sim.formula.levels import Levels, lookalike_notes, not_among, ordered_levels
+from mvrs_sim.formula.names import UnknownColumn
 from mvrs_sim.formula.parse import Formula, check_columns, parse_formula
 from mvrs_sim.formula.row_index import RowIndex
 from mvrs_sim.formula.rows import Encoder, FormulaRows
@@ -18,7 +20,7 @@ from mvrs_sim.formula.scan import NO_WEIGHT, Scan, Shape, scan_table
 from mvrs_sim.formula.stateful import learn_states
 from mvrs_sim.io.arrays import MAX_CLASSES
 from mvrs_sim.io.csv.reader import DelimitedSource
-from mvrs_sim.io.csv.values import NUMBER, mostly_numbers, stray_word
+from mvrs_sim.io.csv.values import NUMBER, few_labels, mostly_numbers, quoted, stray_word
 from mvrs_sim.io.source import Key, Source
 from mvrs_sim.machine import available
 from mvrs_sim.models import Loss
@@ -47,10 +49,9 @@ def apply_formula(
             weight=weight,
             context=context,
         )
-    except InputError as error:
+    except UnknownColumn as error:
         # A column is often unknown because the header was not what it was taken for.
-        notes = source.notes if "unknown column" in str(error) else []
-        raise InputError(". ".join([str(error), *(n.rstrip(".") for n in notes)])) from None
+        raise InputError(". ".join([str(error), *(n.rstrip(".") for n in source.notes)])) from None
     check_columns(formula.columns, source.names)
     source.prepare(formula.uses)
     for expression in formula.expressions:
@@ -59,17 +60,24 @@ def apply_formula(
 
     classes = None
     for expression, shape in zip(formula.expressions, scan.shapes, strict=True):
-        _refuse_stray_words(source, expression, shape)
+        takes_two = expression is formula.response and loss.response != "classes"
+        _refuse_stray_words(source, expression, shape, 2 if takes_two else math.inf)
         if expression is formula.response and not formula.failures:
             classes = _classes(expression.name, shape, loss)
     index = RowIndex(scan.chunks)
     predictors = len(classes) - 1 if classes else 1
     design = plan_design(formula, scan.shapes, predictors, index.n_complete)
 
-    encoder = Encoder(formula, design, classes, scan.prototypes)
+    unfitted = [
+        not_among(scan.dropped[i], shape) if isinstance(shape, Levels) else frozenset()
+        for i, shape in enumerate(scan.shapes[: len(formula.factors)])
+    ]
+    encoder = Encoder(formula, design, classes, scan.prototypes, unfitted)
     notes = [*source.notes, *_dropped_notes(source, formula, scan, index)]
     for expression, shape in zip(formula.expressions, scan.shapes, strict=True):
         notes += _level_notes(expression, shape) if isinstance(shape, Levels) else []
+    if formula.failures and "cbind(" not in text:
+        notes.append("The two columns before the ~ are successes and failures. For a sum, use I().")
     return FormulaRows(source, encoder, index, scan), notes
 
 
@@ -99,6 +107,11 @@ def _level_notes(expression: Expression, shape: Levels) -> Iterator[str]:
             f"{name} holds numbers as text, and was taken for categories. Write C({name}) if that"
             f" is meant, and I({name}.astype(float)) if not."
         )
+    elif unasked and (word := _word_among_numbers(shape)) is not None:
+        yield (
+            f"{name} has {word!r} among a few numbers, and was taken for categories. Write"
+            f" C({quoted(name)}) if that is meant, and correct the value if not."
+        )
 
 
 def load_whole(rows: FormulaRows, user: str) -> ArrayRows:
@@ -122,7 +135,8 @@ def _classes(name: str, shape: Shape, loss: Loss) -> list[Any] | None:
         raise InputError(
             f"the {loss.name} model needs numbers, but {name} holds labels ({listed(labels)})"
         )
-    if shape.order is None and not shape.options.get("levels") and isinstance(labels[0], str):
+    is_sorted = shape.order is None and not shape.options.get("levels")
+    if loss.response == "binary" and is_sorted and isinstance(labels[0], str):
         labels.sort(key=str.casefold)  # so that "Yes" follows "no"
     if all(isinstance(label, float) and label.is_integer() for label in labels):
         labels = [int(label) for label in labels]
@@ -142,17 +156,20 @@ def _classes(name: str, shape: Shape, loss: Loss) -> list[Any] | None:
     return labels
 
 
-def _refuse_stray_words(source: Source, expression: Expression, shape: Shape) -> None:
-    """A frame's column is text when one word has kept its reader from seeing numbers."""
+def _word_among_numbers(shape: Levels) -> str | None:
+    if not all(isinstance(level, str) for level in shape.counts):
+        return None
+    words = (level for level in shape.counts if not re.match(NUMBER, level.strip()))
+    return next(words, None) if mostly_numbers(shape.counts) else None
+
+
+def _refuse_stray_words(source: Source, expression: Expression, shape: Shape, most: float) -> None:
+    """A word among numbers is a slip, unless the labels are few, recur, and number at `most`."""
     if expression.code or not isinstance(shape, Levels) or shape.order is not None:
         return
-    if not all(isinstance(level, str) for level in shape.counts) or not mostly_numbers(
-        shape.counts
-    ):
-        return
-    name = expression.name
-    stray = next((level for level in shape.counts if not re.match(NUMBER, level.strip())), None)
-    if stray is None:
+    name, stray = expression.name, _word_among_numbers(shape)
+    counts = shape.counts
+    if stray is None or (len(counts) <= min(most, counts.total() / 2) and few_labels(counts)):
         return
 
     def search(key: Key, chunk: pa.Table) -> tuple[int, int]:

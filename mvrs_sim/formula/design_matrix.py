@@ -7,9 +7,9 @@ because formulaic builds several copies of each column and a table is read many 
 import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import product
+from itertools import product, starmap
 from typing import Any
 
 import formulaic
@@ -22,10 +22,13 @@ from mvrs_sim.errors import InputError
 from mvrs_sim.formula.expressions import Numbers, Value
 from mvrs_sim.formula.levels import Labels, Levels, level_positions, ordered_levels
 from mvrs_sim.formula.parse import Formula
-from mvrs_sim.formula.scan import Shape
+from mvrs_sim.formula.scan import Boolean, Shape
 from mvrs_sim.io.source import MAX_COEFFICIENTS, MAX_LEVELS
 from mvrs_sim.models.coded import MANY_LEVELS, CodedMatrix, Layout, Matrix, Term
 from mvrs_sim.models.kernels.columns import write_columns
+
+# An interaction of this many categories has 2 to that power of margins to go through.
+MAX_CROSSED = 10
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,7 @@ class Piece:
 
     A category has `levels`. Under treatment contrasts it stays codes, and `indicators` gives each
     level's column, or −1. Other contrasts make numbers of it, by a (columns, levels) `coding`.
+    A boolean is the number 1 where it is True or, if `negated`, where it is False.
     """
 
     factor: int
@@ -42,6 +46,7 @@ class Piece:
     levels: list[Any] | None = None
     coding: np.ndarray | None = None
     indicators: np.ndarray | None = None
+    negated: bool = False
 
     def codes(self, values: Sequence[Value]) -> np.ndarray:
         """Each row's position among the levels."""
@@ -59,7 +64,7 @@ class Piece:
             return list(self.coding[:, self.codes(values)])
         if not isinstance(value := values[self.factor], Numbers):
             raise self._changed_kind()
-        return list(value.columns.values())
+        return [1 - column if self.negated else column for column in value.columns.values()]
 
     def _changed_kind(self) -> InputError:
         kind = "numbers" if self.levels is None else "categories"
@@ -203,7 +208,19 @@ def plan_design(formula: Formula, shapes: Sequence[Shape], predictors: int, N: i
             return _coded(i, name, levels[i], shape.options.get("contrasts"), reduced)
         return Piece(i, name, [name + ending for ending in shape])
 
-    blocks = [[piece(*scoped) for scoped in block] for block in _structure(formula, shapes)]
+    def choices(i: int, reduced: bool) -> list[Piece]:
+        one = piece(i, reduced)
+        if reduced or not isinstance(shapes[i], Boolean):
+            return [one]
+        return [one, replace(one, columns=[f"{one.name}[False]"], negated=True)]
+
+    blocks = [
+        list(block)
+        for scoped in _structure(formula, shapes)
+        for block in product(*starmap(choices, scoped))
+    ]
+    # Last, so that these are the ones found to be aliased if the booleans are dummies already.
+    blocks.sort(key=lambda block: any(piece.negated for piece in block))
     design = DesignMatrix([block for block in blocks if _width(block)])
     _check_size(design.blocks, formula.intercept, predictors, N)
     name, count = Counter(["Intercept"] * formula.intercept + design.columns).most_common(1)[0]
@@ -263,22 +280,34 @@ def _coded(factor: int, name: str, levels: list[Any], contrasts: Any, reduced: b
 
 def _structure(formula: Formula, shapes: Sequence[Shape]) -> Iterator[list[tuple[int, bool]]]:
     """Ask formulaic, on a stand-in table, which factors of each term lose a level to others."""
-    spans = [isinstance(s, Levels) and s.options.get("spans", True) for s in shapes]
+    spans = [
+        s.options.get("spans", True) if isinstance(s, Levels) else isinstance(s, Boolean)
+        for s in shapes
+    ]
+    if any(sum(spans[i] for i in term) > MAX_CROSSED for term in formula.terms):
+        raise InputError(
+            f"an interaction is limited to {MAX_CROSSED} categories or booleans. For a product of"
+            " booleans, write I(a * b)"
+        )
     in_products = any(spans[i] for term in formula.terms if len(term) > 1 for i in term)
     if not any(spans[: len(formula.factors)]) or (formula.intercept and not in_products):
         yield from ([(i, spans[i]) for i in term] for term in formula.terms if term)
         return
     stand_ins = {
         f"f{i}": C(pd.Series([0, 1]), spans_intercept=spans[i])
-        if isinstance(shape, Levels)
+        if isinstance(shape, Levels | Boolean)
         else np.zeros(2)
         for i, shape in enumerate(shapes)
     }
-    terms = [":".join(f"f{i}" for i in term) or "1" for term in formula.terms]
+    # A boolean gets a column for False only if no category can make up for it.
+    booleans = {i for i, shape in enumerate(shapes) if isinstance(shape, Boolean)}
+    order = sorted(formula.terms, key=lambda term: (len(term), not booleans.isdisjoint(term)))
+    terms = [":".join(f"f{i}" for i in term) or "1" for term in order]
     matrix: Any = formulaic.Formula(terms, _ordering="none").get_model_matrix(
         pd.DataFrame(index=range(2)), context=stand_ins
     )
-    for term in matrix.model_spec.structure:
-        for scoped in term.scoped_terms:
+    structure = dict(zip(order, matrix.model_spec.structure, strict=True))
+    for term in formula.terms:
+        for scoped in structure[term].scoped_terms:
             if scoped.factors:
                 yield [(int(f.factor.expr[1:]), f.reduced) for f in scoped.factors]

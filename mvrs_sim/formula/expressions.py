@@ -24,8 +24,8 @@ from mvrs_sim.io.frames import to_arrow
 # Arithmetic takes COLUMNS, in float64, as narrow types would overflow or round in silence.
 # Comparisons and conversions take STORED, where 7 is not 7.0 and a float32 0.3 is not above 0.3.
 COLUMNS, STORED, STATES = "__columns__", "__stored__", "__states__"
-# The function that makes booleans 0 and 1 where they are added: NumPy has True + True == True.
-COUNTED = "__counted__"
+# The functions that rewritten code calls. NumPy has True + True == True, so booleans are counted.
+COUNTED, ADDED, LOGICAL = "__counted__", "__added__", "__logical__"
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,7 @@ class Numbers:
     """One or more numeric columns, each under the ending that it adds to the factor's name."""
 
     columns: dict[str, np.ndarray]
+    is_boolean: bool = False
 
     def missing(self) -> np.ndarray:
         return np.any([np.isnan(column) for column in self.columns.values()], axis=0)
@@ -71,7 +72,34 @@ def _counted(values: Any) -> Any:
     return values * 1 if pd.api.types.is_bool_dtype(getattr(values, "dtype", None)) else values
 
 
-FUNCTIONS = {**TRANSFORMS, "C": C, "pd": pd}
+def _added(signs: str, first: Any, *others: Any) -> Any:
+    total = _counted(first)
+    for sign, other in zip(signs, map(_counted, others), strict=True):
+        total = total + other if sign == "+" else total - other
+    return total
+
+
+def _logical(values: Any, advice: str) -> Any:
+    """Python's ^, & and | would work on the bits of any other number."""
+    series = pd.Series(values)
+    if series.dtype != bool and not series.dropna().astype(float).isin((0, 1)).all():
+        raise TypeError(advice)
+    return values
+
+
+def _log(x: Any, base: Any = None, **options: Any) -> Any:
+    """NumPy's second argument is where to write the result."""
+    return np.log(x, **options) if base is None else np.log(x) / np.log(base)
+
+
+def _ifelse(test: Any, yes: Any, no: Any) -> pd.Series:
+    test = pd.Series(test).astype(float)
+    return pd.Series(np.where(test != 0, yes, no)).mask(test.isna())
+
+
+FUNCTIONS = {**TRANSFORMS, "C": C, "pd": pd, "factor": C, "ifelse": _ifelse, "sqrt": np.sqrt}
+FUNCTIONS |= {"log": _log, "cbind": lambda *columns: np.column_stack(columns)}
+_HIDDEN = {COUNTED: _counted, ADDED: _added, LOGICAL: _logical}
 
 
 @dataclass(frozen=True)
@@ -82,7 +110,8 @@ class Expression:
     innermost first, the code of each transform that learns from the data, and `states` what it
     has learnt. `spelt` lists the columns whose spelling matters to the code, and
     `compared_with_text` those of them that cannot be numbers. `as_labels` makes categories of
-    numbers, unless `may_be_proportions` and some lie between 0 and 1.
+    numbers, unless `may_be_proportions` and some lie between 0 and 1. The `unfitted` levels count
+    as missing.
     """
 
     name: str
@@ -95,6 +124,11 @@ class Expression:
     compared_with_text: Sequence[str] = ()
     as_labels: bool = False
     may_be_proportions: bool = False
+    unfitted: frozenset[Any] = frozenset()
+
+    @property
+    def is_offset(self) -> bool:
+        return self.code is not None and self.name.startswith("offset(")
 
     @property
     def is_wrapped(self) -> bool:
@@ -113,6 +147,12 @@ class Expression:
         return not (self.is_plain or str(self.code).startswith(marked))
 
     def evaluate(self, chunk: pa.Table) -> Value:
+        value = self._evaluate(chunk)
+        return (
+            value.without(self.unfitted) if self.unfitted and isinstance(value, Labels) else value
+        )
+
+    def _evaluate(self, chunk: pa.Table) -> Value:
         column = chunk[self.columns[0]]
         if self.code is None:
             return self._typed(column)
@@ -138,7 +178,7 @@ class Expression:
 
     def run(self, code: str, chunk: pa.Table | None, **more: Any) -> Any:
         """Run this expression's code, or a piece of it."""
-        names = {**FUNCTIONS, COUNTED: _counted, STATES: self.states, **more}
+        names = {**FUNCTIONS, **_HIDDEN, STATES: self.states, **more}
         for name, own in self.context.items():
             names[name] = importlib.import_module(own.name) if isinstance(own, Module) else own
         for form in (COLUMNS, STORED):
@@ -150,8 +190,8 @@ class Expression:
                 return eval(_compiled(code), names)
         except Exception as error:
             reason = " ".join(str(error).split())
-            hint = ". A power is written **" if "^" in self.name else ""
-            if ".dt accessor" in reason:
+            hint = ""
+            if isinstance(error, AttributeError) and ".dt." in code:
                 hint = ". Parse the text first, as in pd.to_datetime(day, format='%d/%m/%Y')"
             raise InputError(f"cannot evaluate {self.name}: {reason}{hint}") from error
 
@@ -192,7 +232,7 @@ class Expression:
                 return Numbers({"": numbers})
         if self.as_labels or kind(values.type) == "text" or pa.types.is_dictionary(values.type):
             return as_labels(values, {})
-        return Numbers({"": self._numbers(values)})
+        return Numbers({"": self._numbers(values)}, values.type == pa.bool_())
 
     def _numbers(self, values: pa.Array | pa.ChunkedArray) -> np.ndarray:
         if values.type in (pa.bool_(), pa.null()):

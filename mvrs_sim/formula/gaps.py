@@ -1,6 +1,7 @@
 """Which columns an expression can do without, because it deals with their gaps itself."""
 
 import ast
+from collections import Counter
 from collections.abc import Iterator
 from functools import lru_cache
 
@@ -8,19 +9,21 @@ from mvrs_sim.formula.expressions import COLUMNS, STORED
 
 HANDLERS = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
 # These take a value from one argument or another, so a gap in the one that is taken shows.
-CHOOSERS = {"fillna", "where", "mask"}
+CHOOSERS = {"fillna", "where", "mask", "ifelse"}
 
 
 @lru_cache(maxsize=1024)
 def handled_columns(code: str) -> frozenset[str]:
     """The columns to which `fillna`, `isna` or the like is applied, and those used in their place.
 
-    In `(a > 0) & b.isna()` that is b alone: a gap in a would pass for False.
+    In `(a > 0) & b.isna()` that is b alone: a gap in a would pass for False. As in R, so are
+    those that only `ifelse` chooses from.
     """
     tree = ast.parse(code, mode="eval")
     subjects = [_subject(node) for node in ast.walk(tree) if _called(node) in HANDLERS]
     if not subjects:
-        return frozenset()
+        chosen = Counter(name for node in _branches(tree) for name in _columns(node))
+        return frozenset(chosen.keys() - (Counter(_columns(tree)) - chosen).keys())
     return frozenset(name for node in [*subjects, *_choices(tree)] for name in _columns(node))
 
 
@@ -47,6 +50,16 @@ def _choices(node: ast.AST) -> Iterator[ast.AST]:
     if not _hides_gaps(node):
         for child in ast.iter_child_nodes(node):
             yield from _choices(child)
+
+
+def _branches(node: ast.AST) -> Iterator[ast.AST]:
+    """What an `ifelse` may choose, in which a gap would show."""
+    if isinstance(node, ast.Call) and _called(node) == "ifelse":
+        for choice in node.args[1:]:
+            yield from _branches(choice) if any(map(_hides_gaps, ast.walk(choice))) else [choice]
+    elif not _hides_gaps(node):
+        for child in ast.iter_child_nodes(node):
+            yield from _branches(child)
 
 
 def _hides_gaps(node: ast.AST) -> bool:

@@ -3,8 +3,8 @@
 import re
 import unicodedata
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -38,6 +38,11 @@ class Labels:
 
     def missing(self) -> np.ndarray:
         return self.codes < 0
+
+    def without(self, levels: Collection[Any]) -> "Labels":
+        """Make the rows at these levels missing."""
+        gone = np.array([*(value in levels for value in self.values), True])
+        return replace(self, codes=np.where(gone[self.codes], -1, self.codes))
 
     def counts(self) -> np.ndarray:
         """How often each value occurs, where none is missing."""
@@ -129,6 +134,11 @@ def ordered_levels(name: str, levels: Levels) -> list[Any]:
     if unlisted := occurring.keys() - listed.keys():
         raise unknown_name(f"level of {name}", min(unlisted), map(str, order))
     return [level for composed, level in listed.items() if composed in occurring]
+
+
+def not_among(values: Collection[Any], levels: Levels) -> frozenset[Any]:
+    occurring = set(map(_composed, levels.counts)) if values else set()
+    return frozenset(value for value in values if _composed(value) not in occurring)
 
 
 def level_positions(name: str, labels: Labels, levels: Sequence[Any]) -> np.ndarray:

@@ -6,15 +6,20 @@ import keyword
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from types import ModuleType
 from typing import Any
 
+import numpy as np
+
 from mvrs_sim.errors import InputError, unknown_name
 from mvrs_sim.formula.expressions import (
+    ADDED,
     COLUMNS,
     COUNTED,
     FUNCTIONS,
+    LOGICAL,
     STATES,
     STORED,
     Expression,
@@ -27,6 +32,35 @@ SUMMARIES = {"mean", "median", "mode", "quantile", "percentile", "std", "var", "
              "nanmean", "nanmedian", "ffill", "bfill", "interpolate"}  # fmt: skip
 # Methods that compare a column's values with their first argument.
 COMPARISONS = {"isin", "between", "eq", "ne", "lt", "le", "gt", "ge"}
+# What R has and Python spells otherwise.
+FROM_R = {
+    "TRUE": "True", "FALSE": "False", "NA": "np.nan", "pi": "np.pi", "c": "[1, 2]",
+    "as.factor": "factor(x)", "as.numeric": "x.astype(float)", "as.integer": "x.astype(int)",
+    "is.na": "x.isna()", "relevel": 'C(g, Treatment("b"))', "interaction": "a:b",
+    "cut": "pd.cut(x, [0, 5, 9])", "ns": 'cr(x, df=4, constraints="center")',
+    "pmin": "np.minimum(a, b)", "pmax": "np.maximum(a, b)", "ceiling": "np.ceil(x)",
+    "%in%": "x.isin([1, 2])", "%%": "%", "%/%": "//", "&&": "&", "||": "|", "!": "~",
+}  # fmt: skip
+
+
+class UnknownColumn(InputError):
+    """How the file's header was read may be the cause."""
+
+
+def parsed(code: str) -> ast.Expression:
+    try:
+        return ast.parse(code, mode="eval")
+    except SyntaxError as error:
+        words = re.findall(r"[\w.]+|%\w*/?%|&&|\|\||!(?!=)", code)
+        hint = next(filter(None, (_from_r(w) for w in words if not w.isidentifier())), "")
+        hint = hint or ". A name with a space, or one such as `class`, goes in backticks"
+        raise InputError(f"cannot parse {code}: {error.msg}{hint}") from None
+    except MemoryError:  # which is how Python's parser says that it went too deep
+        raise RecursionError from None
+
+
+def _from_r(word: str) -> str:
+    return f". For R's {word}, write {FROM_R[word]}" if word in FROM_R else ""
 
 
 def lookup(column: str) -> str:
@@ -51,7 +85,7 @@ class Names:
         if (column := self.find(name)) is None:
             if self.find(name.partition(".")[0]):
                 raise InputError(f"unknown column {name!r}. If it is Python, write I({name})")
-            raise unknown_name("column", name, self.columns)
+            raise UnknownColumn(f"{unknown_name('column', name, self.columns)}{_from_r(name)}")
         return column
 
     def alias(self, column: str) -> str:
@@ -67,31 +101,24 @@ class Names:
     def without_backticks(self, text: str) -> str:
         return re.sub(r"`([^`]*)`", lambda quoted: self.alias(self.column(quoted[1])), text)
 
-    def of_factor(self, factor: Any, unwrap: bool = False) -> Expression:
-        if factor.eval_method.value == "literal":
-            raise InputError(
-                f"the number {factor.expr} cannot be a term. Write arithmetic inside I(), and a"
-                " column with such a name in backticks"
-            )
-        if factor.eval_method.value == "lookup":
-            return Expression(self.column(factor.expr), (self.column(factor.expr),))
-        return self.of_code(
-            factor.expr.removeprefix("offset") if unwrap else factor.expr, factor.expr
-        )
+    def of_column(self, name: str) -> Expression:
+        return Expression(self.column(name), (self.column(name),))
 
     def of_option(self, text: str) -> Expression:
-        if (column := self.find(text)) is not None:
-            return Expression(column, (column,))
-        code = self.without_backticks(text)
-        return self.of_code(code, code)
+        return (
+            self.of_column(text) if self.find(text) else self.of_code(self.without_backticks(text))
+        )
 
-    def of_code(self, code: str, name: str) -> Expression:
+    def of_code(self, code: str) -> Expression:
+        tree, name = parsed(code.strip()), " ".join(code.split())
+        with suppress(RecursionError):  # a sum of hundreds of columns is named as it was typed
+            name = ast.unparse(tree)
         name = re.sub(r"__column_\d+__", lambda alias: f"`{self.known[alias[0]]}`", name)
+        match tree.body:
+            case ast.Call(ast.Name("offset"), [inner], []):
+                tree.body = inner
         rewriter = _Rewriter(self)
-        try:
-            tree = rewriter.visit(ast.parse(code.strip(), mode="eval"))
-        except SyntaxError as error:
-            raise InputError(f"cannot parse {name}: {error.msg}") from None
+        tree = rewriter.visit(tree)
         if not rewriter.columns:
             raise InputError(f"{name} uses none of the table's columns")
         if rewriter.mixes_rows:
@@ -134,10 +161,10 @@ class _Rewriter(ast.NodeTransformer):
         return self.generic_visit(node)
 
     def visit_Name(self, node: ast.Name) -> ast.AST:
-        if self.names.find(node.id) is not None:
+        if self.names.find(node.id) or (
+            node.id not in self.bound and self._resolve(node.id) is None
+        ):
             return self._column(node.id)
-        if node.id not in self.bound and self._resolve(node.id) is None:
-            raise unknown_name("column", node.id, self.names.columns)
         return node
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
@@ -150,17 +177,41 @@ class _Rewriter(ast.NodeTransformer):
         return node
 
     def visit_Compare(self, node: ast.Compare) -> ast.AST:
+        # Python reads x > 0 & flag as x > (0 & flag). Only its place shows a side's parentheses.
+        first, *others = node.left, *node.comparators
+        bare = [first] * (first.col_offset == node.col_offset) + others[:-1]
+        bare += others[-1:] * (others[-1].end_col_offset == node.end_col_offset)
+        if any(isinstance(getattr(side, "op", None), ast.BitAnd | ast.BitOr) for side in bare):
+            raise InputError("beside & or |, a comparison needs parentheses: (x > 0) & (z > 0)")
         self.generic_visit(node)
         self._compare([node.left, *node.comparators])
         return node
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        if isinstance(node.op, ast.Add | ast.Sub):
+            return self._sum(node)
         self.generic_visit(node)
+        sides = node.left, node.right
         if isinstance(node.op, ast.BitAnd | ast.BitOr):
-            _as_stored([node.left, node.right])
-        elif not isinstance(node.op, ast.BitXor | ast.Mult):  # which are right for booleans
+            _as_stored(sides)
+            if not any(isinstance(side, ast.Constant | ast.Name) for side in sides):  # a bit mask
+                advice = ast.Constant("& and | join booleans, as in (a != 0) & (b != 0)")
+                node.left, node.right = (_call(LOGICAL, side, advice) for side in sides)
+        elif isinstance(node.op, ast.BitXor):
+            advice = ast.Constant("in Python ^ is the exclusive or. A power is written **")
+            node.left, node.right = (_call(LOGICAL, side, advice) for side in sides)
+        elif not isinstance(node.op, ast.Mult):  # which is right for booleans
             node.left, node.right = _counted(node.left), _counted(node.right)
         return node
+
+    def _sum(self, node: ast.expr) -> ast.AST:
+        """One flat call, as Python cannot nest hundreds of additions."""
+        signs, operands = "", []
+        while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
+            signs = "-+"[isinstance(node.op, ast.Add)] + signs
+            operands.append(node.right)
+            node = node.left
+        return _call(ADDED, ast.Constant(signs), *map(self.visit, [node, *reversed(operands)]))
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
         self.generic_visit(node)
@@ -181,10 +232,16 @@ class _Rewriter(ast.NodeTransformer):
         if name == "Q" and node.args and isinstance(node.args[0], ast.Constant):
             return self._column(str(node.args[0].value))
         if (function := self._resolve(name)) is None:
-            if name == "factor":
-                raise InputError("unknown function 'factor'. For categories, write C(column)")
-            raise unknown_name("function", name, [*FUNCTIONS, "offset"])
+            hint = _from_r(name) or f". Write np.{name}" * callable(getattr(np, name, None))
+            unknown = unknown_name("function", name, [*FUNCTIONS, "offset"])
+            raise InputError(f"unknown function {name!r}{hint}") if hint else unknown
+        if name == "factor" and function is FUNCTIONS["C"]:  # whose second argument is the levels
+            node.func.id = "C"
+            node.keywords += [ast.keyword("levels", node.args.pop())] if node.args[1:] else []
         node.args = [self.visit(argument) for argument in node.args]
+        match node:  # R's product of booleans is a number, and not two categories
+            case ast.Call(ast.Name("I"), [ast.BinOp(op=ast.Mult()) as product]):
+                node.args = [_counted(product)]
         node.keywords = [self.visit(argument) for argument in node.keywords]
         if getattr(function, "__is_stateful_transform__", False) and node.args:
             state = ast.Subscript(ast.Name(STATES), ast.Constant(len(self.stateful)))
@@ -228,7 +285,11 @@ class _Rewriter(ast.NodeTransformer):
 
 
 def _counted(node: ast.expr) -> ast.expr:
-    return node if isinstance(node, ast.Constant) else ast.Call(ast.Name(COUNTED), [node], [])
+    return node if isinstance(node, ast.Constant) else _call(COUNTED, node)
+
+
+def _call(function: str, *arguments: ast.expr) -> ast.expr:
+    return ast.Call(ast.Name(function), list(arguments), [])
 
 
 def _as_stored(nodes: Sequence[ast.AST]) -> list[str]:

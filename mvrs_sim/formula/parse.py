@@ -1,20 +1,21 @@
 """From a formula's text to the expressions in it and the columns that they need."""
 
+import ast
+import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import formulaic
 from formulaic.errors import FormulaicError
-from formulaic.formula import SimpleFormula
 from formulaic.parser.algos import tokenize
 from formulaic.parser.types import Token
 
 from mvrs_sim.errors import InputError, unknown_name
 from mvrs_sim.formula.expressions import Expression, Value
 from mvrs_sim.formula.gaps import handled_columns
-from mvrs_sim.formula.names import Names
+from mvrs_sim.formula.names import Names, parsed
+from mvrs_sim.formula.terms import RightSide
 from mvrs_sim.io.source import MAX_COEFFICIENTS, Use
 from mvrs_sim.models import Loss
 
@@ -26,7 +27,7 @@ OTHERS = "__others__"
 class Formula:
     """Each of `terms` is a product of `factors`, given by their positions; () is the intercept.
 
-    In `wins + losses ~ x`, the `response` is wins and `failures` is losses.
+    In `cbind(wins, losses) ~ x`, the `response` is wins and `failures` is losses.
     """
 
     factors: Sequence[Expression]
@@ -108,51 +109,68 @@ def parse_formula(
 ) -> Formula:
     """Parse `text` for a table with these columns. The options are columns or expressions."""
     names = Names(columns, context or {})
-    code = names.without_backticks(text)
-    left, right = _sides(code, [OTHERS])
-    _refuse_what_would_do_nothing(list(tokenize(code)), names)
-    response, failures = _response(left, names, loss, weighted=weight is not None)
-    offsets = [names.of_factor(term.factors[0], unwrap=True) for term in right if _is_offset(term)]
+    try:
+        left, code = _sides(names.without_backticks(text))
+        response, failures = _response(left, names, loss, weighted=weight is not None)
+        right = RightSide(code, names, [OTHERS])
+    except FormulaicError as error:
+        raise InputError(f"cannot parse the formula: {str(error).splitlines()[0]}") from None
+    except RecursionError:
+        raise InputError("a term is too long or too deeply nested. Compute it beforehand") from None
+    offsets = [right.factors[term[0]] for term in right.terms if _is_offset(term, right)]
     if offsets and offset is not None:
         raise InputError("give the offset in the formula or as an argument, not in both")
     offsets += [] if offset is None else [names.of_option(offset)]
     masses, weights = (None if o is None else names.of_option(o) for o in (importance, weight))
 
-    if any(factor.expr == OTHERS for term in right for factor in term.factors):
+    if any(factor.name == OTHERS for factor in right.factors):
         taken = filter(None, [response, failures, masses, weights, *offsets])
         used = {name for expression in taken for name in expression.columns}
-        others = [names.alias(name) for name in columns if name not in used]
+        others = [name for name in columns if name not in used]
         if len(others) >= MAX_COEFFICIENTS:
             raise InputError(
                 f"'.' stands for {len(others):,} columns, and a model is limited to"
                 f" {MAX_COEFFICIENTS:,} coefficients"
             )
-        _, right = _sides(code, others)
+        right = RightSide(code, names, others)
 
-    products = [() if term == "1" else term.factors for term in right if not _is_offset(term)]
+    products = [()] * right.intercept + [t for t in right.terms if not _is_offset(t, right)]
     if not products:
         raise InputError("the formula has no terms to fit")
+    alone = [right.factors[term[0]] for term in products if len(term) == 1]
+    if not failures and (response.name, response.code) in [(e.name, e.code) for e in alone]:
+        raise InputError(f"{response.name} is on both sides of the ~. Leave it out on the right")
     position = {f: i for i, f in enumerate(dict.fromkeys(f for term in products for f in term))}
-    factors = [names.of_factor(factor) for factor in position]
+    factors = [right.factors[factor] for factor in position]
     terms = [tuple(position[factor] for factor in term) for term in products]
     return Formula(factors, terms, offsets, response, masses, weights, failures)
 
 
 def _response(
-    left: SimpleFormula, names: Names, loss: Loss, weighted: bool
+    left: str, names: Names, loss: Loss, weighted: bool
 ) -> tuple[Expression, Expression | None]:
-    """The response, and the failures if it counts successes."""
+    """The response, which is Python as a whole, and the failures if it counts successes."""
+
+    def expression(node: ast.expr) -> Expression:
+        if isinstance(node, ast.Set) and len(node.elts) == 1:  # formulaic's {x} for I(x)
+            node = node.elts[0]
+        code = ast.get_source_segment(left, node) or ""
+        return names.of_column(code) if re.fullmatch(r"[\w.]+", code) else names.of_code(code)
+
     binomial = loss.response == "binary" and loss.limits == (0, 1)
-    if not 1 <= len(left) <= 1 + binomial or any(len(term.factors) != 1 for term in left):
-        raise InputError(
-            "the formula needs one response before the ~, or `successes + failures` for the"
-            " logistic and probit models. Write arithmetic inside I()"
-        )
-    response, *failures = (names.of_factor(term.factors[0]) for term in left)
-    if failures:
-        return response, failures[0]
+    match tree := parsed(left).body:
+        case ast.Call(ast.Name("cbind"), [wins, losses], []) if binomial:
+            return expression(wins), expression(losses)
+        case ast.BinOp(wins, ast.Add(), losses) if binomial and not isinstance(wins, ast.BinOp):
+            return expression(wins), expression(losses)
+        case ast.Call(ast.Name("cbind")) | ast.BinOp(op=ast.Add()):
+            raise InputError(
+                "the formula needs one response before the ~, or cbind(successes, failures) for"
+                " the logistic and probit models. Write a sum inside I(), as in I(a + b)"
+            )
     labelled = loss.response != "numeric"
-    return replace(response, as_labels=labelled, may_be_proportions=binomial and weighted), None
+    proportions = binomial and weighted
+    return replace(expression(tree), as_labels=labelled, may_be_proportions=proportions), None
 
 
 def check_columns(wanted: Sequence[str], available: Sequence[str]) -> None:
@@ -164,36 +182,17 @@ def check_columns(wanted: Sequence[str], available: Sequence[str]) -> None:
             raise InputError(f"the table has {counts[name]} columns named {name!r}")
 
 
-def _refuse_what_would_do_nothing(tokens: Sequence[Token], names: Names) -> None:
-    """The parser lets `. - typo` and `- offset(e)` remove nothing, and reads x**2 as x."""
-    for before, token in zip([Token(), *tokens], tokens, strict=False):
-        if token.kind is Token.Kind.NAME and token.token != ".":
-            names.column(token.token)
-        is_one_term = before.kind in (Token.Kind.NAME, Token.Kind.PYTHON) and before.token != "."
-        if token.token in ("**", "^") and is_one_term:
-            raise InputError(f"write a power inside I(), as in I({before.token}**2)")
-        if before.token == "-" and token.token.startswith("offset("):
-            raise InputError("an offset cannot be subtracted: write + offset(-x)")
+def _sides(code: str) -> tuple[str, str]:
+    for token in tokenize(code):
+        if token.kind is Token.Kind.OPERATOR and "~" in token.token:
+            tilde = code.index("~", token.source_start)
+            if left := code[:tilde].strip():
+                return re.sub(r"[\r\n]", " ", left), code[tilde + 1 :].strip() or "1"
+    raise InputError("the formula must have the form `response ~ terms`")
 
 
-def _sides(code: str, others: Sequence[str]) -> tuple[SimpleFormula, SimpleFormula]:
-    try:
-        parsed: Any = formulaic.Formula(
-            code, _context={"__formulaic_variables_available__": others}
-        )
-    except (FormulaicError, SyntaxError) as error:
-        reason = str(error).splitlines()[0].rstrip(".")
-        hint = " Python goes inside I(), as in I(x > 0)." if "operator" in reason else ""
-        hint += " A name with a space, or one such as `class`, goes in backticks."
-        raise InputError(f"cannot parse the formula: {reason}.{hint}") from None
-    left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
-    if not (isinstance(left, SimpleFormula) and isinstance(right, SimpleFormula)):
-        raise InputError("the formula must have the form `response ~ terms`, with no |")
-    return left, right
-
-
-def _is_offset(term: Any) -> bool:
-    found = any(factor.expr.startswith("offset(") for factor in term.factors)
-    if found and len(term.factors) > 1:
+def _is_offset(term: Sequence[int], right: RightSide) -> bool:
+    found = any(right.factors[factor].is_offset for factor in term)
+    if found and len(term) > 1:
         raise InputError("offset() cannot be part of an interaction")
     return found

@@ -28,6 +28,7 @@ class Encoder:
     design: DesignMatrix
     classes: Sequence[Any] | None
     prototypes: Mapping[str, pa.Array]
+    unfitted: Sequence[frozenset[Any]] = ()  # each factor's levels that only dropped rows had
 
     @cached_property
     def columns(self) -> list[str]:
@@ -45,6 +46,8 @@ class Encoder:
         """A column that was categories is so in new rows too, even if they hold plain numbers."""
         coded = {piece.factor for block in self.design.blocks for piece in block if piece.levels}
         factors = [replace(e, as_labels=i in coded) for i, e in enumerate(self.formula.factors)]
+        for i, levels in enumerate(self.unfitted):
+            factors[i] = replace(factors[i], unfitted=levels)
         formula = replace(self.formula.for_prediction(), factors=factors)
         return replace(self, formula=formula, classes=None)
 

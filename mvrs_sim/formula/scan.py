@@ -1,7 +1,8 @@
 """The first pass over a table: which rows are complete, their levels, and a sample of them."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -37,12 +38,17 @@ NO_WEIGHT = "(no weight)"
 Shape = Levels | tuple[str, ...]
 
 
+class Boolean(tuple[str, ...]):
+    """The shape of one column of True and False."""
+
+
 @dataclass
 class Scan:
     """`shapes` follows `Formula.expressions`. `missing` counts missing values by their cause.
 
     `prototypes` has each column's type, as the first complete rows show it. `values` has the
     expressions' values on some chunks' complete rows, and `sample` a uniform sample of such rows.
+    `dropped` has, by factor, the levels in rows that can be predicted but not fitted.
     """
 
     chunks: list[Chunk] = field(default_factory=list)
@@ -51,6 +57,7 @@ class Scan:
     prototypes: dict[str, pa.Array] = field(default_factory=dict)
     values: dict[Key, list[Value]] = field(default_factory=dict)
     sample: list[pa.Table] = field(default_factory=list)
+    dropped: dict[int, set[Any]] = field(default_factory=lambda: defaultdict(set))
 
 
 @dataclass
@@ -68,6 +75,7 @@ class _Findings:
     fault: tuple[int, str] | None = None
     values: list[Value] | None = None
     drawn: Drawn | None = None
+    dropped: dict[int, Collection[Any]] = field(default_factory=dict)
 
 
 def scan_table(source: Source, formula: Formula, loss: Loss, seed: int | None = None) -> Scan:
@@ -81,6 +89,8 @@ def scan_table(source: Source, formula: Formula, loss: Loss, seed: int | None = 
         scan.missing.update(found.missing)
         scan.chunks.append(Chunk(found.key, start, found.length, found.n_complete, found.bits))
         start += found.length
+        for factor, levels in found.dropped.items():
+            scan.dropped[factor].update(levels)
         if found.n_complete:
             earlier: Sequence[Shape | None] = scan.shapes or [None] * len(found.shapes)
             scan.shapes = list(map(_merge, formula.expressions, earlier, found.shapes))
@@ -182,6 +192,8 @@ def _inspect(
     complete, values, missing = complete_rows(chunk, formula, finite)
     bits = None if complete.all() else np.packbits(complete)
     found = _Findings(key, len(chunk), int(np.count_nonzero(complete)), bits, missing)
+    if bits is not None and not _all_numbers(formula, values):
+        found.dropped = _levels_in(chunk.filter(~complete), formula.for_prediction())
     if not values:
         return found
     found.prototypes = {name: prototype(chunk[name]) for name in formula.columns}
@@ -199,6 +211,17 @@ def _inspect(
         found.probes = rows.take(_spread(len(rows), PROBES)) if has_code else None
         found.drawn = draw_from(key, rows) if draw_from else None
     return found
+
+
+def _all_numbers(formula: Formula, values: Sequence[Value]) -> bool:
+    return bool(values) and all(isinstance(v, Numbers) for v in values[: len(formula.factors)])
+
+
+def _levels_in(rows: pa.Table, formula: Formula) -> dict[int, Collection[Any]]:
+    with suppress(InputError):  # a dropped row must not stop the fit
+        values = enumerate(complete_rows(rows, formula)[1])
+        return {i: count_levels(v).counts for i, v in values if isinstance(v, Labels)}
+    return {}
 
 
 def _first_fault(
@@ -226,7 +249,9 @@ def _first_fault(
 
 
 def _shape(value: Value) -> Shape:
-    return tuple(value.columns) if isinstance(value, Numbers) else count_levels(value)
+    if isinstance(value, Labels):
+        return count_levels(value)
+    return (Boolean if value.is_boolean else tuple)(value.columns)
 
 
 def _merge(expression: Expression, earlier: Shape | None, later: Shape) -> Shape:
@@ -240,6 +265,8 @@ def _merge(expression: Expression, earlier: Shape | None, later: Shape) -> Shape
         if expression.may_be_proportions and labels and labels[0].counts.keys() <= {0, 1}:
             return ("",)  # proportions, which in some chunks are all 0 or 1
         raise InputError(f"{expression.name} does not have the same type all through the table")
+    elif earlier is not None and isinstance(later, Boolean):
+        later = earlier  # x.fillna(0.5) is boolean only where it has nothing to fill
     if isinstance(later, Levels) and len(later.counts) > MAX_LEVELS:
         raise too_many_levels(expression.name)
     return later

@@ -1,6 +1,7 @@
 """Teaching center, scale, poly and bs about a whole column, a chunk at a time."""
 
 import ast
+import inspect
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -11,13 +12,14 @@ import pyarrow as pa
 from formulaic.transforms import TRANSFORMS
 
 from mvrs_sim.errors import InputError
-from mvrs_sim.formula.expressions import Expression
-from mvrs_sim.io.source import Key, Source, T
+from mvrs_sim.formula.expressions import COLUMNS, Expression
+from mvrs_sim.io.source import MAX_COEFFICIENTS, Key, Source, T
 
 # Up to this many values of a column are gathered. Beyond it, only splines' inner knots are
 # approximate: they are quantiles of a sample of this size.
 SAMPLE_SIZE = 1 << 20
 SCALINGS = ("center", "scale", "standardize")
+BASES = ("poly", "bs", "cr", "cs", "cc")
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,11 @@ def learn_states(source: Source, expression: Expression) -> None:
         argument = _Argument(source, expression, ast.unparse(call.args[0]))
         call.args[0] = ast.Name("__sample__")
         transform = call.func.id
+        if COLUMNS in ast.unparse(call):
+            raise InputError(f"{expression.name} must be applied to one numeric column")
+        if transform in BASES and transform not in expression.context:
+            size = {transform: partial(_check_size, TRANSFORMS[transform]), "__sample__": None}
+            expression.run(ast.unparse(call), None, **size)
 
         summaries = np.array(list(argument.map(_summarise))).reshape(-1, 5)
         counts, means, variances, lowest, highest = summaries.T
@@ -58,6 +65,13 @@ def learn_states(source: Source, expression: Expression) -> None:
         expression.run(ast.unparse(call), None, __sample__=sample)
         if share < 1 and transform == "poly" and state:
             state.update(_orthogonal_on_all_rows(argument, state))
+
+
+def _check_size(basis: Callable, *args: Any, **options: Any) -> None:
+    given = inspect.signature(basis).bind(*args, **options).arguments
+    asked = given.get("df") or 0, given.get("degree", 0), np.size(given.get("knots", 0))
+    if max(asked) > MAX_COEFFICIENTS:
+        raise InputError(f"a model is limited to {MAX_COEFFICIENTS:,} coefficients")
 
 
 def _on_values(

@@ -59,7 +59,7 @@ def read_numbers(path: str | os.PathLike) -> tuple[list[str], Iterator[np.ndarra
 
 
 def _read_once(source: Source) -> Iterator[pa.Table]:
-    uses: dict[str, Use] = dict.fromkeys(source.names, "term")
+    uses: dict[str, Use] = dict.fromkeys(source.names, "argument")
     if isinstance(source, DelimitedSource):
         return source.parse(uses)  # a single pass needs no cache
     source.prepare(uses)

@@ -1,11 +1,9 @@
 """Which files of a folder make up its table, and what Hive's name=value folders say of them."""
 
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from urllib.parse import unquote
-
-import pyarrow as pa
-import pyarrow.dataset
 
 from mvrs_sim.errors import InputError
 
@@ -31,11 +29,9 @@ def data_files(path: str | Path) -> list[Path]:
     _refuse_versioned(path)
     path = path.absolute()
     try:
-        # With a schema given, no file is opened.
-        found = pa.dataset.dataset(path, pa.schema([]), ignore_prefixes=["."]).files
-    except (pa.ArrowException, OSError) as error:
-        raise InputError(f"cannot list the folder {path}: {error}") from None
-    files = [f for f in map(Path, found) if not _is_hidden(f.relative_to(path)) and is_parquet(f)]
+        files = list(filter(is_parquet, _files_below(path)))
+    except OSError as error:
+        raise InputError(f"cannot list the folder {error.filename}: {error.strerror}") from None
     if not files:
         raise InputError(f"the folder {path} holds no Parquet files")
     return sorted(files, key=_reading_order)
@@ -56,8 +52,15 @@ def partition_keys(file: Path, folder: Path) -> dict[str, str | None]:
     return {unquote(name): None if text == MISSING_KEY else unquote(text) for name, text in pairs}
 
 
-def _is_hidden(file: Path) -> bool:
-    return any(part.startswith("_") and "=" not in part for part in file.parts)
+def _files_below(folder: Path) -> Iterator[Path]:
+    """A dead link is listed too, which Arrow would leave out: it may be a part or a partition."""
+    for entry in folder.iterdir():
+        if entry.name.startswith(".") or (entry.name.startswith("_") and "=" not in entry.name):
+            continue
+        if entry.is_dir():
+            yield from _files_below(entry)
+        elif entry.is_file() or not entry.exists():
+            yield entry
 
 
 def _reading_order(file: Path) -> str:

@@ -10,11 +10,10 @@ import pyarrow.compute as pc
 from mvrs_sim.errors import InputError
 from mvrs_sim.io.csv.values import Spelling
 from mvrs_sim.io.parsed_cache import ParsedCache
-from mvrs_sim.io.source import Source, chunk_rows, read_ahead, split
+from mvrs_sim.io.source import MAX_COLUMNS, Source, chunk_rows, read_ahead, split
 from mvrs_sim.io.text import TextBlock, TextFile
 
 ROW = r"^[-+]?[\d.][^\s:,;]*(\s+\d{1,9}:[^\s:]+)*$"
-MAX_INDEX = 1_000_000
 
 
 def is_libsvm(start: TextBlock, formula: str = "") -> bool:
@@ -92,13 +91,13 @@ class LibsvmSource(Source):
         index, value = np.delete(numbers, starts[:-1]).reshape(-1, 2).T
         self.first_index = int(index.min(initial=self.first_index))
         self.last_index = int(index.max(initial=self.last_index))
-        if self.last_index > MAX_INDEX:
-            raise InputError(f"feature {self.last_index} is past the limit of {MAX_INDEX:,}")
+        if self.last_index > MAX_COLUMNS:
+            raise InputError(f"feature {self.last_index} is past the limit of {MAX_COLUMNS:,}")
         offsets = (starts - np.arange(len(starts), dtype=np.int32)) // 2
         owners = np.repeat(np.arange(len(rows)), np.diff(offsets))
-        pairs = np.sort(owners * (MAX_INDEX + 1) + index.astype(np.int64), kind="stable")
+        pairs = np.sort(owners * (MAX_COLUMNS + 1) + index.astype(np.int64), kind="stable")
         if len(repeated := pairs[1:][np.diff(pairs) == 0]):
-            row, feature = divmod(repeated[0], MAX_INDEX + 1)
+            row, feature = divmod(repeated[0], MAX_COLUMNS + 1)
             raise InputError(f"line {lines[row]} gives feature {feature} twice")
         return pa.table(
             {

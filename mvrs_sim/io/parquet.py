@@ -185,5 +185,4 @@ def _open(file: Path, as_codes: Sequence[str] = ()) -> Iterator[pa.parquet.Parqu
             yield reader
     except (pa.ArrowException, OSError) as error:
         reason = " ".join(str(error).split())
-        doubt = "; is it truncated?" if re.search("magic bytes|size is", reason) else ":"
-        raise InputError(f"cannot read {file} as Parquet{doubt} {reason}") from None
+        raise InputError(f"cannot read {file} as Parquet; is it damaged? {reason}") from None

@@ -20,6 +20,7 @@ T = TypeVar("T")
 MAX_COEFFICIENTS = 2000
 # One category may have more levels than that, as its own block of the matrix is diagonal.
 MAX_LEVELS = 100_000
+MAX_COLUMNS = 1_000_000  # of a text file
 # 64 MB of float64: wide tables come in shorter chunks.
 CHUNK_CELLS = 1 << 23
 

@@ -149,3 +149,10 @@ def test_the_first_pass_samples_unequal_parts_evenly(cells, tmp_path, small_chun
     y = apply_formula(source, "y ~ x", get_loss("linear"), seed=0)[0].sample().y
     assert 2 * len(y) <= cells
     assert abs(y.mean() - 0.25) < 4 * np.sqrt(0.25 * 0.75 / len(y))
+
+
+def test_a_weight_multiplies_a_row_s_trials(frame):
+    frame["losses"] = frame.month
+    fit = fit_formula("cbind(count, losses) ~ x", frame, freq_weight="1 + y")
+    repeated = frame.loc[frame.index.repeat(1 + frame.y)]
+    assert_same_fit(fit, fit_formula("cbind(count, losses) ~ x", repeated))

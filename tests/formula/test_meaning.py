@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import mvrs_sim
 from mvrs_sim import InputError, fit_formula
 
 DECOMPOSED = unicodedata.normalize("NFD", "Köln")
@@ -56,3 +57,38 @@ def test_categories_are_recognised_in_another_container(frame):
     fit = fit_formula("y ~ month + C(day)", frame.astype({"month": "category"}))
     expected = fit_formula("y ~ C(month) + C(day)", frame).predict(frame)
     np.testing.assert_allclose(fit.predict(frame.astype({"day": str})), expected)
+
+
+@pytest.mark.parametrize("as_text", [False, True])
+def test_a_few_labels_are_categories_though_some_are_digits(as_text, frame, tmp_path, small_chunks):
+    frame["grade"] = np.repeat(["01", "2", "3", "K"], 100)  # the word comes in a late chunk
+    frame.to_csv(tmp_path / "table.csv")
+    table = tmp_path / "table.csv" if as_text else frame
+    fit = fit_formula("x ~ 0 + grade", table, "linear")
+    assert list(fit.params.index) == ["grade[01]", "grade[2]", "grade[3]", "grade[K]"]
+    np.testing.assert_allclose(fit.predict(table), frame.groupby("grade").x.transform("mean"))
+    assert "'K' among a few numbers" in fit.notes[0]
+
+
+def test_a_word_among_numbers_that_do_not_repeat_is_an_error():
+    with pytest.raises(InputError, match="row 3 has 'oops'"):
+        fit_formula("y ~ x", {"y": range(5), "x": ["1.5", "2", "7", "oops", "9"]}, "linear")
+
+
+def test_softmax_has_the_reference_class_of_fit(frame):
+    frame["town"] = frame.town.replace("Besançon", "besançon")
+    expected = mvrs_sim.fit(frame[["x"]], frame.town, "softmax")
+    assert fit_formula("town ~ x", frame, "softmax").classes == expected.classes
+    answers = frame.assign(y=np.where(frame.y, "Yes", "no"))
+    assert fit_formula("y ~ x", answers).classes == ["no", "Yes"]
+
+
+@pytest.mark.parametrize("term", ["town", "x:C(town, contr.sum)"])
+@pytest.mark.parametrize("dropped", [70, 5], ids=["a whole chunk", "some rows"])
+def test_a_level_of_dropped_rows_alone_is_predicted_as_nan(term, dropped, frame, small_chunks):
+    frame.loc[:dropped, "y"] = np.nan
+    frame.loc[:3, "town"] = ["Aachen", "Aachen", DECOMPOSED, "Köln"]
+    fit = fit_formula(f"y ~ {term}", frame)
+    assert np.flatnonzero(fit.predict(frame).isna()).tolist() == [0, 1]
+    with pytest.raises(InputError, match="unknown level"):
+        fit.predict(frame.assign(town="Zug"))

@@ -132,3 +132,13 @@ def test_sparks_old_timestamps_do_not_wrap_around(tmp_path):
         tmp_path / "0.parquet", use_deprecated_int96_timestamps=True, store_schema=False
     )
     assert_array_equal(load(tmp_path, "I(v.dt.year)").X[:, 0], [1500, 2024, 9999])
+
+
+@pytest.mark.parametrize("name", ["1.parquet", "000001_0", "year=2024"])
+def test_a_dead_link_is_an_error(name, folder):
+    path = folder([1, 2, 3])
+    (path / "_SUCCESS").symlink_to(path / "gone")
+    assert len(load(path, "v").y) == 3
+    (path / name).symlink_to(path / "gone")
+    with pytest.raises(InputError, match=f"cannot read .*{name}"):
+        load(path, "v")

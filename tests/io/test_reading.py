@@ -256,6 +256,7 @@ def with_line(frame, number, line):
 
 REFUSED = {
     "is empty": lambda f: "",
+    "limited to 1,000,000 columns": lambda f: "y" + ",x" * 10**6,
     "has no rows": lambda f: text(f[:0]),
     "truncated or damaged: Compressed": lambda f: gzip.compress(text(f).encode())[:-300],
     "truncated or damaged: File is not a zip": lambda f: zipped(a=text(f))[:-300],

@@ -9,7 +9,7 @@ import pyarrow.csv
 
 from mvrs_sim.errors import InputError
 from mvrs_sim.io.csv.sniff import Layout, from_line, records
-from mvrs_sim.io.csv.values import ColumnReader, Spelling
+from mvrs_sim.io.csv.values import ColumnReader, LateWord, Spelling
 from mvrs_sim.io.parsed_cache import ParsedCache
 from mvrs_sim.io.source import Source, Use, chunk_rows, read_ahead
 from mvrs_sim.io.text import TextBlock, TextFile
@@ -31,7 +31,12 @@ class DelimitedSource(Source):
         self.cache: ParsedCache | None = None
 
     def prepare(self, uses: Mapping[str, Use]) -> None:
-        self.cache = ParsedCache(self.track(self.parse(uses), "Parsing"))
+        late: dict[str, ColumnReader] = {}
+        while self.cache is None:
+            try:
+                self.cache = ParsedCache(self.track(self.parse(uses, late.values()), "Parsing"))
+            except LateWord as found:
+                late[found.reader.name] = found.reader
         self.n_parts = len(self.cache)
         self.notes += [note for reader in self.readers.values() for note in reader.notes]
         self.notes += self.file.notes
@@ -49,10 +54,16 @@ class DelimitedSource(Source):
         if self.cache is not None:
             self.cache.close()
 
-    def parse(self, uses: Mapping[str, Use]) -> Iterator[pa.Table]:
-        """Give these columns and LINE, in chunks that depend on the rows and not on their bytes."""
+    def parse(
+        self, uses: Mapping[str, Use], late: Iterable[ColumnReader] = ()
+    ) -> Iterator[pa.Table]:
+        """Give these columns and LINE, in chunks that depend on the rows and not on their bytes.
+
+        The `late` readers have met a word in an earlier attempt, and so keep every spelling.
+        """
         spelling = self._spelling(list(uses))
         self.readers = {name: ColumnReader(name, use, spelling) for name, use in uses.items()}
+        self.readers |= {reader.name: reader for reader in late}
         body = (from_line(block, self.layout.first_line) for block in self.file.blocks())
         blocks = read_ahead(self._without_totals(body))
         cells = (self._cells(block, list(uses), spelling) for block in blocks)

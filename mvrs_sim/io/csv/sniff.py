@@ -10,6 +10,7 @@ from itertools import islice
 from mvrs_sim.errors import InputError
 from mvrs_sim.io.csv.values import LOOKS_NUMERIC, is_word, mostly_numbers
 from mvrs_sim.io.read_options import ReadOptions
+from mvrs_sim.io.source import MAX_COLUMNS
 from mvrs_sim.io.text import DELIMITERS, MAX_LINE_BYTES, TextBlock
 
 SAMPLE_ROWS = 500
@@ -45,6 +46,11 @@ def records(block: TextBlock, delimiter: str) -> Iterator[Record]:
     try:
         for cells in reader:
             end = reader.line_num
+            if len(cells) > MAX_COLUMNS:
+                raise InputError(
+                    f"line {block.line + start} has {len(cells):,} cells, and a table is limited"
+                    f" to {MAX_COLUMNS:,} columns"
+                )
             if end > start + 1:
                 # An unclosed quote would swallow the rows below it.
                 trimmed = (re.sub(r'" +(?=[\n,;|\t])', '"', line) for line in lines[start:end])

@@ -29,6 +29,8 @@ LOOKS_NUMERIC = re.compile(
 )
 # So many different words tell what kind of column they are from.
 ENOUGH_WORDS = 2000
+# So many different numbers may be labels, as school grades are.
+FEW_NUMBERS = 20
 OTHER_MARK = {".": ",", ",": "."}
 # Only this order of year, month and day can be read without a guess.
 ISO_TIME = re.compile(r"\d{4}-\d\d-\d\d(?:[ T][\d:.]+(?P<zone>Z|[+-]\d\d(?::?\d\d)?)?)?")
@@ -52,6 +54,10 @@ def mostly_numbers(counts: Mapping[str, int]) -> bool:
     numbers = [counts[cell] for cell in numeric if not LOOKS_LIKE_TIME.fullmatch(cell)]
     words = [count for cell, count in counts.items() if is_word(cell)]
     return bool(numbers) and (sum(numbers) >= sum(words) or len(numbers) > len(words))
+
+
+def few_labels(labels: Iterable[str]) -> bool:
+    return sum(1 for _ in filter(LOOKS_NUMERIC.fullmatch, labels)) <= FEW_NUMBERS
 
 
 def stray_word(name: str, word: str, place: str) -> InputError:
@@ -153,6 +159,13 @@ def _time_type(words: pa.Array) -> pa.DataType | None:
     return next((type_ for type_ in candidates if _cast(words, type_) is not None), None)
 
 
+class LateWord(Exception):
+    """A column may be labels after all, and its earlier chunks have lost their spelling."""
+
+    def __init__(self, reader: "ColumnReader") -> None:
+        self.reader = reader
+
+
 class ColumnReader:
     """Settles one column's type as its chunks go by, so that the file is parsed only once.
 
@@ -169,6 +182,7 @@ class ColumnReader:
         self.time_type: pa.DataType | None = None
         self.vocabulary: Counter[str] = Counter()
         self.first_stray: InputError | None = None
+        self.may_be_labels = False
 
     def convert(self, cells: pa.Array, lines: pa.Array) -> pa.Array:
         if self.use == "text":
@@ -179,9 +193,11 @@ class ColumnReader:
                 self.whole = self._integers(cells) is not None
                 numbers = self._integers(cells) if self.whole else numbers
             if stray is not None:
-                self.first_stray = self._not_a_number(cells[stray].as_py().strip(), lines[stray])
+                cell = cells[stray].as_py().strip()
+                self.first_stray = self._not_a_number(cell, lines[stray])
+                self.may_be_labels = self.use == "term" and is_word(cell)
                 if self.has_numbers:
-                    raise self.first_stray
+                    raise LateWord(self) if self.may_be_labels else self.first_stray
             elif not self.may_be_codes and numbers.null_count < len(numbers):
                 self.has_numbers = True
                 return numbers
@@ -203,7 +219,8 @@ class ColumnReader:
         if len(self.vocabulary) <= (ENOUGH_WORDS if self.first_stray else MAX_LEVELS):
             counts = np.bincount(coded.indices.drop_null(), minlength=len(words))
             self.vocabulary.update(dict(zip(words.to_pylist(), counts.tolist(), strict=True)))
-            if self.first_stray and not self.may_be_codes and mostly_numbers(self.vocabulary):
+            are_labels = self.may_be_codes or (self.may_be_labels and few_labels(self.vocabulary))
+            if self.first_stray and not are_labels and mostly_numbers(self.vocabulary):
                 raise self.first_stray
 
     @cached_property
