@@ -76,6 +76,12 @@ def _parser() -> argparse.ArgumentParser:
     add("--freq-weight", metavar="COLUMN", help="how many rows each row stands for")
     add("--json", dest="as_json", action="store_true", help="print JSON in place of the table")
     add("--save", type=Path, metavar="OUT", help="write the weighted subsample: .csv or .parquet")
+    add(
+        "--condense",
+        type=Path,
+        metavar="OUT",
+        help="fit all rows, and write --n of them (default: 2000) whose weighted fit is the same",
+    )
 
     add = parser.add_argument_group("fitting (the defaults need no tuning)").add_argument
     add("--sampler", help=", ".join(definitions("sampler")))
@@ -114,22 +120,35 @@ def _run(
     model: str,
     as_json: bool = False,
     save: Path | None = None,
+    condense: Path | None = None,
     **options: Any,
 ) -> None:
     check_model_name(model)
     if "sampler" in options and options["sampler"] not in definitions("sampler"):
         raise unknown_name("sampler", options["sampler"], definitions("sampler"))
-    if save is not None:
-        _check_destination(save, Path(file).expanduser())
+    if save and condense:
+        raise InputError("give --save or --condense, not both")
+    if out := save or condense:
+        _check_destination("--save" if save else "--condense", out, Path(file).expanduser())
     with _stopping_at_once():
+        from mvrs_sim.api.condense import DEFAULT_ROWS, condensed
         from mvrs_sim.api.fit_formula import fitted
 
+    if condense:
+        n, seed = options.pop("n", DEFAULT_ROWS), options.pop("seed", None)
+        fit, table = condensed(formula, file, model, n, seed, options, progress=True)
+        _show(fit, as_json)
+        _save(table, condense)
+        return
     with fitted(formula, file, model, options, progress=True) as (fit, rows):
-        # First, so that the result is not lost if the subsample cannot be written.
-        text = json.dumps(_as_json(fit), indent=2) if as_json else fit.summary()
-        _print(text.split("\n"), sys.stdout)
+        _show(fit, as_json)  # first, so that it is not lost if the subsample cannot be written
         if save is not None:
             _save(_subsample(fit, rows), save)
+
+
+def _show(fit: "FormulaFit", as_json: bool) -> None:
+    text = json.dumps(_as_json(fit), indent=2) if as_json else fit.summary()
+    _print(text.split("\n"), sys.stdout)
 
 
 @contextmanager
@@ -181,14 +200,14 @@ def _as_json(fit: "FormulaFit") -> dict[str, Any]:
     }
 
 
-def _check_destination(save: Path, data: Path) -> None:
+def _check_destination(flag: str, save: Path, data: Path) -> None:
     if save.suffix.lower() not in (".csv", ".parquet"):
-        raise InputError(f"--save needs a name that ends in .csv or .parquet, not {save}")
+        raise InputError(f"{flag} needs a name that ends in .csv or .parquet, not {save}")
     if save.resolve().is_relative_to(data.resolve()):
-        raise InputError(f"--save {save} would overwrite or add to the data")
+        raise InputError(f"{flag} {save} would overwrite or add to the data")
     if save.is_dir():
-        raise InputError(f"--save {save} is a folder")
-    check_writable("--save", save.parent)
+        raise InputError(f"{flag} {save} is a folder")
+    check_writable(flag, save.parent)
 
 
 def _subsample(fit: "FormulaFit", rows: "FormulaRows") -> "pd.DataFrame":

@@ -41,6 +41,16 @@ def test_a_level_spelt_NA_is_not_dropped_in_silence(table, capsys):
     assert "Dropped: 0" in capsys.readouterr().out
 
 
+def test_condense_writes_rows_whose_weighted_fit_is_the_one_shown(table, capsys):
+    assert main(["table.csv", "y ~ x", "--json", "--condense", "small.csv", "--n", "50"]) == 0
+    small, shown = pd.read_csv("small.csv"), json.loads(capsys.readouterr().out)["params"]
+    assert (len(small), list(small)) == (50, [*table, "mvrs_weight"])
+    again = fit_formula("y ~ x", small, sample_weight="mvrs_weight")
+    assert again.params.to_dict() == pytest.approx(shown, abs=1e-5)
+    assert main(["table.csv", "y ~ x", "--condense", "table.csv"]) == 1
+    assert "--condense table.csv would overwrite" in capsys.readouterr().err
+
+
 def test_json_holds_the_library_s_fit(table, capsys):
     main(["table.csv", "y ~ x", "--json", *SUBSAMPLE])
     printed = json.loads(capsys.readouterr().out)
