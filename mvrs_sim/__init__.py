@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from mvrs_sim.contract.subsample import Subsample
     from mvrs_sim.data.dataset import Dataset
     from mvrs_sim.models import Loss
+    from mvrs_sim.models.general import Model
     from mvrs_sim.models.losses import Quantile, Tweedie
     from mvrs_sim.sampling.sampler import Sampler
     from mvrs_sim.study import check_sampler, run_study
@@ -29,6 +30,7 @@ __all__ = [
     "FitError",
     "InputError",
     "Loss",
+    "Model",
     "Quantile",
     "Sampler",
     "Subsample",
@@ -45,6 +47,7 @@ _MODULES = {
     "Estimate": "contract.estimate",
     "Fit": "api.result",
     "Loss": "models",
+    "Model": "models.general",
     "Quantile": "models.losses",
     "Sampler": "sampling.sampler",
     "Subsample": "contract.subsample",

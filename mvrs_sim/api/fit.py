@@ -24,7 +24,8 @@ from mvrs_sim.contract.traits import check_suits
 from mvrs_sim.errors import FitError, InputError, MvrsError, SingularError, whole_number
 from mvrs_sim.inference.routes import REFINED, SUBSAMPLED, Route, choose_route
 from mvrs_sim.io import arrays
-from mvrs_sim.models import Loss, get_loss
+from mvrs_sim.models import Loss
+from mvrs_sim.models.general import Model, checked_response, get_model
 from mvrs_sim.models.problem import Problem, default_columns
 from mvrs_sim.models.rows import ArrayRows, Batch, Rows
 from mvrs_sim.models.threads import one_blas_thread
@@ -34,7 +35,7 @@ from mvrs_sim.sampling.sampler import AnySampler
 def fit(
     X: ArrayLike,
     y: ArrayLike,
-    model: str | Loss = "logistic",
+    model: str | Loss | Model = "logistic",
     *,
     sampler: str | AnySampler | None = None,
     n: int | None = None,
@@ -62,9 +63,10 @@ def fit(
     X : (N, d) numbers or a SciPy sparse matrix, with no column of ones. Float32 and float64
         arrays are not copied.
     y : (N,). 0/1 for "logistic" and "probit", or proportions if there are weights; 0/1 or ±1 for
-        "svm"; any labels for "softmax".
-    model : "logistic", "probit", "linear", "poisson", "gamma", "softmax", "svm", or a `Loss` such
-        as `Quantile(0.9)` or `Tweedie(1.5)`.
+        "svm"; any labels for "softmax". For "cox" and "weibull", (N, 2): the time, and 1 for an
+        event or 0 if it is censored.
+    model : "logistic", "probit", "linear", "poisson", "gamma", "softmax", "svm", "cox",
+        "weibull", a `Loss` such as `Quantile(0.9)` or `Tweedie(1.5)`, or a `Model`.
     sampler : "unif", "opt", "mvrs_u", "mvrs_o", "omvrs_u", "omvrs_o", "l_opt", "mvrs_l",
         "mvrs_u_pooled", "mvrs_o_pooled", "leverage", "slev", "balanced", "iboss", "oss", "full", or
         your own. It is "mvrs_o" if you set `refine`, `k` or `focus`, and "balanced" if you set
@@ -97,7 +99,7 @@ def fit(
     >>> fit(X, y, "logistic").params.round(1).tolist()
     [1.0, 0.5, 2.0]
     """
-    loss = get_loss(model)
+    loss = get_model(model)
     weights = {"sample_weight": sample_weight, "freq_weight": freq_weight}
     arrays.check_aligned(X=X, y=y, offset=offset, probabilities=probabilities, **weights)
     matrix, columns = arrays.as_matrix(X)
@@ -106,7 +108,11 @@ def fit(
         raise InputError("X has no rows")
     weight = arrays.as_weight(N, **weights)
     kept = None if weight is None or weight.all() else np.flatnonzero(weight)
-    response, classes = arrays.as_response(y, loss, N, weight)
+    if isinstance(loss, Model):
+        response, classes = checked_response(loss, y, N), None
+        arrays.check_finite(matrix if kept is None else matrix[kept], columns, kept)
+    else:
+        response, classes = arrays.as_response(y, loss, N, weight)
     importance = None
     if not (probabilities is None or isinstance(probabilities, str) or callable(probabilities)):
         masses, probabilities = arrays.as_column(probabilities, "probabilities", N), "supplied"
@@ -150,7 +156,7 @@ def fit(
 
 def fit_rows(
     rows: Rows,
-    model: str | Loss,
+    model: str | Loss | Model,
     *,
     intercept: bool = True,
     classes: Sequence[Any] | None = None,
@@ -174,7 +180,7 @@ def fit_rows(
     one is at hand, which saves the exact fit a read.
     """
     check_ridge(ridge)
-    loss = get_loss(model)
+    loss = get_model(model)
     problem = Problem(rows, loss, ridge, bool(intercept), classes, frequency, start)
     if sampler is None or sampler == "default":
         sampler = (
@@ -207,7 +213,7 @@ def _with_advice(error: FitError, problem: Problem, route: Route) -> FitError:
         ]
     if isinstance(error, SingularError) and problem.model.penalty:
         advice += ["The ridge is too small for their scale: standardise them, or raise it"]
-    elif isinstance(error, SingularError):
+    elif isinstance(error, SingularError) and isinstance(problem.loss, Loss):
         advice += [
             "Drop one of them or set a ridge. An intercept needs no column of ones, and powers of "
             "a column such as a year need it centred first"

@@ -12,6 +12,7 @@ from mvrs_sim.contract.context import Context, Probabilities
 from mvrs_sim.errors import InputError, mixing_share, sample_size, unknown_name, whole_number
 from mvrs_sim.inference.routes import Request
 from mvrs_sim.models import Loss
+from mvrs_sim.models.general import Model
 from mvrs_sim.models.problem import Problem
 from mvrs_sim.sampling.sampler import AnySampler, Sampler
 from mvrs_sim.sampling.scores import KEYS
@@ -99,7 +100,7 @@ def check_ridge(ridge: float | None) -> None:
         raise InputError(f"ridge must be a number of at least 0, not {ridge!r}")
 
 
-def choose_mixing(value: float | None, refine: int | str, loss: Loss) -> float:
+def choose_mixing(value: float | None, refine: int | str, loss: Loss | Model) -> float:
     if value is not None:
         return mixing_share("mixing", value)
     return MIXING if refine == "auto" else loss.mixing

@@ -20,6 +20,8 @@ from mvrs_sim.inference.screening import Gaps, Screened, Start, screen
 from mvrs_sim.inference.shortcuts import fit_sample, look_ahead, warm_up
 from mvrs_sim.models import Loss
 from mvrs_sim.models.coded import as_coded
+from mvrs_sim.models.general.objective import GeneralRegression
+from mvrs_sim.models.general.solver import solve_on_all_rows
 from mvrs_sim.models.linalg import cholesky
 from mvrs_sim.models.losses import Quantile, curvature_bound
 from mvrs_sim.models.newton import Objective, Solution, descend
@@ -57,6 +59,8 @@ def full_fit(problem: Problem) -> Estimate:
 def screened_fit(problem: Problem, start: Start | None = None) -> Fitted:
     """As `full_fit`, for all that the table determines. A `start` replaces the uniform sample."""
     model = problem.model
+    if isinstance(model, GeneralRegression):  # nothing is known of how it uses the columns
+        return _fit(problem, Screened(model, None))
     if can_eliminate(problem):
         layout = as_coded(problem.glimpse.X).layout
         model = replace(model, short=layout.short_columns(problem.intercept))
@@ -98,7 +102,9 @@ def _uniform_start(problem: Problem) -> Start:
 @np.errstate(over="ignore", invalid="ignore", divide="ignore")  # such a step is not taken
 def _fit(problem: Problem, screened: Screened) -> Fitted:
     model, start, gaps, notes = screened
-    if isinstance(model.loss, Quantile):
+    if isinstance(model, GeneralRegression):
+        solution = solve_on_all_rows(model, problem.rows)
+    elif isinstance(model.loss, Quantile):
         assert start is not None
         solution = _exact_quantile(problem, model, model.on(*start))
     else:

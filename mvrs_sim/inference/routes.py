@@ -14,6 +14,7 @@ from mvrs_sim.errors import FitError, InputError
 from mvrs_sim.inference.exact import Fitted, can_eliminate, screened_fit
 from mvrs_sim.inference.refine import prepare, refined
 from mvrs_sim.inference.screening import Start
+from mvrs_sim.models.general import Model
 from mvrs_sim.models.losses import Quantile
 from mvrs_sim.models.problem import Problem
 from mvrs_sim.sampling.algorithm import fit_subsample
@@ -26,6 +27,7 @@ class Need(Enum):
     """What a fit may ask of its route. Each value is what to say if a route lacks it."""
 
     KINK = "a quantile cannot be refined from a subsample, as its gradient jumps"
+    ANY_FORM = "a model with no linear predictor cannot be refined from a subsample"
     LONG_TERM = f"a subsample cannot determine more than {MAX_DENSE:,} coefficients"
 
 
@@ -66,6 +68,8 @@ def choose_route(context: Context, request: Request) -> tuple[Route, tuple[str, 
 
 
 def needs_of(problem: Problem) -> list[Need]:
+    if isinstance(problem.loss, Model):
+        return [Need.ANY_FORM]
     needs = [Need.KINK] if isinstance(problem.loss, Quantile) else []
     if (P := problem.n_coefficients) > MAX_DENSE and not isinstance(problem.glimpse.X, np.ndarray):
         if not can_eliminate(problem):
@@ -108,4 +112,4 @@ def _finished(context: Context, request: Request, rng: np.random.Generator) -> F
 EXACT = Route(_exact, frozenset(Need))
 FINISHED = Route(_finished, frozenset())
 REFINED = Route(_refined, frozenset())
-SUBSAMPLED = Route(_subsampled, frozenset({Need.KINK}))
+SUBSAMPLED = Route(_subsampled, frozenset({Need.KINK, Need.ANY_FORM}))
