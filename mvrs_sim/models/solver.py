@@ -13,6 +13,8 @@ from statistics import NormalDist
 import numpy as np
 
 from mvrs_sim.errors import SingularError
+from mvrs_sim.models.general.objective import GeneralRegression
+from mvrs_sim.models.general.solver import solve_general
 from mvrs_sim.models.linalg import cholesky
 from mvrs_sim.models.loss import JointLoss, Loss
 from mvrs_sim.models.losses import Quantile
@@ -28,6 +30,8 @@ _NORMAL = NormalDist()
 
 def solve(model: Regression, rows: WeightedLoss, guess: np.ndarray | None = None) -> Solution:
     """Minimise the loss on rows that are in memory."""
+    if isinstance(model, GeneralRegression):
+        return solve_general(model, rows, guess)
     if not isinstance(rows.loss, Quantile):
         return minimise(objective_on(model, rows), guess)
     start = model.start(rows) if guess is None else guess
