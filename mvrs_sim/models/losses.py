@@ -19,6 +19,11 @@ def _exp(x: np.ndarray) -> np.ndarray:
     return exp(x)
 
 
+def _times_exp(y: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """y·exp x, which is 0 where y is, even if exp x overflows."""
+    return y * _exp(x * (y != 0))
+
+
 def _special() -> ModuleType:
     from scipy import special  # late, as commands load this file to check their settings
 
@@ -198,15 +203,15 @@ class Tweedie(_LogLink):
         if self.power in (1, 2):
             return self._nearest.value(eta, y)
         a, b = self.power - 1, 2 - self.power
-        return y * _exp(-a * eta) / a + _exp(b * eta) / b - y**b / (a * b)
+        return _times_exp(y, -a * eta) / a + _exp(b * eta) / b - y**b / (a * b)
 
     def gradient(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
         a, b = self.power - 1, 2 - self.power
-        return _exp(b * eta) - y * _exp(-a * eta)
+        return _exp(b * eta) - _times_exp(y, -a * eta)
 
     def hessian(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
         a, b = self.power - 1, 2 - self.power
-        return b * _exp(b * eta) + a * y * _exp(-a * eta)
+        return b * _exp(b * eta) + _times_exp(a * y, -a * eta)
 
     def invalid(self, y: np.ndarray) -> np.ndarray:
         return self._nearest.invalid(y)

@@ -195,7 +195,7 @@ class _Line:
                 return length, trial
             low, high, at_low = (length, high, trial) if slope < 0 else (low, length, at_low)
             length = _between(low, high)
-        if at_low is None or high == np.inf:
+        if at_low is None or high == np.inf or (self.beta + low * self.step == self.beta).all():
             raise ConvergenceError(_NO_DESCENT)
         return low, at_low
 
