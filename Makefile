@@ -1,11 +1,11 @@
-# Every target sets up its own virtual environment, so only Python 3.11-3.13 and make are needed.
-PYTHON ?= $(firstword $(foreach name,python3 python3.13 python3.12 python3.11 python,$(shell \
-	$(name) -c 'import sys; sys.exit(not (3, 11) <= sys.version_info < (3, 14))' 2>/dev/null && echo $(name))))
+# Every target sets up its own virtual environment, so only Python 3.11-3.14 and make are needed.
+PYTHON ?= $(firstword $(foreach name,python3 python3.14 python3.13 python3.12 python3.11 python,$(shell \
+	$(name) -c 'import sys; sys.exit(not (3, 11) <= sys.version_info < (3, 15))' 2>/dev/null && echo $(name))))
 VENV ?= .venv
 PINS ?= constraints.txt
 BIN := $(VENV)/bin
 
-.PHONY: help demo test test-fast test-floors lint figures redraw league bench bench-files bench-accuracy bench-methods pins
+.PHONY: help demo test test-fast test-floors test-slurm lint figures redraw league bench bench-files bench-accuracy bench-methods pins
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "%-16s%s\n", $$1, $$2}' Makefile
@@ -21,6 +21,9 @@ test-fast: $(VENV)/.dev ## Only the tests of the numerical core
 
 test-floors: ## The tests on the lowest versions that pyproject.toml allows; needs Python 3.11
 	$(MAKE) test VENV=.venv-floors PINS=constraints-floors.txt PYTHON=python3.11
+
+test-slurm: $(VENV)/.slurm ## Time limits and lost workers on a private Slurm; needs root and Slurm
+	tests/slurm/private.sh $(BIN)/python tests/slurm/routes.py
 
 lint: $(VENV)/.dev ## ruff on all code, mypy on the source
 	$(BIN)/ruff check .
@@ -52,13 +55,13 @@ bench-methods: $(VENV)/.dev ## The field's methods against reference values, and
 	$(BIN)/python benchmarks/field.py
 	$(BIN)/python benchmarks/control_variate.py
 
-pins: $(VENV)/.bench ## Record the installed versions in constraints.txt
+pins: $(VENV)/.bench $(VENV)/.slurm ## Record the installed versions in constraints.txt
 	$(BIN)/python -m pip list --format=freeze --exclude pip --exclude mvrs_sim > constraints.txt
 
 $(BIN)/python:
-	$(if $(PYTHON),,$(error Python 3.11, 3.12 or 3.13 is needed; name it with PYTHON=...))
+	$(if $(PYTHON),,$(error A Python from 3.11 to 3.14 is needed; name it with PYTHON=...))
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.run $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml $(PINS) | $(BIN)/python
+$(VENV)/.run $(VENV)/.dev $(VENV)/.slurm $(VENV)/.bench: $(VENV)/.%: pyproject.toml $(PINS) | $(BIN)/python
 	$(BIN)/python -m pip install -q -c $(PINS) -e '.$(if $(filter run,$*),,[$*])'
 	@touch $@

@@ -58,6 +58,8 @@ def checked(argument: str, sweep: bool, config_dir: Path | None) -> str:
         raise InputError(f"{key} cannot be swept, as it changes no estimate: {hint}")
     if override.is_sweep_override() and not sweep:
         raise InputError(f"for several values write '{key}=[{value}]', or add -m for a sweep")
+    if isinstance(override.value(), RangeSweep) and re.search(r"\bsort\s*\(", value):
+        raise InputError(f"Hydra changes the values of a range that it sorts: give {key} no sort()")
     if key in GROUPS and (choices := _choices(override)):
         value = ",".join(_named(key, choice, config_dir) for choice in choices)
     # Settings are checked against the functions that take them, so a new one needs no plus sign.
@@ -111,11 +113,13 @@ def _parse(argument: str) -> Override | None:
 
 
 def _is_hydra_text(argument: str, sweep: bool) -> bool:
-    """Whether Hydra reads the value as the user means it: as text, as null, or as a sweep."""
+    """Whether Hydra reads the value as the user means it: as text, null, a list or a sweep."""
     override = _parse(argument)
     if override is None or override.is_sweep_override():
         return override is not None and sweep
-    return isinstance(override.value(), str | QuotedString | None)
+    if isinstance(value := override.value(), list) and argument.startswith("case."):
+        return all(isinstance(x, str | QuotedString) for x in value)
+    return isinstance(value, str | QuotedString | None)
 
 
 def _choices(override: Override) -> list[object]:

@@ -5,6 +5,7 @@ import codecs
 import io
 import logging
 import os
+import re
 import signal
 import sys
 from collections.abc import Callable
@@ -23,8 +24,11 @@ from mvrs_sim.cli.overrides import checked, shielded, sweep_jobs
 from mvrs_sim.errors import InputError, MvrsError
 from mvrs_sim.study.config import compose
 from mvrs_sim.study.config.settings import Study, parse_study
+from mvrs_sim.study.config.user_code import describe
 
 LONGEST_FOLDER_NAME = 100
+LONGEST_REASON = 400
+_LAUNCHER = re.compile(r"[+~]*hydra[./]launcher")
 _IN_ASCII = {"±": "+/-", "×": "x", "–": "-", "−": "-", "“": '"', "”": '"'}
 
 
@@ -45,6 +49,8 @@ def main() -> None:
     _set_up_terminal()
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # As a batch system ends a job.
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then leaves exceptions to us.
+    # From Python 3.14 this refuses a help text that is no string, as one of Hydra 1.3's is.
+    argparse.ArgumentParser._check_help = lambda *_: None  # type: ignore[attr-defined]
     try:
         folder, sweep = _check_arguments()
 
@@ -64,6 +70,7 @@ def main() -> None:
     except MemoryError:
         _fail("out of memory: lower N or n_jobs")
     except KeyboardInterrupt:
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)  # A batch system may send it again.
         print("\ninterrupted: the same command goes on from what is stored", file=sys.stderr)
         print("To see what has finished, add compute=false.")
         sys.exit(130)
@@ -79,6 +86,8 @@ def _check_arguments() -> tuple[Path | None, Sweep | None]:
     overrides = [checked(argument, is_sweep, folder) for argument in args.overrides]
     if is_sweep and not (args.cfg or args.info or args.help or args.hydra_help):
         sweep = _check_sweep(shielded(overrides, folder), folder)
+        if not any(study.compute for study in sweep.jobs.values()):  # It needs no cluster.
+            overrides = [x for x in overrides if not _LAUNCHER.match(x)] + ["hydra/launcher=basic"]
         if not any(x.startswith("hydra.sweep.dir=") for x in overrides):
             overrides.append(f"hydra.sweep.dir={(sweep.outs[0] / '.hydra').as_posix()!r}")
     flags = [argument for argument in sys.argv[1:] if argument not in args.overrides]
@@ -107,14 +116,16 @@ def _parser() -> argparse.ArgumentParser:
 
 def _check_sweep(overrides: list[str], folder: Path | None) -> Sweep:
     """Refuse a sweep with a bad job before any job runs."""
-    jobs, has_own_out = {}, False
+    jobs, has_own_out, runs_here = {}, False, True
+    launcher = [x for x in overrides if _LAUNCHER.match(x)]
     for arguments in sweep_jobs(overrides, folder):
-        cfg = compose.compose_config(arguments, folder)
+        cfg = compose.compose_config([*arguments, *launcher], folder)
+        runs_here = cfg.hydra.launcher._target_.endswith((".BasicLauncher", ".JoblibLauncher"))
         jobs[_heading(arguments)] = _study(cfg, cfg.hydra.runtime.choices.experiment, folder)
         has_own_out |= compose.plain(cfg).get("out") is not None
     from mvrs_sim.study.runner import check_folders, prepare
 
-    prepare(list(jobs.values()))
+    prepare(list(jobs.values()), runs_here)
     for study in jobs.values():
         check_folders(study)
     if has_own_out:
@@ -171,11 +182,17 @@ def _run_sweep(run: Callable[[], object], sweep: Sweep, began: datetime) -> None
     faults = []
     try:
         run()
-    except (MvrsError, OSError) as error:
-        done = [job["config"] for out in sweep.outs for job in jobs_since(out, began)]
+    except Exception as error:
+        is_launchers = type(error).__module__.startswith(("submitit.", "joblib."))
+        if not (is_launchers or isinstance(error, MvrsError | OSError | MemoryError)):
+            raise
+        # A launcher goes on to quote the job's whole log.
+        reason = error if isinstance(error, MvrsError) else describe(error)[:LONGEST_REASON]
+        ended = [job for out in sweep.outs for job in jobs_since(out, began)]
+        done = [job["config"] for job in ended if job["complete"]]
         failed = [name for name, study in sweep.jobs.items() if recorded_config(study) not in done]
         count = f"{len(failed)} of {len(sweep.jobs)} jobs"
-        faults.append(f"{count} failed ({'; '.join(failed)}), the first because {error}")
+        faults.append(f"{count} failed ({'; '.join(failed)}), the first because {reason}")
     try:
         conclude_sweep(sweep.outs, sweep.combined, began)
     except MvrsError as error:

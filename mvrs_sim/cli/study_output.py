@@ -72,7 +72,7 @@ def print_replay(study: Study) -> None:
     try:
         with one_blas_thread():
             outcome = trial.run()
-    except Exception:
+    except (Exception, SystemExit):
         traceback.print_exc()
         sys.exit(1)
     width = max(map(len, names))

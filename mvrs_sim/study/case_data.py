@@ -1,8 +1,12 @@
 """A case's table, and all that is worked out from it once for the cells that share it."""
 
 import threading
+import warnings
 from collections.abc import Sequence
+from copy import copy
+from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -14,13 +18,22 @@ from mvrs_sim.errors import FitError, InputError
 from mvrs_sim.inference.asymptotic import AsymptoticVariance
 from mvrs_sim.inference.control_variate import ControlVariate
 from mvrs_sim.inference.exact import full_fit
+from mvrs_sim.models.problem import Problem
 from mvrs_sim.study.config.cases import take_rows
+from mvrs_sim.study.config.user_code import protected
 from mvrs_sim.study.grid import HELD_OUT_ROWS, Scenario, last_read
 from mvrs_sim.study.seeds import stream
 
+CHANCE = 6  # standard errors
+UNLIKE = (
+    "the held-out rows of case {} are unlike its table: its function should draw only rows "
+    "from `rng`, and take the model from settings that do not depend on N"
+)
 
+
+@dataclass(frozen=True, eq=False, repr=False)
 class CaseData:
-    """The table of one replication. A metric gets this as its `case`.
+    """The table of one replication. A metric gets this as its `case`, and cannot change it.
 
     Attributes
     ----------
@@ -38,10 +51,16 @@ class CaseData:
         Rows that no method has seen. They are the same in every replication, with no outliers.
     """
 
-    def __init__(self, scenario: Scenario, data: Dataset):
-        self.scenario, self.data = scenario, data
-        self.problem = scenario.case.problem(data)
-        self.loss = self.problem.loss
+    scenario: Scenario
+    data: Dataset
+
+    @cached_property
+    def problem(self) -> Problem:
+        return self.scenario.case.problem(self.data)
+
+    @property
+    def loss(self) -> Any:
+        return copy(self.problem.loss)
 
     @cached_property
     def full_fit(self) -> Estimate:
@@ -54,7 +73,7 @@ class CaseData:
 
     @property
     def full_theta(self) -> np.ndarray:
-        return self.full_fit.theta.copy()
+        return self.full_fit.theta.copy().copy()
 
     @cached_property
     def reference(self) -> np.ndarray:
@@ -62,7 +81,7 @@ class CaseData:
             assert self.data.theta is not None  # The plan has checked.
             return self.data.theta
         try:
-            return self.full_theta
+            return protected(self.full_theta)
         except FitError as error:
             name = self.scenario.case.name
             raise InputError(f"case {name} has no full-data fit: {error}") from error
@@ -70,16 +89,19 @@ class CaseData:
     @cached_property
     def hessian(self) -> np.ndarray:
         to_beta = np.linalg.inv(self.problem.model.uncentre)
-        return to_beta.T @ self._sandwich.solution.hessian @ to_beta / self.problem.N
+        summed = to_beta.T @ self._sandwich.solution.hessian @ to_beta
+        return protected(summed / self.problem.N)
 
-    @cached_property
+    @property
     def held_out(self) -> Dataset:
-        rows = fixed_data.held_out(self.scenario)
+        rows, is_alike = fixed_data.held_out(self.scenario)
         if rows.theta is not None and not np.array_equal(rows.theta, np.asarray(self.data.theta)):
             raise InputError(
                 f"case {self.scenario.case.name} draws new coefficients with each table, so new "
                 "rows cannot test a fit: fix its theta"
             )
+        if not is_alike:
+            warnings.warn(UNLIKE.format(self.scenario.case.name), stacklevel=1)
         return rows
 
     def held_out_eta(self, theta: np.ndarray) -> np.ndarray:
@@ -114,7 +136,7 @@ class _FixedData:
     def clear(self) -> None:
         self._key = ""
         self._table: Dataset | None = None
-        self._held_out: Dataset | None = None
+        self._held_out: tuple[Dataset, bool] | None = None
         self._by_share: dict[float, CaseData] = {}
 
     def get(self, scenario: Scenario, number: int, shares: Sequence[float]) -> list[CaseData]:
@@ -131,7 +153,7 @@ class _FixedData:
                 _ = data.reference  # Fitted under the lock, and refused here if there is no fit.
             return [self._by_share[share] for share in shares]
 
-    def held_out(self, scenario: Scenario) -> Dataset:
+    def held_out(self, scenario: Scenario) -> tuple[Dataset, bool]:
         with self._lock:
             self._move_to(scenario)
             self._held_out = self._held_out or _held_out(scenario)
@@ -156,18 +178,38 @@ def dataset(scenario: Scenario, replication: int | None = None) -> Dataset:
     return table if len(table.y) == scenario.N else take_rows(table, _studied_rows(scenario))
 
 
-def _held_out(scenario: Scenario) -> Dataset:
+def _held_out(scenario: Scenario) -> tuple[Dataset, bool]:
+    """The held-out rows, and whether they are like those of the table."""
     case, rows = scenario.case, scenario.table.rows
     rng = stream(scenario.seed, case.name, None, "held out")
     if rows is None:
-        return case.simulate(HELD_OUT_ROWS, rng)
+        new = case.simulate(HELD_OUT_ROWS, rng)
+        return new, _are_alike(new, dataset(scenario))
     if rows == scenario.N:
         raise InputError(
             f"a metric needs held-out rows, but all {rows} rows of case {case.name} are in the "
             "study: give a smaller N"
         )
     others = rng.permutation(np.setdiff1d(np.arange(rows), _studied_rows(scenario)))
-    return take_rows(_read(scenario), np.sort(others[:HELD_OUT_ROWS]))
+    return take_rows(_read(scenario), np.sort(others[:HELD_OUT_ROWS])), True
+
+
+@np.errstate(all="ignore")
+def _are_alike(*tables: Dataset) -> bool:
+    """Whether two tables agree, within chance, in the means of x, y, y² and each x·y."""
+    means, variances, sizes = [], [], []
+    centre = [np.mean(tables[0].X[:1000], axis=0), tables[0].y.mean(axis=0)]
+    for table in tables:
+        rows = slice(None, None, max(1, len(table.y) // HELD_OUT_ROWS))
+        X = np.asarray(table.X[rows]) - centre[0]
+        y = (table.y[rows] - centre[1]).reshape(len(X), -1)
+        terms = np.column_stack([X, y, y**2, *(X * column[:, None] for column in y.T)])
+        means.append(terms.mean(axis=0))
+        variances.append(terms.var(axis=0))
+        sizes.append(len(X))
+    # The larger variance, as a table with few events understates its own.
+    error = np.sqrt(np.maximum(*variances) * (1 / sizes[0] + 1 / sizes[1]))
+    return not (np.abs(means[0] - means[1]) > CHANCE * error).any()
 
 
 def _studied_rows(scenario: Scenario) -> np.ndarray:

@@ -17,12 +17,14 @@ def worker_bytes(scenario: Scenario) -> int:
     return (table.rows or scenario.N) * (table.row_bytes + WORKING_BYTES)
 
 
-def check_workers(scenario: Scenario, workers: int, limit: int) -> None:
+def check_workers(
+    scenario: Scenario, workers: int, limit: int, owner: str = "this machine"
+) -> None:
     if (need := workers * worker_bytes(scenario)) > limit:
         on, remedy = (f" on {workers} workers", "n_jobs") if workers > 1 else ("", "N")
         raise InputError(
             f"case {scenario.case.name} with N = {scenario.N:,} needs about {_size(need)} of "
-            f"memory{on}, and {_size(limit)} is available: lower {remedy}"
+            f"memory{on}, and {owner} has {_size(limit)}: lower {remedy}"
         )
 
 

@@ -5,12 +5,13 @@ import random
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 
-from mvrs_sim.errors import FitError
+from mvrs_sim.errors import FitError, InputError, MvrsError
 from mvrs_sim.inference.asymptotic import is_the_papers
 from mvrs_sim.inference.control_variate import draws_independently
 from mvrs_sim.methods.interface import Estimate, MethodContext, Outcome, run_method
@@ -20,6 +21,7 @@ from mvrs_sim.study.case_data import CaseData, fixed_data
 from mvrs_sim.study.config.methods import Metric
 from mvrs_sim.study.config.user_code import describe, users_code
 from mvrs_sim.study.grid import Cell
+from mvrs_sim.study.interruptions import is_machines, signals
 from mvrs_sim.study.seeds import stream
 from mvrs_sim.study.storage.store import Outcomes
 
@@ -82,6 +84,7 @@ def compute(cells: Sequence[Cell], numbers: Sequence[int]) -> dict[str, Outcomes
             told = [x.message for x in caught if not issubclass(x.category, _FOR_DEVELOPERS)]
             if told and not results[cell.key].warning[row]:
                 results[cell.key].warning[row] = _reason(told[0])
+    signals.check()  # A metric or a case may have caught one.
     return results
 
 
@@ -91,9 +94,9 @@ def _record(trial: Trial, outcomes: Outcomes, row: int) -> None:
     is_checked = trial.number == 0 and trial.cell.method.is_users_function
     rng, global_state = trial.rng(), _global_random_state() if is_checked else None
     start = perf_counter()
-    outcome = _attempt(trial, rng)
+    outcome = attempt(trial.cell, partial(trial.run, rng))
     outcomes.seconds[row] = perf_counter() - start
-    if isinstance(outcome, Exception):
+    if isinstance(outcome, BaseException):
         outcomes.failure[row] = _reason(outcome)
     else:
         outcomes.theta[row], outcomes.se[row] = outcome.theta, outcome.se
@@ -106,13 +109,21 @@ def _record(trial: Trial, outcomes: Outcomes, row: int) -> None:
         outcomes.measures.setdefault(name, outcomes.measure(name))[row] = value
 
 
-def _attempt(trial: Trial, rng: np.random.Generator) -> Outcome | Exception:
+def attempt(cell: Cell, run: Callable[[], Outcome]) -> Outcome | BaseException:
+    """Run a method, and give its failure if it has one. The machine's trouble stops the study."""
     try:
-        return trial.run(rng)
-    except MemoryError:  # Says nothing about the method, so it must not be stored.
+        return run()
+    except MemoryError:
         raise
-    except Exception as error:
+    except (Exception, SystemExit) as error:
+        if is_machines(error):
+            raise MvrsError(
+                f"the machine stopped sampler {cell.method.name} ({_reason(error)}). "
+                "Once that is mended, the same command goes on from what is stored"
+            ) from error
         return error.with_traceback(None)
+    finally:
+        signals.check()
 
 
 def _global_random_state() -> bytes:
@@ -125,8 +136,8 @@ def _is_reproducible(
     """Run a method again if it left `rng` unused, or drew from a global generator."""
     if used.random() != trial.rng().random() and global_state == _global_random_state():
         return True
-    again = _attempt(trial, trial.rng())
-    return not isinstance(again, Exception) and np.allclose(again.theta, outcome.theta)
+    again = attempt(trial.cell, trial.run)
+    return not isinstance(again, BaseException) and np.allclose(again.theta, outcome.theta)
 
 
 def _reason(fault: BaseException | str) -> str:
@@ -163,7 +174,13 @@ def metric_values(
         estimate = Estimate(theta.copy(), se.copy())
         with users_code(f"metric {metric.name} failed"):
             try:
-                values[metric.name] = float(metric.function.bound()(estimate, data))
+                value = np.asarray(metric.function.bound()(estimate, data))
             except FitError as error:  # This replication's table has no full fit.
                 warnings.warn(f"{metric.name} has no value: {error}", stacklevel=1)
+                continue
+        try:
+            values[metric.name] = float(value.item())
+        except (TypeError, ValueError):
+            given = f"an array of shape {value.shape}" if value.ndim else repr(value.item())
+            raise InputError(f"metric {metric.name} must return one number, not {given}") from None
     return values

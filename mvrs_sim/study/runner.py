@@ -21,6 +21,7 @@ from mvrs_sim.study import memory, metrics
 from mvrs_sim.study.case_data import fixed_data
 from mvrs_sim.study.config.settings import Study
 from mvrs_sim.study.grid import Cell, plan
+from mvrs_sim.study.interruptions import signals
 from mvrs_sim.study.replication import metric_values
 from mvrs_sim.study.storage.manifest import cpu, environment
 from mvrs_sim.study.storage.store import Store
@@ -40,10 +41,10 @@ def run_studies(studies: Sequence[Study], began: datetime | None = None) -> list
     """Run studies in one pool. If they are interrupted, each writes what has finished."""
     began = began or datetime.now(UTC)
     plans = prepare(studies)
-    scenarios = [cell.scenario for cells in plans for cell in cells]
     work = [(study, cells) for study, cells in zip(studies, plans, strict=True) if study.compute]
+    scenarios = [cell.scenario for _, cells in work for cell in cells]
     computed: Counter[str] = Counter()
-    with one_blas_thread(), open_pool(studies[0], scenarios) as pool:
+    with signals.watched(), one_blas_thread(), open_pool(studies[0], scenarios) as pool:
         for study in studies:
             check_folders(study)
         store = Store(studies[0].store)
@@ -53,7 +54,10 @@ def run_studies(studies: Sequence[Study], began: datetime | None = None) -> list
         try:
             while blocks := _blocks(work, store, pool.workers):
                 _compute(blocks, pool, store, studies[0].progress, computed)
-        except KeyboardInterrupt:
+        except InputError:  # A refusal leaves `out` as it was.
+            raise
+        except (KeyboardInterrupt, MvrsError, MemoryError):
+            signals.holding = True
             for job in jobs:
                 with suppress(MvrsError):  # Nothing has finished, or it cannot be written.
                     _finish(*job, store, computed, began)
@@ -61,19 +65,24 @@ def run_studies(studies: Sequence[Study], began: datetime | None = None) -> list
     return [_finish(*job, store, computed, began) for job in jobs]
 
 
-def prepare(studies: Sequence[Study]) -> list[list[Cell]]:
-    """Check all that can be checked before any work, and give the cells of each study."""
+def prepare(studies: Sequence[Study], runs_here: bool = True) -> list[list[Cell]]:
+    """Check all that can be checked before any work, and give the cells of each study.
+
+    What depends on the machine is left out if the studies will run on another.
+    """
     plans = plan(studies)
     unfitted: dict[str, list[Cell]] = defaultdict(list)
     for study, cells in zip(studies, plans, strict=True):
         if study.replay is not None:
             raise InputError("replay runs one cell alone: use it without -m, or call `replay`")
+        if not (runs_here and study.compute):
+            continue
         if study.precision is None:
             memory.check_results(cells, study.R)
         if study.scheduler is None or study.timing:
             for scenario in {cell.scenario for cell in cells}:
                 memory.check_workers(scenario, 1, machine.available())
-        if study.scheduler is None and study.compute:
+        if study.scheduler is None:
             for cell in cells:
                 if not (study.store and (study.store / cell.scenario.key).exists()):
                     unfitted[cell.scenario.key].append(cell)

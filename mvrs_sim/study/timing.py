@@ -1,6 +1,7 @@
 """Timing each method alone, from the table in memory to its standard errors."""
 
 from collections.abc import Sequence
+from functools import partial
 from time import perf_counter
 
 import numpy as np
@@ -10,6 +11,7 @@ from mvrs_sim.data.outliers import with_outliers
 from mvrs_sim.methods.interface import MethodContext, run_method
 from mvrs_sim.study.case_data import dataset
 from mvrs_sim.study.grid import Cell
+from mvrs_sim.study.replication import attempt
 
 
 def time_cells(cells: Sequence[Cell], repeats: int) -> np.ndarray:
@@ -41,10 +43,5 @@ def _seconds(cell: Cell, data: Dataset, rng: np.random.Generator) -> float:
         keep_gradient=cell.refine > 0,
         target=scenario.target,
     )
-    try:
-        run_method(context, method, cell.n, cell.k, cell.refine, rng)
-    except MemoryError:
-        raise
-    except Exception:  # A user's method may raise anything. The replications give the reason.
-        return np.nan
-    return perf_counter() - start
+    outcome = attempt(cell, partial(run_method, context, method, cell.n, cell.k, cell.refine, rng))
+    return np.nan if isinstance(outcome, BaseException) else perf_counter() - start

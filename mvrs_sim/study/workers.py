@@ -1,36 +1,29 @@
 """Where blocks are computed: in this process, in joblib's workers, or on a Dask cluster."""
 
-import logging
 import os
 import signal
 import threading
 import time
 import warnings
 from collections.abc import Generator, Iterable, Iterator
-from concurrent.futures import CancelledError
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
-from uuid import uuid4
 
 import joblib
 from joblib.externals.loky import get_reusable_executor
 from joblib.externals.loky.process_executor import TerminatedWorkerError
 
 from mvrs_sim import machine
-from mvrs_sim.errors import InputError, MvrsError
-from mvrs_sim.study import memory
+from mvrs_sim.errors import MvrsError
+from mvrs_sim.study import cluster, memory
 from mvrs_sim.study.case_data import fixed_data
 from mvrs_sim.study.config.settings import Study
-from mvrs_sim.study.config.user_code import describe
 from mvrs_sim.study.grid import Cell, Scenario, last_read
 from mvrs_sim.study.replication import compute
 from mvrs_sim.study.storage.store import Outcomes
 from mvrs_sim.study.storage.versions import code_version
-
-CONNECT_SECONDS = 10
-QUEUE_SECONDS = 3600  # Workers from a batch system may be long in coming.
 
 
 @dataclass(frozen=True)
@@ -56,7 +49,8 @@ class Pool:
     def run(self, blocks: list[Block]) -> Generator[Finished, None, None]:
         """Give each block's scenario key and outcomes as soon as it ends, in any order."""
         if self.dask_client is not None:
-            yield from _on_dask(blocks, self.dask_client)
+            last_read.clear()  # Workers read for themselves.
+            yield from cluster.run_tasks(self.dask_client, (partial(_compute, x) for x in blocks))
         elif min(self.workers, len(blocks)) > 1:
             yield from _in_processes(blocks, min(self.workers, len(blocks)))
         else:
@@ -65,11 +59,16 @@ class Pool:
 
 @contextmanager
 def open_pool(study: Study, scenarios: Iterable[Scenario]) -> Iterator[Pool]:
-    """Choose the workers, and refuse if they have too little memory."""
-    largest = max(scenarios, key=memory.worker_bytes)
+    """Choose the workers for these scenarios, and refuse if they have too little memory."""
+    if (largest := max(scenarios, key=memory.worker_bytes, default=None)) is None:
+        yield Pool(1)
+        return
     if study.scheduler is not None:
-        with _dask_pool(study.scheduler, largest) as pool:
-            yield pool
+        with cluster.connected(study.scheduler) as client:
+            found = client.scheduler_info()["workers"].values()
+            if limits := [worker["memory_limit"] for worker in found if worker["memory_limit"]]:
+                memory.check_workers(largest, 1, min(limits), "a Dask worker")
+            yield Pool(max(1, sum(client.nthreads().values())), client)
         return
     limit = machine.available()
     memory.check_workers(largest, 1, limit)
@@ -87,52 +86,6 @@ def open_pool(study: Study, scenarios: Iterable[Scenario]) -> Iterator[Pool]:
         last_read.clear()
         if workers > 1:  # Idle workers would keep their data, and their copy of the code.
             get_reusable_executor(reuse=True).shutdown(kill_workers=True)
-
-
-@contextmanager
-def _dask_pool(address: str, largest: Scenario) -> Iterator[Pool]:
-    try:
-        from distributed import Client, KilledWorker
-    except ImportError as error:
-        raise InputError("scheduler needs Dask: install mvrs_sim with its `dask` extra") from error
-    with ExitStack() as stack:
-        try:
-            client = stack.enter_context(Client(address, timeout=CONNECT_SECONDS))
-        except (OSError, ValueError) as error:
-            raise InputError(f"cannot reach a Dask scheduler at {address}: {error}") from error
-        try:
-            if not client.nthreads():
-                logging.getLogger("mvrs_sim").info(
-                    "%s has no workers yet: waiting for one", address
-                )
-                # A task, and not a mere wait, as that is what makes an adaptive cluster grow.
-                client.submit(os.getpid, pure=False).result(timeout=QUEUE_SECONDS)
-            workers = client.scheduler_info()["workers"].values()
-            if limits := [worker["memory_limit"] for worker in workers if worker["memory_limit"]]:
-                memory.check_workers(largest, 1, min(limits))
-            yield Pool(max(1, sum(client.nthreads().values())), client)
-        except (CancelledError, KilledWorker, TimeoutError) as error:
-            raise MvrsError(
-                f"the Dask cluster gave up ({describe(error)}). "
-                "The same command goes on from what is stored"
-            ) from error
-
-
-def _on_dask(blocks: list[Block], client: Any) -> Iterator[Finished]:
-    """Not through joblib, which would compute everything here while the cluster has one thread."""
-    from distributed import as_completed
-
-    last_read.clear()  # Workers read for themselves.
-    # Bound beforehand, as Dask takes an argument apart if it is a dataclass.
-    waiting = {
-        client.submit(partial(_compute, block), key=f"block-{uuid4().hex}") for block in blocks
-    }
-    try:
-        for future in as_completed(waiting):
-            waiting.remove(future)
-            yield future.result()
-    finally:
-        client.cancel(list(waiting))
 
 
 def _in_processes(blocks: list[Block], workers: int) -> Iterator[Finished]:
@@ -176,7 +129,5 @@ def _serve(parent: int) -> None:
 
 def _compute(block: Block) -> Finished:
     if block.scenario.code != code_version():
-        raise MvrsError(
-            "a worker's mvrs_sim, NumPy, SciPy or Numba is not the one that the study began with"
-        )
+        raise MvrsError("mvrs_sim, NumPy, SciPy or Numba is not the one that the study began with")
     return block.scenario.key, compute(block.cells, block.replications)

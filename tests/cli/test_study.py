@@ -2,6 +2,7 @@
 
 import io
 import json
+import os
 import re
 import runpy
 import sys
@@ -61,6 +62,8 @@ TINY = ["N=4e3", "n0=300", "n=3e2", "R=4", "n_jobs=1"]
         ("report.item=mine", "unknown report.item 'mine'"),
         ("report.x=case.rh", "Did you mean 'case.rho'"),
         ("-m case=glob(x*)", "matches nothing"),
+        ("-m n=sort(range(400,900,200),reverse=true)", "give n no sort()"),
+        ("total=1500 n=1000", "give no n"),
         ("-m case=EXP,EPX", "Did you mean 'EXP'"),
     ],
 )
@@ -162,7 +165,7 @@ def test_every_case_composes():
 
 def test_a_study_from_python_leaves_no_older_figure(main, tiny, tmp_path):
     main("sampler=unif", "out=one", *TINY)
-    assert len(list(tmp_path.glob("one/mse.*"))) == 2
+    assert len(list(tmp_path.glob("one/mse.p??"))) == 2
     run_study(**tiny, out="one")
     assert not list(tmp_path.glob("one/mse.*"))
 
@@ -211,6 +214,19 @@ def test_a_sweep_names_every_job_that_failed_and_reports_the_others(main, tmp_pa
     assert code == 1
     assert "4 estimates computed" in out
     assert re.findall(r"by=(\d)", err.splitlines()[-1]) == ["2", "4"]
+
+
+def test_a_sweep_for_slurm_is_not_judged_by_this_machine(main, tmp_path, monkeypatch):
+    pytest.importorskip("hydra_plugins.hydra_submitit_launcher")
+    for name in ("sbatch", "srun"):
+        (tmp_path / name).write_text("#!/bin/sh\necho the queue is closed >&2\nexit 1\n")
+        (tmp_path / name).chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path), prepend=os.pathsep)
+    sweep = "-m", "hydra/launcher=submitit_slurm", "hydra.launcher.mem_gb=9", "seed=1,2"
+    code, _, err = main(*sweep, "N=1e12")
+    assert code == 1
+    assert re.search(r"2 of 2 jobs failed .* the queue is closed", err.splitlines()[-1])
+    assert "no replication of this study is stored" in main(*sweep, "compute=false")[2]
 
 
 def test_what_is_stored_is_shown_without_computing(main):

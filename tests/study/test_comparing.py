@@ -112,6 +112,8 @@ def test_held_out_rows_of_a_real_table_are_not_in_the_study(tiny, N, studied):
         ({"metric": {"mse": max}}, "cannot be named mse"),
         ({"metric": {"mine": lambda estimate: 0}}, r"must take \(estimate, case\)"),
         ({"metric": {"mine": lambda estimate, case: 1 / 0}}, "mine failed: ZeroDivisionError"),
+        ({"metric": {"mine": lambda estimate, case: estimate.se}}, "must return one number"),
+        ({"metric": {"mine": lambda estimate, case: None}}, "one number, not None"),
         ({"baseline": "mvrs_oo"}, "Did you mean 'mvrs_o'"),
         ({"case": {"mzNormal": {"rho": []}}}, "rho is an empty list"),
         ({"compute": False}, "no replication of this study is stored"),
@@ -165,15 +167,58 @@ def test_a_method_that_its_seed_does_not_decide_is_pointed_out(tiny, source):
         run_study(**tiny, sampler={"mine": lambda c, n, k, rng: uniform(c, n, k, source(rng))})
 
 
-def test_an_interrupted_study_writes_what_has_finished(tiny, tmp_path):
-    calls = iter(range(11))
+def test_a_metric_cannot_change_what_others_see(tiny):
+    def vandal(estimate, case, seen=None):
+        seen.append(estimate.theta.copy())
+        estimate.theta[:] = case.full_theta[:] = case.loss.mixing = 0.5
+        for array in (case.reference, case.hessian, case.data.y, case.held_out.X):
+            with pytest.raises(ValueError, match="read-only"):
+                array[:] = 0
+        with pytest.raises(AttributeError):
+            case.reference = 0
+        return len(seen)
 
-    def tiring(context, n, k, rng):
-        if next(calls, None) is None:
-            raise KeyboardInterrupt
-        return uniform(context, n, k, rng)
+    keys = tiny | {"sampler": ["opt", "full"], "R": 2}
+    plain = run_study(**keys, metric="excess_loss").summary
+    summary = run_study(**keys, metric=[{"v": {"function": vandal, "seen": []}}, "excess_loss"])
+    assert summary.summary[["mse", "excess_loss"]].equals(plain[["mse", "excess_loss"]])
+    assert list(summary.summary["v"]) == [1, 1]
 
-    with pytest.raises(KeyboardInterrupt):
-        run_study(**tiny | {"R": 20}, sampler={"tiring": tiring}, out=tmp_path)
-    results = load_results(tmp_path)
-    assert (results.summary["R"][0], results.complete) == (10, False)
+
+@pytest.mark.parametrize(
+    ("slope", "is_alike"),
+    [
+        (lambda N, rng: 1, True),
+        (lambda N, rng: rng.choice([-1, 1], 4), False),
+        (lambda N, rng: 60 / np.sqrt(N), False),
+    ],
+)
+def test_held_out_rows_of_another_model_are_pointed_out(tiny, recwarn, slope, is_alike):
+    def drawn(N, rng):
+        slopes, X = slope(N, rng), rng.standard_t(2, size=(N, 4)) * [1, 1, 1, 0.01]
+        return Dataset(X, rng.logistic(size=N) < (np.tanh(X) * slopes).sum(axis=1))
+
+    run_study(**tiny, case={"drawn": drawn}, sampler="unif", metric="accuracy")
+    assert any("unlike its table" in str(x.message) for x in recwarn) != is_alike
+
+
+@pytest.mark.parametrize("values", [np.array([1, 2]), range(1, 3), pd.Series([1, 2])])
+def test_any_sequence_of_settings_is_a_list(values):
+    study = configure(case={"nzNormal": {"mean": values}})
+    assert [case.data.settings["mean"] for case in study.case] == [1, 2]
+
+
+def test_a_data_frame_is_a_case_like_its_file_and_formulas_can_vary(frame, tmp_path):
+    keys = {"sampler": "unif", "n": 200, "R": 2, "n_jobs": 1, "out": tmp_path}
+    frame.to_parquet(path := tmp_path / "table.parquet")
+    formulas = {"formula": ["y ~ x", "y ~ x + town"], "model": "linear"}
+    expected = run_study(**keys, case={"file": formulas | {"path": path}}).summary
+    assert list(expected["case.formula"]) == formulas["formula"]
+    given = run_study(**keys, case={"file": formulas | {"path": frame}}).summary
+    assert list(given["mse"]) == list(expected["mse"])
+    for table, reused in [(frame, 0), (frame.copy(), 4), (frame.assign(x=-frame["x"]), 0)]:
+        results = run_study(**keys, case={"mine": formulas | {"data": table}})
+        assert results.manifest["jobs"][0]["reused"] == reused
+    assert "Ives" not in (tmp_path / "manifest.json").read_text()
+    with pytest.raises(InputError, match="give a data frame as"):
+        run_study(case=frame)

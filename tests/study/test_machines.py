@@ -1,4 +1,4 @@
-"""A study keeps within what its batch job was given, and its blocks go to the cluster."""
+"""A study keeps within what its batch job was given."""
 
 import os
 import subprocess
@@ -7,8 +7,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from mvrs_sim import InputError, fit_formula, machine, run_study
-from mvrs_sim.study import workers
+from mvrs_sim import InputError, fit_formula, machine
 
 GIB = 1 << 30
 
@@ -64,16 +63,6 @@ def test_a_fit_keeps_within_the_limit_too(given, frame, tmp_path):
     given({"own": "0::/", "memory.max": 1000})
     with pytest.raises(InputError, match="holds the design in memory"):
         fit_formula("y ~ x", path, sampler="iboss", n=100, n0=100, refine=0)
-
-
-def test_a_cluster_of_one_thread_does_the_work(tiny, tmp_path, monkeypatch):
-    distributed = pytest.importorskip("distributed")
-    monkeypatch.setattr(workers, "compute", lambda *_: pytest.fail("computed in the client"))
-    settings = {"threads_per_worker": 1, "dashboard_address": "127.0.0.1:0", "host": "127.0.0.1"}
-    with distributed.LocalCluster(n_workers=1, **settings) as cluster:
-        keys = {"case": "mzNormal", "sampler": "unif", "scheduler": cluster.scheduler_address}
-        run_study(**tiny, **keys, out=tmp_path)
-    assert (tmp_path / "summary.csv").exists()
 
 
 def test_kernels_are_compiled_even_if_numba_is_switched_off(tmp_path):

@@ -1,5 +1,6 @@
 """A case: a function that simulates or reads a table, and the model to fit to it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,7 +10,7 @@ import numpy as np
 from mvrs_sim.data.dataset import Dataset
 from mvrs_sim.errors import InputError
 from mvrs_sim.models import Loss, get_loss
-from mvrs_sim.study.config.user_code import NamedCode, describe, users_code
+from mvrs_sim.study.config.user_code import NamedCode, describe, protected, users_code
 from mvrs_sim.study.storage.versions import digest, digest_array, digest_file
 
 if TYPE_CHECKING:
@@ -64,7 +65,7 @@ class Case:
             raise InputError(f"the model {self.model.name} must be a subclass of mvrs_sim.Loss")
         self.model.check_settings(f"model {self.model.name}", (), ())
         try:
-            return loss(**self.model.settings)
+            return self.model.bound()()
         except Exception as error:
             raise InputError(f"cannot make model {self.model.name}: {describe(error)}") from error
 
@@ -98,7 +99,7 @@ class Case:
             data.X,
             data.y,
             self.loss(),
-            columns=data.columns,
+            columns=protected(data.columns),
             offset=data.offset,
             ridge=self.ridge,
             intercept=data.intercept,
@@ -109,11 +110,23 @@ class Case:
         offered = {"model": loss, "data_dir": self.data_dir}
         arguments |= {k: v for k, v in offered.items() if k in self.data.parameters()}
         with users_code(f"case {self.name} failed to make its data"):
-            data = self.data.load()(**arguments, **self.data.settings)
+            data = self.data.bound()(**arguments)
         try:
             return _checked(data, loss)
         except (ValueError, TypeError) as error:
             raise InputError(f"case {self.name}: {error}") from error
+
+
+def frame_reader(frame: object) -> Callable[..., Dataset]:
+    """The function of a case whose table is a data frame."""
+
+    def data_frame(formula: str, model: Loss, coded: bool = True, **options: Any) -> Dataset:
+        from mvrs_sim.data.file import load_dataset
+
+        table: Any = frame
+        return load_dataset(table, formula, model, coded=coded, **options)
+
+    return data_frame
 
 
 def fingerprint(data: Dataset) -> str:
@@ -159,8 +172,6 @@ def _checked(data: object, loss: Loss) -> Dataset:
 
 def _frozen(array: Any) -> Any:
     """A read-only view, so that one sampler cannot change the data that the others see."""
-    if not isinstance(array, np.ndarray):
-        return replace(array, **{name: _frozen(part) for name, part in _parts(array).items()})
-    view = array.view()
-    view.flags.writeable = False
-    return view
+    if array is None or isinstance(array, np.ndarray):
+        return protected(array)
+    return replace(array, **protected(_parts(array)))

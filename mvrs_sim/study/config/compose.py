@@ -16,7 +16,7 @@ from yaml import YAMLError
 
 from mvrs_sim.catalogue import CONF, ROOT
 from mvrs_sim.errors import InputError, unknown_name
-from mvrs_sim.study.config.definitions import chosen_name, options
+from mvrs_sim.study.config.definitions import chosen_name, is_frame, options
 from mvrs_sim.study.config.settings import KEYS, Study, as_list, parse_study
 
 DEFINED = ("case", "sampler", "metric")
@@ -36,7 +36,8 @@ def configure(*, config_dir: str | Path | None = None, **keys: Any) -> Study:
     **keys
         `case`, `sampler` and `metric` take a name, a mapping from names to definitions, or a list
         of these. A definition is a function, or a mapping like that in a YAML file. Under a known
-        name it changes only the settings that it holds. docs/studies.md lists the other keys.
+        name it changes only the settings that it holds. A case may have a data frame as `data`,
+        with a `formula`, in the place of a function. docs/studies.md lists the other keys.
 
     Returns
     -------
@@ -142,6 +143,8 @@ def _own_hydra() -> Iterator[None]:
 def _entries(group: str, value: object, folder: Path | None) -> dict[str, Mapping[str, Any]]:
     """Map each name chosen in a group to the settings given with it."""
     entries: dict[str, Mapping[str, Any]] = {}
+    if is_frame(value) or (isinstance(value, Mapping) and any(map(is_frame, value.values()))):
+        raise InputError("give a data frame as case={'name': {'data': frame, 'formula': 'y ~ x'}}")
     for item in as_list(group, value):
         if isinstance(item, Mapping):
             for name, entry in item.items():

@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +24,8 @@ _NUMBERED = {
     "experiment": {"figure": _FIGURES, "fig": _FIGURES, "table": _TABLES},
 }
 # Settings that the study itself reads, none of which has a list as its value.
-_SINGLE = ("model", "N", "k", "ridge", "mixing", "probabilities", "strata", "draw")
+_SINGLE = "model N k ridge mixing labels probabilities strata draw pilot pooled"
+FILE_READER = "mvrs_sim.data.file:load_dataset"
 
 
 def files(group: str, folder: Path | None) -> dict[str, Path]:
@@ -85,19 +87,29 @@ def _combinations(entry: Mapping, written: Any, folders: Sequence[Path]) -> Iter
     for key, value in entry.items():
         if key == "model" and isinstance(value, Mapping):
             choices.append(list(_combinations(value, written.get(key), folders)))
-        elif isinstance(value, list | tuple) and _takes_one_value(key, entry, written, folders):
-            if not value:
+        elif _is_listed(value) and _takes_one_value(key, entry, written, folders):
+            if not len(value):
                 raise InputError(f"{key} is an empty list")
-            choices.append(list(value))
+            choices.append(value.tolist() if hasattr(value, "tolist") else list(value))
         else:
             choices.append([value])
     return (dict(zip(entry, values, strict=True)) for values in product(*choices))
 
 
+def _is_listed(value: object) -> bool:
+    return isinstance(value, list | tuple | range | set) or getattr(value, "ndim", 0) == 1
+
+
+def is_frame(value: object) -> bool:
+    return hasattr(value, "columns") and not callable(value)
+
+
 def _takes_one_value(key: str, entry: Mapping, written: Mapping, folders: Sequence[Path]) -> bool:
     """A setting may itself be a list, such as a vector of means. Its usual value tells."""
-    if key in _SINGLE:
+    if key in _SINGLE.split():
         return True
+    if entry.get("function") == FILE_READER:
+        return key != "na"
     usual = written.get(key)
     if usual is None and "function" in entry:
         parameters = NamedCode.find(entry["function"], {}, folders).parameters()
@@ -107,5 +119,6 @@ def _takes_one_value(key: str, entry: Mapping, written: Mapping, folders: Sequen
 
 
 def _is_scalar(parameter: inspect.Parameter) -> bool:
-    numbers = int, float, int | None, float | None
-    return isinstance(parameter.default, str | int | float) or parameter.annotation in numbers
+    named = inspect.formatannotation(parameter.annotation).strip("'").split(" | ")
+    is_declared = {"int", "float", "str", "bool", "None"}.issuperset(named)
+    return is_declared or isinstance(parameter.default, str | Real)

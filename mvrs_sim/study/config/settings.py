@@ -13,10 +13,12 @@ from platformdirs import user_cache_path
 
 from mvrs_sim.catalogue import CONF, METHOD_KEYS, check_model_name
 from mvrs_sim.errors import InputError, mixing_share, unknown_name, whole_number
-from mvrs_sim.study.config.cases import CASE_KEYS, Case
+from mvrs_sim.study.config.cases import CASE_KEYS, Case, frame_reader
 from mvrs_sim.study.config.definitions import (
+    FILE_READER,
     as_written,
     code_folders,
+    is_frame,
     known_name,
     options,
     variants,
@@ -97,7 +99,7 @@ def parse_study(config: Mapping[str, Any], config_dir: Path | None = None) -> St
             raise InputError(f"{key} must be true or false, not {values[key]!r}")
     data_dir = _path("data_dir", values["data_dir"] or os.environ.get("MVRS_SIM_DATA") or None)
     out = _path("out", values["out"])
-    cases = _entries("case", values["case"])
+    cases = {name: _with_frame(x) for name, x in _entries("case", values["case"]).items()}
     samplers = _entries("sampler", values["sampler"])
     metrics = _entries("metric", values["metric"]) if values["metric"] else {}
     if values["baseline"] is not None and values["replay"] is None:
@@ -215,6 +217,16 @@ def _with_settings(entry: Mapping[str, Any], shared: Mapping[str, Any]) -> dict[
     return changed
 
 
+def _with_frame(entry: dict[str, Any]) -> dict[str, Any]:
+    """A data frame is given as a case's `data`, or in the place of the file of `case=file`."""
+    source = entry.get("function")
+    key = "data" if source is None else "path" if source == FILE_READER else ""
+    if not is_frame(entry.get(key)):
+        return entry
+    settings = {name: x for name, x in entry.items() if name != key and x is not None}
+    return settings | {"function": frame_reader(entry[key])}
+
+
 def _case(name: str, entry: dict[str, Any], data_dir: Path, config_dir: Path | None) -> Case:
     if "function" not in entry:
         raise InputError(f"case {name} is not among those chosen, or has no `function`")
@@ -261,7 +273,7 @@ def _method(name: str, entry: dict[str, Any], config_dir: Path | None) -> Method
         settings = {key: value for key, value in entry.items() if key not in METHOD_KEYS}
         function = NamedCode.find(entry["function"], settings, folders)
         return Method(name, baseline, tuple(uses), function=function)
-    valid = ("probabilities", "strata", "draw", "baseline")
+    valid = ("probabilities", "strata", "draw", "pilot", "pooled", "baseline")
     for key in entry:
         if key not in valid:
             raise unknown_name(f"setting of sampler {name}:", key, [*valid, "function"])

@@ -15,6 +15,8 @@ from types import ModuleType
 from typing import Any
 from uuid import uuid4
 
+import numpy as np
+
 from mvrs_sim.errors import InputError, MvrsError, unknown_name
 from mvrs_sim.moved import current_path
 from mvrs_sim.study.storage.versions import dependencies, digest, module_files, module_version
@@ -59,7 +61,7 @@ class NamedCode:
         return digest(place, self.name, self.version, content)
 
     def _stand_in(self, value: object) -> str:
-        return str(value) if isinstance(value, Path) else self.token
+        return str(value) if isinstance(value, Path | np.generic) else self.token
 
     @property
     def is_built_in(self) -> bool:
@@ -85,7 +87,7 @@ class NamedCode:
 
     def bound(self) -> Callable[..., Any]:
         """The function, with its settings given."""
-        return partial(self.load(), **self.settings) if self.settings else self.load()
+        return partial(self.load(), **protected(self.settings)) if self.settings else self.load()
 
     def check_call(self, owner: str, arguments: str, others: Sequence[str]) -> None:
         """Refuse a function that cannot be called with these arguments, and then its settings."""
@@ -113,6 +115,17 @@ class NamedCode:
                 raise InputError(f"{owner} needs the setting {name!r}")
 
 
+def protected(value: Any) -> Any:
+    """The value in a form through which a user's code cannot change what others see."""
+    if isinstance(value, np.ndarray):
+        view = value.view()
+        view.flags.writeable = False
+        return view
+    if type(value) is dict:
+        return {key: protected(x) for key, x in value.items()}
+    return type(value)(map(protected, value)) if type(value) in (list, tuple, set) else value
+
+
 def describe(error: BaseException) -> str:
     """An exception as one line."""
     return " ".join(f"{type(error).__name__}: {error}".split())
@@ -125,7 +138,7 @@ def users_code(failure: str) -> Iterator[None]:
         yield
     except (MvrsError, MemoryError):
         raise
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         raise InputError(f"{failure}: {describe(error)} ({origin(error)})") from error
 
 
@@ -167,7 +180,7 @@ def _module(source: str, version: str) -> ModuleType:
                 _modules[source, version] = module or import_module(source)
             except InputError:
                 raise
-            except Exception as error:
+            except (Exception, SystemExit) as error:
                 where = (
                     "" if isinstance(error, SyntaxError | ImportError) else f" ({origin(error)})"
                 )

@@ -35,7 +35,7 @@ def publish(results: Results, out: Path, began: datetime) -> None:
         write_results(results, out)
         # They would show an earlier run. The command line makes them again.
         for name in ("mse", "errors", "theory", *results.metrics):
-            for stale in (f"{name}.png", f"{name}.pdf", "report.html"):
+            for stale in (f"{name}.png", f"{name}.pdf", f"{name}.figure.tex", "report.html"):
                 (out / stale).unlink(missing_ok=True)
 
 

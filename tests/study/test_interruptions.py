@@ -1,0 +1,108 @@
+"""Only what a method did is its failure. The machine's trouble stores nothing."""
+
+import errno
+import signal
+import subprocess
+import sys
+from contextlib import suppress
+
+import pytest
+
+from mvrs_sim import InputError, run_study
+from mvrs_sim.errors import MvrsError
+from mvrs_sim.study import load_results, runner
+
+
+class TimeLimit(Exception):
+    pass
+
+
+@pytest.fixture
+def study(tiny, tmp_path):
+    """Run 8 replications in blocks of 2, with `trouble` called in the sixth."""
+
+    def run(trouble, **keys):
+        calls = iter(range(100))
+
+        def method(context, n, k, rng):
+            if next(calls) == 5:
+                trouble()
+            return context.fit(rng.integers(context.N, size=n))
+
+        return run_study(**tiny | {"R": 8}, sampler={"mine": method}, out=tmp_path, **keys)
+
+    return run
+
+
+@pytest.fixture
+def alarm():
+    """Send a signal whose handler raises an ordinary exception, as submitit's does."""
+
+    def handler(*_):
+        raise TimeLimit
+
+    before = signal.signal(signal.SIGTERM, handler)
+    yield lambda: signal.raise_signal(signal.SIGTERM)
+    assert signal.signal(signal.SIGTERM, before) is handler
+
+
+def raising(error, cause=None):
+    def trouble():
+        raise error from cause
+
+    return trouble
+
+
+def assert_two_clean_blocks(out):
+    results = load_results(out)
+    assert (results.summary["R"][0], results.summary["failed"][0]) == (4, 0)
+    assert not results.complete
+
+
+@pytest.mark.parametrize(
+    ("trouble", "stop"),
+    [
+        (raising(KeyboardInterrupt()), KeyboardInterrupt),
+        (raising(MemoryError()), MemoryError),
+        (raising(OSError(errno.ENOSPC, "full")), MvrsError),
+        (raising(RuntimeError("no solver"), MemoryError()), MvrsError),
+        (raising(subprocess.CalledProcessError(-9, "Rscript")), MvrsError),
+        (raising(TimeoutError()), MvrsError),
+    ],
+)
+def test_the_machines_trouble_keeps_only_what_had_finished(study, tmp_path, trouble, stop):
+    with pytest.raises(stop):
+        study(trouble)
+    assert_two_clean_blocks(tmp_path)
+
+
+@pytest.mark.parametrize(
+    "trouble",
+    [sys.exit, raising(FileNotFoundError(errno.ENOENT, "typo")), raising(TimeLimit())],
+)
+def test_what_a_method_did_is_its_failure(study, trouble):
+    assert study(trouble).summary[["R", "failed"]].values.tolist() == [[8, 1]]
+
+
+@pytest.mark.parametrize("caught", [(), BaseException])
+def test_a_signal_stops_the_study_even_if_the_method_catches_it(study, alarm, tmp_path, caught):
+    def trouble():
+        with suppress(caught):
+            alarm()
+
+    with pytest.raises(TimeLimit):
+        study(trouble)
+    assert_two_clean_blocks(tmp_path)
+
+
+def test_a_signal_does_not_break_off_the_last_tables(study, alarm, tmp_path, monkeypatch):
+    finish = runner._finish
+    monkeypatch.setattr(runner, "_finish", lambda *job: (alarm(), finish(*job)))
+    with pytest.raises(TimeLimit):
+        study(raising(KeyboardInterrupt()))
+    assert_two_clean_blocks(tmp_path)
+
+
+def test_an_exit_in_a_metric_is_an_error(tiny):
+    with pytest.raises(InputError, match="metric mine failed: SystemExit"):
+        run_study(**tiny, metric={"mine": lambda estimate, case: sys.exit()})
