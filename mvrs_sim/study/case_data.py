@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from mvrs_sim.contract.context import Context
 from mvrs_sim.contract.covariance import Covariance
 from mvrs_sim.contract.estimate import Estimate
 from mvrs_sim.data.dataset import Dataset
@@ -18,7 +19,9 @@ from mvrs_sim.errors import FitError, InputError
 from mvrs_sim.inference.asymptotic import AsymptoticVariance
 from mvrs_sim.inference.control_variate import ControlVariate
 from mvrs_sim.inference.exact import full_fit
+from mvrs_sim.models.general import Model
 from mvrs_sim.models.problem import Problem
+from mvrs_sim.models.rows import Batch
 from mvrs_sim.study.config.cases import take_rows
 from mvrs_sim.study.config.user_code import protected
 from mvrs_sim.study.grid import HELD_OUT_ROWS, Scenario, last_read
@@ -61,6 +64,12 @@ class CaseData:
     @property
     def loss(self) -> Any:
         return copy(self.problem.loss)
+
+    def _context(self, rng: np.random.Generator, plan: Sequence[object], **options: Any) -> Context:
+        """What the methods in `plan` are given. `rng` is their pilot's."""
+        case, target = self.scenario.case, self.scenario.target
+        options |= {"target": target, "paid": case.paid, "surrogate": self.data.surrogate}
+        return Context(self.problem, self.scenario.n0, rng, case.mixing, plan, **options)
 
     @cached_property
     def full_fit(self) -> Estimate:
@@ -110,10 +119,17 @@ class CaseData:
         beta = np.linalg.solve(model.uncentre, theta)
         return model.weighted_loss(rows.X, rows.y, rows.offset).eta(beta)
 
+    def held_out_loss(self, theta: np.ndarray) -> float:
+        """The mean loss on the held-out rows, without any ridge."""
+        rows, model = self.held_out, self.problem.model
+        if not isinstance(self.problem.loss, Model):
+            return float(self.loss.value(self.held_out_eta(theta), rows.y).mean())
+        beta, N = np.linalg.solve(model.uncentre, theta), len(rows.y)
+        return float(model.on(Batch(rows.X, rows.y), np.ones(N)).sums(beta).value / N)
+
     @cached_property
     def full_fit_loss(self) -> float:
-        """The full fit's mean loss on the held-out rows."""
-        return float(self.loss.value(self.held_out_eta(self.full_theta), self.held_out.y).mean())
+        return self.held_out_loss(self.full_theta)
 
     @cached_property
     def control_variate(self) -> ControlVariate:

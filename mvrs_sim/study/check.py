@@ -9,11 +9,9 @@ import pandas as pd
 
 from mvrs_sim.contract.subsample import Subsample, checked
 from mvrs_sim.errors import InputError, whole_number
-from mvrs_sim.inference.exact import full_fit
-from mvrs_sim.methods.interface import MethodContext
-from mvrs_sim.models.problem import Problem
+from mvrs_sim.models import Loss
 from mvrs_sim.models.threads import one_blas_thread
-from mvrs_sim.study.case_data import dataset
+from mvrs_sim.study.case_data import CaseData, dataset
 from mvrs_sim.study.config.compose import configure
 from mvrs_sim.study.grid import Cell, plan
 from mvrs_sim.study.metrics import mean_and_mcse
@@ -57,12 +55,11 @@ def check_sampler(
         (cells,) = plan([configure(**(SMALL_STUDY | keys), sampler=chosen)])
         if len(cells) > 1:
             raise InputError("check_sampler takes one case, one sampler, one n and one k")
-        data = dataset(cells[0].scenario)
-        problem = cells[0].scenario.case.problem(data)
-        _check_seed(cells[0], problem)
-        groups = _groups(np.asarray(data.X), data.y, problem)
+        case = CaseData(cells[0].scenario, dataset(cells[0].scenario))
+        _check_seed(cells[0], case)
+        groups = _groups(case)
         members = np.column_stack(list(groups.values()))
-        subsamples = (_draw(cells[0], problem, i, i) for i in range(draws))
+        subsamples = (_draw(cells[0], case, i, i) for i in range(draws))
         totals = np.array([x.weights @ members[x.indices] for x in subsamples])
     ratio, mcse = mean_and_mcse(totals / members.sum(axis=0))
     z = (ratio - 1) / np.maximum(mcse, ROUNDING)
@@ -76,44 +73,43 @@ def check_sampler(
     return table
 
 
-def _draw(cell: Cell, problem: Problem, pilot: int, draw: int) -> Subsample:
+def _draw(cell: Cell, case: CaseData, pilot: int, draw: int) -> Subsample:
     scenario, sampler = cell.scenario, cell.method.build()
     pilot_rng = stream(scenario.seed, scenario.case.name, pilot, "pilot")
-    context = MethodContext(
-        problem, scenario.n0, pilot_rng, mixing=scenario.case.mixing, plan=[sampler]
-    )
+    context = case._context(pilot_rng, [sampler])
     rng = stream(scenario.seed, scenario.case.name, draw, "draw")
     subsample = sampler(context, cell.n, cell.k, rng)
     try:
-        return checked(subsample, problem.N)
+        return checked(subsample, scenario.N)
     except InputError as error:
         raise AssertionError(str(error)) from None
 
 
-def _check_seed(cell: Cell, problem: Problem) -> None:
+def _check_seed(cell: Cell, case: CaseData) -> None:
     def same(a: Subsample, b: Subsample) -> bool:
         return np.array_equal(a.indices, b.indices) and np.array_equal(a.weights, b.weights)
 
-    first, other, again = (_draw(cell, problem, 0, draw) for draw in (0, 1, 0))
+    first, other, again = (_draw(cell, case, 0, draw) for draw in (0, 1, 0))
     if not same(first, again):
         raise AssertionError("one seed gave two subsamples: draw only from the `rng` given")
-    if first.random and len(first.indices) < problem.N and same(first, other):
+    if first.random and len(first.indices) < cell.scenario.N and same(first, other):
         raise AssertionError(
             "two seeds gave one subsample: draw from the `rng` given, or return random=False"
         )
 
 
-def _groups(X: np.ndarray, y: np.ndarray, problem: Problem) -> dict[str, np.ndarray]:
+def _groups(case: CaseData) -> dict[str, np.ndarray]:
     """Masks for all rows, and for the low and high quarters of whatever a sampler might favour."""
+    X, y, problem = np.asarray(case.data.X), case.data.y, case.problem
     standardised = (X - X.mean(axis=0)) / np.maximum(X.std(axis=0), ROUNDING)
-    slopes = full_fit(problem).theta[problem.intercept :][: X.shape[1]]
     measures = {
-        "y": y,
+        **({"y": y} if y.ndim == 1 else {f"y[{j}]": x for j, x in enumerate(y.T)}),
         "row number": np.arange(len(y)),
-        "linear predictor": X @ slopes,
         "distance from the centre": (standardised**2).sum(axis=1),
         **dict(zip(problem.rows.columns, X.T, strict=True)),
     }
+    if isinstance(problem.loss, Loss):
+        measures["linear predictor"] = X @ case.full_theta[problem.intercept :][: X.shape[1]]
     groups = {"all rows": np.ones(len(y), bool)}
     for name, values in measures.items():
         groups[f"rows with low {name}"] = values <= np.quantile(values, 0.25)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
 from numbers import Real
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy.special import chdtri
@@ -16,6 +16,7 @@ from mvrs_sim.errors import InputError, sample_size
 from mvrs_sim.inference.refine import check_refinable
 from mvrs_sim.methods.interface import check_suits, traits
 from mvrs_sim.models.threads import one_blas_thread
+from mvrs_sim.sampling.sampler import Sampler
 from mvrs_sim.study.config.cases import Case, fingerprint
 from mvrs_sim.study.config.methods import Method, Metric
 from mvrs_sim.study.config.settings import Study
@@ -42,6 +43,7 @@ class DataFacts:
     row_bytes: int
     coefficients: int
     has_truth: bool
+    has_surrogate: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +67,9 @@ class Scenario:
     @cached_property
     def key(self) -> str:
         return digest(self.case_key, self.N, self.n0, self.seed, self.target)
+
+    def check_pilot(self) -> None:
+        sample_size("n0", self.n0, self.table.coefficients, self.N, f"case {self.case.name}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,13 +122,13 @@ def plan(studies: Sequence[Study]) -> list[list[Cell]]:
             key = digest(case.data.key, case.model_key, str(case.data_dir))
             if key not in tables:
                 tables[key] = _inspect(case)
-            methods = _suited(study, case)
+            methods = _suited(study, case, tables[key])
             for N, n0 in product(study.N or [_default_rows(study, case, tables[key])], study.n0):
                 scenario = Scenario(case, tables[key], N, n0, study.seed, study.target)
                 _check(study, scenario, methods)
                 cells += _cells(study, scenario, methods)
         if not cells:
-            raise InputError("no sampler suits the model of any case")
+            raise InputError("no sampler suits any case")
         plans.append(list({cell.key: cell for cell in cells}.values()))
     return plans
 
@@ -141,11 +146,11 @@ def _check_code(study: Study) -> None:
             log.warning(message, method.name)
 
 
-def _suited(study: Study, case: Case) -> list[Method]:
-    methods = []
+def _suited(study: Study, case: Case, table: DataFacts) -> list[Method]:
+    methods, offered = [], {"paid": case.paid, "has_surrogate": table.has_surrogate}
     for method in study.sampler:
         try:
-            check_suits(method.name, method.build(), case.loss(), case.ridge)
+            check_suits(method.name, method.build(), case.loss(), case.ridge, **offered)
             methods.append(method)
         except InputError as error:
             if not study.skip_unsuited:
@@ -210,7 +215,8 @@ def _inspect(case: Case) -> DataFacts:
     rows = None if case.simulated else len(data.y)
     if rows is not None:
         last_read[key] = data
-    return DataFacts(key, rows, data.X[:1].nbytes, coefficients, data.theta is not None)
+    known = data.theta is not None, data.surrogate is not None
+    return DataFacts(key, rows, data.X[:1].nbytes, coefficients, *known)
 
 
 def _probe(case: Case) -> Dataset:
@@ -226,8 +232,16 @@ def _check(study: Study, scenario: Scenario, methods: Sequence[Method]) -> None:
     if table.rows is not None and table.rows < N:
         raise InputError(f"N = {N} is more than the {table.rows} rows of case {case.name}")
     if any("n" in method.uses for method in methods):
-        for name, size in [*(("n", n) for n in study.sizes(scenario.n0)), ("n0", scenario.n0)]:
-            sample_size(name, size, table.coefficients, N, f"case {case.name}")
+        for n in study.sizes(scenario.n0):
+            sample_size("n", n, table.coefficients, N, f"case {case.name}")
+    samplers = [method.build() for method in methods if method.function is None]
+    k = max(study.k or [case.k])
+    if any(any(study.refine) or cast(Sampler, x).uses_pilot(k) for x in samplers):
+        scenario.check_pilot()  # Whether a function needs one shows only when it runs.
+    if case.paid and any(study.refine):
+        raise InputError(f"refine reads every y, but case {case.name} pays for its labels")
+    if case.paid and any(metric.name == "labels" for metric in study.metric):
+        raise InputError("a metric cannot be named labels, as the results use that name")
     if study.target == "population":
         if table.rows is not None or not table.has_truth:
             raise InputError(

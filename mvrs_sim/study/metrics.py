@@ -15,7 +15,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from mvrs_sim.inference.control_variate import adjusted
-from mvrs_sim.study.storage.store import Outcomes
+from mvrs_sim.study.storage.store import PILOT_FAILED, Outcomes
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -43,8 +43,12 @@ def per_replication(outcomes: Outcomes, metrics: Sequence[str] = ()) -> dict[str
         "squared_error_cv": _less_control(errors, outcomes),
         "mse_estimated": (outcomes.se**2).sum(axis=1),
         "coverage": _covered(outcomes).mean(axis=1),
-        **{name: outcomes.measure(name) for name in (*metrics, "rows", "passes")},
+        **{name: outcomes.measure(name) for name in (*metrics, *_costs(outcomes))},
     }
+
+
+def _costs(outcomes: Outcomes) -> list[str]:
+    return ["rows", "passes", *outcomes.measures.keys() & {"labels"}]
 
 
 def _less_control(errors: np.ndarray, outcomes: Outcomes) -> np.ndarray:
@@ -53,7 +57,7 @@ def _less_control(errors: np.ndarray, outcomes: Outcomes) -> np.ndarray:
     It has mean 0 given any pilot, so pilots may fail. To leave out subsamples would bias it.
     """
     controls, sharper = outcomes.measure("control"), np.full(len(errors), np.nan)
-    drawn = np.array(["Error: pilot:" not in reason for reason in outcomes.failure])
+    drawn = outcomes.measure(PILOT_FAILED) != 1
     if drawn.sum() > 1 and np.isfinite(controls[drawn]).all():
         values = adjusted(errors[drawn], controls[drawn])
         does_harm = len(values) >= ENOUGH_TO_JUDGE and values.var() > errors[drawn].var()
@@ -71,7 +75,8 @@ def summarise(outcomes: Outcomes, metrics: Sequence[str] = ()) -> dict[str, Any]
     for name, values in per_replication(outcomes, metrics).items():
         column = name.replace("squared_error", "mse") if name not in metrics else name
         row[column], row[f"{column}_mcse"] = mean_and_mcse(values)
-    del row["rows_mcse"], row["passes_mcse"]
+    for name in set(_costs(outcomes)) - set(metrics):
+        del row[f"{name}_mcse"]
     return row | {
         "mse_asymptotic": outcomes.measure("mse_asymptotic")[0],
         "warned": warnings.total(),

@@ -19,8 +19,7 @@ def mahalanobis(estimate: "Estimate", case: "CaseData") -> float:
 
 def excess_loss(estimate: "Estimate", case: "CaseData") -> float:
     """The mean loss on held-out rows, less that of the full fit. The ridge is left out of both."""
-    loss = case.loss.value(case.held_out_eta(estimate.theta), case.held_out.y).mean()
-    return float(loss - case.full_fit_loss)
+    return case.held_out_loss(estimate.theta) - case.full_fit_loss
 
 
 def accuracy(estimate: "Estimate", case: "CaseData") -> float:

@@ -4,6 +4,7 @@ import pickle
 import random
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from copy import deepcopy
 from dataclasses import dataclass
 from functools import partial
 from time import perf_counter
@@ -11,10 +12,11 @@ from typing import Any
 
 import numpy as np
 
+from mvrs_sim.contract.context import Context
 from mvrs_sim.errors import FitError, InputError, MvrsError
 from mvrs_sim.inference.asymptotic import is_the_papers
 from mvrs_sim.inference.control_variate import draws_independently
-from mvrs_sim.methods.interface import Estimate, MethodContext, Outcome, run_method
+from mvrs_sim.methods.interface import Estimate, Outcome, run_method
 from mvrs_sim.models.threads import one_blas_thread
 from mvrs_sim.sampling.sampler import Sampler
 from mvrs_sim.study.case_data import CaseData, fixed_data
@@ -23,7 +25,7 @@ from mvrs_sim.study.config.user_code import describe, users_code
 from mvrs_sim.study.grid import Cell
 from mvrs_sim.study.interruptions import is_machines, signals
 from mvrs_sim.study.seeds import stream
-from mvrs_sim.study.storage.store import Outcomes
+from mvrs_sim.study.storage.store import PILOT_FAILED, Outcomes
 
 LONGEST_REASON = 400
 _FOR_DEVELOPERS = DeprecationWarning, PendingDeprecationWarning, ImportWarning, ResourceWarning
@@ -37,7 +39,7 @@ class Trial:
     cell: Cell
     number: int
     data: CaseData
-    context: MethodContext
+    context: Context
     method: Callable[..., Any]
 
     def rng(self) -> np.random.Generator:
@@ -56,14 +58,10 @@ def trials(cells: Sequence[Cell], number: int) -> Iterator[Trial]:
     shares = list(dict.fromkeys(cell.outliers for cell in cells))
     for share, data in zip(shares, fixed_data.get(scenario, number, shares), strict=True):
         methods = {cell: cell.method.build() for cell in cells if cell.outliers == share}
-        context = MethodContext(
-            data.problem,
-            scenario.n0,
+        context = data._context(
             stream(scenario.seed, scenario.case.name, number, "pilot"),
-            mixing=scenario.case.mixing,
-            plan=list(methods.values()),
+            list(methods.values()),
             keep_gradient=any(cell.refine for cell in methods),
-            target=scenario.target,
             full_fit=data.full_fit if scenario.target == "full" else None,
         )
         for cell, method in methods.items():
@@ -98,11 +96,16 @@ def _record(trial: Trial, outcomes: Outcomes, row: int) -> None:
     outcomes.seconds[row] = perf_counter() - start
     if isinstance(outcome, BaseException):
         outcomes.failure[row] = _reason(outcome)
+        if isinstance(outcome, FitError) and outcome.in_pilot:
+            trial.cell.scenario.check_pilot()
+            measures[PILOT_FAILED] = 1
     else:
         outcomes.theta[row], outcomes.se[row] = outcome.theta, outcome.se
         measures |= {"rows": outcome.rows, "passes": outcome.passes}
+        measures |= {"labels": outcome.labels} if trial.context.paid else {}
         measures |= {"control": _control(trial, outcome)}
-        measures |= metric_values(trial.cell.metrics, trial.data, outcome.theta, outcome.se)
+        estimate = Estimate(outcome.theta, outcome.se, cov=outcome.result.cov)
+        measures |= metric_values(trial.cell.metrics, trial.data, estimate)
         if is_checked and not _is_reproducible(trial, outcome, rng, global_state):
             outcomes.warning[row] = NOT_REPRODUCIBLE
     for name, value in measures.items():
@@ -151,6 +154,8 @@ def _control(trial: Trial, outcome: Outcome) -> float:
         return np.nan
     if not (draws_independently(sampler) and fitted):
         return np.nan
+    if getattr(trial.data.loss, "coupled", False):  # Its rows' gradients depend on the sample.
+        return np.nan
     variate = trial.data.control_variate
     return variate(fitted) if variate.suits(sampler, trial.context.mixing) else np.nan
 
@@ -166,15 +171,14 @@ def _asymptotic_mse(trial: Trial) -> float:
 
 
 def metric_values(
-    metrics: Iterable[Metric], data: CaseData, theta: np.ndarray, se: np.ndarray
+    metrics: Iterable[Metric], data: CaseData, estimate: Estimate
 ) -> dict[str, float]:
     """A fault in a metric is no failure of the method, so it stops the study."""
     values = {}
     for metric in metrics:
-        estimate = Estimate(theta.copy(), se.copy())
         with users_code(f"metric {metric.name} failed"):
             try:
-                value = np.asarray(metric.function.bound()(estimate, data))
+                value = np.asarray(metric.function.bound()(deepcopy(estimate), data))
             except FitError as error:  # This replication's table has no full fit.
                 warnings.warn(f"{metric.name} has no value: {error}", stacklevel=1)
                 continue

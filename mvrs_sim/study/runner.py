@@ -14,6 +14,7 @@ import numpy as np
 from tqdm import tqdm
 
 from mvrs_sim import machine
+from mvrs_sim.contract.estimate import Estimate
 from mvrs_sim.errors import InputError, MvrsError
 from mvrs_sim.io.disk import check_writable
 from mvrs_sim.models.threads import one_blas_thread
@@ -101,7 +102,7 @@ def _try_out(cells: Sequence[Cell]) -> None:
         return
     try:
         for data in fixed_data.get(scenario, 0, sorted({cell.outliers for cell in cells})):
-            metric_values(wanted, data, data.reference, np.zeros_like(data.reference))
+            metric_values(wanted, data, Estimate(data.reference))
     finally:
         fixed_data.clear()
 

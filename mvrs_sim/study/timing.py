@@ -8,8 +8,8 @@ import numpy as np
 
 from mvrs_sim.data.dataset import Dataset
 from mvrs_sim.data.outliers import with_outliers
-from mvrs_sim.methods.interface import MethodContext, run_method
-from mvrs_sim.study.case_data import dataset
+from mvrs_sim.methods.interface import run_method
+from mvrs_sim.study.case_data import CaseData, dataset
 from mvrs_sim.study.grid import Cell
 from mvrs_sim.study.replication import attempt
 
@@ -31,17 +31,9 @@ def time_cells(cells: Sequence[Cell], repeats: int) -> np.ndarray:
 
 
 def _seconds(cell: Cell, data: Dataset, rng: np.random.Generator) -> float:
-    scenario, method = cell.scenario, cell.method.build()
-    problem = scenario.case.problem(data)
+    case, method = CaseData(cell.scenario, data), cell.method.build()
+    _ = case.problem
     start = perf_counter()
-    context = MethodContext(
-        problem,
-        scenario.n0,
-        rng,
-        mixing=scenario.case.mixing,
-        plan=[method],
-        keep_gradient=cell.refine > 0,
-        target=scenario.target,
-    )
+    context = case._context(rng, [method], keep_gradient=cell.refine > 0)
     outcome = attempt(cell, partial(run_method, context, method, cell.n, cell.k, cell.refine, rng))
     return np.nan if isinstance(outcome, BaseException) else perf_counter() - start

@@ -1,6 +1,7 @@
 """Baselines, settings as columns, metrics, and what a study records of each method."""
 
 import warnings
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -222,3 +223,61 @@ def test_a_data_frame_is_a_case_like_its_file_and_formulas_can_vary(frame, tmp_p
     assert "Ives" not in (tmp_path / "manifest.json").read_text()
     with pytest.raises(InputError, match="give a data frame as"):
         run_study(case=frame)
+
+
+def test_a_pilot_is_judged_only_if_a_method_draws_one(tiny):
+    keys = tiny | {"n0": 10, "R": 2}
+    assert not run_study(**keys, sampler=["unif", {"mine": uniform}]).summary["failed"].any()
+    for sampler in ("opt", {"mine": lambda context, n, k, rng: Estimate(context.pilot.theta)}):
+        with pytest.raises(InputError, match="n0 = 10 must exceed the 15 coefficients"):
+            run_study(**keys, sampler=sampler)
+
+
+def test_a_metric_gets_the_methods_covariance(tiny):
+    def trace(estimate, case):
+        return np.nan if estimate.cov is None else estimate.cov.trace()
+
+    def bare(context, n, k, rng):
+        return Estimate(context.pilot.theta)
+
+    keys = tiny | {"sampler": ["mvrs_o", "osmac", {"bare": bare}], "target": "population", "R": 2}
+    rows = run_study(**keys, metric={"trace": trace}).replications
+    assert list(rows["trace"].notna()) == [True] * 4 + [False] * 2
+    np.testing.assert_allclose(rows["trace"], rows["mse_estimated"])
+
+
+def test_paid_labels_are_counted_and_what_needs_them_all_is_refused(tiny, tmp_path):
+    def first_rows(context, n, k, rng):
+        context.label(np.arange(n + 50))
+        return context.fit(np.arange(n))
+
+    keys = tiny | {"case": {"mzNormal": {"labels": ["free", "paid"]}}, "R": 2, "out": tmp_path}
+    run_study(**keys, sampler=["full", {"first_rows": first_rows}], unsuited="skip", timing=1)
+    summary = load_results(tmp_path).summary
+    assert list(summary["case.labels"]) == ["free", "free", "paid"]
+    np.testing.assert_array_equal(summary["labels"], [np.nan, np.nan, 350])
+    with pytest.raises(InputError, match="full needs the y of every row"):
+        run_study(**keys, sampler="full")
+    with pytest.raises(InputError, match="refine reads every y"):
+        run_study(**keys, sampler="unif", refine=1)
+    with pytest.raises(InputError, match="Did you mean 'paid'"):
+        run_study(case={"mzNormal": {"labels": "payed"}})
+
+
+def test_a_method_cannot_change_what_another_sees(tiny):
+    def vandal(context, n, k, rng):
+        shared = context.once(np.ones, 3)
+        for array in (context.X, context.y, context.pilot.theta, context.pilot.indices, shared):
+            with suppress(ValueError):
+                array[:] = 0
+        context.n0 = context.N = context.mixing = 0
+        return Estimate(np.zeros(15))
+
+    def witness(context, n, k, rng):
+        return Estimate(context.pilot.theta * context.once(np.ones, 3).sum() + context.y.mean())
+
+    others = [{"witness": witness, "mvrs": SAMPLERS["mvrs_o"], "theirs": SAMPLERS["osmac"]}]
+    alone = run_study(**tiny, sampler=others).summary["mse"]
+    beside = run_study(**tiny, sampler=[{"vandal": vandal}, *others]).summary
+    assert not beside["failed"].any()
+    assert list(beside["mse"][1:]) == list(alone)

@@ -48,13 +48,6 @@ def test_a_sampler_that_sometimes_raises_has_its_failures_counted(tiny):
         replay(failed["replication"].iloc[0], **keys, sampler={"moody": moody})
 
 
-def test_a_sampler_cannot_change_the_data(tiny):
-    def vandal(context, n, k, rng):
-        context.X[:] = 0
-
-    assert "read-only" in run_study(**tiny, sampler={"vandal": vandal}).summary["failure"][0]
-
-
 def test_editing_users_code_or_what_it_imports_computes_again(examples, tiny, tmp_path):
     folder = shutil.copytree(examples, tmp_path / "mine")
     source, helper = folder / "case_control.py", folder / "edited_helper.py"

@@ -1,13 +1,16 @@
 """A study keeps within what its batch job was given."""
 
+import errno
 import os
 import subprocess
 import sys
 from types import SimpleNamespace
 
 import pytest
+from numba.core import caching
 
 from mvrs_sim import InputError, fit_formula, machine
+from mvrs_sim.models.kernels.compiling import compiled
 
 GIB = 1 << 30
 
@@ -76,3 +79,11 @@ def test_kernels_are_compiled_even_if_numba_is_switched_off(tmp_path):
     environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
     printed = subprocess.check_output([sys.executable, tmp_path / "kernel.py"], env=environment)
     assert printed.split() == [b"24.0", b"1"]
+
+
+def test_a_cache_of_kernels_that_cannot_be_written_only_costs_time(monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "full")
+
+    monkeypatch.setattr(caching.IndexDataCacheFile, "save", full)
+    assert compiled(lambda x: x + 1)(1) == 2

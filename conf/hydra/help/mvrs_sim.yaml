@@ -24,6 +24,7 @@ template: |
     n0         pilot size [500]
     total      n0 + n, held fixed while n0 varies; it takes the place of n
     case.SETTING, sampler.NAME.SETTING   a setting of the cases, or of one sampler
+    case.labels   paid: a method sees only the y that it asks for, and they are counted [free]
 
   The study
     baseline   the sampler that every other's gain is measured against [each one's own]

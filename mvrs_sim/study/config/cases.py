@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mvrs_sim.data.dataset import Dataset
-from mvrs_sim.errors import InputError
-from mvrs_sim.models import Loss, get_loss
+from mvrs_sim.errors import InputError, unknown_name
+from mvrs_sim.models import Loss
+from mvrs_sim.models.general import Model, checked_response, get_model
+from mvrs_sim.study.config.definitions import LABELS
 from mvrs_sim.study.config.user_code import NamedCode, describe, protected, users_code
 from mvrs_sim.study.storage.versions import digest, digest_array, digest_file
 
@@ -30,6 +32,7 @@ class Case:
     k: int
     ridge: float | None
     mixing: float | None
+    paid: bool = False  # whether a method may see only the labels that it asks for
 
     @property
     def simulated(self) -> bool:
@@ -39,7 +42,7 @@ class Case:
     @property
     def model_key(self) -> str:
         model = self.model if isinstance(self.model, str) else self.model.key
-        return digest(model, self.ridge, self.mixing)
+        return digest(model, self.ridge, self.mixing, self.paid)
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -47,22 +50,26 @@ class Case:
         own = {} if isinstance(self.model, str) else self.model.settings
         model = {"model": self.model} | {f"model.{key}": value for key, value in own.items()}
         settings = {**self.data.settings, **model, "ridge": self.ridge, "mixing": self.mixing}
+        settings = {"labels": "paid" if self.paid else "free"} | settings
         return {f"case.{key}": value for key, value in settings.items()}
 
     def check(self) -> None:
         owner = f"case {self.name}"
         if self.simulated and "N" not in self.data.parameters():
             raise InputError(f"the function of {owner} takes `rng`, so it must also take `N`")
+        if "labels" in self.data.settings.keys() - self.data.parameters():
+            raise unknown_name("value of case.labels:", self.data.settings["labels"], LABELS)
         drawn = ("N", "rng") if self.simulated else ()
-        self.data.check_settings(owner, (*drawn, "model", "data_dir"), CASE_KEYS)
+        self.data.check_settings(owner, (*drawn, "model", "data_dir"), (*CASE_KEYS, "labels"))
 
-    def loss(self) -> Loss:
+    def loss(self) -> Any:
         if isinstance(self.model, str):
-            return get_loss(self.model)
-        if isinstance(loss := self.model.load(), Loss):
+            return get_model(self.model)
+        if isinstance(loss := self.model.load(), Loss | Model):
             return loss
-        if not (isinstance(loss, type) and issubclass(loss, Loss)):
-            raise InputError(f"the model {self.model.name} must be a subclass of mvrs_sim.Loss")
+        if not (isinstance(loss, type) and issubclass(loss, Loss | Model)):
+            name = self.model.name
+            raise InputError(f"the model {name} must be a subclass of mvrs_sim.Loss or Model")
         self.model.check_settings(f"model {self.model.name}", (), ())
         try:
             return self.model.bound()()
@@ -120,7 +127,7 @@ class Case:
 def frame_reader(frame: object) -> Callable[..., Dataset]:
     """The function of a case whose table is a data frame."""
 
-    def data_frame(formula: str, model: Loss, coded: bool = True, **options: Any) -> Dataset:
+    def data_frame(formula: str, model: Any, coded: bool = True, **options: Any) -> Dataset:
         from mvrs_sim.data.file import load_dataset
 
         table: Any = frame
@@ -133,14 +140,14 @@ def fingerprint(data: Dataset) -> str:
     """A key for the content of a table."""
     arrays = [
         None if a is None else (a.shape, a.dtype.str, a.flags.c_contiguous, digest_array(a))
-        for a in (*_parts(data.X).values(), data.y, data.theta, data.offset)
+        for a in (*_parts(data.X).values(), data.y, data.theta, data.offset, data.surrogate)
     ]
     return digest(arrays, data.columns, data.intercept)
 
 
 def take_rows(data: Dataset, rows: np.ndarray) -> Dataset:
-    offset = None if data.offset is None else _frozen(data.offset[rows])
-    return replace(data, X=_frozen(data.X[rows]), y=_frozen(data.y[rows]), offset=offset)
+    parts = {name: getattr(data, name) for name in ("X", "y", "offset", "surrogate")}
+    return replace(data, **{name: _frozen(x[rows]) for name, x in parts.items() if x is not None})
 
 
 def _parts(X: Any) -> dict[str, np.ndarray]:
@@ -150,24 +157,33 @@ def _parts(X: Any) -> dict[str, np.ndarray]:
     return {name: part for name, part in vars(X).items() if isinstance(part, np.ndarray)}
 
 
-def _checked(data: object, loss: Loss) -> Dataset:
+def _checked(data: object, loss: Loss | Model) -> Dataset:
     """The same table as read-only float arrays, once it is known to suit the model."""
+    from mvrs_sim.data.surrogate import check_surrogate
     from mvrs_sim.io import arrays
 
     if not isinstance(data, Dataset):
         raise TypeError(f"its function must return a mvrs_sim.Dataset, not {type(data).__name__}")
-    arrays.check_aligned(X=data.X, y=data.y, offset=data.offset)
+    arrays.check_aligned(X=data.X, y=data.y, offset=data.offset, surrogate=data.surrogate)
     X, names = arrays.as_matrix(data.X)
-    y = arrays.as_column(data.y, "y", len(X))
-    offset = None if data.offset is None else arrays.as_column(data.offset, "offset", len(X))
+    offset, surrogate = (
+        None if column is None else arrays.as_column(column, name, len(X))
+        for name, column in [("offset", data.offset), ("surrogate", data.surrogate)]
+    )
     columns = names if data.columns is None else [str(name) for name in data.columns]
     if columns is not None and len(columns) != X.shape[1]:
         raise ValueError(f"X has {X.shape[1]} columns, but {len(columns)} are named")
     arrays.check_finite(X, columns)
-    arrays.check_domain(y, loss)
-    theta = None if data.theta is None else _frozen(np.asarray(data.theta, float))
-    offset = None if offset is None else _frozen(offset)
-    return Dataset(_frozen(X), _frozen(y), columns, theta, offset, bool(data.intercept))
+    if isinstance(loss, Model):
+        y = checked_response(loss, data.y, len(X))
+    else:
+        arrays.check_domain(y := arrays.as_column(data.y, "y", len(X)), loss)
+        if surrogate is not None:
+            check_surrogate(surrogate, loss.limits)
+    theta = None if data.theta is None else np.asarray(data.theta, float)
+    parts = {"X": X, "y": y, "theta": theta, "offset": offset, "surrogate": surrogate}
+    frozen = {name: _frozen(part) for name, part in parts.items()}
+    return Dataset(**frozen, columns=columns, intercept=bool(data.intercept))
 
 
 def _frozen(array: Any) -> Any:

@@ -23,6 +23,7 @@ DEFINED = ("case", "sampler", "metric")
 GROUPS = (*DEFINED, "experiment")
 PRIMARY = "mvrs_sim_study"  # conf/config.yaml, under a name that no file of a user's will have
 SHIELD = "_keys"  # Holds keys of the command line that Hydra would take for groups.
+_EXTRAS = {"hydra/launcher/joblib": "launcher", "hydra/launcher/submitit_slurm": "slurm"}
 CONFIG_ERRORS = (HydraException, OmegaConfBaseException, YAMLError)
 
 
@@ -99,8 +100,8 @@ def config_error(error: Exception) -> InputError:
     text = str(error).strip() or str(error.__cause__)
     if not isinstance(error, YAMLError):
         text = text.split("\n\n")[0].split("\nSee ")[0]
-    if "hydra/launcher/joblib" in text:
-        text += ". It comes with this package's `launcher` extra"
+    if extra := _EXTRAS.get(getattr(error, "missing_cfg_file", "")):
+        text += f". It comes with this package's `{extra}` extra"
     return InputError(f"bad config: {' '.join(text.split())}")
 
 

@@ -24,7 +24,8 @@ _NUMBERED = {
     "experiment": {"figure": _FIGURES, "fig": _FIGURES, "table": _TABLES},
 }
 # Settings that the study itself reads, none of which has a list as its value.
-_SINGLE = "model N k ridge mixing labels probabilities strata draw pilot pooled"
+_SINGLE = "model N k ridge mixing probabilities strata draw pilot pooled"
+LABELS = ("free", "paid")
 FILE_READER = "mvrs_sim.data.file:load_dataset"
 
 
@@ -106,7 +107,7 @@ def is_frame(value: object) -> bool:
 
 def _takes_one_value(key: str, entry: Mapping, written: Mapping, folders: Sequence[Path]) -> bool:
     """A setting may itself be a list, such as a vector of means. Its usual value tells."""
-    if key in _SINGLE.split():
+    if key in _SINGLE.split() or (key == "labels" and set(map(str, entry[key])) <= set(LABELS)):
         return True
     if entry.get("function") == FILE_READER:
         return key != "na"

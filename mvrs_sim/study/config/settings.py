@@ -16,6 +16,7 @@ from mvrs_sim.errors import InputError, mixing_share, unknown_name, whole_number
 from mvrs_sim.study.config.cases import CASE_KEYS, Case, frame_reader
 from mvrs_sim.study.config.definitions import (
     FILE_READER,
+    LABELS,
     as_written,
     code_folders,
     is_frame,
@@ -234,6 +235,8 @@ def _case(name: str, entry: dict[str, Any], data_dir: Path, config_dir: Path | N
     settings = {key: value for key, value in entry.items() if key not in CASE_KEYS}
     if settings.get("path") is not None:  # A worker may have another working folder.
         settings["path"] = _path("case.path", settings["path"])
+    # Any other value is left to a function that has its own setting of this name.
+    paid = str(settings.get("labels")) in LABELS and settings.pop("labels") == "paid"
     ridge, mixing = entry.get("ridge"), entry.get("mixing")
     return Case(
         name,
@@ -244,6 +247,7 @@ def _case(name: str, entry: dict[str, Any], data_dir: Path, config_dir: Path | N
         k=whole_number("case.k", entry.get("k", 10)),
         ridge=None if ridge is None else _number("case.ridge", ridge),
         mixing=None if mixing is None else mixing_share("case.mixing", mixing),
+        paid=paid,
     )
 
 

@@ -23,6 +23,7 @@ from mvrs_sim.io.disk import write_atomically
 from mvrs_sim.study.storage.versions import digest_bytes
 
 FORMAT = 2  # of the store, and of the tables and manifest in `out`
+PILOT_FAILED = "pilot failed"  # a measure, under a name that no metric can have
 log = logging.getLogger("mvrs_sim")
 
 

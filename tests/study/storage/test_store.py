@@ -125,7 +125,7 @@ def test_studies_run_together_keep_their_own_results(tiny):
 def test_timings_are_measured_once(tiny, tmp_path):
     keys = tiny | {"sampler": ["mvrs_o", "full", "default"], "timing": 3, "R": 1, "out": tmp_path}
     first = run_study(**keys)
-    assert list(first.summary["n"]) == [300, 4000, 0]
+    assert list(first.summary["n"]) == [300, 4000, 4000]
     assert not first.summary["failed"].any()
     assert list(first.timings["repeats"]) == [3, 3, 3]
     pd.testing.assert_frame_equal(first.timings, run_study(**keys).timings)
