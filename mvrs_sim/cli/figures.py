@@ -41,13 +41,13 @@ def _parser() -> argparse.ArgumentParser:
     add("--R", type=float, help="replications (default: the paper's 1000)")
     add("--N", type=float, help="rows of each data set (default: the paper's)")
     add("--only", nargs="+", metavar="PRESET", help="run only these, then draw all that is stored")
-    add("--redraw", action="store_true", help="draw from stored results and compute nothing")
     add_common_options(parser)
     return parser
 
 
 def add_common_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
+    add("--redraw", action="store_true", help="draw from stored results and compute nothing")
     add("--n-jobs", type=int, help="workers (default: all cores)")
     add("--data-dir", help="real data (default: $MVRS_SIM_DATA, else the user's cache)")
     add("--out", type=Path, default=Path("outputs"), help="(default: outputs)")

@@ -17,10 +17,11 @@ LOGISTIC_CASES = [
     *("mzNormal", "nzNormal", "ueNormal", "EXP", "heterogeneous", "misspecified"),
     *("T3", "rare", "covertype", "adult"),
 ]
+LABEL_CASES = ["adult_labels", "covertype_labels"]
 R, N, TIMED_FITS = 400, 100_000, 9
 # Methods that stand apart are slow, and differ from the others by orders of magnitude.
 SHARE_OF_R_APART = 0.1
-_SETTINGS: dict[str, Any] = {"n0": 500, "n": 1000, "unsuited": "skip"}
+_SETTINGS: dict[str, Any] = {"n0": 500, "n": 1000, "unsuited": "skip", "metric": "mahalanobis"}
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -45,36 +46,50 @@ def _run(options: argparse.Namespace) -> None:
 
     from mvrs_sim.report.league import write_league
     from mvrs_sim.report.tables import to_terminal
-    from mvrs_sim.study import run_studies
+    from mvrs_sim.study import load_results, run_studies
 
-    studies, read_more, absent = _studies(options, sizes)
-    runs = dict(zip(studies, run_studies(list(studies.values())), strict=True))
+    studies, entered, absent = _studies(options, sizes)
+    if options.redraw:
+        runs = {name: load_results(str(study.out)) for name, study in studies.items()}
+        if not all(results.complete for results in runs.values()):
+            raise InputError("that league was stopped: run it again without --redraw")
+    else:
+        runs = dict(zip(studies, run_studies(list(studies.values())), strict=True))
     changes = [f"{name} = {value:,}" for name, value in sizes.items()]
     changes += ["chosen cases"] if options.case else []
-    changes += ["your own definitions"] if options.config_dir else []
+    changes += ["your own entries"] if options.config_dir or options.sampler else []
     changes += [f"no data for {name}" for name in absent]
     warning = f"Not the standard league: {'; '.join(changes)}." if changes else ""
     folder = options.out / ("league_preview" if changes else "league")
-    ranking, headlines = write_league(runs, read_more, folder, warning)
+    ranking, headlines = write_league(runs, entered, folder, warning)
     lines = [to_terminal(ranking.shown), "", ranking.caption, "", *headlines, warning]
     print(*lines, f"See {folder / 'report.html'}", sep="\n")
 
 
 def _studies(
     options: argparse.Namespace, sizes: dict[str, int]
-) -> tuple[dict[str, "Study"], set[str], list[str]]:
-    """The league's parts, the methods that read more than a sample, and the cases without data."""
+) -> tuple[dict[str, "Study"], list[str], list[str]]:
+    """The league's parts, the methods that were entered, and the cases without data."""
     from mvrs_sim.methods.interface import traits
     from mvrs_sim.report.paper.adult import ADULT_ITEMS
     from mvrs_sim.report.paper.runs import has_data
     from mvrs_sim.study import configure
+    from mvrs_sim.study.storage.versions import digest
 
     keys: dict[str, Any] = {name: getattr(options, name) for name in ("n_jobs", "data_dir")}
     keys["store"] = Path(options.out, "runs", "store")
+    asked = digest(sizes, options.case, options.sampler, options.config_dir)
+    out = Path(options.out, "runs", f"league_{asked[:8]}")
     own = keys | {"config_dir": options.config_dir}
-    # unif has only n rows, so unif_n0_plus_n stands in for it.
-    names = dict.fromkeys(x for x in [*definitions("sampler"), *options.sampler] if x != "unif")
-    field = configure(case=options.case or [*LOGISTIC_CASES, "linear"], sampler=[*names], **own)
+    # unif has only n rows, so unif_n0_plus_n stands in for it. The default fit is the full fit.
+    built_in = [x for x in definitions("sampler") if x not in ("unif", "default")]
+    names = dict.fromkeys([*built_in, *options.sampler])
+    chosen = options.case or [
+        *LOGISTIC_CASES,
+        "linear",
+        *(x for x in LABEL_CASES if x in definitions("case")),
+    ]
+    field = configure(case=chosen, sampler=[*names], **own)
     if len(field.sampler) > len(field.config["sampler"]):
         raise InputError("the league takes one value of each of a sampler's settings")
     read_more = {x.name for x in field.sampler if traits(x.build()).reads != "sample"}
@@ -90,6 +105,7 @@ def _studies(
             {k: x for k, x in entries.items() if k in read_more},
             max(2, math.ceil(SHARE_OF_R_APART * replications)),
         ),
+        "labels": (entries, replications),
     }
     cases = [case for case in field.case if has_data(case)]
     if not cases:
@@ -102,16 +118,23 @@ def _studies(
             N=sizes.get("N", N) if case.simulated else _rows_kept(case.name, sizes.get("N")),
             # On one table, the linear model's deterministic methods would have one error each.
             target="population" if case.name == "linear" else "full",
-            timing=min(TIMED_FITS, replications),
+            timing=min(TIMED_FITS, replications) * (group != "labels"),
+            out=out / f"{case.name}_{group}",
             **_SETTINGS | own,
         )
         for case in cases
         for group, (samplers, count) in groups.items()
+        if (group == "labels") == (case.name in LABEL_CASES)
     }
     if any(case.name == "adult" for case in cases):
         fewer: dict[str, Any] = {"R": sizes["R"]} if "R" in sizes else {}
-        studies |= {name: configure(experiment=name, **fewer | keys) for name in ADULT_ITEMS}
-    return studies, read_more, [case.name for case in field.case if case not in cases]
+        studies |= {x: configure(experiment=x, out=out / x, **fewer | keys) for x in ADULT_ITEMS}
+    entered = (
+        [x.name for x in configure(sampler=options.sampler, **own).sampler]
+        if options.sampler
+        else []
+    )
+    return studies, entered, [case.name for case in field.case if case not in cases]
 
 
 def _rows_kept(case: str, most: int | None) -> int | None:

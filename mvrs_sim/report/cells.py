@@ -1,10 +1,11 @@
 """Reading a summary: which settings tell its cells apart, and which MSE to show for each."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import pandas as pd
 
-from mvrs_sim.report.labels import METHODS, listing, method_label
+from mvrs_sim.report.labels import METHODS, listing, method_label, setting_label
 
 
 def select(cells: pd.DataFrame, **values: object) -> pd.DataFrame:
@@ -68,10 +69,17 @@ def control_note(cells: pd.DataFrame) -> str:
     if not has_control.any():
         return ""
     if has_control.all():
-        return "A control variate sharpens every MSE (mse_cv)."
+        return "A control variate sharpens every MSE."
     shares = has_control.groupby(cells["sampler"], sort=False).mean()
-    names = [method_label(str(x)) + " in part" * (y < 1) for x, y in shares.items() if y]
-    return f"A control variate sharpens the MSE (mse_cv) of {listing(names)}."
+    if not shares.isin([0, 1]).all():
+        return "A control variate sharpens the MSE where it applies."
+    names = map(method_label, shares.index[shares == 1])
+    return f"A control variate sharpens the MSE of {listing(names)}."
+
+
+def first_cells(summary: pd.DataFrame) -> pd.DataFrame:
+    """Each method's cell in each case at the least value of every setting."""
+    return in_order(summary).groupby(["case", "sampler"]).head(1)
 
 
 def on_frontier(timed: pd.DataFrame) -> pd.Series:
@@ -87,3 +95,9 @@ def setting_text(value: object) -> str:
     if isinstance(value, float):
         return "" if pd.isna(value) else f"{value:.10g}"
     return str(value)
+
+
+def described(cell: Mapping[Any, object] | pd.Series, keys: Sequence[str]) -> list[str]:
+    """Those of these settings that a cell has, each as in "k = 10"."""
+    texts = {key: setting_text(cell[key]) for key in keys}
+    return [f"{setting_label(key, as_head=False)} = {x}" for key, x in texts.items() if x]

@@ -6,14 +6,10 @@ from collections.abc import Sequence
 import pandas as pd
 
 from mvrs_sim.report.cells import control_note, setting_text, settings, sharpest
+from mvrs_sim.report.numerals import formatted, numbers, with_errors
 from mvrs_sim.report.summaries import cost_note, costs, gain_note
-from mvrs_sim.report.tables import number, to_terminal, with_errors
+from mvrs_sim.report.tables import to_terminal
 from mvrs_sim.study.storage.results import Results
-
-_AUTO = (
-    "auto: the default fit chooses its own sizes and passes. Where subsampling would not pay, as "
-    "on a small table, it fits all rows, so its MSE against the full fit is 0."
-)
 
 
 def results_text(results: Results) -> str:
@@ -30,7 +26,7 @@ def summary_text(summary: pd.DataFrame, metrics: Sequence[str] = ()) -> str:
         cost_note(summary),
         gain_note(summary),
         _how_to_see_gains(summary),
-        _AUTO if (summary["n"] == 0).any() else "",
+        "auto: the method chooses its own size." if (summary["n"] == 0).any() else "",
     ]
     return "\n\n".join([*blocks, "\n".join(textwrap.fill(note, 100) for note in notes if note)])
 
@@ -55,8 +51,8 @@ def _block(case: str, cells: pd.DataFrame, metrics: Sequence[str]) -> str:
     shown = cells[[*keys, *["refine"] * bool(cells["refine"].any())]].map(setting_text)
     shown.loc[cells["n"] == 0, shown.columns.intersection(["n", "k", "refine"])] = "auto"
     shown["MSE"] = with_errors(sharpest(cells), "mse")
-    shown["estimated MSE"] = list(map(number, cells["mse_estimated"]))
-    shown["coverage %"] = list(map(number, 100 * cells["coverage"]))
+    shown["estimated MSE"] = numbers(cells["mse_estimated"])
+    shown["coverage %"] = formatted(100 * cells["coverage"], ".1f")
     if cells["gain_mcse"].notna().any():
         shown["gain %"] = with_errors(cells, "gain", scale=100)
     for metric in metrics:

@@ -1,6 +1,9 @@
-"""The paper's names for cases and methods. Users' own keep the names they were given."""
+"""What cases, methods and settings are called in print: as a user chose, else as in the paper."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 CASES = {
     "mzNormal": "Case 1 (mzNormal)",
@@ -18,6 +21,12 @@ CASES = {
     "adult": "Adult",
     "rare": "Rare events",
     "linear": "Linear model",
+    "softmax": "Softmax model",
+    "quantile": "Quantile regression",
+    "cox": "Cox model",
+    "weibull": "Weibull model",
+    "adult_labels": "Adult with paid labels",
+    "covertype_labels": "Covertype with paid labels",
 }
 
 METHODS = {
@@ -32,10 +41,13 @@ METHODS = {
     "mvrs_l": "MVRS-L",
     "leverage": "Leverage",
     "balanced": "Balanced",
-    "unif_n0_plus_n": "UNIF(n0 + n)",
+    "unif_n0_plus_n": "UNIF(n₀ + n)",
     "mvrs_u_pooled": "MVRS-U pooled",
     "mvrs_o_pooled": "MVRS-O pooled",
+    "opt_pooled": "OPT pooled",
+    "walk": "Walk",
     "osmac": "OSMAC-A",
+    "osmac_pooled": "OSMAC-A pooled",
     "osmac_l": "OSMAC-L",
     "unweighted": "Unweighted-A",
     "unweighted_l": "Unweighted-L",
@@ -51,17 +63,78 @@ METHODS = {
     "full": "FULL",
 }
 
+_MEASURES = {
+    "mse": "MSE",
+    "mahalanobis": "Mahalanobis error",
+    "over_theory": "MSE / asymptotic MSE",
+    "excess_loss": "Excess loss",
+    "accuracy": "Accuracy",
+}
+# By the last part of a setting's key.
+_SYMBOLS = {"n0": "n₀", "rho": "ρ", "sigma": "σ", "alpha": "α", "tau": "τ", "ridge": "λ"}
+_HEADS = {"refine": "Refinements", "outliers": "Outliers", "seed": "Seed", "target": "Target"}
+_AXES = {
+    "n": "Subsample size n",
+    "n0": "Pilot size n₀",
+    "k": "Number of strata k",
+    "N": "Full data size N",
+    "refine": "Refinement passes",
+    "outliers": "Share of outliers",
+    "sampler.iboss.share": "Share of rows that IBOSS shortlists",
+}
+# The paper's symbols where they stand alone, so that they can be set in italics.
+SYMBOL = re.compile(r"(?<![^ (])([nkN](?=[ ₀,;:)]|\.?$|\. )|R(?= =)|(?<=this )R)")
+
+_chosen: ContextVar[Mapping[str, str]] = ContextVar("labels")
+
+
+@contextmanager
+def renaming(labels: Mapping[str, str]) -> Iterator[None]:
+    """A context in which these names of cases, methods, settings, metrics and terms are used."""
+    token = _chosen.set(labels)
+    try:
+        yield
+    finally:
+        _chosen.reset(token)
+
+
+def label(name: str, usual: str | None = None) -> str:
+    return _chosen.get({}).get(name, usual or name)
+
 
 def case_label(name: str) -> str:
-    return CASES.get(name, name)
+    return label(name, CASES.get(name))
 
 
 def short_case_label(name: str) -> str:
-    return CASES[name].partition(" (")[0] if name in CASES else name
+    return label(name, CASES.get(name, "").partition(" (")[0])
 
 
 def method_label(name: str) -> str:
-    return METHODS.get(name, name)
+    return label(name, METHODS.get(name))
+
+
+def measure_label(name: str) -> str:
+    return label(name, _MEASURES.get(name))
+
+
+def setting_label(name: str, as_head: bool = True) -> str:
+    """Call `case.rho` "ρ", and `sampler.iboss.share` "share", or as a head "IBOSS share"."""
+    *path, last = name.split(".")
+    if name in _HEADS:
+        return label(name, _HEADS[name] if as_head else _HEADS[name].lower())
+    owner = f"{method_label(path[1])} " if as_head and path[:1] == ["sampler"] else ""
+    return label(name, owner + _SYMBOLS.get(last, last))
+
+
+def setting_heads(names: Sequence[str]) -> dict[str, str]:
+    """Each setting's label, or its key if the label would head another column too."""
+    heads = [*map(setting_label, names), "Case", "Method", "MSE"]
+    return {name: x if heads.count(x) == 1 else name for name, x in zip(names, heads, strict=False)}
+
+
+def axis_label(name: str) -> str:
+    return label(name, _AXES.get(name) or setting_label(name))
 
 
 def listing(names: Iterable[str]) -> str:

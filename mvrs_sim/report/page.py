@@ -11,8 +11,12 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 import jinja2
+from matplotlib.figure import Figure
 
-from mvrs_sim.report.tables import Table, right_aligned
+from mvrs_sim.report import style
+from mvrs_sim.report.latex import figure_float
+from mvrs_sim.report.layout import lay_out
+from mvrs_sim.report.tables import Table
 from mvrs_sim.study.storage.results import Results
 
 # Sentences computed from the results, under headings.
@@ -20,6 +24,24 @@ Text = dict[str, list[str]]
 
 # A report may be published, so it names no folder or host of the machine that made it.
 _LOCAL_KEYS = ("out", "store", "data_dir", "scheduler")
+
+
+@dataclass(frozen=True)
+class Plot:
+    name: str
+    caption: str
+    figure: Figure
+
+    def write(self, folder: Path, warning: str = "") -> list[Path]:
+        """Write it as PNG and PDF, with `warning` across its top, and its caption as LaTeX."""
+        folder.mkdir(parents=True, exist_ok=True)
+        if warning:
+            style.add_warning(self.figure, warning)
+        files = {kind: style.render(self.figure, kind) for kind in ("png", "pdf")}
+        files["figure.tex"] = figure_float(self.caption, self.name).encode()
+        for suffix, content in files.items():
+            (folder / f"{self.name}.{suffix}").write_bytes(content)
+        return [folder / f"{self.name}.{suffix}" for suffix in files]
 
 
 @dataclass(frozen=True)
@@ -33,9 +55,9 @@ class Section:
     command: str = ""
     notice: str = ""
     paragraphs: Sequence[str] = ()
-    figures: Sequence[Path] = ()  # Only the PNG files are shown.
+    plots: Sequence[Plot] = ()
     text: Text = field(default_factory=dict)
-    tables: Sequence[Table] = ()  # Folded away if there is a figure.
+    tables: Sequence[Table] = ()  # Folded away if it is long, or if there is a plot.
 
 
 def write_page(
@@ -44,8 +66,36 @@ def write_page(
     sections: Sequence[Section],
     runs: Sequence[Results],
     warning: str = "",
-) -> Path:
-    """Write report.html, which ends by saying how the runs were made."""
+    figures: str = "figures",
+) -> list[Path]:
+    """Write the plots, the tables and report.html, which ends by saying how the runs were made.
+
+    Gives the paths of the plots and of the page.
+    """
+    paths = {x.name: x.write(folder / figures, warning) for part in sections for x in part.plots}
+    for section in sections:
+        for table in section.tables:
+            table.write(folder / "tables", warning)
+    page = _template("page.html").render(
+        title=title,
+        warning=warning,
+        sections=sections,
+        pictures={name: png.read_bytes() for name, (png, *_) in paths.items()},
+        environment=_environment([_provenance(results) for results in runs]),
+    )
+    (folder / "report.html").write_text(page + "\n", encoding="utf-8")
+    return [*(path for own in paths.values() for path in own), folder / "report.html"]
+
+
+def fragment(table: Table, plot: Plot) -> str:
+    """A table and a plot as HTML to stand in another page."""
+    parts: Any = _template("parts.html").module
+    return str(
+        parts.tail_style() + parts.table(table) + parts.plot(plot, style.render(plot.figure, "png"))
+    )
+
+
+def _template(name: str) -> jinja2.Template:
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("mvrs_sim.report", "."),
         autoescape=True,
@@ -53,17 +103,8 @@ def write_page(
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    page = templates.get_template("page.html").render(
-        title=title,
-        warning=warning,
-        sections=sections,
-        environment=_environment([_provenance(results) for results in runs]),
-        right_aligned=right_aligned,
-        encoded=lambda path: base64.b64encode(path.read_bytes()).decode(),
-    )
-    path = folder / "report.html"
-    path.write_text(page + "\n", encoding="utf-8")
-    return path
+    templates.globals |= {"lay_out": lay_out, "encoded": lambda x: base64.b64encode(x).decode()}
+    return templates.get_template(name)
 
 
 def write_manifest(folder: Path, runs: Mapping[str, Results]) -> None:
@@ -76,7 +117,6 @@ def replacing(folder: Path) -> Iterator[Path]:
     """Give a draft folder, whose contents replace those of `folder` only once they are whole."""
     folder.mkdir(parents=True, exist_ok=True)
     with TemporaryDirectory(dir=folder.parent, prefix=".draft") as draft:
-        (Path(draft) / "figures").mkdir()
         yield Path(draft)
         for path in Path(draft).iterdir():
             shutil.rmtree(folder / path.name, ignore_errors=True)

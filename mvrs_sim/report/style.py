@@ -1,11 +1,11 @@
-"""One look for every figure: a colour and a marker for each method, panels, legend and files."""
+"""One look for every figure: a colour and a marker for each method, panels, axes and legend."""
 
 import colorsys
 import hashlib
 import math
 import textwrap
 from collections.abc import Iterable, Sequence
-from pathlib import Path
+from io import BytesIO
 from string import ascii_lowercase
 from typing import Any
 
@@ -14,10 +14,13 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.text import Text
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
-from mvrs_sim.report.labels import METHODS, case_label
-from mvrs_sim.report.tables import file_name
+from mvrs_sim.report.labels import METHODS, SYMBOL, case_label
+from mvrs_sim.report.numerals import power_of_ten, typeset
+
+WIDTH, TALLEST = 6.5, 7.0  # In inches: a page's text, less room for a caption.
 
 # Okabe and Ito's colours, then Paul Tol's. Markers tell methods apart without any colour. A
 # tuple is a marker's points, its kind (0 a polygon, 1 a star) and its angle.
@@ -36,6 +39,9 @@ _LOOKS: dict[str, tuple[str, Any]] = {
     "unif_n0_plus_n": ("#332288", "h"),
     "mvrs_u_pooled": ("#004488", (4, 1, 45)),
     "mvrs_o_pooled": ("#CC3311", (4, 1, 0)),
+    "opt_pooled": ("#BB8800", (3, 1, 30)),
+    "walk": ("#117755", (5, 1, 36)),
+    "osmac_pooled": ("#775500", (3, 0, 75)),
     "osmac": ("#997700", (3, 0, 45)),
     "osmac_l": ("#DDAA33", (3, 0, 195)),
     "unweighted": ("#225555", (4, 0, 22)),
@@ -65,6 +71,8 @@ _SETTINGS: dict[Any, Any] = {
     "axes.titlelocation": "left",
     "axes.spines.top": False,
     "axes.spines.right": False,
+    "axes.formatter.useoffset": False,
+    "axes.formatter.limits": (-9, 9),
     "axes.grid": True,
     "axes.axisbelow": True,
     "grid.color": "#e8e8e8",
@@ -92,7 +100,7 @@ def looks(samplers: Iterable[str]) -> dict[str, dict[str, Any]]:
     markers, unless another method in this figure has that marker already.
     """
     present = set(samplers)
-    pairs = {name: _LOOKS[name] for name in METHODS if name in present}
+    pairs = {name: _LOOKS[name] for name in METHODS if name in present and name in _LOOKS}
     for name in sorted(present - set(pairs)):
         hue, shade, start, *_ = hashlib.sha256(name.encode()).digest()
         colour = to_hex(colorsys.hls_to_rgb(hue / 256, 0.28 + 0.22 * shade / 256, 0.75))
@@ -120,18 +128,22 @@ def variant(look: dict[str, Any], number: int, vary_fill: bool = True) -> dict[s
     return look | fills[fill] | {"linestyle": dash, "markersize": size}
 
 
+def blank(height: float, width: float = WIDTH) -> Figure:
+    return Figure(figsize=(width, min(height, TALLEST)), layout="constrained")
+
+
 def panels(
-    cases: Sequence[str], stacked: bool = False, height: float = 2.6
+    cases: Sequence[str], stacked: bool = False, height: float = 2.5
 ) -> tuple[Figure, dict[str, Axes]]:
-    """Make a figure of a journal's text width, with a lettered panel so high for each case."""
-    columns = 1 if stacked else min(len(cases), 2)
+    """Make a figure that fits a page, with a lettered panel for each case, at most so high."""
+    columns = 1 if stacked or len(cases) == 1 else 2 if len(cases) <= 6 else 3
     rows = math.ceil(len(cases) / columns)
-    width = 6.8 if stacked or columns == 2 else 5
-    figure = Figure(figsize=(width, height * rows + 0.6), layout="constrained")
+    figure = blank(height * rows + 0.4, WIDTH if stacked or columns > 1 else 4.8)
     axes = {}
     for i, case in enumerate(cases):
         letter = f"({ascii_lowercase[i % 26]}) " if len(cases) > 1 else ""
-        axes[case] = figure.add_subplot(rows, columns, i + 1, title=letter + case_label(case))
+        title = textwrap.fill(letter + case_label(case), int(12 * figure.get_figwidth() / columns))
+        axes[case] = figure.add_subplot(rows, columns, i + 1, title=title)
     return figure, axes
 
 
@@ -140,20 +152,22 @@ def mark_empty(axes: Axes, reason: str) -> None:
     axes.text(0.5, 0.5, reason, ha="center", va="center", color="#666666", transform=axes.transAxes)
 
 
-def plain_log_ticks(axis: Axis) -> None:
-    """Label a logarithmic axis with plain numbers, as densely as its range allows."""
+def log_axis(axis: Axis, name: str, most_ticks: int = 8) -> None:
+    """Make an axis logarithmic and say so, with plain numbers as densely as its range allows."""
+    axis.axes.set(**{f"{axis.axis_name}scale": "log"})  # type: ignore[attr-defined]
+    axis.set_label_text(f"{name} (log scale)")
     low, high = axis.get_view_interval()
     decades = math.log10(high / low)
-    steps = [1] if decades > 2.5 else [1, 2, 5] if decades > 1 else [1, 1.5, 2, 3, 4, 5, 7]
-    axis.set_major_locator(LogLocator(subs=steps, numticks=12))
-    label = _power_of_ten if steps == [1] and low < 1e-3 else "{:g}".format
-    axis.set_major_formatter(FuncFormatter(lambda value, _: label(value)))
+    steps = [1] if 3 * decades > most_ticks else [1, 2, 5]
+    spread = LogLocator(subs=steps, numticks=most_ticks)
+    axis.set_major_locator(spread if decades > 0.8 else MaxNLocator(5, steps=[1, 2, 5]))
+    with_powers = steps == [1] and (low < 1e-3 or high > 1e4)
+    axis.set_major_formatter(FuncFormatter(lambda value, _: _tick(value, with_powers)))
     axis.set_minor_formatter(NullFormatter())
 
 
-def _power_of_ten(value: float) -> str:
-    exponent = str(round(math.log10(value)))
-    return "10" + exponent.translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
+def _tick(value: float, as_power: bool) -> str:
+    return power_of_ten(round(math.log10(value))) if as_power else typeset(f"{value:g}")
 
 
 def add_legend(figure: Figure, handles: dict[str, Any], wide: bool = False) -> None:
@@ -162,7 +176,7 @@ def add_legend(figure: Figure, handles: dict[str, Any], wide: bool = False) -> N
         return
     entry_inches = (0.85 if wide else 0.6) + 0.065 * max(map(len, handles))
     rows = math.ceil(len(handles) / max(1, figure.get_figwidth() // entry_inches))
-    figure.set_figheight(figure.get_figheight() + 0.18 * (rows - 1))
+    figure.set_figheight(min(TALLEST, figure.get_figheight() + 0.18 * (rows - 1)))
     figure.legend(
         handles.values(),
         handles.keys(),
@@ -183,16 +197,18 @@ def label_ends(axes: Axes, ends: dict[str, tuple[float, float, str]]) -> None:
         )
 
 
-def save(figure: Figure, folder: Path, name: str, warning: str = "") -> list[Path]:
-    """Write the figure as PNG and PDF, with `warning` across its top."""
-    folder.mkdir(parents=True, exist_ok=True)
-    png, pdf = (folder / f"{file_name(name)}.{suffix}" for suffix in ("png", "pdf"))
-    with styled():
-        if warning:
-            lines = textwrap.wrap(warning, int(13 * figure.get_figwidth()))
-            figure.set_figheight(figure.get_figheight() + 0.15 * (len(lines) - 1))
-            figure.suptitle("\n".join(lines), color="#B00020", fontsize=9)
-        figure.savefig(png, dpi=200)
-        # With no date in it, the same results give the same bytes.
-        figure.savefig(pdf, metadata={"CreationDate": None})
-    return [png, pdf]
+def render(figure: Figure, kind: str, dpi: int = 200) -> bytes:
+    """The figure as a "png" or "pdf" file. With no date in it, equal results give equal bytes."""
+    with styled(), BytesIO() as file:
+        for text in figure.findobj(Text):
+            if "$" not in (words := text.get_text()) and SYMBOL.search(words):
+                text.set(text=SYMBOL.sub(r"$\1$", words), parse_math=True)
+        figure.savefig(file, format=kind, dpi=dpi, metadata={"CreationDate": None})
+        figure.set_layout_engine("none")  # It is laid out now, and to do so again is slow.
+        return file.getvalue()
+
+
+def add_warning(figure: Figure, warning: str) -> None:
+    lines = textwrap.wrap(warning, int(13 * figure.get_figwidth()))
+    figure.set_figheight(figure.get_figheight() + 0.15 * len(lines))
+    figure.suptitle("\n".join(lines), color="#B00020", fontsize=9, parse_math=False)

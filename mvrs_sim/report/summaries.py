@@ -1,4 +1,4 @@
-"""The tables that any study has: all its cells, and one measure method by method."""
+"""The tables of any study: all its cells, one measure method by method, and each coefficient."""
 
 from collections.abc import Sequence
 
@@ -6,42 +6,79 @@ import pandas as pd
 
 from mvrs_sim.report.cells import (
     control_note,
+    described,
     further_keys,
     in_order,
     setting_text,
     sharpest,
     takes_no_n,
 )
-from mvrs_sim.report.labels import case_label, method_label
-from mvrs_sim.report.tables import MISSING, Frames, Table, number, with_errors
+from mvrs_sim.report.labels import case_label, label, measure_label, method_label, setting_heads
+from mvrs_sim.report.numerals import MISSING, formatted, numbers, with_errors
+from mvrs_sim.report.tables import Frames, Table
 from mvrs_sim.study.storage.results import Results
 
 _MOST_METHOD_COLUMNS = 5  # More do not fit across a page.
 _MEASURED_AGAINST = {
     "full": "against the full fit",
-    "population": "against the true coefficients, with new data in each replication,",
+    "population": "against the true coefficients (new data in each replication)",
 }
 
 
 def summary_table(results: Results) -> Table:
     """Every cell with its gain. What all cells have in common is left to the caption."""
-    keys = further_keys(results.summary, ["case"])
-    cells = in_order(results.summary, *(x for x in keys if x != "k" and "sampler." not in x))
+    cells = _by_setting(results.summary)
     shown = naming(cells) | {"MSE": with_errors(sharpest(cells), "mse")}
     if cells["gain"].notna().any():
-        shown["Gain %"] = with_errors(cells, "gain", scale=100)
-    shown["Coverage %"] = (100 * cells["coverage"]).map(number)
-    shown |= costs(cells) | _failed(cells)
-    notes = [mse_note(cells), gain_note(cells), "Coverage is that of 95% intervals."]
+        shown["Gain (%)"] = with_errors(cells, "gain", scale=100)
+    shown["Coverage (%)"] = formatted(100 * cells["coverage"], ".1f")
+    shown |= costs(cells) | failed_fits(cells)
+    notes = [measure_note(cells), gain_note(cells), "Coverage is that of 95% intervals."]
     notes += [cost_note(cells), sizes_note(results)]
     caption = " ".join(filter(None, notes))
     return Table("summary", caption, cells.drop(columns="cell"), pd.DataFrame(shown))
 
 
 def metric_table(results: Results, metric: str) -> Table:
-    note = f"Mean {metric} ± its Monte Carlo standard error."
-    caption = f"{mse_note(results.summary) if metric == 'mse' else note} {sizes_note(results)}"
+    caption = f"{measure_note(results.summary, metric)} {sizes_note(results)}"
     return Table(metric, caption, *by_method(results, metric))
+
+
+def coefficient_table(results: Results) -> Table:
+    """A block for each cell, with a row for each coefficient."""
+    cells = _by_setting(results.summary)
+    keys, several = _varying(cells), cells["case"].nunique() > 1
+    titles = {
+        x["cell"]: ", ".join(
+            [*[case_label(x["case"])] * several, method_label(x["sampler"]), *described(x, keys)]
+        )
+        for _, x in cells.iterrows()
+    }
+    terms = cells[["cell"]].merge(results.coefficients)
+    known = terms.reindex(columns=["sd", "mean_se", "length", "coverage", "reject"])
+    shown = {
+        "Setting": terms["cell"].map(titles),
+        "Coefficient": terms["term"].map(label),
+        "Target": numbers(terms["reference"]),
+        "Bias": with_errors(terms, "bias"),
+        "SD": numbers(known["sd"]),
+        "Mean SE": numbers(known["mean_se"]),
+        "Coverage (%)": formatted(100 * known["coverage"], ".1f"),
+        "Length": numbers(known["length"]),
+        "Rejects 0 (%)": formatted(100 * known["reject"], ".1f"),
+    }
+    caption = (
+        f"Each coefficient's estimates {against(cells)}: bias ± its Monte Carlo standard error, "
+        "standard deviation (SD), mean standard error (SE), the coverage and mean length of the "
+        f"95% interval, and how often that interval excludes 0. {sizes_note(results)}"
+    )
+    return Table("coefficients", caption, terms.drop(columns="cell"), pd.DataFrame(shown))
+
+
+def _by_setting(summary: pd.DataFrame) -> pd.DataFrame:
+    """Sort the cells so that the methods stand together at each setting that they share."""
+    keys = further_keys(summary, ["case"])
+    return in_order(summary, *(x for x in keys if x != "k" and "sampler." not in x))
 
 
 def by_method(results: Results, measure: str = "mse") -> Frames:
@@ -54,42 +91,47 @@ def by_method(results: Results, measure: str = "mse") -> Frames:
     aligned = rows.groupby(["case", *keys], dropna=False)["n"].nunique().max() == 1
     aligned &= not rows[keys].isna().any(axis=None)
     if not aligned or cells["sampler"].nunique() > _MOST_METHOD_COLUMNS:
-        shown = naming(cells) | {"MSE" if measure == "mse" else f"Mean {measure}": texts}
-        return cells.drop(columns="cell"), pd.DataFrame(shown | _failed(cells))
+        shown = naming(cells) | {measure_label(measure): texts}
+        return cells.drop(columns="cell"), pd.DataFrame(shown | failed_fits(cells))
     place = rows.groupby(["case", *keys], sort=False).ngroup()
     first = rows.groupby(place).first()
     columns = [first["case"].map(case_label).rename("Case")] if cells["case"].nunique() > 1 else []
-    columns += [first[key].map(setting_text) for key in keys]
+    columns += [first[key].map(setting_text).rename(x) for key, x in setting_heads(keys).items()]
     for sampler in cells["sampler"].unique():
         own = rows["sampler"] == sampler
         columns.append(rows["text"][own].set_axis(place[own]).rename(method_label(sampler)))
-    columns += [x.groupby(place).sum().rename(name) for name, x in _failed(rows).items()]
+    columns += [x.groupby(place).sum().rename(name) for name, x in failed_fits(rows).items()]
     return cells.drop(columns="cell"), pd.concat(columns, axis=1).fillna(MISSING)
 
 
 def naming(cells: pd.DataFrame, *shown_anyway: str) -> dict[str, Sequence[object] | pd.Series]:
     """The columns that tell a table's cells apart: the method, and whatever else varies."""
-    keys = further_keys(cells, ["case", *shown_anyway])
-    if "n" not in (*keys, *shown_anyway) and cells["n"][~takes_no_n(cells)].nunique() > 1:
-        keys.append("n")
     columns = {"Case": cells["case"].map(case_label)} if cells["case"].nunique() > 1 else {}
-    texts = {name: cells[name].map(setting_text) for name in keys}
-    if "n" in texts:
-        texts["n"] = texts["n"].replace("0", "auto")
-    return {**columns, "Method": cells["sampler"].map(method_label), **texts}
+    columns["Method"] = cells["sampler"].map(method_label)
+    for name, head in setting_heads(_varying(cells, *shown_anyway)).items():
+        texts = cells[name].map(setting_text).replace("", MISSING)
+        columns[head] = texts.replace("0", "auto") if name == "n" else texts
+    return dict(columns)
 
 
-def costs(cells: pd.DataFrame) -> dict[str, pd.Series]:
-    """The mean rows fitted and passes made. Results of format 1 have neither."""
-    formats = {"rows": "{:.0f}".format, "passes": "{:.2g}".format}
+def _varying(cells: pd.DataFrame, *but: str) -> list[str]:
+    keys = further_keys(cells, ["case", *but])
+    if "n" not in (*keys, *but) and cells["n"][~takes_no_n(cells)].nunique() > 1:
+        keys.append("n")
+    return keys
+
+
+def costs(cells: pd.DataFrame) -> dict[str, list[str]]:
+    """The mean rows fitted, passes made and labels bought, as far as the results have them."""
+    known = cells.reindex(columns=["rows", "passes", "labels"]).dropna(axis=1, how="all")
+    whole = (known.fillna(0) % 1 == 0).all()
     return {
-        name.title(): cells[name].map(text, na_action="ignore").fillna(MISSING)
-        for name, text in formats.items()
-        if cells[name].notna().any()
+        name.title(): formatted(known[name], ".0f" if whole[name] or name != "passes" else ".1f")
+        for name in map(str, known)
     }
 
 
-def _failed(cells: pd.DataFrame) -> dict[str, pd.Series]:
+def failed_fits(cells: pd.DataFrame) -> dict[str, pd.Series]:
     return {"Failed fits": cells["failed"]} if cells["failed"].any() else {}
 
 
@@ -98,10 +140,17 @@ def cost_note(cells: pd.DataFrame) -> str:
     return note if costs(cells) else ""
 
 
-def mse_note(cells: pd.DataFrame) -> str:
+def against(cells: pd.DataFrame) -> str:
     targets = cells["target"].unique()
-    against = _MEASURED_AGAINST[targets[0]] if len(targets) == 1 else "against each row's target"
-    return f"MSE {against} ± its Monte Carlo standard error. {control_note(cells)}".strip()
+    return _MEASURED_AGAINST[targets[0]] if len(targets) == 1 else "against each case's target"
+
+
+def measure_note(
+    cells: pd.DataFrame, measure: str = "mse", errors: str = ", ± its Monte Carlo standard error"
+) -> str:
+    if measure != "mse":
+        return f"{measure_label(measure)}: the mean over the replications{errors}."
+    return f"{measure_label(measure)} {against(cells)}{errors}. {control_note(cells)}".strip()
 
 
 def gain_note(cells: pd.DataFrame) -> str:
@@ -127,21 +176,24 @@ def sizes_note(results: Results) -> str:
     """State the sizes, and the case if there is only one."""
 
     def listed(values: Sequence[float]) -> str:
-        found = [f"{value:,.0f}" for value in sorted(set(values))]
-        return " or ".join(found) if len(found) < 4 else f"{found[0]} to {found[-1]}"
+        found = [f"{x:.0f}" if x < 1e4 else f"{x:,.0f}" for x in sorted(set(values))]
+        return " or ".join(found) if len(found) < 3 else f"{found[0]} to {found[-1]}"
 
     cells, repeats = results.summary, results.timings["repeats"]
     facts = [case_label(cells["case"].iloc[0])] if cells["case"].nunique() == 1 else []
-    facts += [f"N = {listed(cells['N'])}", f"n0 = {listed(cells['n0'])}"]
-    if len(sizes := set(cells["n"][~takes_no_n(cells)])) == 1:
-        facts.append(f"n = {sizes.pop():,}")
+    facts += [f"N = {listed(cells['N'])}", f"n₀ = {listed(cells['n0'])}"]
+    sized = cells[~takes_no_n(cells)]
+    for name, sizes in [("n", sized["n"]), ("n₀ + n", sized["n0"] + sized["n"])]:
+        if sizes.nunique() == 1:
+            facts.append(f"{name} = {listed(sizes)}")
+            break
     strata = cells["k"][(cells["k"] > 1) & (cells["k"] < cells["n"])]
     facts += [f"k = {listed(strata)}"] if strata.nunique() == 1 else []
     for name in ("refine", "outliers"):
         if cells[name].nunique() == 1 and cells[name].any():
-            facts.append(f"{name} = {cells[name].iloc[0]:g}")
+            facts += described(cells.iloc[0], [name])
     if repeats.max() == 0 or cells["R"].max() > 1:
-        facts.append(f"R = {listed(cells['R'])}")
+        facts.append(f"R = {listed(cells['R'])} replications")
     if repeats.max() > 0:
         facts.append(f"{listed(repeats[repeats > 0])} timed fits each")
     return "; ".join(facts) + "."

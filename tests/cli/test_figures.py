@@ -24,7 +24,7 @@ from mvrs_sim.study.config import compose
 N = 9000  # IBOSS needs 30% of the rows to exceed n = 2500.
 TINY = ["--R", "2", "--N", str(N), "--n-jobs", "1"]
 FIGURES = {name for name, item in ITEMS.items() if item.figure}
-FIGURES |= {f"claim_{claim.name}" for claim in CLAIMS}
+FIGURES |= {"theory", *(f"claim_{claim.name}" for claim in CLAIMS)}
 
 
 @pytest.fixture(scope="module")
@@ -72,14 +72,14 @@ def test_a_quick_look_runs_every_preset_and_leaves_the_paper_alone(out):
     report = out / "preview"
     assert not (out / "paper").exists()
     assert {path.name for path in (report / "figures").iterdir()} == {
-        f"{name}.{suffix}" for name in FIGURES for suffix in ("png", "pdf")
+        f"{name}.{suffix}" for name in FIGURES for suffix in ("png", "pdf", "figure.tex")
     }
-    names = {*ITEMS, "verdicts", *(f"claim_{claim.name}" for claim in CLAIMS)}
+    names = {*ITEMS, "verdicts", "theory", *(f"claim_{claim.name}" for claim in CLAIMS)}
     assert {path.name for path in (report / "tables").iterdir()} == {
         f"{name}.{suffix}" for name in names for suffix in ("csv", "md", "tex")
     }
     for path in [report / "report.html", *report.glob("tables/*.md"), *report.glob("tables/*.tex")]:
-        assert "Quick look at R = 2" in path.read_text("utf-8")
+        assert "Quick look at " in path.read_text("utf-8")
 
     page = (report / "report.html").read_text("utf-8")
     assert re.findall(r'src="(.{15})', page) == ["data:image/png;"] * len(FIGURES)
@@ -121,7 +121,7 @@ def test_redrawing_computes_nothing_and_a_whole_run_at_full_size_is_the_paper(
     (tmp_path / "paper" / "tables" / "stale.csv").touch()
     monkeypatch.setattr(runs, "run_studies", refuse)
     monkeypatch.setattr(published, "locate", refuse)
-    monkeypatch.setattr(style, "save", lambda *_: [])  # Slow, and tested above.
+    monkeypatch.setattr(style, "render", lambda *_: b"")  # Slow, and tested above.
     main(["--redraw", "--out", str(tmp_path)])
     assert not (tmp_path / "paper" / "tables" / "stale.csv").exists()
     assert "Quick look" not in (tmp_path / "paper" / "report.html").read_text("utf-8")

@@ -1,9 +1,9 @@
-import re
-
 import pandas as pd
 import pytest
 
 from mvrs_sim.cli.league import main
+from mvrs_sim.report import style
+from mvrs_sim.study import runner
 
 # Far better than any sampler, far worse, and one that takes more rows than it is allowed.
 ENTRIES = """
@@ -17,6 +17,11 @@ def oracle(context, n, k, rng, noise, rows):
 SETTINGS = {"sharp": (0.001, 1500), "blunt": (5, 1500), "greedy": (0.001, 3000)}
 
 
+def arguments(folder):
+    sizes = ["--R", "4", "--N", "5000", "--n-jobs", "1", "--case", "T3"]
+    return [*sizes, "--out", str(folder), "--config-dir", str(folder), "--sampler", *SETTINGS]
+
+
 @pytest.fixture(scope="module")
 def out(tmp_path_factory):
     folder = tmp_path_factory.mktemp("league")
@@ -25,8 +30,7 @@ def out(tmp_path_factory):
     for name, (noise, rows) in SETTINGS.items():
         entry = f"{{function: 'entries.py:oracle', uses: [n], noise: {noise}, rows: {rows}}}"
         (folder / "sampler" / f"{name}.yaml").write_text(f"{name}: {entry}")
-    sizes = ["--R", "4", "--N", "5000", "--n-jobs", "1", "--case", "T3"]
-    main([*sizes, "--out", str(folder), "--config-dir", str(folder), "--sampler", *SETTINGS])
+    main(arguments(folder))
     return folder
 
 
@@ -43,8 +47,8 @@ def test_ranked_methods_have_equal_rows_and_the_others_stand_apart(out):
     rows = table(out, "by_case")["rows"]
     # Poisson sampling falls short where, on so small a table, its probabilities reach 1.
     assert set(rows.drop(["balanced", "lcc", "mscle"])) == {1500}
-    apart = {"greedy", "negative", "one_step", "averaging", "default", "full"}
-    assert set(table(out, "apart").index) == apart | {"mvrs_o"}
+    apart = {"greedy", "negative", "one_step", "averaging", "full"}
+    assert set(table(out, "apart").index) == apart | {"mvrs_o", "walk"} & {*apart, *rows.index}
     assert not apart & set(table(out, "ranking").index)
 
 
@@ -53,9 +57,28 @@ def test_the_ranking_and_the_sentences_follow_the_errors(out):
     assert ranking.index[[0, -1]].tolist() == ["sharp", "blunt"]
     assert ranking.loc["unif_n0_plus_n", "mean"] == 1
     assert cells.loc[["sharp", "blunt"], "result"].tolist() == ["wins", "loses"]
+    assert ranking["mahalanobis_rank"].iloc[[0, -1]].tolist() == [1, len(ranking)]
+    over_uniform = cells["mahalanobis"] / cells.loc["unif_n0_plus_n", "mahalanobis"]
+    assert ranking["mahalanobis_mean"].to_dict() == pytest.approx(over_uniform.to_dict(), rel=1e-4)
+
+
+def test_the_findings_are_on_the_methods_entered(out):
+    found = table(out, "findings").set_index("rival", append=True)
+    assert set(found.index.get_level_values(0)) == set(SETTINGS)
+    counts = found[["mse_wins", "mse_level", "mse_loses", "mahalanobis_wins"]]
+    assert counts.loc["sharp", "mvrs_o"].tolist() == [1, 0, 0, 1]
+    assert counts.loc["blunt", "mvrs_o"].tolist() == [0, 0, 1, 0]
     page = (out / "league_preview/report.html").read_text("utf-8")
-    assert "clearly beats MVRS-O in 1 of the 1 cases" in page
-    assert re.search(rf"it ranks {cells.loc['mvrs_o', 'rank']:.0f} of .* that of sharp\.", page)
+    assert "sharp ranks 1 by MSE and 1 by the Mahalanobis error" in page
+    assert "greedy is not ranked" in page
+
+
+def test_redrawing_computes_nothing(out, monkeypatch):
+    before = table(out, "ranking")
+    monkeypatch.setattr(runner, "run_studies", None)
+    monkeypatch.setattr(style, "render", lambda *_: b"")
+    main([*arguments(out), "--redraw"])
+    pd.testing.assert_frame_equal(table(out, "ranking"), before)
 
 
 def test_an_unknown_method_gets_one_line(tmp_path, capsys):

@@ -12,7 +12,7 @@ from mvrs_sim.report.figures import error_time_figure, measure_figure
 from mvrs_sim.report.labels import METHODS
 from mvrs_sim.report.paper.extra_experiments import error_time_table, error_time_text
 from mvrs_sim.report.paper.items import ITEMS
-from mvrs_sim.report.study_figures import write_figures
+from mvrs_sim.report.plots import error_plot, theory_section
 from mvrs_sim.study import run_study
 
 SMALL = {"N": 3000, "n0": 200, "n_jobs": 1, "progress": False}
@@ -29,7 +29,7 @@ def results():
 
 
 def legend(figure):
-    return [x.get_text() for x in figure.legends[0].get_texts() if x.get_text() != "Theorem 1"]
+    return [x.get_text() for x in figure.legends[0].get_texts()]
 
 
 def test_no_two_methods_share_a_colour_or_a_marker():
@@ -40,10 +40,8 @@ def test_no_two_methods_share_a_colour_or_a_marker():
 def test_a_panel_counts_its_failed_fits(results):
     failed, fits = results.summary[["failed", "R"]].sum()
     assert failed > 0
-    assert (
-        measure_figure(results.summary).axes[0].get_title("right")
-        == f"{failed} of {fits} fits failed"
-    )
+    title = measure_figure(results.summary).axes[0].get_title("left")
+    assert title.endswith(f"{failed} of {fits} fits failed")
 
 
 def test_points_and_bars_are_the_summary(results):
@@ -51,8 +49,7 @@ def test_points_and_bars_are_the_summary(results):
     (axes,) = measure_figure(cells).axes
     line, _, (bars,) = axes.containers[0]
     np.testing.assert_array_equal(line.get_xydata(), cells[["n", "mse_cv"]])
-    assert axes.get_ylabel() == "MSE (sharpened) ± 2 errors"
-    np.testing.assert_array_equal(axes.lines[-1].get_xydata(), cells[["n", "mse_asymptotic"]])
+    assert axes.get_ylabel() == "MSE"
     heights = [top - bottom for (_, bottom), (_, top) in bars.get_segments()]
     np.testing.assert_allclose(heights, 4 * cells["mse_cv_mcse"])
 
@@ -60,7 +57,7 @@ def test_points_and_bars_are_the_summary(results):
 @pytest.mark.parametrize(
     ("chosen", "x", "lines"),
     [
-        ({"refine": 0}, "Subsample size n", ["UNIF", "MVRS-U, k=2", "MVRS-U, k=5", "OMVRS-U"]),
+        ({"refine": 0}, "Subsample size n", ["UNIF", "MVRS-U, k = 2", "MVRS-U, k = 5", "OMVRS-U"]),
         ({"refine": 0, "n": 200}, "Number of strata k", ["UNIF", "MVRS-U", "OMVRS-U"]),
         ({"k": [1, 5, 200], "n": 200}, "Refinement passes", ["UNIF", "MVRS-U", "OMVRS-U"]),
     ],
@@ -113,24 +110,22 @@ def test_estimates_differ_from_every_other_series(results):
 def test_error_against_time_names_each_size(results):
     timed = select(results.summary, sampler="unif").assign(median=2.0, q1=1.0, q3=3.0)
     figure = error_time_figure(timed)
-    assert legend(figure)[:2] == ["UNIF, n=200", "UNIF, n=400"]
+    assert legend(figure)[:2] == ["UNIF, n = 200", "UNIF, n = 400"]
     assert len(set(marker_looks(figure.legends[0].legend_handles))) == 4
 
 
-def test_the_terminal_table_explains_the_default_fit(results):
-    study = run_study(sampler=["default", "unif"], n=200, refine=[0, 1], R=2, **SMALL)
-    text = summary_text(study.summary)
-    assert text.splitlines()[3].split()[:5] == ["auto", "default", "auto", "auto", "0"]
-    assert "it fits all rows" in text
+def test_the_terminal_table_marks_a_method_that_chooses_its_size(results):
+    text = summary_text(select(results.summary, sampler="unif", n=200, refine=0).assign(n=0))
+    assert text.splitlines()[3].split()[:3] == ["auto", "unif", "auto"]
     assert "auto" not in summary_text(results.summary)
 
 
-def test_names_are_drawn_as_they_are(results, tmp_path):
+def test_names_are_drawn_as_they_are(results):
     name = r"_$\nonsense{$"
     figure = measure_figure(
         select(results.summary, sampler="unif", refine=0).assign(sampler=name, case=name)
     )
-    assert all(path.stat().st_size for path in style.save(figure, tmp_path, "mse"))
+    assert style.render(figure, "png", dpi=30)
     assert (figure.axes[0].get_title("left"), legend(figure)) == (name, [name])
 
 
@@ -156,13 +151,47 @@ def test_a_preset_s_table_copes_with_any_grid(results, item):
     assert not table.shown.duplicated().any()
 
 
-def test_a_preset_run_alone_writes_its_own_figure_and_table(tmp_path):
-    results = run_study(experiment="variance", case="EXP", n=300, R=1, **SMALL)
-    write_figures(results, tmp_path)
-    names = {path.name for path in tmp_path.iterdir()}
-    assert names == {"mse.png", "mse.pdf", "report.html", "tables"} | {
-        f"variance.{suffix}" for suffix in ("png", "pdf", "csv", "md", "tex")
-    }
+def test_a_figure_has_one_scale_and_says_which(results):
+    cells = select(results.summary, sampler="unif", refine=0)
+    wide = cells.assign(case="EXP", mse_cv=[100, 1])
+    panels = measure_figure(pd.concat([cells, wide])).axes
+    assert {(x.get_yscale(), x.get_ylabel()) for x in panels} == {("log", "MSE (log scale)")}
+
+
+def test_a_method_without_the_setting_is_drawn_at_none_of_its_values(results):
+    cells = select(results.summary, sampler=["unif", "mvrs_u"], n=200, refine=0)
+    (axes,) = measure_figure(cells).axes
+    (level,) = (x for x in axes.lines if x.get_marker() == "o")
+    assert level.get_xdata()[level.get_markevery()[0]] > 1  # in widths of the panel
+
+
+@pytest.mark.parametrize("sizes", [[200], [200, 400]])
+def test_a_figure_of_many_methods_and_cases_fits_a_page(results, sizes):
+    cells = select(results.summary, sampler="unif", refine=0, n=sizes)
+    many = pd.concat([cells.assign(sampler=f"m{i}", case=x) for i in range(12) for x in "ABCDE"])
+    assert all(measure_figure(many).get_size_inches() <= [6.5, 7])
+
+
+def test_theory_is_the_mse_over_the_asymptotic_mse(results):
+    cells = select(results.summary, sampler="unif", refine=0)
+    (plot,) = theory_section(replace(results, summary=cells)).plots
+    drawn = plot.figure.axes[0].containers[0].lines[0].get_ydata()
+    np.testing.assert_allclose(drawn.astype(float), cells["mse_cv"] / cells["mse_asymptotic"])
+
+
+def test_a_box_has_the_median_error_of_its_coefficient_at_the_least_n(results):
+    cells = select(results.summary, sampler="unif", refine=0)
+    plot = error_plot(replace(results, summary=cells))
+    least = select(cells, n=200)["cell"].item()
+    theta = np.stack(select(results.replications, cell=least)["theta"])
+    errors = theta - select(results.coefficients, cell=least)["reference"].to_numpy()
+    medians = [
+        x.get_ydata()[0]
+        for x in plot.figure.axes[0].lines
+        if (x.get_color(), x.get_ls()) == ("black", "-")
+    ]
+    np.testing.assert_allclose(medians, np.median(errors, axis=0))
+    assert "at n = 200." in plot.caption
 
 
 def test_the_frontier_and_its_text_follow_the_results(results):
@@ -180,7 +209,7 @@ def test_the_frontier_and_its_text_follow_the_results(results):
     assert frontier == [["unif_n0_plus_n", 0], ["unif_n0_plus_n", 1], ["full", 0]]
     text = " ".join(error_time_text(timed)["Case 1 (mzNormal)"])
     assert re.search(
-        r"MVRS-O is less accurate than UNIF\S* \+ n\) at refine=1: [^:]* 2.0 times", text
+        r"MVRS-O is less accurate than UNIF\S* \+ n\) refined once: [^:]* 2.0 times", text
     )
     assert "1 of the 4 other fits take longer" in text
 
@@ -194,10 +223,10 @@ def test_a_case_s_setting_is_the_axis_in_numeric_order(results):
     cells = select(results.summary, sampler="unif", refine=0)
     cells = pd.concat([cells.assign(**{"case.d": d}) for d in (10, 2, 5)])
     figure = measure_figure(cells)
-    assert figure.axes[0].get_xlabel() == "case.d"
+    assert figure.axes[0].get_xlabel() == "d"
     assert figure.axes[0].containers[0].lines[0].get_xdata().tolist() == [2, 5, 10]
-    assert legend(figure) == ["UNIF, n=200", "UNIF, n=400"]
-    assert legend(measure_figure(cells, x="n")) == ["UNIF, d=2", "UNIF, d=5", "UNIF, d=10"]
+    assert legend(figure) == ["UNIF, n = 200", "UNIF, n = 400"]
+    assert legend(measure_figure(cells, x="n")) == ["UNIF, d = 2", "UNIF, d = 5", "UNIF, d = 10"]
 
 
 @pytest.mark.parametrize("sizes", [[200], [200, 400]])

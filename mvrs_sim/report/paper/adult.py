@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 
 from mvrs_sim.report.cells import in_order, select
+from mvrs_sim.report.numerals import MISSING, formatted, typeset, with_errors
 from mvrs_sim.report.page import Text
 from mvrs_sim.report.pairing import by_replication
-from mvrs_sim.report.paper.comparisons import PAPER_R, formatted
+from mvrs_sim.report.paper.comparisons import PAPER_R
 from mvrs_sim.report.paper.items import Item
 from mvrs_sim.report.paper.preset_diff import redefined
 from mvrs_sim.report.summaries import costs, naming
-from mvrs_sim.report.tables import MISSING, Frames, with_errors
+from mvrs_sim.report.tables import Frames
 from mvrs_sim.study.metrics import mean_and_mcse
 from mvrs_sim.study.storage.results import Results
 
@@ -47,13 +48,13 @@ class _Published:
         cells["matches"] = close.map({True: "yes", False: "no"}).where(gap.notna(), MISSING)
         shown = {
             **naming(cells),
-            "Published": formatted(cells["published"], "g"),
+            "Published": formatted(cells["published"], ".3f" if self.measure != "mse" else ".4f"),
             "Ours": with_errors(cells, self.measure),
-            "Gap": formatted(cells["gap"], "+.1%"),
-            "In errors": formatted(cells["gap_in_errors"], "+.1f"),
+            "Gap": formatted(cells["gap"], "+z.1%"),
+            "Gap in errors": formatted(cells["gap_in_errors"], "+z.1f"),
             "Matches": cells["matches"],
             **costs(cells),
-            "Failed": cells["failed"],
+            "Failed fits": cells["failed"],
         }
         return cells.drop(columns="cell"), pd.DataFrame(shown)
 
@@ -63,7 +64,9 @@ class _Published:
             return {}
         unlike = select(shown, Matches="no")
         sentences = [f"{len(shown) - len(unlike)} of {len(shown)} cells match."]
-        sentences += map("{} does not match: its gap is {}.".format, unlike.Method, unlike.Gap)
+        sentences += map(
+            "{} does not match: its gap is {}.".format, unlike.Method, map(typeset, unlike.Gap)
+        )
         return {"Against the published table": sentences}
 
     def item(self, title: str, note: str) -> Item:

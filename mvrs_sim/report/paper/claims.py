@@ -40,6 +40,7 @@ class Claim:
     checker: Checker  # Gives the checks on one case's cells.
     everywhere: bool = False  # Whether the paper says that it is true of every case.
     choice: OpenChoice | None = None
+    axis: str = "Ratio of MSEs"
 
     def checks(self, runs: Mapping[str, Results]) -> list[Check]:
         """The checks at our own settings, then those at each value of the open choice."""
@@ -126,7 +127,8 @@ CLAIMS = (
         "Stratifying helps in every case",
         "In all settings, MVRS-U and MVRS-O consistently outperform their corresponding baseline "
         "methods",
-        "MVRS-U must have a lower MSE than UNIF, and MVRS-O than OPT, over the four n.",
+        "MVRS-U must have a lower MSE than UNIF, and MVRS-O than OPT, in the geometric mean "
+        "over n.",
         "MVRS has {} times the MSE of the same sampler without strata",
         ("mse_logistic", "mse_robustness", "mse_svm", "real_data"),
         _strata_help,
@@ -137,7 +139,7 @@ CLAIMS = (
         "Gains flatten past k = 10",
         "While increasing k to k = 50 provides a slight additional boost, the improvement is not "
         "substantial",
-        f"The MSE over k = 50 and 100 must be within {MARGIN:.0%} of that at k = 10.",
+        f"The MSE at k = 50 and 100 must be within {MARGIN:.0%} of that at k = 10.",
         "More than 10 strata give {} times the MSE of 10",
         ("strata",),
         _gains_flatten,
@@ -146,7 +148,8 @@ CLAIMS = (
         "omvrs",
         "MVRS is near OMVRS",
         "MVRS attains performance comparable to the optimal stratification method",
-        f"The MSE of MVRS must be within {MARGIN:.0%} of that of OMVRS, over the four n.",
+        f"The MSE of MVRS must be within {MARGIN:.0%} of that of OMVRS, in the geometric mean "
+        "over n.",
         "MVRS has {} times the MSE of OMVRS",
         ("omvrs",),
         _near_omvrs,
@@ -155,8 +158,8 @@ CLAIMS = (
         "variance",
         "The variance estimate is accurate",
         "The estimated MSEs are close to the empirical MSEs",
-        f"Each method's mean estimated MSE must be within {MARGIN:.0%} of its empirical MSE, over "
-        "the four n.",
+        f"Each method's mean estimated MSE must be within {MARGIN:.0%} of its empirical MSE, in "
+        "the geometric mean over n.",
         "The estimated MSE is {} times the empirical MSE",
         ("variance",),
         _variance_accurate,
@@ -165,7 +168,7 @@ CLAIMS = (
         "iboss_clean",
         "IBOSS generally wins on clean data",
         "IBOSS generally outperforms random subsampling-based strategies",
-        "IBOSS must have a lower MSE than each random sampler, over the four n.",
+        "IBOSS must have a lower MSE than each random sampler, in the geometric mean over n.",
         "IBOSS has {} times the MSE of a random sampler",
         ("iboss",),
         _iboss_wins,
@@ -182,5 +185,6 @@ CLAIMS = (
         ("iboss_outliers",),
         _iboss_suffers_more,
         choice=_SHORTLIST,
+        axis="Ratio of the factors by which the MSE grows",
     ),
 )

@@ -12,11 +12,17 @@ import pandas as pd
 
 from mvrs_sim.report.cells import in_order, select, sharpest
 from mvrs_sim.report.labels import method_label
+from mvrs_sim.report.numerals import MISSING, formatted, numbers, ranges, typeset, with_errors
 from mvrs_sim.report.page import Text
-from mvrs_sim.report.pairing import by_replication, estimated_ratio, with_timings
+from mvrs_sim.report.pairing import (
+    by_replication,
+    coefficient_errors,
+    estimated_ratio,
+    with_timings,
+)
 from mvrs_sim.report.paper.preset_diff import redefined
-from mvrs_sim.report.summaries import naming
-from mvrs_sim.report.tables import MISSING, Frames, number, ranges, with_errors
+from mvrs_sim.report.summaries import failed_fits, naming
+from mvrs_sim.report.tables import Frames
 from mvrs_sim.study.metrics import paired_ratio
 from mvrs_sim.study.storage.results import Results
 
@@ -37,11 +43,11 @@ def against_published_mse(results: Results) -> Frames:
     shown = {
         **naming(cells, "n"),
         "n": cells["n"],
-        "Published": formatted(cells["published"], ".3f"),
-        "Ours": with_errors(ours, "mse"),
-        "Gap": formatted(cells["gap"], "+.1%"),
-        "Gap in combined errors": formatted(cells["gap_in_errors"], "+.1f"),
-        "Failed fits": cells["failed"],
+        "MSE\nPublished": formatted(cells["published"], ".3f"),
+        "MSE\nOurs": with_errors(ours, "mse"),
+        "Gap\nRelative": formatted(cells["gap"], "+z.1%"),
+        "Gap\nIn combined errors": formatted(cells["gap_in_errors"], "+z.1f"),
+        **failed_fits(cells),
     }
     return _values(cells), pd.DataFrame(shown)
 
@@ -54,8 +60,8 @@ def agreement_text(results: Results) -> Text:
     sentences = [
         f"{(cells['gap_in_errors'].abs() <= 3).sum()} of {len(cells)} cells are within three "
         "combined errors of the published value.",
-        f"The widest gap is {widest['gap']:+.1%}, for {method_label(widest['sampler'])} at "
-        f"n = {widest['n']}.",
+        f"The widest gap is {typeset(format(widest['gap'], '+.1%'))}, for "
+        f"{method_label(widest['sampler'])} at n = {widest['n']}.",
     ]
     return {"Against the paper": sentences}
 
@@ -70,11 +76,11 @@ def times(results: Results) -> Frames:
     shown = {
         **naming(cells, "k"),
         "k": cells["k"].astype(str).where(counted, MISSING),
-        "Published (s)": formatted(cells["published"], "g"),
-        "Our median (s)": cells["median"].map(number),
-        "Quartiles (s)": ranges(cells["q1"], cells["q3"]),
-        "Published speed-up": cells["published_speedup"].map(number),
-        "Our speed-up": cells["speedup"].map(number),
+        "Published\nTime (ms)": formatted(1000 * cells["published"], ".0f"),
+        "Published\nSpeed-up": formatted(cells["published_speedup"], ".1f"),
+        "Ours\nMedian time (ms)": numbers(1000 * cells["median"]),
+        "Ours\nQuartiles (ms)": ranges(1000 * cells["q1"], 1000 * cells["q3"]),
+        "Ours\nSpeed-up": formatted(cells["speedup"], ".1f"),
     }
     columns = ["repeats", "median", "q1", "q3", "speedup", "published", "published_speedup"]
     return cells[[*_CELL, "N", *columns]], pd.DataFrame(shown)
@@ -87,10 +93,10 @@ def estimated_mse(results: Results) -> Frames:
     shown = {
         **naming(cells, "n"),
         "n": cells["n"],
-        "Empirical": with_errors(sharpest(cells), "mse"),
-        "Estimated": with_errors(cells, "mse_estimated"),
-        "Ratio": with_errors(cells, "ratio"),
-        "Coverage %": with_errors(cells, "coverage", scale=100),
+        "MSE\nEmpirical": with_errors(sharpest(cells), "mse"),
+        "MSE\nEstimated": with_errors(cells, "mse_estimated"),
+        "MSE\nRatio": with_errors(cells, "ratio"),
+        "Coverage (%)": with_errors(cells, "coverage", scale=100),
     }
     return _values(cells), pd.DataFrame(shown)
 
@@ -111,17 +117,20 @@ def coefficients(results: Results) -> Frames:
     terms = in_order(terms).sort_values("coefficient", kind="stable")
     rows = pd.concat([terms, in_order(sums)], ignore_index=True)[terms.columns]
     shown = {
-        "θ": ["Sum" if pd.isna(j) else f"{j:.0f}" for j in rows["coefficient"]],
+        "Coefficient": ["Sum" if pd.isna(j) else _theta(j) for j in rows["coefficient"]],
         **naming(rows),
-        "Paper's SE": formatted(rows["published_mse"], ".3f"),
-        "MSE": with_errors(rows, "mse"),
-        "Root MSE": with_errors(rows, "rmse"),
-        "Paper's bias": formatted(rows["published_bias"], ".3f"),
-        "Bias": with_errors(rows, "bias"),
-        "Paper's ratio": formatted(rows["published_ratio"], ".3f"),
-        "MSE ratio": with_errors(rows, "ratio"),
+        "MSE\nPaper": formatted(rows["published_mse"], ".3f"),
+        "MSE\nOurs": with_errors(rows, "mse"),
+        "Bias\nPaper": formatted(rows["published_bias"], "z.3f"),
+        "Bias\nOurs": with_errors(rows, "bias"),
+        "MSE ratio\nPaper": formatted(rows["published_ratio"], ".3f"),
+        "MSE ratio\nOurs": with_errors(rows, "ratio"),
     }
     return _values(rows), pd.DataFrame(shown)
+
+
+def _theta(j: float) -> str:
+    return "θ" + "".join(chr(ord("₀") + int(digit)) for digit in f"{j:.0f}")
 
 
 def _plain_ratio(results: Results, cells: pd.DataFrame, cell: str) -> tuple[float, float]:
@@ -135,19 +144,13 @@ def _plain_ratio(results: Results, cells: pd.DataFrame, cell: str) -> tuple[floa
 def _coefficient_ratios(results: Results, terms: pd.DataFrame) -> np.ndarray:
     """Each coefficient's MSE over that under the cell's baseline, and its standard error."""
     summary, ratios = results.summary, np.full((len(terms), 2), np.nan)
-
-    def squared_errors(cell: pd.DataFrame) -> pd.DataFrame:
-        reference = select(terms, cell=cell["cell"].iloc[0])["reference"].to_numpy()
-        fitted = by_replication(results, cell, "squared_error").dropna().index
-        theta = by_replication(results, cell, "theta").loc[fitted].iloc[:, 0]
-        return pd.DataFrame(np.reshape(list(theta), (-1, len(reference))) - reference, fitted) ** 2
-
-    for _, cell in summary.groupby("cell"):
-        row = cell.iloc[0]
+    for _, row in summary.iterrows():
         baseline = select(summary, cell=row["baseline_cell"])
         own = (terms["cell"] == row["cell"]).to_numpy()
         if len(baseline) == 1 and own.any() and baseline["cell"].isin(terms["cell"]).all():
-            top, bottom = squared_errors(cell), squared_errors(baseline)
+            top, bottom = (
+                coefficient_errors(results, x) ** 2 for x in row[["cell", "baseline_cell"]]
+            )
             found = [paired_ratio(top[[j]], bottom[[j]]) for j in top]
             ratios[own] = [(ratio.value, ratio.mcse) for ratio in found]
     return ratios
@@ -167,10 +170,6 @@ def _published(results: Results, cells: pd.DataFrame, quantity: str) -> np.ndarr
     found = wanted.merge(select(_published_numbers(), quantity=quantity), how="left", on=keys)
     as_in_paper = [] if redefined(results) else select(cells, **_PAPER_SETTINGS)["cell"]
     return np.where(cells["cell"].isin(as_in_paper), found["published"], np.nan)
-
-
-def formatted(values: pd.Series, spec: str) -> list[str]:
-    return [MISSING if pd.isna(value) else format(value, spec) for value in values]
 
 
 def _values(cells: pd.DataFrame) -> pd.DataFrame:

@@ -6,10 +6,11 @@ import pandas as pd
 
 from mvrs_sim.report.cells import further_keys, in_order, on_frontier, select, sharpest
 from mvrs_sim.report.labels import case_label, method_label
+from mvrs_sim.report.numerals import number, numbers, ranges, with_errors
 from mvrs_sim.report.page import Text
 from mvrs_sim.report.pairing import mse_ratio, with_timings
-from mvrs_sim.report.summaries import naming
-from mvrs_sim.report.tables import Frames, number, plus_minus, ranges, with_errors
+from mvrs_sim.report.summaries import failed_fits, naming
+from mvrs_sim.report.tables import Frames
 from mvrs_sim.study.storage.results import Results
 
 _YARDSTICK = "unif_n0_plus_n"
@@ -22,16 +23,16 @@ def error_time_table(results: Results) -> Frames:
     shown = {
         **naming(cells),
         "MSE": with_errors(sharpest(cells), "mse"),
-        "Median (ms)": (1000 * cells["median"]).map(number),
-        "Quartiles (ms)": ranges(1000 * cells["q1"], 1000 * cells["q3"]),
-        "Failed": cells["failed"],
-        "Frontier": cells["frontier"].map({True: "yes", False: ""}),
+        "Time (ms)\nMedian": numbers(1000 * cells["median"]),
+        "Time (ms)\nQuartiles": ranges(1000 * cells["q1"], 1000 * cells["q3"]),
+        **failed_fits(cells),
+        "On the frontier": cells["frontier"].map({True: "yes", False: "no"}),
     }
     return cells.drop(columns="cell"), pd.DataFrame(shown)
 
 
 def error_time_text(results: Results) -> Text:
-    """Say, case by case, who is on the frontier and how MVRS-O and the default fit fare."""
+    """Say, case by case, who is on the frontier and how MVRS-O fares."""
     timed = sharpest(_timed(results)).dropna(subset=["median", "mse"])
     return {
         case_label(str(case)): list(_case_sentences(results, cells))
@@ -50,9 +51,11 @@ def refinement_table(results: Results) -> Frames:
     shown = {
         **naming(cells),
         "MSE": with_errors(sharpest(cells), "mse"),
-        "Times below refine=0": with_errors(cells, "factor"),
-        "Coverage %": with_errors(cells, "coverage", scale=100),
-        "Failed": cells["failed"],
+        "Times less than unrefined": numbers(
+            cells["factor"].where(cells["refine"] > 0), cells["factor_mcse"]
+        ),
+        "Coverage (%)": with_errors(cells, "coverage", scale=100),
+        **failed_fits(cells),
     }
     return cells.drop(columns="cell"), pd.DataFrame(shown)
 
@@ -62,11 +65,13 @@ def refinement_text(results: Results) -> Text:
     sentences = []
     for refine, own in cells[cells["refine"] > 0].groupby("refine"):
         least, most = (
-            f"{plus_minus(row['factor'], row['factor_mcse'])} on {case_label(row['case'])}"
+            f"{number(row['factor'], row['factor_mcse'])} on {case_label(row['case'])}"
             for _, row in own.sort_values("factor").iloc[[0, -1]].iterrows()
         )
-        sentences.append(f"refine={refine} divides the MSE by between {least} and {most}.")
-    return {"Gain over refine=0": sentences}
+        sentences.append(
+            f"Refining {_times(refine)} divides the MSE by between {least} and {most}."
+        )
+    return {"Gain over the unrefined fit": sentences}
 
 
 def _timed(results: Results) -> pd.DataFrame:
@@ -90,8 +95,8 @@ def _case_sentences(results: Results, cells: pd.DataFrame) -> Iterator[str]:
             yield (
                 f"{_name('mvrs_o', mvrs_refine)} is {word} accurate than "
                 f"{_name(_YARDSTICK, uniform_refine)}: it has "
-                f"{plus_minus(ratio.value, ratio.mcse)} times the MSE and takes "
-                f"{number(slower, 2)} times as long."
+                f"{number(ratio.value, ratio.mcse)} times the MSE and takes "
+                f"{number(slower, digits=2)} times as long."
             )
 
     for full in select(cells, sampler="full")["median"].head(1):
@@ -100,12 +105,11 @@ def _case_sentences(results: Results, cells: pd.DataFrame) -> Iterator[str]:
             f"The full fit takes {number(1000 * full)} ms and has no error; "
             f"{(others['median'] >= full).sum()} of the {len(others)} other fits take longer."
         )
-        for _, row in select(cells, sampler="default").iterrows():
-            yield (
-                f"The default fit takes {number(row['median'] / full, 2)} times as long as the "
-                f"full fit, with an MSE of {plus_minus(row['mse'], row['mse_mcse'])}."
-            )
 
 
 def _name(sampler: str, refine: int) -> str:
-    return method_label(sampler) + (f" at refine={refine}" if refine else "")
+    return method_label(sampler) + (f" refined {_times(refine)}" if refine else "")
+
+
+def _times(count: object) -> str:
+    return {"1": "once", "2": "twice"}.get(str(count), f"{count} times")

@@ -10,10 +10,13 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from mvrs_sim.report import style, tables
+from mvrs_sim.report import style
 from mvrs_sim.report.labels import case_label, listing, short_case_label
+from mvrs_sim.report.numerals import ranges, with_errors
+from mvrs_sim.report.page import Plot
 from mvrs_sim.report.paper.claims import Claim
 from mvrs_sim.report.paper.verdicts import Check, Verdict, case_verdicts, claim_verdict
+from mvrs_sim.report.tables import Table
 
 _MOST_CASES_NAMED = 3
 _LOOKS: list[dict[str, Any]] = [
@@ -63,20 +66,36 @@ class Finding:
         return f"{self.claim.finding.format(span)}; the claim {', and '.join(clauses)}."
 
     @property
-    def table(self) -> tables.Table:
-        values = self._values
+    def table(self) -> Table:
+        values = self._values.sort_values(
+            "case", key=lambda x: x.map(list(self.cases).index), kind="stable"
+        )
         shown = {
             "Case": values["case"].map(case_label),
             "Comparison": values["comparison"],
-            **({"With": values["variant"]} if values["variant"].any() else {}),
-            "Ratio": tables.with_errors(values, "ratio"),
-            "95% interval": tables.ranges(values["lower"], values["upper"]),
+            **(
+                {self._choice: values["variant"].map(_choice_text)}
+                if values["variant"].any()
+                else {}
+            ),
+            "Ratio": with_errors(values, "ratio"),
+            "95% interval": ranges(values["lower"], values["upper"]),
             "Verdict": values["verdict"],
         }
-        caption = f"{self.claim.statement}: {self.verdict_text}. {self.claim.rule}"
-        return tables.Table(f"claim_{self.claim.name}", caption, values, pd.DataFrame(shown))
+        caption = f"{self._caption} ± is the Monte Carlo standard error."
+        return Table(f"claim_{self.claim.name}", caption, values, pd.DataFrame(shown))
 
-    def figure(self) -> Figure:
+    @property
+    def plot(self) -> Plot:
+        caption = f"{self._caption} Bars are 95% intervals, and the claimed range is shaded."
+        return Plot(f"claim_{self.claim.name}", caption, self._figure())
+
+    @property
+    def _caption(self) -> str:
+        claim = self.claim
+        return f"The claim “{claim.statement}”. {claim.rule} Verdict: {self.verdict_text}."
+
+    def _figure(self) -> Figure:
         """Each ratio with its 95% interval, in a row for each case, over the range it needs."""
         values, cases = self._values, list(self.cases)
         own = values.groupby("case")["case"]
@@ -87,7 +106,7 @@ class Finding:
         )
         with style.styled():
             height = 1.1 + 0.18 * len(cases) + 0.025 * len(values)
-            figure = Figure(figsize=(6.8, height), layout="constrained")
+            figure = style.blank(height)
             axes, legend = figure.add_subplot(), {}
             for (name, rows), look in zip(
                 values.groupby("series", sort=False), cycle(_LOOKS), strict=False
@@ -103,15 +122,14 @@ class Finding:
             left = max(centres.min() / 1.5, min(centres.min(), values["lower"].min())) / 1.03
             right = min(centres.max() * 1.5, max(centres.max(), values["upper"].max())) * 1.03
             needed = axes.axvspan(max(low, left), min(high, right), color="#e3f0e3", zorder=0)
-            axes.set(xlim=(left, right), ylim=(len(cases) - 0.5, -0.5), xlabel="Ratio")
+            axes.set(xlim=(left, right), ylim=(len(cases) - 0.5, -0.5), xlabel=self.claim.axis)
             axes.set_yticks(range(len(cases)), list(map(short_case_label, cases)))
             axes.set_yticks(np.arange(len(cases)) + 0.5, minor=True)
             axes.grid(False, axis="y")
             axes.grid(True, "minor", "y", color="#cccccc")
             if right > 2 * left:
-                axes.set_xscale("log")
-                style.plain_log_ticks(axes.xaxis)
-            style.add_legend(figure, legend | {"as claimed": needed})
+                style.log_axis(axes.xaxis, self.claim.axis)
+            style.add_legend(figure, legend | {"Claimed range": needed})
         return figure
 
     @cached_property
@@ -130,3 +148,7 @@ class Finding:
 
     def _spelled_out(self, verdict: Verdict) -> str:
         return f"{verdict} {self._choice}" if verdict is Verdict.DEPENDS else str(verdict)
+
+
+def _choice_text(variant: str) -> str:
+    return variant.partition("=")[2] or "main study"

@@ -1,17 +1,16 @@
 """The figures and tables of the report: one item for each preset in experiments/."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Literal
 
-from mvrs_sim.report import style
 from mvrs_sim.report.cells import settings
-from mvrs_sim.report.figures import error_time_figure, measure_figure
-from mvrs_sim.report.page import Section, Text, failure_text
+from mvrs_sim.report.figures import error_time_figure
+from mvrs_sim.report.page import Plot, Section, Text, failure_text
 from mvrs_sim.report.pairing import with_timings
 from mvrs_sim.report.paper import comparisons, extra_experiments
-from mvrs_sim.report.summaries import by_method, mse_note, sizes_note
+from mvrs_sim.report.plots import measure_plot
+from mvrs_sim.report.summaries import by_method, measure_note, sizes_note
 from mvrs_sim.report.tables import Frames, Table
 from mvrs_sim.study.storage.results import Results
 
@@ -37,33 +36,24 @@ class Item:
     def table(self, results: Results) -> Table:
         targets = results.summary["target"].unique()
         truth = _TRUTHS[targets[0]] if len(targets) == 1 else "that target"
-        note = self.note.format(error=mse_note(results.summary), truth=truth)
+        note = self.note.format(error=measure_note(results.summary), truth=truth)
         caption = f"{self.title}. {note} {sizes_note(results)}"
         return Table(self.preset, caption, *self.frames(results))
 
-    def write(
-        self,
-        results: Results,
-        figures: Path,
-        tables: Path,
-        warning: str = "",
-        not_run: Sequence[str] = (),
-    ) -> Section:
-        """Write the figure and the table to these folders, and give their part of the page."""
-        table, paths = self.table(results), []
-        table.write(tables, warning)
+    def plot(self, results: Results) -> Plot:
         if self.figure == "time":
-            figure = error_time_figure(with_timings(results))
-        elif self.figure:
-            x = self.x if self.x in settings(results.summary) else None
-            estimated = self.figure == "estimated"
-            cells = results.summary[~results.summary["sampler"].isin(self.not_drawn)]
-            cells = results.summary if cells.empty else cells
-            figure = measure_figure(cells, x=x, estimated=estimated, not_run=not_run)
-        if self.figure:
-            paths = style.save(figure, figures, self.preset, warning)
+            caption = f"{self.title}. {_AGAINST_TIME} {sizes_note(results)}"
+            return Plot(self.preset, caption, error_time_figure(with_timings(results)))
+        x = self.x if self.x in settings(results.summary) else None
+        cells = results.summary[~results.summary["sampler"].isin(self.not_drawn)]
+        drawn = results if cells.empty else replace(results, summary=cells)
+        plot = measure_plot(drawn, "mse", x, self.figure == "estimated")
+        return Plot(self.preset, f"{self.title}. {plot.caption}", plot.figure)
+
+    def section(self, results: Results) -> Section:
+        plots = [self.plot(results)] if self.figure else []
         text = self.text(results) | failure_text(results)
-        return replace(self.heading, figures=paths, text=text, tables=[table])
+        return replace(self.heading, plots=plots, text=text, tables=[self.table(results)])
 
 
 _TRUTHS = {"full": "the full fit's coefficients", "population": "the true coefficients"}
@@ -72,8 +62,13 @@ _TIME = (
     "Each method is timed alone on one thread, with its own pilot, pass and fit. "
     "Speed-ups are over FULL. The published times are those of R code on another machine."
 )
+_AGAINST_TIME = (
+    "A line joins one sampler unrefined and after each further pass with the full data's gradient. "
+    "Bars span ±2 Monte Carlo standard errors of the MSE, and the quartiles of the time. A fit "
+    "with no error, as the full fit has against itself, is a vertical line."
+)
 _COEFFICIENTS = (
-    "θ1 is the intercept. The paper's SE is set beside our MSE, which is what that column appears "
+    "θ₁ is the intercept. The paper's “SE” is set beside our MSE, which that column appears "
     "to hold. All MSEs are plain means. Ratios are to the same sampler without strata; ± is the "
     "Monte Carlo standard error."
 )
@@ -87,7 +82,8 @@ _ITEMS = [
         "omvrs",
         "Table 1",
         "MVRS and OMVRS on Case 1",
-        "{error} The combined error covers our run, the paper's and its rounding.",
+        "{error} The combined error is the standard error of the gap, from our replications, the "
+        "paper's and its rounding.",
         comparisons.against_published_mse,
         figure=None,
         text=comparisons.agreement_text,

@@ -1,7 +1,7 @@
 """Running the presets behind the report, and finding their stored results."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,9 +10,11 @@ from mvrs_sim.data import published
 from mvrs_sim.errors import InputError
 from mvrs_sim.report.paper.comparisons import PAPER_R
 from mvrs_sim.report.paper.items import ITEMS
-from mvrs_sim.study import Results, configure, load_results, run_studies
+from mvrs_sim.report.paper.preset_diff import preset_study
+from mvrs_sim.study import configure, load_results, run_studies
 from mvrs_sim.study.config.cases import Case
 from mvrs_sim.study.config.settings import Study
+from mvrs_sim.study.storage.results import Results
 
 log = logging.getLogger("mvrs_sim")
 
@@ -61,7 +63,7 @@ class Runs:
             log.info("Running %d presets. If stopped, the same command goes on.", len(studies))
             run_studies(studies)
 
-    def load(self) -> dict[str, Results]:
+    def load(self) -> Mapping[str, Results]:
         stored = [name for name in ITEMS if (self.out(name) / "manifest.json").exists()]
         runs = {name: load_results(self.out(name)) for name in stored}
         # One that was stopped has fewer replications than this size promises.
@@ -84,7 +86,7 @@ class Runs:
 
 def cases_not_run(preset: str, results: Results | None) -> list[str]:
     run = set() if results is None else set(results.summary["case"])
-    return [case.name for case in configure(experiment=preset).case if case.name not in run]
+    return [case.name for case in preset_study(preset).case if case.name not in run]
 
 
 def how_to_add(cases: Sequence[str]) -> str:

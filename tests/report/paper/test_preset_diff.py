@@ -1,11 +1,14 @@
 """A preset run with other settings must not pass for the paper's."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 
-from mvrs_sim.report import style
+from mvrs_sim.report import plots
+from mvrs_sim.report.page import Plot
 from mvrs_sim.report.paper.adult import ADULT_ITEMS
 from mvrs_sim.report.paper.items import ITEMS
 from mvrs_sim.report.paper.preset_diff import differences
@@ -21,16 +24,17 @@ def results():
     return run_study(experiment="omvrs", **SMALL)
 
 
-@pytest.fixture
+@pytest.fixture(autouse=True)
 def headings(monkeypatch):
     """The warning on each figure, in place of the figure."""
     found = {}
 
-    def save(figure, folder, name, warning=""):
-        found[name] = warning
-        return []
+    def write(plot, folder, warning=""):
+        found[plot.name] = warning
+        return [Path(__file__)]
 
-    monkeypatch.setattr(style, "save", save)
+    monkeypatch.setattr(Plot, "write", write)
+    monkeypatch.setattr(plots, "box_figure", lambda *_: Figure())
     return found
 
 
@@ -71,13 +75,13 @@ def test_differences_cover_every_job(results, jobs, expected):
 def test_the_preset_s_own_settings_get_no_warning(results, headings, tmp_path):
     write_figures(with_jobs(results, "omvrs", {}), tmp_path)
     assert caption(tmp_path, "omvrs").startswith(ITEMS["omvrs"].title)
-    assert headings == {"mse": ""}
+    assert headings == {"mse": "", "errors": ""}
 
 
 def test_table_and_figures_say_what_was_run(headings, tmp_path):
     write_figures(run_study(experiment="variance", case="EXP", **SMALL), tmp_path)
     warning = "Differs from the preset variance: case=EXP; n=1000; N=4000; R=2."
-    assert headings == {"mse": warning, "variance": warning}
+    assert headings == dict.fromkeys(["mse", "errors", "variance"], warning)
     assert caption(tmp_path, "variance").startswith(f"{warning} Results. ")
 
 
@@ -90,7 +94,7 @@ def test_table_and_figures_say_what_was_run(headings, tmp_path):
         ("iboss", {"sampler": "unif", "outliers": 0.1}, "clean"),
     ],
 )
-def test_a_caption_asserts_nothing_that_was_not_run(preset, keys, untrue, headings, tmp_path):
+def test_a_caption_asserts_nothing_that_was_not_run(preset, keys, untrue, tmp_path):
     write_figures(run_study(experiment=preset, **keys, **SMALL), tmp_path)
     assert untrue not in caption(tmp_path, preset)
 

@@ -1,0 +1,65 @@
+"""How a table is laid out in print and on a page: its heads, blocks and decimal points."""
+
+import re
+from itertools import groupby
+from typing import NamedTuple
+
+import pandas as pd
+
+from mvrs_sim.report.numerals import MISSING, typeset
+
+_NUMERIC = re.compile(rf"(?:[-+(]*\d[\d.]*(?:\)?e[-+]\d+|%)?| ± | to |{MISSING}|auto)*")
+_TITLES = ("Case", "Setting", "Entrant")  # Such a first column becomes the titles of blocks.
+
+
+class Entry(NamedTuple):
+    """A cell, cut at its decimal point. Given the room of `widest`, all tails begin in line."""
+
+    head: str
+    tail: str = ""
+    widest: str = ""
+
+
+class Layout(NamedTuple):
+    spanners: list[tuple[str, int]]  # What stands over so many columns, if anything does.
+    heads: list[str]
+    numeric: list[bool]
+    blocks: list[tuple[str, list[tuple[Entry, ...]]]]  # Each has a title, which may be empty.
+
+
+def lay_out(frame: pd.DataFrame) -> Layout:
+    """Rows that begin alike form a block. A column named "A\\nB" is B under the spanner A."""
+    first = [one_line(x) for x in frame.iloc[:, 0]]
+    has_blocks = 2 * len(list(groupby(first))) <= len(first)
+    titled = has_blocks and frame.columns[0] in _TITLES
+    frame = frame.iloc[:, int(titled) :]
+    rows = zip(*(entries(column) for _, column in frame.items()), strict=True)
+    blocks = groupby(zip(first, rows, strict=True), lambda pair: pair[0] * has_blocks)
+    names = [str(name).rpartition("\n") for name in frame.columns]
+    spanners = [(one_line(top), len(list(own))) for top, own in groupby(x[0] for x in names)]
+    return Layout(
+        spanners if any(top for top, _ in spanners) else [],
+        [one_line(x[2]) for x in names],
+        [is_numeric(column) for _, column in frame.items()],
+        [(title * titled, [row for _, row in own]) for title, own in blocks],
+    )
+
+
+def entries(column: pd.Series, for_print: bool = True) -> list[Entry]:
+    texts = [one_line(x) for x in column]
+    if not is_numeric(column):
+        return [Entry(text) for text in texts]
+    texts = list(map(typeset, texts)) if for_print else texts
+    cuts = [re.split(r"(?<=\d)(?=\D)|$", text, maxsplit=1) for text in texts]
+    tails = [tail for _, tail in cuts]
+    widest = max(tails, key=len) if len(set(map(len, tails))) > 1 else ""
+    return [Entry(head, tail, widest) for head, tail in cuts]
+
+
+def is_numeric(column: pd.Series) -> bool:
+    # A match, as fullmatch may backtrack for ages on a long name that is nearly a number.
+    return all((found := _NUMERIC.match(x)) and found[0] == x for x in map(str, column))
+
+
+def one_line(text: object) -> str:
+    return "".join(char if char.isprintable() else " " for char in str(text))
