@@ -70,7 +70,7 @@ def _studies(
     options: argparse.Namespace, sizes: dict[str, int]
 ) -> tuple[dict[str, "Study"], list[str], list[str]]:
     """The league's parts, the methods that were entered, and the cases without data."""
-    from mvrs_sim.methods.interface import traits
+    from mvrs_sim.contract.traits import traits
     from mvrs_sim.report.paper.adult import ADULT_ITEMS
     from mvrs_sim.report.paper.runs import has_data
     from mvrs_sim.study import configure
@@ -108,8 +108,8 @@ def _studies(
         "labels": (entries, replications),
     }
     cases = [case for case in field.case if has_data(case)]
-    if not cases:
-        raise InputError("no case has its data")
+    if all(case.name in LABEL_CASES for case in cases):
+        raise InputError("the league needs a case whose data is there and whose labels are free")
     studies = {
         f"{case.name} {group}": configure(
             case=case.name,
@@ -130,9 +130,7 @@ def _studies(
         fewer: dict[str, Any] = {"R": sizes["R"]} if "R" in sizes else {}
         studies |= {x: configure(experiment=x, out=out / x, **fewer | keys) for x in ADULT_ITEMS}
     entered = (
-        [x.name for x in configure(sampler=options.sampler, **own).sampler]
-        if options.sampler
-        else []
+        list(configure(sampler=options.sampler, **own).config["sampler"]) if options.sampler else []
     )
     return studies, entered, [case.name for case in field.case if case not in cases]
 

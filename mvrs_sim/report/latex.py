@@ -46,7 +46,7 @@ def table_float(frame: pd.DataFrame, caption: str, name: str) -> str:
     """A long table is continued in further floats, since one that spans pages cannot be scaled."""
     layout = lay_out(frame)
     rows = [row for _, block in layout.blocks for row in block]
-    columns = [[x.head + x.tail for x in column] for column in zip(*rows, strict=True)]
+    columns = [["", *(row[j].head + row[j].tail for row in rows)] for j in range(len(layout.heads))]
     alignment = "".join("r" if numeric else "l" for numeric in layout.numeric)
     top = [rf"\begin{{tabular}}{{{alignment}}}", r"\toprule", *_head(layout, columns), r"\midrule"]
     lines = [r"% Needs \usepackage{booktabs,graphicx}"]

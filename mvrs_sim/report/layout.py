@@ -30,7 +30,7 @@ class Layout(NamedTuple):
 def lay_out(frame: pd.DataFrame) -> Layout:
     """Rows that begin alike form a block. A column named "A\\nB" is B under the spanner A."""
     first = [one_line(x) for x in frame.iloc[:, 0]]
-    has_blocks = 2 * len(list(groupby(first))) <= len(first)
+    has_blocks = 0 < 2 * len(list(groupby(first))) <= len(first)
     titled = has_blocks and frame.columns[0] in _TITLES
     frame = frame.iloc[:, int(titled) :]
     rows = zip(*(entries(column) for _, column in frame.items()), strict=True)

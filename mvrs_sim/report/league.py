@@ -1,6 +1,5 @@
 """The league's report: every method ranked at equal numbers of rows, and at equal labels."""
 
-from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -16,21 +15,21 @@ from mvrs_sim.report.paper.adult import ADULT_ITEMS
 from mvrs_sim.report.standings import (
     MEASURES,
     MVRS,
+    RESULTS,
     UNIFORM,
     Standings,
     by_case,
     ranked_by_case,
-    result,
     with_mean,
 )
-from mvrs_sim.report.summaries import cost_note, costs, failed_fits, naming, sizes_note
+from mvrs_sim.report.summaries import cost_note, costs, failed_fits, naming, sizes
 from mvrs_sim.report.tables import Table
 from mvrs_sim.study.storage.results import Results
 
 ROWS_TOLERATED = 1.1  # Times n0 + n. Poisson sampling meets its size only on average.
 OFTEN = 0.01  # A greater share of failed fits is marked in the heat maps.
 _SUBJECTS = (MVRS, "walk")  # of the findings, unless a user enters a method
-_OVER_UNIFORM = {"mse": "over_uniform", "mahalanobis": "mahalanobis_over_uniform"}
+_KEYS = ["cell", "baseline_cell"]
 
 _UNIFORM = f"{method_label(UNIFORM)}, which draws n₀ + n rows uniformly"
 _MEAN = (
@@ -64,6 +63,7 @@ _APART = (
     "These methods put the gradient of all rows into their estimate, or fit many more rows than "
     "the others, so they are not ranked. MVRS-O and the walk stand beside them for comparison."
 )
+_ONE_STEP = "By MSE, one-step beats the walk in {} cases, draws in {} and loses in {}."
 _LABELS = (
     "Here the covariates and a surrogate for the response are known in every row, but the response "
     "itself only where a method buys its label. Each may buy n₀ + n labels."
@@ -78,60 +78,37 @@ def write_league(
     `runs` holds the Adult presets, and parts whose names end in "ranked", "apart" or "labels".
     The findings are on the methods `entered`.
     """
-    groups = {name: name.rpartition(" ")[2] for name in runs if name not in ADULT_ITEMS}
-    standings = Standings.of([runs[name] for name in groups])
-    group = {x: own for name, own in groups.items() for x in runs[name].summary["cell"]}
-    cells = standings.cells
-    is_paid = cells["cell"].map(group) == "labels"
-    paid, cells = ranked_by_case(cells[is_paid & (cells["failed"] < cells["R"])]), cells[~is_paid]
-    too_many = cells["rows"] > ROWS_TOLERATED * (cells["n0"] + cells["n"])
-    is_apart = (
-        (too_many | (cells["cell"].map(group) == "apart"))
-        .groupby(cells["sampler"])
-        .transform("any")
-    )
-    ranked = ranked_by_case(cells[~is_apart])
-    apart = ranked_by_case(cells[is_apart | cells["sampler"].isin(_SUBJECTS)])
-
-    def sizes(own: pd.DataFrame) -> str:
-        return sizes_note(replace(standings.results, summary=own, timings=own))
-
+    parts = {name: x for name, x in runs.items() if name not in ADULT_ITEMS}
+    standings = Standings.of(list(parts.values()))
+    ranked, apart, paid = _groups(standings.cells, parts)
     subjects = [x for x in entered or _SUBJECTS if x in set(standings.cells["sampler"])]
-    ranking, untimed = (
-        _ranking(ranked, sizes(ranked.assign(repeats=0))),
-        sizes(ranked.assign(repeats=0)),
-    )
-    headlines = [line for x in subjects for line in _headlines(x, ranking.values, cells, paid)]
-    mse, mahalanobis = (_heat_map(ranked, measure, untimed) for measure in MEASURES)
+    ranking = _ranking(ranked)
+    headlines = [line for x in subjects for line in _headlines(x, ranking.values, standings.cells)]
+    findings = _findings(standings, subjects, [*ranking.values["sampler"], *paid["sampler"]])
+    mse, mahalanobis = (_heat_map(ranked, measure) for measure in MEASURES)
+    failed = [_failures(ranked)] if ranked["failed"].any() else []
     sections = [
-        Section("Which method, where", link="Which method, where", plots=[mse]),
+        Section("Which method, where", plots=[mse]),
         Section("In every direction", level=3, paragraphs=[_MAHALANOBIS], plots=[mahalanobis]),
         Section("Ranking", link="Ranking", paragraphs=[_RULES], tables=[ranking]),
+        Section("Wins and losses", link="Wins and losses", paragraphs=headlines, tables=[findings]),
         Section(
-            "Wins and losses",
-            link="Wins and losses",
-            paragraphs=headlines,
-            tables=[_findings(standings, subjects, [*ranking.values["sampler"], *paid["sampler"]])],
-        ),
-        Section("Failed fits", link="Failed fits", tables=_failures(ranked, untimed)),
-        Section(
-            "Error and time, case by case",
-            link="Error and time",
-            plots=[_dots("error_time", "The ranked methods.", ranked, sizes(ranked))],
+            "Error, time and failures, case by case",
+            link="Case by case",
+            plots=[_dots("error_time", "The ranked methods.", ranked)],
             text=failure_text(standings.results),
-            tables=[_cell_table("by_case", "The ranked methods.", ranked, sizes(ranked))],
+            tables=[*failed, _cell_table("by_case", "The ranked methods.", ranked)],
         ),
         Section(
             "Methods that use more of the data",
             link="More of the data",
-            paragraphs=[_APART, *_one_step(standings)],
-            plots=[_dots("error_time_apart", _APART, apart, sizes(apart))],
-            tables=[_cell_table("apart", _APART, apart, sizes(apart))],
+            paragraphs=[_ONE_STEP.format(*standings.record("one_step", "walk", "mse"))],
+            plots=[_dots("error_time_apart", _APART, apart)],
+            tables=[_cell_table("apart", _APART, apart)],
         ),
     ]
     if len(paid):
-        table = _label_table(paid, sizes(paid))
-        sections.append(Section("At equal labels", link="Equal labels", tables=[table]))
+        sections += [Section("At equal labels", link="Equal labels", tables=[_label_table(paid)])]
     sections += [replace(x.section(runs[k]), level=2) for k, x in ADULT_ITEMS.items() if k in runs]
     with replacing(folder) as draft:
         write_manifest(draft, runs)
@@ -139,31 +116,42 @@ def write_league(
     return ranking, headlines
 
 
-def _heat_map(cells: pd.DataFrame, measure: str, sizes: str) -> Plot:
-    ratios, name = with_mean(cells, _OVER_UNIFORM[measure]), measure_label(measure)
+def _groups(cells: pd.DataFrame, parts: Mapping[str, Results]) -> Iterator[pd.DataFrame]:
+    """The cells that are ranked, those that stand apart, and those whose labels are paid for."""
+    group = cells["cell"].map({x: k.split()[-1] for k in parts for x in parts[k].summary["cell"]})
+    free = cells[group != "labels"]
+    uses_more = (free["rows"] > ROWS_TOLERATED * (free["n0"] + free["n"])) | (group == "apart")
+    is_apart = free["sampler"].isin(cells["sampler"][uses_more])
+    paid = cells[(group == "labels") & (cells["failed"] < cells["R"])]
+    apart = free[is_apart | free["sampler"].isin(_SUBJECTS)]
+    return map(ranked_by_case, [free[~is_apart], apart, paid])
+
+
+def _heat_map(cells: pd.DataFrame, measure: str) -> Plot:
+    ratios, name = with_mean(cells, MEASURES[measure]), measure_label(measure)
     often = (by_case(cells, "failed") > OFTEN * by_case(cells, "R")).reindex_like(ratios) == 1
     caption = (
         f"Each method's {name} over that of {_UNIFORM}, so that less is better. {_MEAN} A star "
         f"marks where over {OFTEN:.0%} of the fits failed and were left out, and a dash a method "
-        f"with no result. {_WALK} {sizes}"
+        f"with no result. {_WALK} {sizes(cells)}"
     )
     axis = f"{name} / that of {method_label(UNIFORM)}"
     return Plot(measure, caption, heat_map(ratios.rename(index=method_label), axis, often))
 
 
-def _dots(name: str, about: str, cells: pd.DataFrame, sizes: str) -> Plot:
-    panels = {f"{measure_label(k)} ratio": with_mean(cells, x) for k, x in _OVER_UNIFORM.items()}
+def _dots(name: str, about: str, cells: pd.DataFrame) -> Plot:
+    panels = {f"{measure_label(k)} ratio": with_mean(cells, x) for k, x in MEASURES.items()}
     panels["Time in ms"] = 1000 * with_mean(cells, "median")
     order = next(iter(panels.values())).index
     figure = dot_figure({k: x.loc[order].rename(index=method_label) for k, x in panels.items()})
     no_error = f" Those under {power_of_ten(NEGLIGIBLE)}, as of the full fit, are not drawn."
     no_error *= bool((cells["over_uniform"] < 10**NEGLIGIBLE).any())
-    caption = f"{about} Ratios are to {_UNIFORM}.{no_error} {_MEAN} {_TIMES} {sizes}"
+    caption = f"{about} Ratios are to {_UNIFORM}.{no_error} {_MEAN} {_TIMES} {sizes(cells, cells['repeats'])}"
     return Plot(name, caption, figure)
 
 
-def _ranking(cells: pd.DataFrame, sizes: str) -> Table:
-    mse, other = (with_mean(cells, column) for column in _OVER_UNIFORM.values())
+def _ranking(cells: pd.DataFrame) -> Table:
+    mse, other = (with_mean(cells, column) for column in MEASURES.values())
     fits = cells.groupby("sampler")[["failed", "R"]].sum()
     shares = by_case(cells, "failed") / by_case(cells, "R")
     values = mse.rename(columns={MEAN: "mean"})
@@ -187,45 +175,35 @@ def _ranking(cells: pd.DataFrame, sizes: str) -> Table:
     caption = (
         f"The methods ranked by two errors. A ratio is the error over that of {_UNIFORM}, in the "
         "geometric mean over the logistic cases; a method with no result in one of them has no "
-        f"rank. Neighbouring ranks may differ by less than the Monte Carlo error. {_WALK} {sizes}"
+        f"rank. Neighbouring ranks may differ by less than the Monte Carlo error. {_WALK} "
+        f"{sizes(cells)}"
     )
     return Table("ranking", caption, values, pd.DataFrame(shown))
 
 
 def _findings(standings: Standings, subjects: Sequence[str], rivals: Sequence[str]) -> Table:
-    rows, cases = [], standings.cells["case"].unique()
-    for subject in subjects:
-        for rival in dict.fromkeys(x for x in rivals if x != subject):
-            row: dict[str, object] = {"sampler": subject, "rival": rival}
-            for measure in MEASURES:
-                found = Counter(result(standings.ratio(x, subject, rival, measure)) for x in cases)
-                row |= {f"{measure}_{x}": found[x] for x in ("wins", "level", "loses")}
-            rows.append(row)
-    values = pd.DataFrame(rows)
-    values = values[values.iloc[:, 2:].any(axis=1)] if values.iloc[:, 2:].any(axis=None) else values
-    shown = {
-        "Entrant": values["sampler"].map(method_label),
-        "Rival": values["rival"].map(method_label),
-    }
+    pairs = [(x, rival) for x in subjects for rival in dict.fromkeys(rivals) if rival != x]
+    values = pd.DataFrame(pairs, columns=["sampler", "rival"])
+    shown = values.map(method_label).set_axis(["Entrant", "Rival"], axis=1)
     for measure in MEASURES:
-        for outcome, head in [("wins", "Wins"), ("level", "Draws"), ("loses", "Losses")]:
-            shown[f"{measure_label(measure)}\n{head}"] = values[f"{measure}_{outcome}"]
-    sentence = "Against {1}, {0} has {2} wins, {3} draws and {4} losses by MSE.".format
-    values = values.assign(**{"Where MVRS wins and loses": list(map(sentence, *shown.values()))})
-    return Table("findings", _FINDINGS, values, pd.DataFrame(shown))
+        counts = [standings.record(*pair, measure) for pair in pairs]
+        values[[f"{measure}_{x}" for x in RESULTS]] = counts
+        shown[[f"{measure_label(measure)}\n{x}" for x in ("Wins", "Draws", "Losses")]] = counts
+    sentence = "Against {1}, {0} wins {2}, draws {3} and loses {4} by MSE."
+    values["Where MVRS wins and loses"] = [sentence.format(*row) for row in shown.to_numpy()]
+    met = shown.iloc[:, 2:].any(axis=1)
+    return Table("findings", _FINDINGS, values[met], shown[met])
 
 
-def _headlines(
-    subject: str, ranking: pd.DataFrame, cells: pd.DataFrame, paid: pd.DataFrame
-) -> Iterator[str]:
+def _headlines(subject: str, ranking: pd.DataFrame, cells: pd.DataFrame) -> Iterator[str]:
     name, own = method_label(subject), select(cells, sampler=subject)
     for _, row in select(ranking, sampler=subject).dropna(subset="rank").iterrows():
         yield (
             f"Of {ranking['rank'].count()} methods, {name} ranks {row['rank']:.0f} by MSE and "
             f"{row['mahalanobis_rank']:.0f} by the Mahalanobis error."
         )
-    if len(own) and subject not in set(ranking["sampler"]):
-        yield f"{name} is not ranked, as it uses more of the data than its rivals."
+    if subject not in set(ranking["sampler"]):
+        yield f"{name} is not ranked, as it uses more of the data than its rivals, or a surrogate."
     for _, row in own[own["failed"] > OFTEN * own["R"]].iterrows():
         yield (
             f"On {short_case_label(row['case'])}, {row['failed']} of {row['R']} fits of {name} "
@@ -233,17 +211,7 @@ def _headlines(
         )
 
 
-def _one_step(standings: Standings) -> Iterator[str]:
-    cases = standings.cells["case"].unique()
-    found = Counter(result(standings.ratio(x, "one_step", "walk", "mse")) for x in cases)
-    if found.keys() - {""}:
-        yield (
-            f"By MSE, one-step beats the walk in {found['wins']} cases, draws in {found['level']} "
-            f"and loses in {found['loses']}."
-        )
-
-
-def _failures(cells: pd.DataFrame, sizes: str) -> list[Table]:
+def _failures(cells: pd.DataFrame) -> Table:
     shares = by_case(cells, "failed") / by_case(cells, "R")
     shares = shares.loc[shares.any(axis=1), shares.any()]
     shares = shares.loc[shares.sum(axis=1).sort_values(ascending=False, kind="stable").index]
@@ -251,32 +219,28 @@ def _failures(cells: pd.DataFrame, sizes: str) -> list[Table]:
     shown |= {short_case_label(str(k)): formatted(100 * x, ".1f") for k, x in shares.items()}
     caption = (
         "The percentage of fits that failed, for each ranked method and case that has any. They "
-        f"are left out of the means, which flatters the method. {sizes}"
+        f"are left out of the means, which flatters the method. {sizes(cells)}"
     )
-    return [Table("failures", caption, shares.reset_index(), pd.DataFrame(shown))] * bool(
-        len(shares)
-    )
+    return Table("failures", caption, shares.reset_index(), pd.DataFrame(shown))
 
 
-def _cell_table(name: str, about: str, cells: pd.DataFrame, sizes: str) -> Table:
+def _cell_table(name: str, about: str, cells: pd.DataFrame) -> Table:
     shown = {
         **naming(cells, "n"),
         "MSE": with_errors(sharpest(cells), "mse"),
-        **{
-            f"Ratio to uniform sampling\n{measure_label(k)}": with_errors(cells, x)
-            for k, x in _OVER_UNIFORM.items()
-        },
+        "Ratio to uniform sampling\nMSE": with_errors(cells, MEASURES["mse"]),
+        "Ratio to uniform sampling\nMahalanobis": with_errors(cells, MEASURES["mahalanobis"]),
         "Coverage (%)": formatted(100 * cells["coverage"], ".1f"),
         **costs(cells),
         "Time (ms)": formatted(1000 * cells["median"], ".1f"),
         **failed_fits(cells),
     }
     errors = "± is the Monte Carlo standard error, and coverage is that of 95% intervals."
-    caption = " ".join([about, errors, cost_note(cells), _TIMES, sizes])
-    return Table(name, caption, cells.drop(columns=["cell", "baseline_cell"]), pd.DataFrame(shown))
+    caption = " ".join([about, errors, cost_note(cells), _TIMES, sizes(cells, cells["repeats"])])
+    return Table(name, caption, cells.drop(columns=_KEYS), pd.DataFrame(shown))
 
 
-def _label_table(cells: pd.DataFrame, sizes: str) -> Table:
+def _label_table(cells: pd.DataFrame) -> Table:
     shown = {
         **naming(cells, "n"),
         "MSE\nRank": formatted(cells["rank"], ".0f"),
@@ -289,8 +253,6 @@ def _label_table(cells: pd.DataFrame, sizes: str) -> Table:
     }
     caption = (
         f"The methods ranked at equal labels. {_LABELS} A ratio is the error against the full fit "
-        f"over that of {_UNIFORM}, ± its Monte Carlo standard error. {sizes}"
+        f"over that of {_UNIFORM}, ± its Monte Carlo standard error. {sizes(cells)}"
     )
-    return Table(
-        "labels", caption, cells.drop(columns=["cell", "baseline_cell"]), pd.DataFrame(shown)
-    )
+    return Table("labels", caption, cells.drop(columns=_KEYS), pd.DataFrame(shown))

@@ -14,7 +14,9 @@ from mvrs_sim.study.metrics import Ratio, paired_ratio
 from mvrs_sim.study.storage.results import TABLES, Results
 
 MVRS, UNIFORM = "mvrs_o", "unif_n0_plus_n"
-MEASURES = ("mse", "mahalanobis")
+# Each error, and the column of its ratio to uniform sampling's.
+MEASURES = {"mse": "over_uniform", "mahalanobis": "mahalanobis_over_uniform"}
+RESULTS = ("wins", "level", "loses")
 
 
 @dataclass(frozen=True)
@@ -34,8 +36,7 @@ class Standings:
         cells = with_timings(self.results)
         pairs = list(zip(cells["case"], cells["sampler"], strict=True))
         for column, rival, measure in [
-            ("over_uniform", UNIFORM, "mse"),
-            ("mahalanobis_over_uniform", UNIFORM, "mahalanobis"),
+            *((column, UNIFORM, measure) for measure, column in MEASURES.items()),
             ("over_mvrs", MVRS, "mse"),
         ]:
             ratios = [self.ratio(*pair, rival, measure) for pair in pairs]
@@ -46,7 +47,14 @@ class Standings:
         top, bottom = (
             self._errors.get((measure, case, x), pd.DataFrame()) for x in (sampler, rival)
         )
-        return paired_ratio(top, bottom)
+        return Ratio(np.nan, np.nan, 0) if top.empty or bottom.empty else paired_ratio(top, bottom)
+
+    def record(self, sampler: str, rival: str, measure: str) -> list[int]:
+        """In how many cases a method wins against a rival, draws and loses."""
+        found = [
+            result(self.ratio(x, sampler, rival, measure)) for x in self.cells["case"].unique()
+        ]
+        return [found.count(x) for x in RESULTS]
 
     @cached_property
     def _errors(self) -> Mapping[tuple[str, str, str], pd.DataFrame]:

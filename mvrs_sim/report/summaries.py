@@ -1,6 +1,6 @@
 """The tables of any study: all its cells, one measure method by method, and each coefficient."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import pandas as pd
 
@@ -173,27 +173,31 @@ def gain_note(cells: pd.DataFrame) -> str:
 
 
 def sizes_note(results: Results) -> str:
-    """State the sizes, and the case if there is only one."""
+    return sizes(results.summary, results.timings["repeats"])
 
-    def listed(values: Sequence[float]) -> str:
+
+def sizes(cells: pd.DataFrame, repeats: Iterable[int] = ()) -> str:
+    """State the sizes, the numbers of timed fits if any, and the case if there is only one."""
+
+    def listed(values: Iterable[float]) -> str:
         found = [f"{x:.0f}" if x < 1e4 else f"{x:,.0f}" for x in sorted(set(values))]
         return " or ".join(found) if len(found) < 3 else f"{found[0]} to {found[-1]}"
 
-    cells, repeats = results.summary, results.timings["repeats"]
+    timed = [x for x in repeats if x]
     facts = [case_label(cells["case"].iloc[0])] if cells["case"].nunique() == 1 else []
     facts += [f"N = {listed(cells['N'])}", f"n₀ = {listed(cells['n0'])}"]
     sized = cells[~takes_no_n(cells)]
-    for name, sizes in [("n", sized["n"]), ("n₀ + n", sized["n0"] + sized["n"])]:
-        if sizes.nunique() == 1:
-            facts.append(f"{name} = {listed(sizes)}")
+    for name, size in [("n", sized["n"]), ("n₀ + n", sized["n0"] + sized["n"])]:
+        if size.nunique() == 1:
+            facts.append(f"{name} = {listed(size)}")
             break
     strata = cells["k"][(cells["k"] > 1) & (cells["k"] < cells["n"])]
     facts += [f"k = {listed(strata)}"] if strata.nunique() == 1 else []
     for name in ("refine", "outliers"):
         if cells[name].nunique() == 1 and cells[name].any():
             facts += described(cells.iloc[0], [name])
-    if repeats.max() == 0 or cells["R"].max() > 1:
+    if not timed or cells["R"].max() > 1:
         facts.append(f"R = {listed(cells['R'])} replications")
-    if repeats.max() > 0:
-        facts.append(f"{listed(repeats[repeats > 0])} timed fits each")
+    if timed:
+        facts.append(f"{listed(timed)} timed fits each")
     return "; ".join(facts) + "."
