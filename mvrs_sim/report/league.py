@@ -146,7 +146,8 @@ def _dots(name: str, about: str, cells: pd.DataFrame) -> Plot:
     figure = dot_figure({k: x.loc[order].rename(index=method_label) for k, x in panels.items()})
     no_error = f" Those under {power_of_ten(NEGLIGIBLE)}, as of the full fit, are not drawn."
     no_error *= bool((cells["over_uniform"] < 10**NEGLIGIBLE).any())
-    caption = f"{about} Ratios are to {_UNIFORM}.{no_error} {_MEAN} {_TIMES} {sizes(cells, cells['repeats'])}"
+    timed = sizes(cells, cells["repeats"])
+    caption = f"{about} Ratios are to {_UNIFORM}.{no_error} {_MEAN} {_TIMES} {timed}"
     return Plot(name, caption, figure)
 
 

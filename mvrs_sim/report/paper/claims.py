@@ -89,7 +89,7 @@ def _gains_flatten(results: Results, case: str, cells: pd.DataFrame) -> Iterator
     for sampler, own in cells.groupby("sampler", sort=False):
         many, ten = own[own["k"] > 10], select(own, k=10)
         if len(many) and len(ten):
-            what = f"{method_label(str(sampler))}, k > 10 ÷ k = 10"
+            what = f"{method_label(str(sampler))}, k > 10 against k = 10"
             yield Check(case, what, mse_ratio(results, many, ten), *_NEAR)
 
 

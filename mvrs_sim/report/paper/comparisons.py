@@ -72,11 +72,12 @@ def times(results: Results) -> Frames:
     full = select(cells, sampler="full").groupby("case")[["median", "published"]].first()
     for ours, column in [("speedup", "median"), ("published_speedup", "published")]:
         cells[ours] = cells["case"].map(full[column]) / cells[column]
+    as_printed = ".3f" if cells["published"].max() < 1 else ".2f"
     counted = (cells["k"] > 1) & (cells["k"] < cells["n"])
     shown = {
         **naming(cells, "k"),
         "k": cells["k"].astype(str).where(counted, MISSING),
-        "Published\nTime (ms)": formatted(1000 * cells["published"], ".0f"),
+        "Published\nTime (s)": formatted(cells["published"], as_printed),
         "Published\nSpeed-up": formatted(cells["published_speedup"], ".1f"),
         "Ours\nMedian time (ms)": numbers(1000 * cells["median"]),
         "Ours\nQuartiles (ms)": ranges(1000 * cells["q1"], 1000 * cells["q3"]),

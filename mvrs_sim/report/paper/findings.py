@@ -23,7 +23,6 @@ _LOOKS: list[dict[str, Any]] = [
     {"color": colour, "marker": marker}
     for colour, marker in zip(["#004488", "#BB5566", "#997700", "#225555"], "osD^", strict=True)
 ]
-_OTHER_CHOICES = {"color": "#aaaaaa", "marker": ".", "markersize": 2}
 
 
 @dataclass(frozen=True)
@@ -67,9 +66,7 @@ class Finding:
 
     @property
     def table(self) -> Table:
-        values = self._values.sort_values(
-            "case", key=lambda x: x.map(list(self.cases).index), kind="stable"
-        )
+        values = self._values
         shown = {
             "Case": values["case"].map(case_label),
             "Comparison": values["comparison"],
@@ -88,6 +85,10 @@ class Finding:
     @property
     def plot(self) -> Plot:
         caption = f"{self._caption} Bars are 95% intervals, and the claimed range is shaded."
+        if self._values["variant"].any():
+            caption += (
+                f" The rows that name {self._choice} vary it, at one n and fewer replications."
+            )
         return Plot(f"claim_{self.claim.name}", caption, self._figure())
 
     @property
@@ -97,24 +98,19 @@ class Finding:
 
     def _figure(self) -> Figure:
         """Each ratio with its 95% interval, in a row for each case, over the range it needs."""
-        values, cases = self._values, list(self.cases)
-        own = values.groupby("case")["case"]
-        values = values.assign(
-            y=values["case"].map(cases.index)
-            + 0.8 * ((own.cumcount() + 0.5) / own.transform("size") - 0.5),
-            series=values["comparison"].where(values["variant"] == "", ""),
-        )
+        values = self._values
+        choices = values["variant"].map(lambda x: x and f", {self._choice} {_choice_text(x)}")
+        names = values["case"].map(short_case_label) + choices
+        cases, own = list(names.unique()), names.groupby(names)
+        y = names.map(cases.index) + 0.8 * ((own.cumcount() + 0.5) / own.transform("size") - 0.5)
         with style.styled():
-            height = 1.1 + 0.18 * len(cases) + 0.025 * len(values)
-            figure = style.blank(height)
+            figure = style.blank(1.1 + 0.18 * len(cases) + 0.025 * len(values))
             axes, legend = figure.add_subplot(), {}
-            for (name, rows), look in zip(
-                values.groupby("series", sort=False), cycle(_LOOKS), strict=False
-            ):
+            series = values.assign(y=y).groupby("comparison", sort=False)
+            for (name, rows), look in zip(series, cycle(_LOOKS), strict=False):
                 bars = np.abs(rows[["lower", "upper"]].to_numpy().T - rows["ratio"].to_numpy())
-                look = (look if name else _OTHER_CHOICES) | {"linestyle": "", "capsize": 0}
-                label = str(name) or f"{self._choice} varied"
-                legend[label] = axes.errorbar(rows["ratio"], rows["y"], xerr=bars, **look).lines[0]
+                drawn = axes.errorbar(rows["ratio"], rows["y"], xerr=bars, ls="", capsize=0, **look)
+                legend[str(name)] = drawn.lines[0]
             axes.axvline(1, color="#555555", linewidth=0.8)
             low, high = self.checks[0].low, self.checks[0].high
             # A very wide interval must not squeeze the others.
@@ -123,7 +119,7 @@ class Finding:
             right = min(centres.max() * 1.5, max(centres.max(), values["upper"].max())) * 1.03
             needed = axes.axvspan(max(low, left), min(high, right), color="#e3f0e3", zorder=0)
             axes.set(xlim=(left, right), ylim=(len(cases) - 0.5, -0.5), xlabel=self.claim.axis)
-            axes.set_yticks(range(len(cases)), list(map(short_case_label, cases)))
+            axes.set_yticks(range(len(cases)), cases)
             axes.set_yticks(np.arange(len(cases)) + 0.5, minor=True)
             axes.grid(False, axis="y")
             axes.grid(True, "minor", "y", color="#cccccc")
@@ -140,7 +136,10 @@ class Finding:
         ]
         columns = ["case", "comparison", "variant", "ratio", "ratio_mcse", "lower", "upper"]
         verdicts = [str(check.verdict(len(self.checks))) for check in self.checks]
-        return pd.DataFrame(rows, columns=columns).assign(verdict=verdicts)
+        values = pd.DataFrame(rows, columns=columns).assign(verdict=verdicts)
+        return values.sort_values(
+            "case", key=lambda x: x.map(list(self.cases).index), kind="stable"
+        )
 
     @property
     def _choice(self) -> str:
