@@ -6,7 +6,6 @@ from mvrs_sim.contract.covariance import Covariance
 from mvrs_sim.contract.estimate import Estimate
 from mvrs_sim.contract.variance import FittedSample
 from mvrs_sim.models.losses import Quantile
-from mvrs_sim.models.solver import band_share
 
 ROWS_PER_COEFFICIENT = 25
 # A standard error this uncertain makes a z statistic as wide as Student's t on 22 degrees of
@@ -24,13 +23,10 @@ def caveats(estimate: Estimate, N: int) -> list[str]:
             f"With fewer than {ROWS_PER_COEFFICIENT} fitted rows for each coefficient, intervals "
             "may not cover as stated."
         )
-    if isinstance(loss := model.loss, Quantile):
-        few = 5 / band_share(loss.tau, rows, len(model.names))
-        notes.append(
-            "A quantile's standard errors rest on the rows that lie nearest to it, so they are "
-            f"rough for a level with fewer than about {few:,.0f} fitted rows."
-        )
-    elif not model.penalty and (name := _fitted_exactly(covariance)):
+    notes += covariance.solution.notes
+    # A quantile's meat does not show how closely rows are fitted.
+    shows_closeness = not (model.penalty or isinstance(model.loss, Quantile))
+    if shows_closeness and (name := _fitted_exactly(covariance)):
         notes.append(
             f"The rows that determine {name!r} are fitted far more closely than others. If they "
             "are few, as for a level with one row, its interval may cover far less than stated."
