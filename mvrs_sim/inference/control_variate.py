@@ -7,12 +7,11 @@ C = ‖L‖² − V + 2LᵀD has mean 0 too. C follows the squared error closely
 a far less noisy value with the same mean. No approximation enters the mean of C: any H would do.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from mvrs_sim.contract.variance import FittedSample
-from mvrs_sim.models.loss import Loss
 from mvrs_sim.models.passes import add_up
 from mvrs_sim.models.problem import Problem
 from mvrs_sim.models.solver import hessian_at
@@ -27,7 +26,6 @@ SLOPE_REPLICATIONS = 100  # Fewer tell less about the slope than theory does, wh
 class ControlVariate:
     """What C needs of the whole table, at the coefficients β that errors are measured from."""
 
-    loss: Loss
     beta: np.ndarray
     bread: np.ndarray  # turns l̇ into φ
     total: np.ndarray  # Σ φ
@@ -53,7 +51,7 @@ class ControlVariate:
 
         gradient, flat_rows = add_up(problem, sums)
         step = bread @ (gradient + model.ridge @ beta)
-        return cls(problem.loss, beta, bread, bread @ gradient, step, flat_rows > 0)
+        return cls(beta, bread, bread @ gradient, step, flat_rows > 0)
 
     def suits(self, sampler: Sampler, mixing: float) -> bool:
         """Whether every row can be drawn. Where a loss is flat, ‖l̇‖ gives probabilities of 0."""
@@ -65,8 +63,7 @@ class ControlVariate:
         A stratum of one row tells nothing of its own variance. With B the total of such strata,
         Lᵀ(L − B) takes the place of ‖L‖²: its mean is the variance from the other strata alone.
         """
-        # The loss that `total` was taken with, even if the solver ended on a smoothed one.
-        loss, strata = replace(fitted.weighted_loss, loss=self.loss), fitted.subsample.strata
+        loss, strata = fitted.weighted_loss, fitted.subsample.strata
         terms = loss.row_gradients(loss.residuals(self.beta)) @ self.bread.T
         # The built-in samplers give their rows in order of stratum.
         sizes = np.array([len(terms)]) if strata is None else np.bincount(strata)

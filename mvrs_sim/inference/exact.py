@@ -3,7 +3,7 @@
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,13 +12,13 @@ from mvrs_sim.contract.covariance import Covariance
 from mvrs_sim.contract.estimate import Estimate
 from mvrs_sim.contract.subsample import Subsample, uniform_subsample
 from mvrs_sim.contract.traits import declare
-from mvrs_sim.errors import FitError, SeparationError, SingularError
+from mvrs_sim.errors import SeparationError, SingularError
 from mvrs_sim.inference.aliasing import SUSPECT
 from mvrs_sim.inference.finish import LAST_STEP, Finish, Ranges
 from mvrs_sim.inference.groups import Cells
+from mvrs_sim.inference.quantile import exact_quantile
 from mvrs_sim.inference.screening import Gaps, Screened, Start, screen
 from mvrs_sim.inference.shortcuts import fit_sample, look_ahead, warm_up
-from mvrs_sim.models import Loss
 from mvrs_sim.models.coded import as_coded
 from mvrs_sim.models.general.objective import GeneralRegression
 from mvrs_sim.models.general.solver import solve_on_all_rows
@@ -28,7 +28,6 @@ from mvrs_sim.models.newton import Objective, Solution, descend
 from mvrs_sim.models.passes import add_up
 from mvrs_sim.models.problem import Problem
 from mvrs_sim.models.regression import Regression
-from mvrs_sim.models.solver import minimise_check_loss, solve
 from mvrs_sim.models.weighted_loss import Sums, WeightedLoss
 
 MAX_LEVEL_STEP = 4
@@ -106,7 +105,7 @@ def _fit(problem: Problem, screened: Screened) -> Fitted:
         solution = solve_on_all_rows(model, problem.rows)
     elif isinstance(model.loss, Quantile):
         assert start is not None
-        solution = _exact_quantile(problem, model, model.on(*start))
+        solution = exact_quantile(problem, model, start)
     else:
         solution = _newton(problem, model, start)
     count = problem.total_weight if model.frequency and model.penalty else problem.N
@@ -180,28 +179,3 @@ class _Passes:
 
 def _sums(beta: np.ndarray, with_meat: bool, with_ranges: bool, block: WeightedLoss) -> tuple:
     return *block.sums(beta, with_meat), Ranges.of(as_coded(block.Z.X)) if with_ranges else None
-
-
-def _exact_quantile(problem: Problem, model: Regression, sample: WeightedLoss) -> Solution:
-    beta, is_near = model.start(sample), False
-    if len(sample.y) < problem.N and model.short is None:
-        with suppress(FitError):  # the sample may lack a rare level
-            beta, is_near = solve(model, sample).beta, True
-
-    def objective_for(loss: Loss) -> Objective:
-        smooth = replace(model, loss=loss)
-
-        def sums(beta: np.ndarray) -> Sums:
-            totals = add_up(problem, lambda block: block.sums(beta), smooth)
-            return smooth.penalised(Sums(*totals), beta)
-
-        gram = _Passes(problem, smooth, Finish(problem, smooth, True), False, True).gram
-        return Objective(sums, gram, lambda: beta, problem.N, model.names)
-
-    observations = round(problem.total_weight) if model.frequency else problem.N
-    solution = minimise_check_loss(objective_for, sample, observations, beta, is_near)
-
-    def meat(block: WeightedLoss) -> tuple[Any]:
-        return (block.meat(block.residuals(solution.beta)),)
-
-    return solution._replace(meat=add_up(problem, meat, model)[0])
