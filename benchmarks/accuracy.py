@@ -1,14 +1,12 @@
 """The default fit against statsmodels on all rows, on real tables.
 
-    MVRS_SIM_DATA=FOLDER python benchmarks/accuracy.py [--quantiles]
+    MVRS_SIM_DATA=FOLDER python benchmarks/accuracy.py
 
 An error is a coefficient's distance from statsmodels', in its robust standard errors. statsmodels
 gets the reduced design: no aliased column, and no rows that we predict at a limit.
 """
 
 import os
-import sys
-import time
 import warnings
 from pathlib import Path
 
@@ -18,11 +16,8 @@ import statsmodels.api as sm
 from formulaic import model_matrix
 from real_tables import real_tables
 from tables import print_table
-from threadpoolctl import threadpool_limits
 
 import mvrs_sim
-
-SEEDS = 20
 
 
 def models(folder):
@@ -44,7 +39,6 @@ def models(folder):
     rare = is_pine[(is_pine.y == 0) | (is_pine.y.cumsum() % 950 == 0)].sort_values("y")
     yield "Covertype, 0.1% positives, sorted by y", "logistic", ten, rare, None
     yield "Covertype, 7 classes", "softmax", ten, forest.assign(y=forest.x54), None
-    # Wide and dense, so that the default refines a subsample.
     scaled = (forest.iloc[:, :10] - forest.iloc[:, :10].mean()) / forest.iloc[:, :10].std()
     pairs = f"y ~ ({' + '.join(scaled.columns)}) ** 2"
     yield (
@@ -86,59 +80,24 @@ def reference(model, formula, frame, offset, full):
 
 
 def row(name, model, formula, frame, offset):
-    def fit(**options):
-        return mvrs_sim.fit_formula(formula, frame, model, offset=offset, **options)
-
-    full = fit(sampler="full")
-    params, bse = reference(model, formula, frame, offset, full)
-    fits = [fit(seed=seed) for seed in range(2)]
-    if not fits[0].params.equals(fits[1].params):  # the exact route takes no notice of the seed
-        fits += [fit(seed=seed) for seed in range(2, SEEDS)]
+    fit = mvrs_sim.fit_formula(formula, frame, model, offset=offset)
+    params, bse = reference(model, formula, frame, offset, fit)
     return (
         name,
         model,
-        f"{len(frame):,} × {full.params.size}",
-        full.params.size - params.size,
-        f"{max(np.abs((x.params.dropna().to_numpy() - params) / bse).max() for x in fits):.3f}",
-        f"{max(np.abs(x.bse.dropna().to_numpy() / bse - 1).max() for x in fits):.1%}",
-        f"{sum(x.sampler == 'full' for x in fits)} of {len(fits)}",
-        f"{np.median([x.passes for x in fits]):g}",
+        f"{len(frame):,} × {fit.params.size}",
+        fit.params.size - params.size,
+        f"{np.abs((fit.params.dropna().to_numpy() - params) / bse).max():.3f}",
+        f"{np.abs(fit.bse.dropna().to_numpy() / bse - 1).max():.1%}",
+        fit.passes,
     )
-
-
-def quantile_row(flights, tau):
-    columns = ["dep_delay", "distance", "hour", "month"]
-
-    def ours():
-        return mvrs_sim.fit_formula(f"y ~ {' + '.join(columns)}", flights, mvrs_sim.Quantile(tau))
-
-    def theirs():
-        return sm.QuantReg(flights.y, sm.add_constant(flights[columns])).fit(tau)
-
-    def seconds(call):
-        start = time.perf_counter()
-        call()
-        return time.perf_counter() - start
-
-    fit, exact = ours(), theirs()
-    times = np.median([[seconds(ours), seconds(theirs)] for _ in range(2)], axis=0)
-    error = np.abs((fit.params.to_numpy() - exact.params) / exact.bse).max()
-    return tau, f"{error:.3f}", *(f"{t:.2f}" for t in times), f"{times[1] / times[0]:.1f}"
 
 
 def main():
     folder = Path(os.environ["MVRS_SIM_DATA"])
     warnings.simplefilter("ignore")
-    header = ["Table", "Model", "N × P", "Not estimable", "Worst error", "Worst SE error"]
-    if "--quantiles" not in sys.argv:
-        print_table([*header, "All rows", "Passes"], (row(*model) for model in models(folder)))
-        return
-    flights = read_flights(folder)
-    with threadpool_limits(1):
-        print_table(
-            ["Quantile", "Worst error", "Ours (s)", "statsmodels (s)", "Ratio"],
-            (quantile_row(flights, tau) for tau in (0.5, 0.9)),
-        )
+    header = ["Table", "Model", "N × P", "Not estimable", "Worst error", "Worst SE error", "Passes"]
+    print_table(header, (row(*model) for model in models(folder)))
 
 
 if __name__ == "__main__":

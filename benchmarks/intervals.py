@@ -21,8 +21,6 @@ OPTIONS = {
     "default": {},
     "default, sample weights": {"sample_weight": True},
     "default, ridge": {"ridge": 0.05},
-    "balanced, auto": {"sampler": "balanced"},
-    "mvrs_o, auto": {"sampler": "mvrs_o"},
     **{
         name: PAPER | {"sampler": name}
         for name in ("unif", "opt", "mvrs_u", "mvrs_o", "omvrs_u", "omvrs_o", "mvrs_l", "leverage")
@@ -37,8 +35,14 @@ OPTIONS = {
     **{f"mvrs_o, refine={passes}": PAPER | {"refine": passes} for passes in (1, 2, 3)},
 }
 # The rest take several times as long, and are run with --all.
-MAIN = ["default", "default, sample weights", "balanced, auto", "unif", "mvrs_o", "sample weights"]
-MAIN += ["mvrs_o, refine=1"]
+MAIN = [
+    "default",
+    "default, sample weights",
+    "unif",
+    "mvrs_o",
+    "sample weights",
+    "mvrs_o, refine=1",
+]
 
 Huber = runpy.run_path(str(Path(__file__).parents[1] / "examples/huber.py"))["Huber"]
 
@@ -77,15 +81,16 @@ def replicate(model, replication, names):
 
     @cache
     def full(ridge, sample_weight):
-        return fit(sample_weight, sampler="full", ridge=ridge).params.T.ravel()
+        return fit(sample_weight, ridge=ridge)
 
     found = []
     for options in map(OPTIONS.get, names):
-        exact = full(options.get("ridge"), options.get("sample_weight"))
-        if "quantile" in model and options.get("refine", "auto" if "sampler" in options else 0):
+        whole = full(options.get("ridge"), options.get("sample_weight"))
+        exact = whole.params.T.ravel()
+        if "quantile" in model and options.get("refine"):
             found.append(np.full((5, len(exact)), np.nan))  # a quantile cannot be refined
             continue
-        result = fit(**options)
+        result = fit(**options) if "refine" in options else whole
         errors = [np.sqrt(result.cov_params(t).diagonal()) for t in ("full", "population")]
         warned = np.full_like(errors[0], any("interval" in note for note in result.notes))
         found.append([result.params.T.ravel(), exact, *errors, warned])
