@@ -1,4 +1,4 @@
-# What the default fit draws: about as many rows for each direction of the coefficients.
+# About as many rows for each direction of the coefficients: a good start for the exact fit.
 balanced:
   probabilities: balanced
   draw: poisson

@@ -70,7 +70,7 @@ class Context:
         self.mixing = problem.loss.mixing if mixing is None else mixing
         self.keep_gradient, self.focus, self.target = keep_gradient, focus, target
         self._full_fit, self._rng = None if paid else full_fit, rng
-        self._fit_pilot = partial(fit_pilot, self.problem, n0, rng, repair)
+        self._fit_pilot, self._by_class = partial(fit_pilot, self.problem, n0, rng, repair), False
         self._planned = frozenset().union(*(getattr(sampler, "needs", ()) for sampler in plan))
         self._results: dict[tuple, tuple[Any, Usage, tuple]] = {}
         self._usage, self._serial = Usage(), count()
@@ -114,14 +114,15 @@ class Context:
     @property
     def pilot(self) -> Pilot:
         # A failure is kept too, or the next sampler would draw a luckier pilot.
-        if isinstance(pilot := self.once(_result_or_error, self._fit_pilot), FitError):
+        pilot = self.once(_result_or_error, self._fit_pilot, self._by_class)
+        if isinstance(pilot, FitError):
             raise in_pilot(pilot)
-        self._usage.pilot = pilot.indices
+        self._usage.pilot = pilot
         return pilot
 
     @property
     def pilot_if_drawn(self) -> Pilot | None:
-        return None if self._usage.pilot is None else self.pilot
+        return self._usage.pilot
 
     def pilot_rng(self) -> np.random.Generator:
         """Random numbers for a pilot of one's own, the same at every call in a replication."""
@@ -199,7 +200,7 @@ class Context:
         Arguments count as the same if they are equal, or for arrays if they are the same object.
         """
         # With the context among the keys, only the cycle collector could free the table.
-        given = tuple(None if isinstance(x, Context) else x for x in arguments)
+        given = tuple(x._settings if isinstance(x, Context) else x for x in arguments)
         if (key := (step, *map(_key, given))) not in self._results:
             result, usage = self._metered(step, *arguments)
             self._results[key] = frozen(result), usage, given  # kept, so no id is used again
@@ -216,6 +217,11 @@ class Context:
         if not callable(probabilities):
             return probabilities
         return self.once(_own_masses, self, probabilities, self.mixing)
+
+    @property
+    def _settings(self) -> tuple:
+        """All in which two contexts that share their steps can differ."""
+        return self._by_class, self.mixing, self.keep_gradient
 
     def _for_one_method(self) -> "Context":
         """A copy that shares the steps, so that no method's changes reach another."""
@@ -255,9 +261,9 @@ def _key(argument: Any) -> Any:
     return argument
 
 
-def _result_or_error(step: Callable[[], T]) -> T | FitError:
+def _result_or_error(step: Callable[..., T], *arguments: Any) -> T | FitError:
     try:
-        return step()
+        return step(*arguments)
     except FitError as error:
         return error.with_traceback(None)
 

@@ -1,16 +1,17 @@
-"""Step 1a of Algorithm 1: a small uniform sample and its fit."""
+"""Step 1a of Algorithm 1: a small sample and its fit."""
 
+from copy import deepcopy
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from mvrs_sim.contract.subsample import uniform_subsample
+from mvrs_sim.contract.subsample import Subsample, uniform_subsample
 from mvrs_sim.errors import FitError
 from mvrs_sim.models.newton import Objective, Solution, minimise, objective_on
 from mvrs_sim.models.problem import Problem
 from mvrs_sim.models.regression import Regression
-from mvrs_sim.models.rows import Batch, frozen
+from mvrs_sim.models.rows import Batch, first_rows, frozen
 from mvrs_sim.models.solver import solve
 from mvrs_sim.models.weighted_loss import Sums, WeightedLoss
 
@@ -22,6 +23,7 @@ class Pilot:
     batch: Batch
     weighted_loss: WeightedLoss
     solution: Solution
+    rates: np.ndarray  # a row's expected count in the pilot: one for all, or one for each class
     failure: FitError | None = None  # set if only a prior made this pilot fit
 
     def __post_init__(self) -> None:
@@ -41,17 +43,51 @@ class Pilot:
     def meat(self) -> np.ndarray:
         return frozen(self.weighted_loss.meat(self.residuals))
 
+    def rates_of(self, batch: Batch) -> np.ndarray:
+        return self.rates[_classes(batch)] if len(self.rates) > 1 else self.rates
 
-def fit_pilot(problem: Problem, n0: int, rng: np.random.Generator, repair: bool = False) -> Pilot:
-    """Fit n0 uniform rows. If they have no unique fit, raise, or with `repair` add a weak prior.
+    def pooled_with(self, drawn: Subsample, rates: np.ndarray) -> Subsample:
+        """Add the pilot's rows as one more stratum, given their expected counts in `drawn`.
+
+        Every row is weighted by the inverse of its expected count in both samples together, so a
+        row that the second sample favours never carries the pilot's large weight.
+        """
+        assert drawn.strata is not None
+        assert drawn.batch is not None
+        n0, batch = len(self.indices), Batch.concatenate([drawn.batch, self.batch])
+        return replace(
+            drawn,
+            indices=np.append(drawn.indices, self.indices),
+            weights=1 / (self.rates_of(batch) + np.append(1 / drawn.weights, rates)),
+            strata=np.append(drawn.strata, np.full(n0, drawn.strata.max() + 1)),
+            batch=batch,
+            inclusion=None if drawn.inclusion is None else np.append(drawn.inclusion, np.zeros(n0)),
+            pool=None,
+        )
+
+
+def fit_pilot(
+    problem: Problem,
+    n0: int,
+    rng: np.random.Generator,
+    repair: bool = False,
+    by_class: bool = False,
+) -> Pilot:
+    """Fit n0 rows. If they have no unique fit, raise, or with `repair` add a weak prior.
 
     A pilot that fits proves that the whole table is neither collinear nor separated.
     """
-    sample = uniform_subsample(problem.N, n0, rng)
+    if by_class:  # with a stream apart from the uniform pilot's, whichever is drawn first
+        sample, rates = _draw_by_class(problem, n0, deepcopy(rng).spawn(1)[0])
+    else:
+        sample, rates = uniform_subsample(problem.N, n0, rng), np.array([n0 / problem.N])
     batch = problem.rows.take(sample.indices).read_only()
-    model, weighted_loss = problem.model, problem.weighted_loss(batch, sample.weights)
+    model = problem.model.judged_against(batch, sample.weights)
+    weighted_loss = model.on(batch, sample.weights)
     try:
-        return Pilot(model, sample.indices, batch, weighted_loss, solve(model, weighted_loss))
+        return Pilot(
+            model, sample.indices, batch, weighted_loss, solve(model, weighted_loss), rates
+        )
     except FitError as failure:
         if not repair:
             raise
@@ -61,7 +97,38 @@ def fit_pilot(problem: Problem, n0: int, rng: np.random.Generator, repair: bool 
         solution = minimise(
             with_prior(objective_on(model, weighted_loss), precision), has_minimum=True
         )
-        return Pilot(model, sample.indices, batch, weighted_loss, solution, failure)
+        return Pilot(model, sample.indices, batch, weighted_loss, solution, rates, failure)
+
+
+def _draw_by_class(
+    problem: Problem, n0: int, rng: np.random.Generator
+) -> tuple[Subsample, np.ndarray]:
+    """Each draw picks a class with equal chances, and then one of its rows. X is not looked at."""
+    rows, labels = problem.rows, range(len(problem.classes or (0, 1)))
+    everywhere, first = range(len(rows.sizes)), first_rows(rows)
+    counts = np.array(list(rows.map(partial(_class_counts, len(labels)), everywhere)))
+    sizes, before = counts.sum(axis=0), counts.cumsum(axis=0) - counts
+    shares = (sizes > 0) / np.count_nonzero(sizes)
+    draws = rng.multinomial(n0, shares)
+    ranks = [np.sort(rng.integers(max(sizes[c], 1), size=draws[c])) for c in labels]
+
+    def locate(number: int, batch: Batch) -> list[np.ndarray]:
+        members = (first[number] + np.flatnonzero(_classes(batch) == c) for c in labels)
+        local = (ranks[c] - before[number, c] for c in labels)
+        return [m[r[(r >= 0) & (r < len(m))]] for m, r in zip(members, local, strict=True)]
+
+    by_class = zip(*rows.map(locate, everywhere), strict=True)
+    indices, rates = np.concatenate(list(map(np.hstack, by_class))), n0 * shares / sizes.clip(1)
+    return Subsample(indices, np.repeat(sizes / n0 * np.count_nonzero(sizes), draws)), rates
+
+
+def _class_counts(n_classes: int, number: int, batch: Batch) -> np.ndarray:
+    return np.bincount(_classes(batch), minlength=n_classes)
+
+
+def _classes(batch: Batch) -> np.ndarray:
+    """A proportion above 0 counts as an event."""
+    return np.ceil(batch.y).astype(int)
 
 
 def _prior_precision(weighted_loss: WeightedLoss) -> np.ndarray:

@@ -17,6 +17,13 @@ class Anchor(NamedTuple):
     gradient: np.ndarray
 
 
+class Balance(NamedTuple):
+    """The rows' weighted terms (n, P) that a walk balanced, and the variance of their total."""
+
+    terms: np.ndarray
+    variance: np.ndarray
+
+
 @dataclass(frozen=True)
 class Subsample:
     """The rows that a sampler chose, and their weights.
@@ -52,15 +59,16 @@ class Subsample:
     start: np.ndarray | None = field(default=None, kw_only=True, repr=False)  # a β near its fit
     anchor: Anchor | None = field(default=None, kw_only=True, repr=False)
     stands_in: bool = field(default=False, kw_only=True, repr=False)  # for a selection
-    # The expected number of times that this design draws each row of the pilot.
-    pilot_rates: Callable[[], np.ndarray] | None = field(default=None, kw_only=True, repr=False)
+    balance: Balance | None = field(default=None, kw_only=True, repr=False)
+    # Adds the pilot that aimed these rows, unless they hold it already.
+    pool: Callable[..., "Subsample"] | None = field(default=None, kw_only=True, repr=False)
 
     def rows_in(self, table: Rows) -> Batch:
         return table.take(self.indices) if self.batch is None else self.batch
 
     def bare(self) -> "Subsample":
         """Without what would keep the table, or a pass over it, in memory."""
-        return replace(self, batch=None, cdf=None, pilot_rates=None)
+        return replace(self, batch=None, cdf=None, pool=None)
 
 
 def uniform_subsample(N: int, n: int, rng: np.random.Generator) -> Subsample:
@@ -83,12 +91,15 @@ def checked(subsample: Subsample, N: int) -> Subsample:
     if not 0 < weights.min() <= weights.max() < np.inf:
         raise InputError("a subsample's weights must be positive and finite")
     inclusion = None if subsample.inclusion is None else np.asarray(subsample.inclusion, float)
-    if inclusion is not None and not (
-        inclusion.shape == indices.shape and 0 < inclusion.min() <= inclusion.max() <= 1
+    is_users = subsample.batch is None  # ours give an inclusion of 0 to a pooled pilot's rows
+    if (
+        is_users
+        and inclusion is not None
+        and not (inclusion.shape == indices.shape and 0 < inclusion.min() <= inclusion.max() <= 1)
     ):
         raise InputError("a subsample's inclusion must be one probability for each index")
     # Only the usual slips, weights that average 1 or add up to 1: a right sum is random too.
-    if subsample.batch is None and weights.sum() < min(2 * len(weights), N / 4):
+    if is_users and weights.sum() < min(2 * len(weights), N / 4):
         raise InputError(
             f"a subsample's weights must add up to about N = {N}, as 1/(nπ) does, "
             f"not to {weights.sum():.3g}"

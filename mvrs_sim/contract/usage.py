@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from mvrs_sim.contract.pilot import Pilot
+
 
 @dataclass
 class Usage:
@@ -12,7 +14,7 @@ class Usage:
     passes: set[int] = field(default_factory=set)
     samples: dict[int, np.ndarray] = field(default_factory=dict)
     labels: dict[int, np.ndarray] = field(default_factory=dict)  # the rows that were paid for
-    pilot: np.ndarray | None = None
+    pilot: Pilot | None = None
     saw_table: bool = False
 
     def add(self, other: "Usage") -> None:
@@ -32,7 +34,7 @@ class Usage:
 
     def count_rows(self, N: int, *more: np.ndarray) -> int:
         """Add up the sizes, but for a sample that larger ones hold, such as a pooled pilot."""
-        pilots = [] if self.pilot is None else [self.pilot]
+        pilots = [] if self.pilot is None else [self.pilot.indices]
         seen, total = np.zeros(N, bool), 0
         for rows in sorted([*self.samples.values(), *more, *pilots], key=len, reverse=True):
             if not seen[rows].all():

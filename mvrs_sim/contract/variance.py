@@ -34,7 +34,8 @@ class FittedSample:
 
     def meat(self) -> np.ndarray:
         rows, counts = self.weighted_loss, self.subsample.weights * self._observations
-        eta = rows.eta(self.solution.beta) if rows.frequency else None
+        has_proportions = rows.frequency and rows.loss.response == "binary"
+        eta = rows.eta(self.solution.beta) if has_proportions else None
         return about_mean(
             rows.meat(self.residuals, eta), rows.gradient(self.residuals), counts.sum()
         )
@@ -45,7 +46,10 @@ class FittedSample:
         return self.weighted_loss.prior if self.weighted_loss.frequency else 1
 
     def variance(self) -> np.ndarray:
-        estimated = self.residuals
+        estimated, balance = self.residuals, self.subsample.balance
+        if self.anchor is None and balance is not None:
+            unbalanced = self.weighted_loss.row_gradients(estimated) - balance.terms
+            return variance_of_total(unbalanced, self.subsample) + balance.variance
         if self.anchor is not None:
             estimated = estimated - self.weighted_loss.residuals(self.anchor.beta)
         variance = variance_of_total(self.weighted_loss.row_gradients(estimated), self.subsample)
@@ -103,7 +107,12 @@ def variance_of_total(terms: np.ndarray, subsample: Subsample) -> np.ndarray:
     starts = np.flatnonzero(np.append(True, strata[order[1:]] != strata[order[:-1]]))
     factors = _to_deviations(terms, order, np.append(starts, n))
     degrees_of_freedom = n / (n - P) if n > P else np.nan
-    return degrees_of_freedom * CentredRows(terms, np.zeros(P), False).gram(factors * unsampled)
+    return degrees_of_freedom * gram(terms, factors * unsampled)
+
+
+def gram(terms: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Σ w·aaᵀ over the rows a of `terms`, without a copy of them."""
+    return CentredRows(terms, np.zeros(terms.shape[1]), False).gram(weights)
 
 
 @compiled

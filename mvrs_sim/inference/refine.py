@@ -13,21 +13,22 @@ import numpy as np
 
 from mvrs_sim.contract.context import Context
 from mvrs_sim.contract.estimate import Estimate
-from mvrs_sim.contract.pilot import Pilot
 from mvrs_sim.contract.subsample import Anchor, Subsample
 from mvrs_sim.contract.variance import FittedSample
 from mvrs_sim.errors import ConvergenceError, FitError, InputError
 from mvrs_sim.models import Loss
+from mvrs_sim.models.general import Model
 from mvrs_sim.models.losses import Quantile
 from mvrs_sim.models.newton import Solution, minimise, objective_on
 from mvrs_sim.models.passes import total_gradient
 from mvrs_sim.models.problem import Problem
 from mvrs_sim.models.regression import Regression
-from mvrs_sim.models.rows import Batch
 from mvrs_sim.models.weighted_loss import Sums, WeightedLoss
 
 
-def check_refinable(loss: Loss) -> None:
+def check_refinable(loss: Loss | Model) -> None:
+    if isinstance(loss, Model):
+        raise InputError(f"model {loss.name} has no linear predictor to refine: set refine=0")
     if isinstance(loss, Quantile):
         raise InputError("a quantile cannot be refined, as its gradient jumps: set refine=0")
 
@@ -63,33 +64,11 @@ def prepare(context: Context, subsample: Subsample) -> Subsample:
         pilot, weights = context.pilot, np.full(context.n0, context.N / context.n0)
         beta = pilot.solution.beta
         return Subsample(pilot.indices, weights, batch=pilot.batch, start=beta, stands_in=True)
-    if subsample.pilot_rates is None:
-        return subsample
-    return with_pilot(subsample, context.pilot, context.N)
+    return subsample if subsample.pool is None else subsample.pool(subsample)
 
 
 def anchor_at(problem: Problem, beta: np.ndarray, model: Regression | None = None) -> Anchor:
     return Anchor(beta, total_gradient(problem, beta, model))
-
-
-def with_pilot(subsample: Subsample, pilot: Pilot, N: int) -> Subsample:
-    """Add the pilot's rows as one more stratum.
-
-    Every row is weighted by the inverse of its expected count in both samples together, so a
-    row that the second sample favours never carries the pilot's large weight.
-    """
-    assert subsample.pilot_rates is not None
-    assert subsample.strata is not None
-    assert subsample.batch is not None
-    n0, inclusion = len(pilot.indices), subsample.inclusion
-    return replace(
-        subsample,
-        indices=np.append(subsample.indices, pilot.indices),
-        weights=1 / (n0 / N + np.append(1 / subsample.weights, subsample.pilot_rates())),
-        strata=np.append(subsample.strata, np.full(n0, subsample.strata.max() + 1)),
-        batch=Batch.concatenate([subsample.batch, pilot.batch]),
-        inclusion=None if inclusion is None else np.append(inclusion, np.zeros(n0)),
-    )
 
 
 @np.errstate(over="ignore", invalid="ignore")  # the solver refuses what overflowed

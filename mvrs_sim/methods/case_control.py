@@ -24,7 +24,7 @@ from mvrs_sim.methods.two_step import (
 )
 from mvrs_sim.methods.uniform import total_size
 
-for_logistic = declare(models=["logistic"], estimates=True, takes_ridge=False)
+for_logistic = declare(needs=["y"], models=["logistic"], estimates=True, takes_ridge=False)
 
 
 @for_logistic

@@ -9,7 +9,7 @@ from mvrs_sim.methods.interface import Estimate, MethodContext, declare
 from mvrs_sim.methods.two_step import draw, optimal_probabilities, weighted_pilot
 
 
-@declare(estimates=True)
+@declare(needs=["y"], estimates=True)
 def osmac(
     context: MethodContext, n: int, k: int, rng: np.random.Generator, criterion: str = "A"
 ) -> Estimate:

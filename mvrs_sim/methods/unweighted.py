@@ -18,7 +18,7 @@ from mvrs_sim.methods.two_step import (
 )
 
 
-@declare(models=["logistic"], estimates=True, takes_ridge=False)
+@declare(needs=["y"], models=["logistic"], estimates=True, takes_ridge=False)
 def unweighted(
     context: MethodContext, n: int, k: int, rng: np.random.Generator, criterion: str = "A"
 ) -> Estimate:
@@ -29,7 +29,7 @@ def unweighted(
     return pooled(pilot.estimate, context.fit(rows, offset=-context.eta(guess, rows), start=guess))
 
 
-@declare(models=["logistic", "softmax"], estimates=True, takes_ridge=False)
+@declare(needs=["y"], models=["logistic", "softmax"], estimates=True, takes_ridge=False)
 def mscle(
     context: MethodContext, n: int, k: int, rng: np.random.Generator, criterion: str = "A"
 ) -> Estimate:

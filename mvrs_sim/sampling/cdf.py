@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mvrs_sim.errors import FitError
+from mvrs_sim.models.kernels.compiling import compiled
 from mvrs_sim.models.kernels.ranking import counting_sort, running_total, search
 from mvrs_sim.models.rows import Batch, Rows, first_rows
 
@@ -161,8 +162,7 @@ class SortedCDF:
         def fetch(number: int, batch: Batch) -> tuple:
             part = batch_cdf(number, batch)
             chance = np.random.default_rng([seed, number]).random(len(batch))
-            masses = 0.0 if part.running is None else np.diff(part.running)
-            ranks = np.flatnonzero(chance < rate * (masses + floor))
+            ranks = np.flatnonzero(_is_drawn(chance, part.running, floor, rate))
             rows, bins = part.rows(ranks), np.searchsorted(part.ranking.ends, ranks, side="right")
             return (
                 first[number] + rows,
@@ -203,6 +203,17 @@ class SortedCDF:
             np.concatenate(lengths)[order] / self.length,
             positions,
         )
+
+
+@compiled
+def _is_drawn(
+    luck: np.ndarray, running: np.ndarray | None, floor: float, rate: float
+) -> np.ndarray:
+    drawn = np.empty(len(luck), np.bool_)
+    for i in range(len(luck)):
+        mass = 0.0 if running is None else running[i + 1] - running[i]
+        drawn[i] = luck[i] < rate * (mass + floor)
+    return drawn
 
 
 def _from_zero(lengths: np.ndarray) -> np.ndarray:

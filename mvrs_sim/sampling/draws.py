@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from mvrs_sim.contract.context import Context, Probabilities
 from mvrs_sim.contract.subsample import Subsample
 from mvrs_sim.sampling.cdf import SortedCDF
+from mvrs_sim.sampling.scores import masses_of
 from mvrs_sim.sampling.strata import Strata
 
 
@@ -38,6 +40,14 @@ def poisson(cdf: SortedCDF, cuts: Strata, rng: np.random.Generator) -> Subsample
     return Subsample(
         drawn.indices, weights, strata, batch=drawn.batch, cdf=cdf, inclusion=inclusion
     )
+
+
+def pilot_rates(
+    context: Context, probabilities: Probabilities, cdf: SortedCDF, n: int
+) -> np.ndarray:
+    """nπ for each of the pilot's rows, which pooling needs."""
+    masses = masses_of(context.pilot, context.masses(probabilities), context.focus)
+    return n * (masses + np.float64(cdf.floor)) / cdf.length
 
 
 def _weights(

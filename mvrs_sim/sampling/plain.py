@@ -1,11 +1,13 @@
-"""Algorithm 1 for logistic regression in plain NumPy, to be read beside the paper.
+"""Algorithm 1 and the balancing walk for logistic regression, in plain NumPy, for reading.
 
-No fit uses this. A test holds algorithm.py to it, and the benchmark times it.
+No fit uses this. Tests hold algorithm.py and walk_draw.py to it.
 """
 
 import numpy as np
 
 from mvrs_sim.sampling.strata import allocate
+from mvrs_sim.sampling.walk import CANDIDATES, SHORT
+from mvrs_sim.sampling.walk_draw import MIXING, nearer_root
 
 
 def plain_mvrs(
@@ -32,6 +34,46 @@ def plain_mvrs(
         weights.append(Pi_j / (n_j * pi[rows[-1]]))
     drawn = np.concatenate(rows)
     return _newton(Z[drawn], y[drawn], np.concatenate(weights))[0]  # 2b
+
+
+def plain_walk(
+    X: np.ndarray, y: np.ndarray, n0: int, n: int, rng: np.random.Generator
+) -> np.ndarray:
+    """The estimate of the walk with its pilot left out of the fit, if no nπ exceeds 1."""
+    N, Z = len(y), np.column_stack([np.ones(len(y)), X])
+
+    def gradients(theta: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        return (_expit(Z[rows] @ theta) - y[rows])[:, None] * Z[rows]
+
+    pilot = rng.integers(N, size=n0)
+    theta, H = _newton(Z[pilot], y[pilot], np.full(n0, N / n0))
+    at_pilot = gradients(theta, np.arange(N))  # the one pass
+    masses = np.linalg.norm(at_pilot @ np.linalg.inv(H), axis=1)
+    p = n * ((1 - MIXING) * masses / masses.sum() + MIXING / N)
+
+    luck = np.random.default_rng([int(rng.integers(2**63)), 0]).random(N)
+    rows = np.flatnonzero(luck < CANDIDATES * p)
+    p, p1 = p[rows], np.minimum(1, CANDIDATES * p[rows])
+    error = (1 / p1) @ at_pilot[rows] - at_pilot.sum(axis=0)
+
+    def total(theta: np.ndarray) -> np.ndarray:
+        return (1 / p1) @ gradients(theta, rows) - error
+
+    theta = nearer_root(total, theta, np.linalg.inv(H))
+    q, a = p / p1, np.column_stack([gradients(theta, rows), np.ones(len(rows))]) / p[:, None]
+    moments = np.average(a[:, :, None] * a[:, None], axis=0, weights=q * (1 - q))
+    to_white = np.linalg.cholesky(np.linalg.inv(moments) / len(moments))
+    a, s = a @ to_white, (q @ a - np.append(total(theta), N)) @ to_white
+
+    kept = np.zeros(len(rows), bool)
+    order = np.argsort(rng.exponential(size=len(rows)) / np.linalg.norm(a, axis=1) ** 4)
+    luck = rng.random(len(rows))
+    for i in order:
+        most = min(q[i], 1 - q[i])
+        tilt = np.clip(q[i] * (s @ a[i]) / max(a[i] @ a[i], SHORT), -most, most)
+        kept[i] = luck[i] < q[i] - tilt
+        s += (kept[i] - q[i]) * a[i]
+    return _newton(Z[rows[kept]], y[rows[kept]], 1 / p[kept])[0]
 
 
 def _newton(Z: np.ndarray, y: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

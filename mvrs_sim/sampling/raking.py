@@ -13,7 +13,7 @@ from mvrs_sim.contract.subsample import Subsample
 from mvrs_sim.models.linalg import cholesky
 from mvrs_sim.models.passes import total
 from mvrs_sim.models.rows import Batch, Rows, first_rows
-from mvrs_sim.sampling.walk import CANDIDATES, walk, whitening
+from mvrs_sim.sampling.walk import CANDIDATES, scale_to, walk, whitening
 
 Terms = Callable[[Batch], np.ndarray]  # for each row, the values whose totals are to be matched
 
@@ -48,7 +48,8 @@ class Totals:
         if len(rows) < n:
             return None
         first_chances = np.minimum(rate, 1)
-        chances = _adding_up_to(n, rate / first_chances)
+        masses = rate / first_chances
+        chances = np.minimum(1, scale_to(n, masses, masses.sum()) * masses)
         weights, terms = 1 / (first_chances * chances), self.terms_of(batch) @ self.to_white
         counted = np.column_stack([weights[:, None] * terms, np.ones(len(rows))])
         for _ in range(WALKS):
@@ -97,11 +98,3 @@ def _candidates(
 
 def _in_blocks(terms_of: Terms, batch: Batch) -> Iterator[np.ndarray]:
     return (terms_of(batch[i : i + BLOCK_ROWS]) for i in range(0, len(batch), BLOCK_ROWS))
-
-
-def _adding_up_to(n: int, masses: np.ndarray) -> np.ndarray:
-    """min(1, c·masses), with c such that these chances add up to n."""
-    largest_first = np.sort(masses)[::-1]
-    rest = np.cumsum(largest_first[::-1])[::-1]
-    # With the j largest capped, c is (n − j)/rest[j]. Any other j would give a smaller c.
-    return np.minimum(1, masses * ((n - np.arange(n)) / rest[:n]).max())

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mvrs_sim.contract.variance import gram
 from mvrs_sim.models.kernels.compiling import compiled
 
 CANDIDATES = 5  # for each row that is to be kept
@@ -32,7 +33,7 @@ def walk(
     The chances hold only if `chances @ terms` is an unbiased estimate of the target.
     """
     spread = chances * (1 - chances)
-    to_white = whitening((terms.T * spread) @ terms / (spread.sum() or 1.0))
+    to_white = whitening(gram(terms, spread) / (spread.sum() or 1.0))
     white = terms @ to_white
     # A shuffle in which long terms tend to come early, so that short ones can mend what they upset.
     squares = np.einsum("ij,ij->i", white, white)
@@ -40,6 +41,17 @@ def walk(
     start = (chances @ terms - target) @ to_white
     kept = _keep_in_turn(white, chances, start, order, rng.random(len(terms)))
     return Walked(kept, kept @ terms - target)
+
+
+def scale_to(n: int, masses: np.ndarray, total: float) -> float:
+    """The c at which the chances min(1, c·mass) add up to n, among masses with this `total`.
+
+    Only the masses that are capped need be among those given.
+    """
+    largest = np.sort(masses)[::-1][: n - 1]
+    rest = total - np.cumsum(np.append(0, largest))
+    # With the j largest capped, c is (n − j)/rest[j]. A wrong j gives a smaller c.
+    return ((n - np.arange(len(rest))) / rest).max()
 
 
 def whitening(moments: np.ndarray) -> np.ndarray:

@@ -1,0 +1,6 @@
+# mvrs_o_pooled, with a pilot that gives each class the same chance.
+mvrs_o_by_class:
+  probabilities: optimal
+  strata: count
+  pilot: by_class
+  pooled: true

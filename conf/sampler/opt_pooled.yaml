@@ -1,0 +1,4 @@
+# opt, fitted together with its pilot.
+opt_pooled:
+  probabilities: optimal
+  pooled: true
