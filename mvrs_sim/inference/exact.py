@@ -133,7 +133,10 @@ def _newton(problem: Problem, model: Regression, start: Start | None) -> Solutio
 
 @dataclass
 class _Passes:
-    """The objective on all rows. Any pass that may be the last sums the meat too."""
+    """The objective on all rows. Any pass that may be the last sums the meat too.
+
+    If the columns were not screened, the first pass checks that they had no need to be.
+    """
 
     problem: Problem
     model: Regression
@@ -148,11 +151,8 @@ class _Passes:
         at = model.penalised(Sums(*totals), beta)
         if not (self.is_screened or cholesky(at.hessian, SUSPECT)):
             raise SingularError("some column may be aliased")
-        self.finish.ranges, self.with_meat, self.is_screened = (
-            self.finish.ranges or ranges,
-            True,
-            True,
-        )
+        self.finish.ranges = self.finish.ranges or ranges
+        self.with_meat = self.is_screened = True
         return self._restrained(at)
 
     def gram(self) -> np.ndarray:
