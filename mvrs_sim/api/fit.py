@@ -22,7 +22,8 @@ from mvrs_sim.api.result import Fit
 from mvrs_sim.contract.context import Probabilities, checked_masses
 from mvrs_sim.contract.traits import check_suits
 from mvrs_sim.errors import FitError, InputError, MvrsError, SingularError, whole_number
-from mvrs_sim.inference.routes import REFINED, SUBSAMPLED, Route, choose_route
+from mvrs_sim.inference.routes import REFINED, SUBSAMPLED, Need, Route, choose_route
+from mvrs_sim.inference.standard_errors import Clusters, StandardErrors, clusters_of_rows
 from mvrs_sim.io import arrays
 from mvrs_sim.models import Loss
 from mvrs_sim.models.general import Model, checked_response, get_model
@@ -53,6 +54,8 @@ def fit(
     mixing: float | None = None,
     focus: Focus | None = None,
     threads: int = 1,
+    cov_type: str = "HC0",
+    cluster: ArrayLike | None = None,
 ) -> Fit:
     """Fit a model to a large table.
 
@@ -86,6 +89,9 @@ def fit(
     mixing : the share of uniform probability mixed in.
     focus : names or positions in `params`, at which probabilities and strata aim.
     threads : for the passes over X.
+    cov_type : "HC0" for standard errors that are robust to a wrong model, "HC1" for those with a
+        correction for the degrees of freedom, or "nonrobust" for those of R's `glm`.
+    cluster : (N,) labels. Rows with the same label need not be independent.
 
     Returns
     -------
@@ -121,6 +127,8 @@ def fit(
     batch = Batch(matrix, response, shift, importance, weight)
     batch = batch if kept is None else batch[kept]
     rows = ArrayRows(batch, columns or default_columns(matrix), whole_number("threads", threads))
+    arrays.check_aligned(X=X, y=y, cluster=cluster)
+    clusters = clusters_of_rows(rows, arrays.as_clusters(cluster, N, kept))
     try:
         result = fit_rows(
             rows,
@@ -139,6 +147,8 @@ def fit(
             draw=draw,
             mixing=mixing,
             focus=focus,
+            cov_type=cov_type,
+            clusters=clusters,
         )
     except MvrsError:
         arrays.check_finite(batch.X, columns, kept)  # a pass notices a NaN, but not where it is
@@ -173,6 +183,8 @@ def fit_rows(
     draw: str | None = None,
     mixing: float | None = None,
     focus: Focus | None = None,
+    cov_type: str = "HC0",
+    clusters: Clusters | None = None,
 ) -> Fit:
     """As `fit`, for a table anywhere whose y is valid and coded by position in `classes`.
 
@@ -194,7 +206,9 @@ def fit_rows(
     check_suits(label, request.sampler, loss, ridge)
     pilot_rng, rng = random_streams(seed)
     context = make_context(problem, request, n0, mixing, focus, pilot_rng)
-    route, reasons = choose_route(context, request)
+    errors = StandardErrors(cov_type, clusters)
+    errors.check(problem)
+    route, reasons = choose_route(context, request, [Need.ALL_ROWS] * errors.need_all_rows)
     problem.check_loss()
     with one_blas_thread():
         try:
@@ -202,7 +216,7 @@ def fit_rows(
         except FitError as error:
             raise _with_advice(error, problem, route) from None
         notes = (*reasons, *notes, *caveats(estimate, problem.N))
-        return Fit._of(estimate, gaps, context.problem, label, notes)
+        return Fit._of(estimate, gaps, context.problem, label, notes, errors)
 
 
 def _with_advice(error: FitError, problem: Problem, route: Route) -> FitError:

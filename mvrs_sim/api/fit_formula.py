@@ -1,8 +1,10 @@
 """`fit_formula`: a model on a frame, a file or a Dask cluster, by the names of its columns."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, fields
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,7 +29,7 @@ from mvrs_sim.io.source import Source, chunk_rows, split
 from mvrs_sim.machine import available
 from mvrs_sim.models import Loss, get_loss
 from mvrs_sim.models.coded import finite_rows
-from mvrs_sim.models.rows import Rows
+from mvrs_sim.models.rows import Batch, Rows
 from mvrs_sim.sampling.influence import PROBABILITY_RULES
 from mvrs_sim.sampling.sampler import Sampler
 
@@ -36,6 +38,7 @@ MAX_HELD_BYTES = 1 << 31
 # Likewise a file's, for the fits that may make many passes.
 MAX_HELD_FILE_BYTES = 1 << 28
 SAMPLING_OPTIONS = ("sampler", "n", "k", "n0", "refine", "seed", "ridge", "draw", "mixing", "focus")
+ERROR_OPTIONS = ("cov_type", "cluster")
 # These are columns, expressions or arrays.
 ROW_OPTIONS = ("offset", "probabilities", "sample_weight", "freq_weight")
 
@@ -76,6 +79,45 @@ class FormulaFit(Fit):
         >>> fit.predict({"x": [1.5, None]}).round(2).tolist()
         [4.0, nan]
         """
+        return self._on_rows(super().predict, data, offset, read_options)
+
+    def predict_interval(  # type: ignore[override]
+        self, data: Any, offset: Any = None, alpha: float = 0.05, **read_options: Any
+    ) -> pd.DataFrame:
+        """As `Fit.predict_interval`, for a frame or a file.
+
+        Parameters
+        ----------
+        data, offset, read_options : as in `predict`.
+        alpha : 1 less the intervals' level.
+
+        Returns
+        -------
+        DataFrame : mean, se, lower and upper, in one row for each new row.
+        """
+        interval = partial(super().predict_interval, alpha=alpha)
+        return self._on_rows(interval, data, offset, read_options)
+
+    def _named(self, name: str) -> Sequence[int]:
+        """A term's factors may come in any order, and with any spacing."""
+
+        def parts(text: str) -> list[str]:
+            return sorted(re.sub(r"[\s`]", "", text).replace('"', "'").split(":"))
+
+        factors = self._encoder.formula.factors
+        terms = {
+            ":".join(factors[i].name for i in term): columns
+            for term, columns in self._encoder.design.by_term().items()
+        }
+        term = name if name in terms else next((t for t in terms if parts(t) == parts(name)), None)
+        if term is not None:
+            starts = range(self._intercept, len(self.names) + self._intercept, len(self.terms))
+            return [start + column for start in starts for column in terms[term]]
+        if name in self.names or name in self.terms:
+            return super()._named(name)
+        raise unknown_name("term", name, terms)
+
+    def _on_rows(self, predict: Callable, data: Any, offset: Any, read_options: dict) -> Any:
         if self._offset_was_array != (offset is not None):
             raise InputError(
                 "the fit had an array as its offset, so give one here too; zeros predict a rate"
@@ -90,11 +132,12 @@ class FormulaFit(Fit):
             uses = encoder.uses or dict.fromkeys(source.names[:1], "argument")
             check_columns(list(uses), source.names)
             source.prepare(uses)
-            parts = list(source.map(lambda _, chunk: self._predict(encoder, chunk), list(uses)))
-        predicted = pd.concat(parts, ignore_index=True) if parts else pd.Series(dtype=float)
+            parts = list(source.map(partial(self._on_chunk, predict, encoder), list(uses)))
+        nothing = self._labelled(predict, encoder.allocate(0), np.zeros(0, int))
+        predicted = pd.concat(parts or [nothing], ignore_index=True)
         return predicted.set_axis(data.index) if isinstance(data, pd.DataFrame) else predicted
 
-    def _predict(self, encoder: Encoder, chunk: pa.Table) -> pd.Series | pd.DataFrame:
+    def _on_chunk(self, predict: Callable, encoder: Encoder, _: Any, chunk: pa.Table) -> Any:
         parts = []
         for rows in split(encoder.as_fitted(chunk), chunk_rows(encoder.design.row_width)):
             complete, evaluated, _ = complete_rows(rows, encoder.formula)
@@ -102,12 +145,16 @@ class FormulaFit(Fit):
             batch = encoder.allocate(len(positions))
             if len(positions):
                 encoder.fill(evaluated, batch)
-            shift = np.zeros(len(batch)) if batch.offset is None else batch.offset
-            finite = finite_rows(batch.X) & np.isfinite(shift)
-            values = super().predict(batch.X[finite], shift[finite])
-            columns = self.classes if values.ndim == 2 else None
-            parts.append(self._label(values, positions[finite], columns).reindex(range(len(rows))))
+            parts.append(self._labelled(predict, batch, positions).reindex(range(len(rows))))
         return pd.concat(parts)
+
+    def _labelled(self, predict: Callable, batch: Batch, positions: np.ndarray) -> Any:
+        shift = np.zeros(len(batch)) if batch.offset is None else batch.offset
+        finite = finite_rows(batch.X) & np.isfinite(shift)
+        values = predict(batch.X[finite], shift[finite])
+        if isinstance(values, pd.DataFrame):
+            return values.set_axis(positions[finite])
+        return self._label(values, positions[finite], self.classes if values.ndim == 2 else None)
 
     def _label(self, values: np.ndarray, index: Any, columns: Sequence[Any] | None = None) -> Any:
         return pd.Series(values, index) if columns is None else pd.DataFrame(values, index, columns)
@@ -121,6 +168,8 @@ def fit_formula(
     offset: Any = None,
     sample_weight: Any = None,
     freq_weight: Any = None,
+    cov_type: str = "HC0",
+    cluster: Any = None,
     probabilities: Any = None,
     threads: int = 1,
     progress: bool = False,
@@ -138,6 +187,9 @@ def fit_formula(
     offset : a column, an expression in columns or, for a table in memory, an array.
     sample_weight : survey or exposure weights, whose scale does not matter; given as for `offset`.
     freq_weight : how many rows each row stands for; given as for `offset`.
+    cov_type : "HC0", "HC1" or "nonrobust", as in `fit`.
+    cluster : a column or, for a table in memory, an array. Rows with the same value in it need not
+        be independent.
     probabilities : as in `fit`, or positive numbers given as for `offset`.
     threads : for the passes over the table.
     progress : whether to show a bar for each pass, if stderr is a terminal.
@@ -156,6 +208,7 @@ def fit_formula(
     [0.5, 0.75]
     """
     options |= {"sample_weight": sample_weight, "freq_weight": freq_weight}
+    options |= {"cov_type": cov_type, "cluster": cluster}
     options |= {"offset": offset, "probabilities": probabilities, "threads": threads}
     with fitted(formula, data, model, options, progress, capture_context(1)) as (result, _):
         return result
@@ -173,7 +226,9 @@ def fitted(
     """Give the fit, and its table while that is still open."""
     if not isinstance(formula, str):
         raise InputError(f"the formula comes first and is text, not {type(formula).__name__}")
-    _check_names(options, [*SAMPLING_OPTIONS, *READ_OPTIONS, *ROW_OPTIONS, "threads"])
+    _check_names(
+        options, [*SAMPLING_OPTIONS, *READ_OPTIONS, *ROW_OPTIONS, *ERROR_OPTIONS, "threads"]
+    )
     reading = ReadOptions(**{name: options.pop(name) for name in READ_OPTIONS if name in options})
     loss, threads = get_loss(model), whole_number("threads", options.pop("threads", 1))
     offset, probabilities = options.pop("offset", None), options.get("probabilities")
@@ -182,17 +237,28 @@ def fitted(
     options["probabilities"] = probabilities if supplied is None else "supplied"
     needs_X = _needs_whole_design(options)
     weight_name, weights = _one_weight(options)
+    cluster = options.pop("cluster", None)
+    mentioned = f"{formula} `{cluster}`" if isinstance(cluster, str) else formula
 
-    with open_source(data, reading, formula, progress) as source:
+    with open_source(data, reading, mentioned, progress) as source:
         source.threads = threads
         shift = _as_column(source, "offset", offset)
         importance = _as_column(source, "probabilities", supplied)
         weight = _as_column(source, weight_name, weights)
+        cluster = _as_column(source, "cluster", cluster)
         # The default and the exact fit start from a sample, which the first pass can draw.
         makes_passes = options.get("sampler") in (None, "default", "full")
         seed = _sample_seed(options) if makes_passes and not source.in_memory else None
         rows, notes = apply_formula(
-            source, formula, loss, shift, importance, context, weight=weight, seed=seed
+            source,
+            formula,
+            loss,
+            shift,
+            importance,
+            context,
+            weight=weight,
+            cluster=cluster,
+            seed=seed,
         )
         encoder = rows.encoder
         result = fit_rows(
@@ -202,6 +268,7 @@ def fitted(
             classes=encoder.classes,
             frequency=weight_name == "freq_weight" and encoder.formula.is_weighted,
             start=rows.sample(),
+            clusters=None if cluster is None else partial(rows.by_cluster, cluster),
             **options,
         )
         values = {field.name: getattr(result, field.name) for field in fields(result)}

@@ -5,19 +5,38 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import ndtr, ndtri
+from scipy import sparse
+from scipy.special import chdtrc, ndtr, ndtri
 
+from mvrs_sim.contract.covariance import BLOCK_ROWS, of_combinations
 from mvrs_sim.contract.estimate import Estimate
 from mvrs_sim.errors import InputError, unknown_name
 from mvrs_sim.inference.screening import Gaps
+from mvrs_sim.inference.standard_errors import StandardErrors
 from mvrs_sim.io import arrays
 from mvrs_sim.models import Loss
-from mvrs_sim.models.coded import CodedMatrix, Matrix
+from mvrs_sim.models.coded import CodedMatrix, Matrix, as_coded
+from mvrs_sim.models.linalg import cholesky
 from mvrs_sim.models.problem import Problem
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+MAX_RESTRICTIONS = 5000
+STATISTICS = {"deviance": "Deviance", "llf": "Log-likelihood", "aic": "AIC"}
+STATISTICS |= {"dispersion": "Dispersion"}
+
+
+class WaldTest(NamedTuple):
+    """The `statistic` is χ² on `df` degrees of freedom if the hypothesis holds."""
+
+    statistic: float
+    df: int
+    pvalue: float
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -29,6 +48,10 @@ class Fit:
     first class, while covariances and intervals list one class after another, as `names` does.
 
     A coefficient that the table does not determine is NaN, and a note says why.
+
+    `deviance`, `llf` (the log-likelihood), `aic` and `dispersion` are those of R's `glm`. Each is
+    NaN if the model has none, or if the fit rests on a subsample. `df_resid` is the number of
+    fitted observations less that of estimated coefficients.
 
     Examples
     --------
@@ -60,6 +83,13 @@ class Fit:
     # Pickles of earlier releases lack these, and so read the defaults.
     _gaps: Gaps | None = None
     _kept: np.ndarray | None = None  # the rows with a positive weight, if some had none
+    deviance: float = np.nan
+    llf: float = np.nan
+    aic: float = np.nan
+    dispersion: float = np.nan
+    df_resid: float = np.nan
+    cov_type: str = "HC0"
+    n_clusters: int | None = None
 
     @classmethod
     def _of(
@@ -69,8 +99,11 @@ class Fit:
         problem: Problem,
         sampler: str,
         notes: tuple[str, ...],
+        errors: StandardErrors = StandardErrors(),  # noqa: B008
     ) -> "Fit":
-        covariances = {"population": found.cov_population, "full": found.cov_full}
+        assert found.covariance is not None
+        inference = errors.of(found.covariance, gaps, problem)
+        covariances = {"population": inference.covariance, "full": found.cov_full}
         subsample = found.subsample
         return cls(
             terms=problem.terms,
@@ -80,7 +113,7 @@ class Fit:
             n_rows=problem.N,
             n_dropped=0,
             passes=problem.rows.passes,
-            notes=notes,
+            notes=(*notes, *inference.notes),
             ridge=problem.effective_ridge,
             _loss=problem.loss,
             _intercept=problem.intercept,
@@ -88,6 +121,10 @@ class Fit:
             _covariances=covariances,
             _sample=None if subsample is None else (subsample.indices, subsample.weights),
             _gaps=gaps,
+            **inference.statistics._asdict(),
+            df_resid=inference.df_resid,
+            cov_type=errors.cov_type,
+            n_clusters=inference.n_clusters,
         )
 
     @property
@@ -101,7 +138,7 @@ class Fit:
 
     @property
     def bse(self) -> Any:
-        """Standard errors about the true θ, robust to a wrong model."""
+        """Standard errors about the true θ. By default they are robust to a wrong model."""
         return self._by_term(self._se("population"))
 
     @property
@@ -155,6 +192,62 @@ class Fit:
         """
         return self._label(self._limits(alpha, target), self.names, ["lower", "upper"])
 
+    def to_frame(self, alpha: float = 0.05, target: str = "population") -> "pd.DataFrame":
+        """The coefficient table.
+
+        Parameters
+        ----------
+        alpha, target : as in `conf_int`.
+
+        Returns
+        -------
+        DataFrame : coef, se, z, pvalue, lower and upper, in one row for each of `names`.
+        """
+        import pandas as pd
+
+        columns = ["coef", "se", "z", "pvalue", "lower", "upper"]
+        return pd.DataFrame(self._table(alpha, target), list(self.names), columns)
+
+    def wald_test(self, hypothesis: Any, value: ArrayLike = 0.0) -> WaldTest:
+        """Test that some coefficients, or some combinations of them, all equal `value`.
+
+        Parameters
+        ----------
+        hypothesis : the name of a formula's term, such as "region" or "age:region", or of a
+            coefficient; a list of such names; or a matrix with a row for each combination and a
+            column for each of `names`. A term's coefficients that are NaN are left out.
+        value : one number, or one for each coefficient or row.
+
+        Returns
+        -------
+        WaldTest : the χ² `statistic`, its degrees of freedom `df`, and the `pvalue`.
+
+        Examples
+        --------
+        >>> import mvrs_sim
+        >>> result = mvrs_sim.fit([[0], [0], [1], [1]], [1, 3, 4, 6], "linear")
+        >>> test = result.wald_test("x1")
+        >>> round(test.statistic, 6), test.df, round(test.pvalue, 4)
+        (9.0, 1, 0.0027)
+        """
+        R = self._restrictions(hypothesis)
+        df = R.shape[0]
+        if df > (most := min(MAX_RESTRICTIONS, (self.n_clusters or np.inf) - 1)):
+            with_clusters = f" with {self.n_clusters:,} clusters" if self.n_clusters else ""
+            raise InputError(f"at most {most:,} restrictions can be tested{with_clusters}: {df:,}")
+        values = np.full(df, value) if np.ndim(value) == 0 else value
+        gap = R @ self._theta - arrays.as_column(values, "value", df)
+        variance = np.asarray(of_combinations(self._covariance("population"), R))
+        if np.isnan(variance).any():
+            return WaldTest(np.nan, df, np.nan)
+        if (factor := cholesky(variance)) is None:
+            raise InputError(
+                "the restrictions' covariance is singular: one follows from the others, or rests"
+                " on rows that are fitted exactly"
+            )
+        statistic = float(gap @ factor.solve(gap))
+        return WaldTest(statistic, df, float(chdtrc(df, statistic)))
+
     def predict(self, X: ArrayLike, offset: ArrayLike | None = None) -> np.ndarray:
         """The mean of y; for softmax, (rows, K) probabilities; for svm, the class.
 
@@ -170,6 +263,144 @@ class Fit:
         -------
         One prediction for each row.
         """
+        eta = self._linear_predictors(X, offset)[1]
+        if self._loss.response == "classes":
+            if np.any(offset):
+                raise InputError(f"{self.model} takes no offset")
+            return self._loss.predict(eta).T
+        predicted = self._loss.predict(eta[0])
+        if self.model == "svm" and self.classes is not None:
+            predicted = np.asarray(self.classes)[predicted.astype(int)]
+        if (unknown := np.isnan(eta[0])).any():
+            predicted = predicted.astype(object if predicted.dtype.kind in "OU" else float)
+            predicted[unknown] = np.nan
+        return predicted
+
+    def predict_interval(
+        self, X: ArrayLike, offset: ArrayLike | None = None, alpha: float = 0.05
+    ) -> "pd.DataFrame":
+        """`predict`, with a confidence interval for that mean. It is not one for a new y.
+
+        The interval is found for the linear predictor, and then taken to the scale of y.
+
+        Parameters
+        ----------
+        X, offset : as in `predict`.
+        alpha : 1 less the intervals' level.
+
+        Returns
+        -------
+        DataFrame : mean, se, lower and upper, in one row for each new row.
+        """
+        import pandas as pd
+
+        if self._loss.response == "classes" or self.model == "svm":
+            raise InputError(f"{self.model} predicts no single mean, and so has no such interval")
+        matrix, (eta,) = self._linear_predictors(X, offset)
+        covariance, se = self._covariance("population"), np.empty(len(eta))
+        for start in range(0, len(eta), BLOCK_ROWS):
+            block = as_coded(matrix[start : start + BLOCK_ROWS])
+            Z = sparse.hstack([np.ones((len(block), int(self._intercept))), block.tocsr()], "csr")
+            variances = of_combinations(covariance, sparse.csr_array(Z)).diagonal()
+            se[start : start + BLOCK_ROWS] = np.sqrt(np.maximum(variances, 0))
+        if self._gaps is not None:
+            se[self._gaps.shift(matrix, self._intercept) != 0] = np.nan
+        mean, (low, high), h = self._loss.predict, _normal_limits(alpha), 1e-3
+        spread = np.abs(mean(eta + h * se) - mean(eta - h * se)) / (2 * h)  # the delta method
+        ends = np.sort([mean(eta + low * se), mean(eta + high * se)], axis=0)
+        columns = {"mean": mean(eta), "se": spread, "lower": ends[0], "upper": ends[1]}
+        return pd.DataFrame(columns, X.index if isinstance(X, pd.DataFrame) else None)
+
+    def summary(self, alpha: float = 0.05, target: str = "population") -> str:
+        """The coefficient table, with what was done to get it.
+
+        Parameters
+        ----------
+        alpha, target : as in `conf_int`.
+
+        Returns
+        -------
+        Text, which ends with the notes.
+        """
+        table = self._table(alpha, target)
+        header = ["", "coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        rows = [
+            [name, f"{b:.5g}", f"{s:.3g}", f"{t:.2f}", f"{p:.3f}"]
+            + [f"{limit:.5g}" for limit in limits]
+            for name, (b, s, t, p, *limits) in zip(self.names, table, strict=True)
+        ]
+        top, *body = _aligned([header, *rows])
+        rule = "-" * len(top)
+        truth = "the penalised, so biased, coefficients" if self.ridge else "the true coefficients"
+        kind = (
+            "if the model is true" if self.cov_type == "nonrobust" else f"robust, {self.cov_type}"
+        )
+        kind += f", {self.n_clusters:,} clusters" if self.n_clusters else ""
+        about = f"{truth} ({kind})" if target == "population" else "the full fit"
+        notes = [f"Standard errors are about {about}.", *self.notes]
+        wrapped = [
+            textwrap.fill(note, 100, subsequent_indent="  ", break_on_hyphens=False)
+            for note in notes
+        ]
+        return _Text("\n".join([*self._heading(), rule, top, rule, *body, rule, *wrapped]))
+
+    def __repr__(self) -> str:
+        return f"<Fit: {self.model}, {len(self.names)} coefficients, {self.n_rows:,} rows>"
+
+    def _heading(self) -> list[str]:
+        fitted = self.n_rows if self._sample is None else len(self._sample[0])
+        lines = [
+            f"Model: {self.model}   Sampler: {self.sampler}   Passes: {self.passes}"
+            + f"   Ridge: {self.ridge:.3g}" * bool(self.ridge),
+            f"Rows: {self.n_rows:,}   Fitted: {fitted:,}   Dropped: {self.n_dropped:,}",
+        ]
+        known = {
+            label: x for name, label in STATISTICS.items() if np.isfinite(x := getattr(self, name))
+        }
+        if known:
+            lines.append("   ".join(f"{label}: {x:,.8g}" for label, x in known.items()))
+        if self.classes is not None and self._loss.response == "binary":
+            lines.append(f"Positive label: {self.classes[1]} (against {self.classes[0]})")
+        elif self.classes is not None:
+            lines.append(f"Reference class: {self.classes[0]}")
+        return lines
+
+    def _table(self, alpha: float, target: str) -> np.ndarray:
+        columns = self._estimates, self._se(target), *self._z_and_p(target)
+        return np.column_stack([*columns, self._limits(alpha, target)])
+
+    def _restrictions(self, hypothesis: Any) -> sparse.csr_array:
+        P, given, undetermined = len(self.names), np.atleast_1d(hypothesis), self._undetermined
+        if given.size and all(isinstance(name, str) for name in given.flat):
+            chosen = list(dict.fromkeys(j for name in given.flat for j in self._named(str(name))))
+            estimated = [j for j in chosen if not undetermined[j]] or chosen
+            if left_out := len(chosen) - len(estimated):
+                message = f"the test leaves out {left_out:,} coefficient(s) with no standard error"
+                warnings.warn(message, stacklevel=3)
+            R = sparse.eye_array(P, format="csr")[estimated]
+        else:
+            if hasattr(hypothesis, "keys") and list(hypothesis.keys()) != list(self.names):
+                raise InputError("the contrasts' labels must be the fit's names, in their order")
+            matrix = arrays.as_matrix(np.atleast_2d(given))[0]
+            if matrix.shape[1] != P or not matrix.size or not np.isfinite(matrix).all():
+                raise InputError(f"a contrast needs a finite number for each of {P} coefficients")
+            R = sparse.csr_array(matrix, dtype=float)
+        if unknown := [self.names[j] for j in R.indices if undetermined[j]]:
+            raise InputError(f"{unknown[0]!r} has no standard error, and so cannot be tested")
+        return R
+
+    def _named(self, name: str) -> Sequence[int]:
+        """The coefficients that a name stands for. With softmax, a term is in every class."""
+        if name in self.terms:
+            return range(self.terms.index(name), len(self.names), len(self.terms))
+        if name in self.names:
+            return [self.names.index(name)]
+        raise unknown_name("coefficient", name, self.terms)
+
+    def _linear_predictors(self, X: ArrayLike, offset: ArrayLike | None) -> tuple[Any, np.ndarray]:
+        """X once it is checked, and η as (predictors, rows)."""
+        if not isinstance(self._loss, Loss):
+            raise InputError(f"model {self.model} has no linear predictor: predict from `params`")
         arrays.check_aligned(X=X, offset=offset)
         matrix, columns = arrays.as_matrix(X)
         fitted = list(self.terms[self._intercept :])
@@ -187,69 +418,7 @@ class Fit:
             eta += self._shift(self._gaps, matrix)
         if offset is not None:
             eta += arrays.as_column(offset, "offset", len(matrix))
-        if self._loss.response == "classes":
-            if np.any(offset):
-                raise InputError(f"{self.model} takes no offset")
-            return self._loss.predict(eta).T
-        predicted = self._loss.predict(eta[0])
-        if self.model == "svm" and self.classes is not None:
-            predicted = np.asarray(self.classes)[predicted.astype(int)]
-        if (unknown := np.isnan(eta[0])).any():
-            predicted = predicted.astype(object if predicted.dtype.kind in "OU" else float)
-            predicted[unknown] = np.nan
-        return predicted
-
-    def summary(self, alpha: float = 0.05, target: str = "population") -> str:
-        """The coefficient table, with what was done to get it.
-
-        Parameters
-        ----------
-        alpha, target : as in `conf_int`.
-
-        Returns
-        -------
-        Text, which ends with the notes.
-        """
-        columns = (
-            self._estimates,
-            self._se(target),
-            *self._z_and_p(target),
-            self._limits(alpha, target),
-        )
-        header = ["", "coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-        rows = [
-            [name, f"{b:.5g}", f"{s:.3g}", f"{t:.2f}", f"{p:.3f}"]
-            + [f"{limit:.5g}" for limit in limits]
-            for name, b, s, t, p, limits in zip(self.names, *columns, strict=True)
-        ]
-        table = _aligned([header, *rows])
-        rule = "-" * len(table[0])
-        truth = "the penalised, so biased, coefficients" if self.ridge else "the true coefficients"
-        about = f"{truth} (robust, HC0)" if target == "population" else "the full fit"
-        notes = [f"Standard errors are about {about}.", *self.notes]
-        wrapped = [
-            textwrap.fill(note, 100, subsequent_indent="  ", break_on_hyphens=False)
-            for note in notes
-        ]
-        return _Text(
-            "\n".join([*self._heading(), rule, table[0], rule, *table[1:], rule, *wrapped])
-        )
-
-    def __repr__(self) -> str:
-        return f"<Fit: {self.model}, {len(self.names)} coefficients, {self.n_rows:,} rows>"
-
-    def _heading(self) -> list[str]:
-        fitted = self.n_rows if self._sample is None else len(self._sample[0])
-        lines = [
-            f"Model: {self.model}   Sampler: {self.sampler}   Passes: {self.passes}"
-            + f"   Ridge: {self.ridge:.3g}" * bool(self.ridge),
-            f"Rows: {self.n_rows:,}   Fitted: {fitted:,}   Dropped: {self.n_dropped:,}",
-        ]
-        if self.classes is not None and self._loss.response == "binary":
-            lines.append(f"Positive label: {self.classes[1]} (against {self.classes[0]})")
-        elif self.classes is not None:
-            lines.append(f"Reference class: {self.classes[0]}")
-        return lines
+        return matrix, eta
 
     def _shift(self, gaps: Gaps, X: Matrix) -> np.ndarray:
         shift = gaps.shift(X, self._intercept)
@@ -257,7 +426,7 @@ class Fit:
             warnings.warn(
                 f"{unknown.sum():,} of these rows cannot be estimated and are predicted as NaN: no "
                 "fitted row has their combination of values",
-                stacklevel=3,
+                stacklevel=4,
             )
         return shift
 
@@ -287,9 +456,7 @@ class Fit:
         return z, 2 * ndtr(-np.abs(z))
 
     def _limits(self, alpha: float, target: str) -> np.ndarray:
-        if not (isinstance(alpha, Real) and 0 < alpha < 1):
-            raise InputError(f"alpha must lie between 0 and 1, not {alpha!r}")
-        return self._theta[:, None] + np.outer(self._se(target), ndtri([alpha / 2, 1 - alpha / 2]))
+        return self._theta[:, None] + np.outer(self._se(target), _normal_limits(alpha))
 
     def _by_term(self, flat: np.ndarray) -> Any:
         if self._loss.response != "classes":
@@ -309,6 +476,12 @@ class _Text(str):
 
     def __repr__(self) -> str:
         return str(self)
+
+
+def _normal_limits(alpha: float) -> np.ndarray:
+    if not (isinstance(alpha, Real) and 0 < alpha < 1):
+        raise InputError(f"alpha must lie between 0 and 1, not {alpha!r}")
+    return ndtri([alpha / 2, 1 - alpha / 2])
 
 
 def _aligned(rows: list[list[str]]) -> list[str]:

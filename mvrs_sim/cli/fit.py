@@ -7,7 +7,7 @@ import os
 import signal
 import sys
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn, TextIO
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 # A table that was fitted whole is its own subsample, but a large one is not worth copying.
 MAX_SAVED_BYTES = 1 << 28
+STATISTICS = ("deviance", "llf", "aic", "dispersion", "df_resid")
 EPILOG = """\
 example:
   mvrs-fit claims.csv.gz 'n_claims ~ age + C(region) + offset(log(exposure))' --model poisson
@@ -74,6 +75,8 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--sample-weight", metavar="COLUMN", help="survey or exposure weights, on any scale")
     add("--freq-weight", metavar="COLUMN", help="how many rows each row stands for")
+    add("--cluster", metavar="COLUMN", help="rows with the same value need not be independent")
+    add("--cov-type", help="of the standard errors: HC0 (default), HC1 or nonrobust")
     add("--json", dest="as_json", action="store_true", help="print JSON in place of the table")
     add("--save", type=Path, metavar="OUT", help="write the weighted subsample: .csv or .parquet")
     add(
@@ -179,9 +182,11 @@ def _print(lines: Sequence[str], stream: TextIO) -> None:
 
 
 def _as_json(fit: "FormulaFit") -> dict[str, Any]:
+    def finite(pairs: Iterable[tuple[str, float]]) -> dict[str, float | None]:
+        return {name: value if math.isfinite(value) else None for name, value in pairs}
+
     def by_name(values: Any) -> dict[str, float | None]:
-        flat = zip(fit.names, values.to_numpy().ravel(order="F").tolist(), strict=True)
-        return {name: value if math.isfinite(value) else None for name, value in flat}
+        return finite(zip(fit.names, values.to_numpy().ravel(order="F").tolist(), strict=True))
 
     classes = None
     if fit.classes is not None:
@@ -192,6 +197,9 @@ def _as_json(fit: "FormulaFit") -> dict[str, Any]:
         "ridge": fit.ridge,
         "params": by_name(fit.params),
         "bse": by_name(fit.bse),
+        "cov_type": fit.cov_type,
+        "n_clusters": fit.n_clusters,
+        **finite((name, getattr(fit, name)) for name in STATISTICS),
         "n_rows": fit.n_rows,
         "n_dropped": fit.n_dropped,
         "classes": classes,

@@ -21,7 +21,7 @@ from mvrs_sim.formula.stateful import learn_states
 from mvrs_sim.io.arrays import MAX_CLASSES
 from mvrs_sim.io.csv.reader import DelimitedSource
 from mvrs_sim.io.csv.values import NUMBER, few_labels, mostly_numbers, quoted, stray_word
-from mvrs_sim.io.source import Key, Source
+from mvrs_sim.io.source import Key, Source, Use
 from mvrs_sim.machine import available
 from mvrs_sim.models import Loss
 from mvrs_sim.models.rows import ArrayRows
@@ -36,6 +36,7 @@ def apply_formula(
     context: Mapping[str, Any] | None = None,
     *,
     weight: str | None = None,
+    cluster: str | None = None,
     seed: int | None = None,
 ) -> tuple[FormulaRows, list[str]]:
     """Give the complete rows, and notes on how they were read. `seed` is for their `sample`."""
@@ -47,13 +48,16 @@ def apply_formula(
             offset=offset,
             importance=importance,
             weight=weight,
+            cluster=cluster,
             context=context,
         )
     except UnknownColumn as error:
         # A column is often unknown because the header was not what it was taken for.
         raise InputError(". ".join([str(error), *(n.rstrip(".") for n in source.notes)])) from None
-    check_columns(formula.columns, source.names)
-    source.prepare(formula.uses)
+    uses: dict[str, Use] = {} if cluster is None else {cluster: "text"}
+    uses |= formula.uses
+    check_columns(list(uses), source.names)
+    source.prepare(uses)
     for expression in formula.expressions:
         learn_states(source, expression)
     scan = scan_table(source, formula, loss, seed)

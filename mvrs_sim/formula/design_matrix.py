@@ -5,11 +5,11 @@ because formulaic builds several copies of each column and a table is read many 
 """
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import product, starmap
+from itertools import count, islice, product, starmap
 from typing import Any
 
 import formulaic
@@ -76,13 +76,25 @@ Block = list[Piece]
 
 @dataclass(frozen=True)
 class DesignMatrix:
-    """Each block of columns is a product of pieces, in which the first varies fastest."""
+    """Each block of columns is a product of pieces, in which the first varies fastest.
+
+    `owners` has, for each block, the factors of the formula's term that it comes from.
+    """
 
     blocks: list[Block]
+    owners: Sequence[tuple[int, ...]] = ()
 
     @property
     def columns(self) -> list[str]:
         return [name for b in self.blocks for name in _joined([piece.columns for piece in b])]
+
+    def by_term(self) -> dict[tuple[int, ...], list[int]]:
+        """The columns of each term. A fit of version 0.1 knows only each block's own factors."""
+        owners = self.owners or [tuple(piece.factor for piece in block) for block in self.blocks]
+        columns, numbers = defaultdict[tuple[int, ...], list[int]](list), count()
+        for owner, block in zip(owners, self.blocks, strict=True):
+            columns[owner].extend(islice(numbers, _width(block)))
+        return columns
 
     @cached_property
     def layout(self) -> Layout:
@@ -214,22 +226,23 @@ def plan_design(formula: Formula, shapes: Sequence[Shape], predictors: int, N: i
             return [one]
         return [one, replace(one, columns=[f"{one.name}[False]"], negated=True)]
 
-    blocks = [
-        list(block)
-        for scoped in _structure(formula, shapes)
+    owned = [
+        (term, list(block))
+        for term, scoped in _structure(formula, shapes)
         for block in product(*starmap(choices, scoped))
+        if _width(block)
     ]
     # Last, so that these are the ones found to be aliased if the booleans are dummies already.
-    blocks.sort(key=lambda block: any(piece.negated for piece in block))
-    design = DesignMatrix([block for block in blocks if _width(block)])
+    owned.sort(key=lambda pair: any(piece.negated for piece in pair[1]))
+    design = DesignMatrix([block for _, block in owned], [term for term, _ in owned])
     _check_size(design.blocks, formula.intercept, predictors, N)
-    name, count = Counter(["Intercept"] * formula.intercept + design.columns).most_common(1)[0]
-    if count > 1:
+    name, times = Counter(["Intercept"] * formula.intercept + design.columns).most_common(1)[0]
+    if times > 1:
         raise InputError(f"two coefficients would be named {name!r}. Rename the column")
     return design
 
 
-def _width(block: Block) -> int:
+def _width(block: Sequence[Piece]) -> int:
     return math.prod(len(piece.columns) for piece in block)
 
 
@@ -278,7 +291,7 @@ def _coded(factor: int, name: str, levels: list[Any], contrasts: Any, reduced: b
     return Piece(factor, name, columns, levels, coding, indicators)
 
 
-def _structure(formula: Formula, shapes: Sequence[Shape]) -> Iterator[list[tuple[int, bool]]]:
+def _structure(formula: Formula, shapes: Sequence[Shape]) -> Iterator[tuple[tuple[int, ...], list]]:
     """Ask formulaic, on a stand-in table, which factors of each term lose a level to others."""
     spans = [
         s.options.get("spans", True) if isinstance(s, Levels) else isinstance(s, Boolean)
@@ -291,7 +304,7 @@ def _structure(formula: Formula, shapes: Sequence[Shape]) -> Iterator[list[tuple
         )
     in_products = any(spans[i] for term in formula.terms if len(term) > 1 for i in term)
     if not any(spans[: len(formula.factors)]) or (formula.intercept and not in_products):
-        yield from ([(i, spans[i]) for i in term] for term in formula.terms if term)
+        yield from ((term, [(i, spans[i]) for i in term]) for term in formula.terms if term)
         return
     stand_ins = {
         f"f{i}": C(pd.Series([0, 1]), spans_intercept=spans[i])
@@ -310,4 +323,4 @@ def _structure(formula: Formula, shapes: Sequence[Shape]) -> Iterator[list[tuple
     for term in formula.terms:
         for scoped in structure[term].scoped_terms:
             if scoped.factors:
-                yield [(int(f.factor.expr[1:]), f.reduced) for f in scoped.factors]
+                yield term, [(int(f.factor.expr[1:]), f.reduced) for f in scoped.factors]

@@ -123,22 +123,22 @@ def ordered_levels(name: str, levels: Levels) -> list[Any]:
     """
     occurring: dict[Any, Any] = {}
     for level in levels.counts:
-        composed = _composed(level)
-        occurring[composed] = composed if composed in occurring else level
+        form = composed(level)
+        occurring[form] = form if form in occurring else level
     if (order := levels.options.get("levels") or levels.order) is None:
         try:
             return [occurring[level] for level in sorted(occurring)]
         except TypeError:
             raise InputError(f"{name} has both numbers and text among its levels") from None
-    listed = {_composed(level): level for level in order}
+    listed = {composed(level): level for level in order}
     if unlisted := occurring.keys() - listed.keys():
         raise unknown_name(f"level of {name}", min(unlisted), map(str, order))
-    return [level for composed, level in listed.items() if composed in occurring]
+    return [level for form, level in listed.items() if form in occurring]
 
 
 def not_among(values: Collection[Any], levels: Levels) -> frozenset[Any]:
-    occurring = set(map(_composed, levels.counts)) if values else set()
-    return frozenset(value for value in values if _composed(value) not in occurring)
+    occurring = set(map(composed, levels.counts)) if values else set()
+    return frozenset(value for value in values if composed(value) not in occurring)
 
 
 def level_positions(name: str, labels: Labels, levels: Sequence[Any]) -> np.ndarray:
@@ -166,7 +166,7 @@ def level_positions(name: str, labels: Labels, levels: Sequence[Any]) -> np.ndar
 
 def _forms(level: Any, as_number: bool = True) -> Iterator[Any]:
     """What else a label may arrive as: pandas reads "01" as 1, and a file may hold float32."""
-    yield _composed(str(level))
+    yield composed(str(level))
     if isinstance(level, float):
         with np.errstate(over="ignore"):
             yield "float32", float(np.float32(level))
@@ -197,7 +197,7 @@ def lookalike_notes(name: str, levels: Sequence[Any]) -> list[str]:
     ]
 
 
-def _composed(level: Any) -> Any:
+def composed(level: Any) -> Any:
     return unicodedata.normalize("NFC", level) if isinstance(level, str) else level
 
 

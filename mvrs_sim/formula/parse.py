@@ -105,6 +105,7 @@ def parse_formula(
     offset: str | None = None,
     importance: str | None = None,
     weight: str | None = None,
+    cluster: str | None = None,
     context: Mapping[str, Any] | None = None,
 ) -> Formula:
     """Parse `text` for a table with these columns. The options are columns or expressions."""
@@ -125,7 +126,7 @@ def parse_formula(
 
     if any(factor.name == OTHERS for factor in right.factors):
         taken = filter(None, [response, failures, masses, weights, *offsets])
-        used = {name for expression in taken for name in expression.columns}
+        used = {name for expression in taken for name in expression.columns} | {cluster}
         others = [name for name in columns if name not in used]
         if len(others) >= MAX_COEFFICIENTS:
             raise InputError(

@@ -11,7 +11,7 @@ import pyarrow as pa
 from mvrs_sim.errors import InputError
 from mvrs_sim.formula.design_matrix import DesignMatrix
 from mvrs_sim.formula.expressions import Expression, Value, one_column
-from mvrs_sim.formula.levels import Labels, level_positions
+from mvrs_sim.formula.levels import Labels, as_labels, composed, level_positions
 from mvrs_sim.formula.parse import Formula
 from mvrs_sim.formula.row_index import RowIndex, Selection
 from mvrs_sim.formula.scan import Scan
@@ -125,6 +125,22 @@ class FormulaRows(Rows):
         encoder = self.encoder  # a task may be pickled, so it must not hold the source
         return self._visit(lambda n, rows: task(n, encoder.encode(rows)), self._batches(numbers))
 
+    def by_cluster(
+        self, column: str, task: Callable[[Batch, np.ndarray], T]
+    ) -> Iterator[tuple[list[Any], T]]:
+        """For each batch, the labels in a column, and `task(batch, their codes)`."""
+        encoder = self.encoder
+
+        def run(number: int, rows: pa.Table) -> tuple[list[Any], T]:
+            labels = as_labels(rows[column], {})
+            if labels.missing().any():
+                raise InputError(f"the cluster {column} is missing in rows that are fitted")
+            occurs = labels.counts() > 0
+            present = [composed(labels.values[code]) for code in np.flatnonzero(occurs)]
+            return present, task(encoder.encode(rows), (np.cumsum(occurs) - 1)[labels.codes])
+
+        return self._visit(run, self._batches(), column)
+
     def take(self, indices: np.ndarray) -> Batch:
         encoder, (selections, order) = self.encoder, self.index.locate(indices)
         parts = list(self._visit(lambda _, rows: encoder.encode(rows), selections))
@@ -170,7 +186,7 @@ class FormulaRows(Rows):
         return [(n, *self.batches[n]) for n in (range(len(self.batches)) if only is None else only)]
 
     def _visit(
-        self, task: Callable[[int, pa.Table], T], selections: Sequence[Selection]
+        self, task: Callable[[int, pa.Table], T], selections: Sequence[Selection], *more: str
     ) -> Iterator[T]:
         """Give `task(number, rows)` for each selection, which must be in the table's order."""
         by_chunk: dict[Key, list[Selection]] = {}
@@ -178,7 +194,8 @@ class FormulaRows(Rows):
             by_chunk.setdefault(selection[1].key, []).append(selection)
         run = partial(_run_on_selections, task, by_chunk)
         unvisited = len(selections)
-        for results in self.source.map(run, self.encoder.formula.columns, set(by_chunk)):
+        wanted = list(dict.fromkeys([*self.encoder.formula.columns, *more]))
+        for results in self.source.map(run, wanted, set(by_chunk)):
             unvisited -= len(results)
             yield from results
         if unvisited:

@@ -1,6 +1,6 @@
 """The ways from a sampler to an estimate, and the one function that chooses among them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum
 from typing import Literal
@@ -28,6 +28,7 @@ class Need(Enum):
 
     KINK = "a quantile cannot be refined from a subsample, as its gradient jumps"
     ANY_FORM = "a model with no linear predictor cannot be refined from a subsample"
+    ALL_ROWS = "clustered and nonrobust standard errors need the fit of all rows"
     LONG_TERM = f"a subsample cannot determine more than {MAX_DENSE:,} coefficients"
 
 
@@ -51,13 +52,17 @@ class Route:
     supports: frozenset[Need]
 
 
-def choose_route(context: Context, request: Request) -> tuple[Route, tuple[str, ...]]:
+def choose_route(
+    context: Context, request: Request, needs: Sequence[Need] = ()
+) -> tuple[Route, tuple[str, ...]]:
     """The route that was asked for, or the exact one with a note that says why."""
     if traits(request.sampler).is_exact:
         route = EXACT
     else:
         route = {"auto": FINISHED, 0: SUBSAMPLED}.get(request.refine, REFINED)
-    if unmet := [need for need in needs_of(context.problem) if need not in route.supports]:
+    if unmet := [
+        need for need in (*needs, *needs_of(context.problem)) if need not in route.supports
+    ]:
         if route is FINISHED:
             return EXACT, (f"{unmet[0].value.capitalize()}, so all rows were fitted.",)
         unrefined = "set refine=0, or " * (unmet[0] in SUBSAMPLED.supports)
@@ -110,6 +115,6 @@ def _finished(context: Context, request: Request, rng: np.random.Generator) -> F
 
 
 EXACT = Route(_exact, frozenset(Need))
-FINISHED = Route(_finished, frozenset())
+FINISHED = Route(_finished, frozenset({Need.ALL_ROWS}))
 REFINED = Route(_refined, frozenset())
 SUBSAMPLED = Route(_subsampled, frozenset({Need.KINK, Need.ANY_FORM}))

@@ -57,6 +57,19 @@ def as_weight(N: int, sample_weight: Any, freq_weight: Any) -> np.ndarray | None
     return weight
 
 
+def as_clusters(cluster: Any, N: int, kept: np.ndarray | None) -> np.ndarray | None:
+    """A number for the cluster of each row that is `kept`."""
+    if cluster is None:
+        return None
+    import pandas as pd
+
+    labels = _one_per_row(_unmasked(cluster, "cluster"), "cluster", N)
+    codes = pd.factorize(labels if kept is None else labels[kept])[0]
+    if codes[row := codes.argmin()] < 0:
+        raise InputError(f"cluster is missing in row {row if kept is None else kept[row]}")
+    return codes
+
+
 def as_response(
     y: Any, loss: Loss, N: int, weight: np.ndarray | None = None
 ) -> tuple[np.ndarray, list[Any] | None]:

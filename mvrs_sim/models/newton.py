@@ -28,6 +28,7 @@ class Solution(NamedTuple):
     meat: Any = None  # Σ w l̇l̇ᵀ, if it was summed
     value: float = np.nan  # the objective at β
     notes: tuple[str, ...] = ()  # why its standard errors may be wrong
+    tallied: Any = None  # as in `Sums`
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,8 @@ class Point(NamedTuple):
 
     def stepped(self) -> Solution:
         value = self.at.value - self.decrement / 2
-        return Solution(self.beta + self.step, self.at.hessian, self.factor, self.at.meat, value)
+        at, beta = self.at, self.beta + self.step
+        return Solution(beta, at.hessian, self.factor, at.meat, value, tallied=at.tallied)
 
 
 @np.errstate(over="ignore", invalid="ignore")  # the line search turns back from an overflow

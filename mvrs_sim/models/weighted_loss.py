@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mvrs_sim.errors import InputError
+from mvrs_sim.models.likelihood import tally
 from mvrs_sim.models.loss import Loss
 
 NOT_FINITE = "X holds a NaN, an infinity or a value too large to use"
@@ -31,6 +32,7 @@ class Sums(NamedTuple):
     # If they were asked for: Σ w l̇l̇ᵀ, and the `Greatest` curvature of any row.
     meat: Any = None
     sharpest: Any = None
+    tallied: Any = None  # with the meat, what the deviance and the likelihood need
 
     def plus(self, value: float, gradient: np.ndarray, hessian: np.ndarray | float) -> "Sums":
         """Add a term that does not come from the rows."""
@@ -98,6 +100,7 @@ class WeightedLoss:
         if with_meat:
             by_row = np.abs(curvature).sum(axis=(0, 1)) if curvature.ndim == 3 else curvature
             more.append(Greatest(by_row.max()))
+            more.append(tally(self.loss, eta, self.y, gradient[0], self.row_weights))
         return Sums(
             float(self._weighted(self._with_prior(value)).sum()),
             self.gradient(residuals),

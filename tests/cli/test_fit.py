@@ -60,6 +60,14 @@ def test_json_holds_the_library_s_fit(table, capsys):
     assert (printed["n_rows"], printed["n_dropped"], printed["positive"]) == (395, 5, "yes")
 
 
+def test_clustered_errors_and_the_likelihood_in_json(table, capsys):
+    main(["table.csv", "y ~ x", "--json", "--cluster", "month", "--cov-type", "HC1"])
+    printed = json.loads(capsys.readouterr().out)
+    fit = fit_formula("y ~ x", table, cluster="month", cov_type="HC1")
+    assert printed["bse"] == pytest.approx(fit.bse.to_dict())
+    assert (printed["n_clusters"], printed["aic"]) == (4, pytest.approx(fit.aic))
+
+
 def test_json_names_softmax_coefficients_by_class(table, capsys):
     main(["table.csv", "town ~ x", "--json", "--model", "softmax"])
     expected = fit_formula("town ~ x", table, "softmax").params.loc["x", "Köln"]
