@@ -1,7 +1,6 @@
 """A user's own file as a case."""
 
 import logging
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -20,7 +19,7 @@ LOG = logging.getLogger("mvrs_sim")
 
 
 def load_dataset(
-    path: str | os.PathLike,
+    path: Any,
     formula: str,
     model: str | Loss | Model,
     tell: Callable[[str], object] = LOG.info,
@@ -28,7 +27,7 @@ def load_dataset(
     surrogate: str | None = None,
     **read_options: Any,
 ) -> Dataset:
-    """Load a file's design into memory for a study. `tell` hears how the file was read.
+    """Load the design of a file or frame for a study. `tell` hears how it was read.
 
     With `coded`, categories stay codes. Otherwise X is an array with a column for each level.
     A `Model` may have two responses, as in `time + event ~ x`. `surrogate` names a column.

@@ -51,7 +51,7 @@ class WeightedModel(WeightedLoss):
             self.calls.append("hessian")
             return self.loss._total_hessian(theta, *self.data, self.all_weights)
         at = self.gradients(theta)
-        columns = np.array([self._slopes(theta, j, at[:, j]) for j in range(len(theta))])
+        columns = np.array([self._slopes(theta, j, at) for j in range(len(theta))])
         return (columns + columns.T) / 2
 
     def residuals(self, beta: np.ndarray) -> np.ndarray:
@@ -92,12 +92,13 @@ class WeightedModel(WeightedLoss):
         return self.loss._call(method, (len(self.y), *shape), theta, *self.data)
 
     def _slopes(self, theta: np.ndarray, j: int, at: np.ndarray) -> np.ndarray:
-        """Column j of the Hessian, by central differences. `at` has the rows' ∂l/∂θ_j at θ."""
+        """Column j of the Hessian, by central differences. `at` has the rows' gradients at θ."""
         tried = []
         for share in STEPS:
             step = share * max(abs(theta[j]), 1) * (np.arange(len(theta)) == j)
             up, down = self.gradients(theta + step), self.gradients(theta - step)
-            rise, bend = np.abs([up[:, j] - down[:, j], up[:, j] - 2 * at + down[:, j]]).sum(axis=1)
+            rises, bends, sizes = (np.abs(x).sum(0) for x in (up - down, up - 2 * at + down, up))
+            rise, bend = np.array([rises, bends]) @ (1 / np.where(sizes, sizes, 1))  # in no units
             crookedness = np.nan_to_num(bend and bend / rise, nan=np.inf)
             tried.append((crookedness, self.all_weights @ (up - down) / (2 * step[j])))
             if crookedness <= STRAIGHT:

@@ -68,7 +68,7 @@ def _descend(rows: WeightedModel, theta: np.ndarray, names: Sequence[str]) -> So
         if at.solution is not None and at.distances.max() <= TOLERANCE:
             return at.solution._replace(value=value)
         # In units of each parameter's greatest curvature so far, none can leap onto a plateau.
-        scale = np.maximum(scale, np.sqrt(np.abs(at.hessian.diagonal())))
+        scale = np.maximum(scale, _scale(at.hessian))
         moved, lower, damping = _step(rows, theta, value, at, np.where(scale, scale, 1), damping)
         if np.array_equal(moved, theta) or (at.solution is None and lower >= value):
             break
@@ -93,6 +93,12 @@ def _examine(rows: WeightedModel, theta: np.ndarray) -> _Point:
     excess = np.abs(factor.solve(gradient)) - rounding
     solution = Solution(theta, hessian, factor, rows.meat(residuals))
     return _Point(gradient, hessian, solution, np.where(excess > 0, excess / se, 0))
+
+
+def _scale(hessian: np.ndarray) -> np.ndarray:
+    """√|diagonal|. A parameter with no curvature of its own is measured by its mixed ones."""
+    own = np.sqrt(np.abs(hessian.diagonal()))
+    return np.where(own, own, np.abs(hessian / np.where(own, own, np.inf)).max(axis=1))
 
 
 def _step(

@@ -11,7 +11,7 @@ from typing import Any
 import yaml
 from platformdirs import user_cache_path
 
-from mvrs_sim.catalogue import CONF, METHOD_KEYS, check_model_name
+from mvrs_sim.catalogue import CONF, METHOD_KEYS, check_model_name, survival_model_name
 from mvrs_sim.errors import InputError, mixing_share, unknown_name, whole_number
 from mvrs_sim.study.config.cases import CASE_KEYS, Case, frame_reader
 from mvrs_sim.study.config.definitions import (
@@ -262,7 +262,8 @@ def _model(model: Any, folders: list[Path]) -> str | NamedCode:
             )
         return NamedCode.find(function, settings, folders)
     if isinstance(model, str | Real | list | None) and ":" not in str(model):
-        check_model_name(str(model))
+        if not survival_model_name(str(model)):
+            check_model_name(str(model))
         return str(model)
     return NamedCode.find(model, {}, folders)
 
