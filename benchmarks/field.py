@@ -14,10 +14,11 @@ import numpy as np
 from tables import print_table
 
 from mvrs_sim.api.samplers import SAMPLERS
+from mvrs_sim.contract.context import Context
 from mvrs_sim.data import published, simulated
 from mvrs_sim.errors import FitError
 from mvrs_sim.inference.exact import full_fit
-from mvrs_sim.methods.interface import MethodContext, run_method
+from mvrs_sim.methods.interface import run_method
 from mvrs_sim.models.problem import Problem
 from mvrs_sim.models.threads import one_blas_thread
 
@@ -82,7 +83,7 @@ def replicate(tables, names, n0=500, targets=("full",)):
     for number, (problem, exact, theta) in enumerate(tables):
         for target in targets:
             rng = np.random.default_rng([1, number])
-            context = MethodContext(problem, n0, rng, target=target, full_fit=exact)
+            context = Context(problem, n0, rng, target=target, full_fit=exact)
             truth = exact.theta if target == "full" else theta
             for name in names:
                 method, rng = (

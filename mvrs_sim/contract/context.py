@@ -14,7 +14,7 @@ from mvrs_sim.contract.estimate import Estimate
 from mvrs_sim.contract.paid import PaidRows, refuse_unpaid
 from mvrs_sim.contract.pilot import Pilot, fit_pilot
 from mvrs_sim.contract.usage import Usage
-from mvrs_sim.contract.weighted_fit import centring, coefficients, weighted_fit
+from mvrs_sim.contract.weighted_fit import coefficients, weighted_fit
 from mvrs_sim.errors import FitError, InputError, in_pilot
 from mvrs_sim.models.kernels.compiling import read_only
 from mvrs_sim.models.passes import total_gradient
@@ -32,6 +32,7 @@ class Context:
     ----------
     N, n0 : the number of rows in the table and in the pilot.
     X, y : the table, read-only, with no column of ones and classes coded 0, 1, ...
+    loss : the model, a `Loss` or a `Model`. A `Loss` turns η into a mean with `predict`.
     paid : whether labels are paid for. Then `y` is refused, and `label` gives some of it.
     surrogate : a prediction of y for each row, which is free, if the case has one.
     pilot : its `theta` is the pilot's estimate. All methods of a replication share it.
@@ -85,6 +86,10 @@ class Context:
             refuse_unpaid()
         self._usage.saw_table = True
         return frozen(self.problem.rows.whole().y)
+
+    @property
+    def loss(self) -> Any:
+        return copy(self.problem.loss)
 
     @property
     def surrogate(self) -> np.ndarray:
@@ -191,7 +196,7 @@ class Context:
         One value for each coefficient.
         """
         model, beta = self.problem.model, self._beta(theta)
-        return (total_gradient(self.problem, beta) + model.ridge @ beta) @ centring(model)
+        return (total_gradient(self.problem, beta) + model.ridge @ beta) @ model.centring
 
     def once(self, step: Callable[..., T], *arguments: Any) -> T:
         """`step(*arguments)`, worked out once for all the methods of a replication.
@@ -240,7 +245,7 @@ class Context:
             self._usage = outer
 
     def _beta(self, theta: ArrayLike) -> np.ndarray:
-        return centring(self.problem.model) @ coefficients("theta", theta, self.problem.model)
+        return self.problem.model.centring @ coefficients("theta", theta, self.problem.model)
 
     def _indices(self, rows: ArrayLike) -> np.ndarray:
         indices = np.array(rows)  # a copy, as it is kept

@@ -32,7 +32,7 @@ def weighted_fit(
         raise InputError("weights must be at least 0 and not all 0, and inclusion from 0 to 1")
 
     scale = problem.N / w.sum()  # the ridge is set against weights that add up to N
-    loss = model.on(problem.rows.take(indices), w * scale)
+    loss = problem.on(indices, w * scale)
     if offset is not None:
         loss = _with_offset(loss, offset, model.n_predictors)
     solution = solve(model, loss, guess)
@@ -46,14 +46,9 @@ def weighted_fit(
         merged = _merged(terms, indices)
         return merged.T @ merged - from_sampling()
 
-    hessian = sandwich(centring(model).T, solution.hessian / scale)
+    hessian = sandwich(model.centring.T, solution.hessian / scale)
     covariance = Covariance(model, solution, from_table, from_sampling)
     return Estimate._of(covariance, target, rows=n, hessian=hessian)
-
-
-def centring(model: Regression) -> np.ndarray:
-    """The matrix that turns θ into β, the coefficients of the centred columns that losses take."""
-    return np.linalg.inv(model.uncentre)
 
 
 def penalised_gradients(problem: Problem, loss: WeightedLoss, beta: np.ndarray) -> np.ndarray:

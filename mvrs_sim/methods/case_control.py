@@ -10,8 +10,10 @@ from numbers import Real
 
 import numpy as np
 
+from mvrs_sim.contract.context import Context
+from mvrs_sim.contract.estimate import Estimate
+from mvrs_sim.contract.traits import declare
 from mvrs_sim.errors import InputError
-from mvrs_sim.methods.interface import Estimate, MethodContext, declare
 from mvrs_sim.methods.two_step import (
     ClassPilot,
     corrected_pilot,
@@ -29,7 +31,7 @@ for_logistic = declare(needs=["y"], models=["logistic"], estimates=True, takes_r
 
 @for_logistic
 def case_control(
-    context: MethodContext, n: int, k: int, rng: np.random.Generator, plus_n0: bool = False
+    context: Context, n: int, k: int, rng: np.random.Generator, plus_n0: bool = False
 ) -> Estimate:
     """Draw about n/2 rows from each class, fit without weights, and correct the intercept."""
     drawn = draw_by_class(context, total_size(context, n, plus_n0), rng)
@@ -38,7 +40,7 @@ def case_control(
 
 @for_logistic
 def lcc(
-    context: MethodContext, n: int, k: int, rng: np.random.Generator, c: float | None = None
+    context: Context, n: int, k: int, rng: np.random.Generator, c: float | None = None
 ) -> Estimate:
     """Keep each row with chance c·|y − p̃|. By default c is such that about n rows are kept."""
     if c is not None and not (isinstance(c, Real) and 0 < c < np.inf):
@@ -54,7 +56,7 @@ def lcc(
 
 @for_logistic
 def negative(
-    context: MethodContext, n: int, k: int, rng: np.random.Generator, criterion: str = "A"
+    context: Context, n: int, k: int, rng: np.random.Generator, criterion: str = "A"
 ) -> Estimate:
     """Keep every row of the rarer class, and about n well-chosen rows of the commoner."""
     pilot = context.once(corrected_pilot, context)
@@ -65,7 +67,7 @@ def negative(
     # A row of the common class scores p̃·√(1 − p̃)·h, where p̃ is its chance of being rare and p̃·h
     # its optimal mass. The offset of a rare row needs the score that it would have had.
     eta = context.eta(pilot.estimate.theta)
-    scores = np.sqrt(context.problem.loss.predict(eta if common else -eta))
+    scores = np.sqrt(context.loss.predict(eta if common else -eta))
     scores *= masses.of_all_rows(as_if=common)
     inclusion = np.clip(n * scores / scores[classes[common]].sum(), np.finfo(float).tiny, 1)
     rows = np.flatnonzero((context.y != common) | (rng.random(context.N) < inclusion))
@@ -76,6 +78,6 @@ def negative(
     return fit_given_chances(context, rows, chances, inclusion=own, start=pilot.estimate.theta)
 
 
-def _surprise(context: MethodContext, pilot: ClassPilot) -> np.ndarray:
+def _surprise(context: Context, pilot: ClassPilot) -> np.ndarray:
     """|y − p̃| for every row."""
-    return np.abs(context.y - context.problem.loss.predict(context.eta(pilot.estimate.theta)))
+    return np.abs(context.y - context.loss.predict(context.eta(pilot.estimate.theta)))

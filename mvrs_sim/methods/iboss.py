@@ -19,8 +19,8 @@ import numpy as np
 from mvrs_sim.contract.context import Context
 from mvrs_sim.contract.pilot import Pilot
 from mvrs_sim.contract.subsample import Subsample
+from mvrs_sim.contract.traits import check_suits, declare
 from mvrs_sim.errors import InputError
-from mvrs_sim.methods.interface import check_suits, declare
 from mvrs_sim.methods.uniform import total_size
 from mvrs_sim.models.kernels.compiling import compiled
 from mvrs_sim.models.problem import Problem
@@ -43,12 +43,12 @@ def iboss(
     For the logistic model a pilot first shortlists a `share` of the rows. The linear model needs
     none, and with `plus_n0` selects n0 more rows in its place.
     """
-    check_suits("iboss", iboss, context.problem.loss)
+    check_suits("iboss", iboss, context.loss)
     if not (isinstance(share, Real) and 0 < share <= 1):
         raise InputError(f"share of iboss must be above 0 and at most 1, not {share!r}")
     if not context.X.shape[1]:
         raise InputError("iboss needs at least one covariate")
-    is_linear = context.problem.loss.name == "linear"
+    is_linear = context.loss.name == "linear"
     if is_linear:
         n, share = total_size(context, n, plus_n0), 1
     size = math.ceil(share * context.N)

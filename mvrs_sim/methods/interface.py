@@ -5,40 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvrs_sim.contract import weighted_fit
 from mvrs_sim.contract.context import Context
 from mvrs_sim.contract.estimate import Estimate
 from mvrs_sim.contract.subsample import Subsample
-from mvrs_sim.contract.traits import AnyMethod, check_suits, declare, traits
+from mvrs_sim.contract.traits import AnyMethod, check_suits, declare
 from mvrs_sim.contract.weighted_fit import coefficients
 from mvrs_sim.errors import FitError, InputError, whole_number
 from mvrs_sim.inference.exact import full_fit
 from mvrs_sim.inference.routes import EXACT, Request, choose_route
-from mvrs_sim.models.weighted_loss import WeightedLoss
 
-__all__ = [
-    "AnyMethod",
-    "Estimate",
-    "MethodContext",
-    "check_suits",
-    "declare",
-    "run_method",
-    "traits",
-]
-
-MethodContext = Context
-
-
-def centring(context: Context) -> np.ndarray:
-    return weighted_fit.centring(context.problem.model)
-
-
-def loss_on(context: Context, rows: np.ndarray, weights: np.ndarray) -> WeightedLoss:
-    return context.problem.weighted_loss(context.problem.rows.take(rows), weights)
-
-
-def row_gradients(context: Context, loss: WeightedLoss, beta: np.ndarray) -> np.ndarray:
-    return weighted_fit.penalised_gradients(context.problem, loss, beta)
+__all__ = ["Estimate", "Outcome", "declare", "run_method"]
 
 
 class Outcome(NamedTuple):

@@ -5,13 +5,15 @@ Wang, Zhu and Ma (2018), Optimal subsampling for large sample logistic regressio
 
 import numpy as np
 
-from mvrs_sim.methods.interface import Estimate, MethodContext, declare
+from mvrs_sim.contract.context import Context
+from mvrs_sim.contract.estimate import Estimate
+from mvrs_sim.contract.traits import declare
 from mvrs_sim.methods.two_step import draw, optimal_probabilities, weighted_pilot
 
 
 @declare(needs=["y"], estimates=True)
 def osmac(
-    context: MethodContext, n: int, k: int, rng: np.random.Generator, criterion: str = "A"
+    context: Context, n: int, k: int, rng: np.random.Generator, criterion: str = "A"
 ) -> Estimate:
     """Fit the pilot's rows and n optimal draws together, each weighted by its own stage's 1/π."""
     pilot = context.once(weighted_pilot, context)

@@ -10,8 +10,8 @@ import numpy as np
 
 from mvrs_sim.contract.context import Context
 from mvrs_sim.contract.subsample import Subsample
+from mvrs_sim.contract.traits import check_suits, declare
 from mvrs_sim.errors import InputError, sample_size
-from mvrs_sim.methods.interface import check_suits, declare
 from mvrs_sim.methods.uniform import total_size
 
 _BLOCK_ROWS = 4096
@@ -22,7 +22,7 @@ def oss(
     context: Context, n: int, k: int, rng: np.random.Generator, plus_n0: bool = False
 ) -> Subsample:
     """Select n distinct rows of equal weight. Nothing is random, so k and rng are unused."""
-    check_suits("oss", oss, context.problem.loss)
+    check_suits("oss", oss, context.loss)
     if not context.X.shape[1]:
         raise InputError("oss needs at least one covariate")
     size = sample_size(

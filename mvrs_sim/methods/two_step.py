@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mvrs_sim.contract.context import Context
 from mvrs_sim.contract.covariance import sandwich
+from mvrs_sim.contract.estimate import Estimate
 from mvrs_sim.errors import SingularError, unknown_name
-from mvrs_sim.methods.interface import Estimate, MethodContext, centring, loss_on
 from mvrs_sim.models.linalg import cholesky
 from mvrs_sim.models.problem import Problem
 from mvrs_sim.models.rows import Batch
@@ -37,15 +38,15 @@ def draw(probabilities: np.ndarray, n: int, rng: np.random.Generator) -> Draws:
     return Draws(rows, probabilities[rows])
 
 
-def rows_by_class(context: MethodContext) -> list[np.ndarray]:
+def rows_by_class(context: Context) -> list[np.ndarray]:
     """The rows of each class. A numeric response has just one."""
-    if context.problem.loss.response == "numeric":
+    if context.loss.response == "numeric":
         return [np.arange(context.N)]
     y = context.y
     return [np.flatnonzero(y == label) for label in range(max(2, int(y.max()) + 1))]
 
 
-def draw_by_class(context: MethodContext, n: int, rng: np.random.Generator) -> Draws:
+def draw_by_class(context: Context, n: int, rng: np.random.Generator) -> Draws:
     """Each draw picks a class with equal chances, and then one of its rows."""
     classes = [rows for rows in context.once(rows_by_class, context) if len(rows)]
     sizes = rng.multinomial(n, np.full(len(classes), 1 / len(classes)))
@@ -55,7 +56,7 @@ def draw_by_class(context: MethodContext, n: int, rng: np.random.Generator) -> D
 
 
 def fit_given_chances(
-    context: MethodContext, rows: np.ndarray, chances: np.ndarray, **options: np.ndarray
+    context: Context, rows: np.ndarray, chances: np.ndarray, **options: np.ndarray
 ) -> Estimate:
     """Maximise the likelihood of the rows' classes, given that the rows were sampled.
 
@@ -63,11 +64,11 @@ def fit_given_chances(
     Sampling multiplies the odds of class c against class 0 by chances[c] / chances[0].
     """
     offset = np.log(chances[1:]) - np.log(chances[0])
-    is_binary = context.problem.loss.response == "binary"
+    is_binary = context.loss.response == "binary"
     return context.fit(rows, offset=offset[0] if is_binary else offset, **options)
 
 
-def prior_corrected(context: MethodContext, rows: np.ndarray) -> Estimate:
+def prior_corrected(context: Context, rows: np.ndarray) -> Estimate:
     """The unweighted fit of rows from `draw_by_class`, corrected for the classes' sizes."""
     sizes = np.array([max(len(members), 1) for members in context.once(rows_by_class, context)])
     return fit_given_chances(context, rows, np.outer(1 / sizes, np.ones(len(rows))))
@@ -81,11 +82,11 @@ class ClassPilot(NamedTuple):
     hessian: np.ndarray
 
 
-def _pilot_draws(context: MethodContext) -> Draws:
+def _pilot_draws(context: Context) -> Draws:
     return draw_by_class(context, context.n0, context.pilot_rng())
 
 
-def weighted_pilot(context: MethodContext) -> ClassPilot:
+def weighted_pilot(context: Context) -> ClassPilot:
     """Fitted with weights 1/π, it aims at the full fit under any model."""
     draws = context.once(_pilot_draws, context)
     estimate = context.fit(draws.rows, draws.weights)
@@ -93,11 +94,11 @@ def weighted_pilot(context: MethodContext) -> ClassPilot:
     return ClassPilot(draws, estimate, estimate.hessian)
 
 
-def corrected_pilot(context: MethodContext) -> ClassPilot:
+def corrected_pilot(context: Context) -> ClassPilot:
     """The same rows fitted without weights, which is more precise if the model is true."""
     draws = context.once(_pilot_draws, context)
-    estimate, to_beta = prior_corrected(context, draws.rows), centring(context)
-    hessian = loss_on(context, draws.rows, draws.weights).sums(to_beta @ estimate.theta).hessian
+    estimate, to_beta = prior_corrected(context, draws.rows), context.problem.model.centring
+    hessian = context.problem.on(draws.rows, draws.weights).sums(to_beta @ estimate.theta).hessian
     return ClassPilot(draws, estimate, sandwich(to_beta.T, hessian))
 
 
@@ -122,19 +123,19 @@ class OptimalMasses:
         return np.maximum(masses, np.finfo(np.float32).tiny, dtype=float)  # logs are taken
 
 
-def optimal_masses(context: MethodContext, pilot: ClassPilot, criterion: str) -> OptimalMasses:
+def optimal_masses(context: Context, pilot: ClassPilot, criterion: str) -> OptimalMasses:
     if criterion not in CRITERIA:
         raise unknown_name("criterion", criterion, CRITERIA)
-    to_beta, loss = centring(context), loss_on(context, pilot.draws.rows, pilot.draws.weights)
-    beta = to_beta @ pilot.estimate.theta
+    problem, to_beta = context.problem, context.problem.model.centring
+    loss, beta = problem.on(pilot.draws.rows, pilot.draws.weights), to_beta @ pilot.estimate.theta
     matrix = to_beta.T if criterion == "L" else inverse(pilot.hessian) @ to_beta.T
     # Masses are float32, so they are scaled to be near 1 whatever the units.
     size = np.sqrt(sandwich(matrix, loss.meat(loss.residuals(beta))).trace() / context.N)
     rules = {"optimal": ProbabilityRule(matrix / (size or 1.0))}
-    return OptimalMasses(context.problem, Scorer(context.problem.model, beta, None, rules, False))
+    return OptimalMasses(problem, Scorer(problem.model, beta, None, rules, False))
 
 
-def optimal_probabilities(context: MethodContext, pilot: ClassPilot, criterion: str) -> np.ndarray:
+def optimal_probabilities(context: Context, pilot: ClassPilot, criterion: str) -> np.ndarray:
     masses = context.once(optimal_masses, context, pilot, criterion).of_all_rows()
     return masses / masses.sum()
 

@@ -6,7 +6,9 @@ Wang and Kim (2022), Maximum sampled conditional likelihood for informative subs
 
 import numpy as np
 
-from mvrs_sim.methods.interface import Estimate, MethodContext, declare
+from mvrs_sim.contract.context import Context
+from mvrs_sim.contract.estimate import Estimate
+from mvrs_sim.contract.traits import declare
 from mvrs_sim.methods.two_step import (
     corrected_pilot,
     draw,
@@ -20,7 +22,7 @@ from mvrs_sim.methods.two_step import (
 
 @declare(needs=["y"], models=["logistic"], estimates=True, takes_ridge=False)
 def unweighted(
-    context: MethodContext, n: int, k: int, rng: np.random.Generator, criterion: str = "A"
+    context: Context, n: int, k: int, rng: np.random.Generator, criterion: str = "A"
 ) -> Estimate:
     """Drawing with π ∝ |y − p̃| subtracts the pilot's log-odds, and an offset allows for that."""
     pilot = context.once(corrected_pilot, context)
@@ -31,7 +33,7 @@ def unweighted(
 
 @declare(needs=["y"], models=["logistic", "softmax"], estimates=True, takes_ridge=False)
 def mscle(
-    context: MethodContext, n: int, k: int, rng: np.random.Generator, criterion: str = "A"
+    context: Context, n: int, k: int, rng: np.random.Generator, criterion: str = "A"
 ) -> Estimate:
     """Let each row enter with chance min(1, nπ), and maximise the likelihood given that it did."""
     pilot = context.once(corrected_pilot, context)

@@ -8,23 +8,19 @@ JMLR 14, 3321.
 
 import numpy as np
 
+from mvrs_sim.contract.context import Context
 from mvrs_sim.contract.covariance import sandwich
+from mvrs_sim.contract.estimate import Estimate
+from mvrs_sim.contract.traits import declare
+from mvrs_sim.contract.weighted_fit import penalised_gradients
 from mvrs_sim.errors import InputError, whole_number
-from mvrs_sim.methods.interface import (
-    Estimate,
-    MethodContext,
-    centring,
-    declare,
-    loss_on,
-    row_gradients,
-)
 from mvrs_sim.methods.two_step import inverse
 from mvrs_sim.methods.uniform import total_size
 
 
 @declare(reads="gradient", estimates=True)
 def one_step(
-    context: MethodContext, n: int, k: int, rng: np.random.Generator, plus_n0: bool = False
+    context: Context, n: int, k: int, rng: np.random.Generator, plus_n0: bool = False
 ) -> Estimate:
     """Fit a uniform sample, and take one Newton step with its Hessian and all rows' gradient."""
     chance = min(1, total_size(context, n, plus_n0) / context.N)
@@ -36,9 +32,10 @@ def one_step(
 
     # The step misses the full fit by as much as the gradient that is left at θ̂. The sample gives
     # that gradient's mean, and its variance from how the rows' gradients changed.
-    loss, to_beta = loss_on(context, rows, np.ones(len(rows))), centring(context)
+    loss, to_beta = context.problem.on(rows, np.ones(len(rows))), context.problem.model.centring
     before, after = (
-        row_gradients(context, loss, to_beta @ x) @ to_beta for x in (first.theta, theta)
+        penalised_gradients(context.problem, loss, to_beta @ x) @ to_beta
+        for x in (first.theta, theta)
     )
     weight, change = context.N / len(rows), after - before
     left = gradient + weight * change.sum(axis=0)
@@ -50,7 +47,7 @@ def one_step(
 
 @declare(reads="all", estimates=True)
 def averaging(
-    context: MethodContext, n: int, k: int, rng: np.random.Generator, blocks: int = 100
+    context: Context, n: int, k: int, rng: np.random.Generator, blocks: int = 100
 ) -> Estimate:
     """Cut the table at random into equal blocks, and average their fits.
 

@@ -123,6 +123,10 @@ class Problem:
             rows = model.on(batch)
             check_derivatives(self.loss, rows.eta(model.start(rows)), batch.y)
 
+    def on(self, indices: np.ndarray, weights: np.ndarray) -> WeightedLoss:
+        """The loss on some of the table's rows, with these sampling weights."""
+        return self.model.on(self.rows.take(indices), weights)
+
     def weighted_loss(self, batch: Batch, weights: np.ndarray) -> WeightedLoss:
         return self.model.on(batch, weights)
 

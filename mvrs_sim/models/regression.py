@@ -58,6 +58,11 @@ class Regression:
         return self.for_each_predictor(block if self.basis is None else block @ self.basis.matrix)
 
     @cached_property
+    def centring(self) -> np.ndarray:
+        """The matrix that turns θ into β."""
+        return np.linalg.inv(self.uncentre)
+
+    @cached_property
     def ridge(self) -> Any:
         """The penalty's Hessian. The intercept is not penalised.
 

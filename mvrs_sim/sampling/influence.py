@@ -53,7 +53,7 @@ def optimal(pilot: Pilot, focus: np.ndarray | None) -> ProbabilityRule:
 
 def l_optimal(pilot: Pilot, focus: np.ndarray | None) -> ProbabilityRule:
     """‖l̇‖, for the gradient in θ and not in β."""
-    return ProbabilityRule(_near_unit(np.linalg.inv(pilot.model.uncentre).T, pilot))
+    return ProbabilityRule(_near_unit(pilot.model.centring.T, pilot))
 
 
 def leverage(pilot: Pilot, focus: np.ndarray | None) -> ProbabilityRule:

@@ -11,10 +11,10 @@ from typing import Any, cast
 import numpy as np
 from scipy.special import chdtri
 
+from mvrs_sim.contract.traits import check_suits, traits
 from mvrs_sim.data.dataset import Dataset
 from mvrs_sim.errors import InputError, sample_size
 from mvrs_sim.inference.refine import check_refinable
-from mvrs_sim.methods.interface import check_suits, traits
 from mvrs_sim.models.threads import one_blas_thread
 from mvrs_sim.sampling.sampler import Sampler
 from mvrs_sim.study.config.cases import Case, fingerprint

@@ -9,16 +9,17 @@ from scipy.special import expit
 
 import mvrs_sim
 from mvrs_sim.api.samplers import SAMPLERS
+from mvrs_sim.contract.context import Context
 from mvrs_sim.data import simulated
 from mvrs_sim.errors import InputError
 from mvrs_sim.inference.exact import full_fit
 from mvrs_sim.methods import two_step
-from mvrs_sim.methods.interface import MethodContext, run_method
+from mvrs_sim.methods.interface import run_method
 from mvrs_sim.methods.oss import corners, most_orthogonal
 from mvrs_sim.models.problem import Problem
 
 
-class Recording(MethodContext):
+class Recording(Context):
     """Keeps the rows, the other arguments and the result of the latest fit."""
 
     def _for_one_method(self):

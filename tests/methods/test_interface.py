@@ -7,9 +7,11 @@ import statsmodels.api as sm
 
 import mvrs_sim
 from mvrs_sim.api.samplers import SAMPLERS
+from mvrs_sim.contract.context import Context
+from mvrs_sim.contract.estimate import Estimate
 from mvrs_sim.errors import FitError, InputError
 from mvrs_sim.inference.exact import full_fit
-from mvrs_sim.methods.interface import Estimate, MethodContext, run_method
+from mvrs_sim.methods.interface import run_method
 from mvrs_sim.models.problem import Problem
 
 N, N0 = 5000, 300
@@ -17,7 +19,7 @@ N, N0 = 5000, 300
 
 def context_for(X, y, model="logistic", target="full", **options):
     problem = Problem.from_arrays(X, y, model, **options)
-    return MethodContext(problem, N0, np.random.default_rng(1), target=target)
+    return Context(problem, N0, np.random.default_rng(1), target=target)
 
 
 @pytest.fixture
@@ -116,7 +118,7 @@ def test_rows_and_passes_are_each_methods_own_though_steps_are_shared(context):
 
 def test_a_kept_full_fit_still_counts_its_passes(context):
     kept = full_fit(context.problem)
-    sharing = MethodContext(context.problem, N0, np.random.default_rng(0), full_fit=kept)
+    sharing = Context(context.problem, N0, np.random.default_rng(0), full_fit=kept)
     assert run(sharing, "full")[2:4] == run(context, "full")[2:4] == (N, kept.passes)
     assert kept.passes > 1
 
