@@ -6,7 +6,7 @@ import pytest
 from mvrs_sim import Dataset, Subsample
 from mvrs_sim.errors import InputError
 from mvrs_sim.models.losses import Linear
-from mvrs_sim.study import check_sampler, load_results, replay, run_study
+from mvrs_sim.study import check_sampler, configure, load_results, replay, run_study
 
 
 def uniform(context, n, k, rng):
@@ -186,3 +186,11 @@ def test_a_models_typo_is_refused_with_its_line(tiny):
 
     with pytest.raises(InputError, match="model of case mine failed: AttributeError"):
         run_study(**tiny, case={"mine": {"function": line, "model": Typo()}})
+
+
+def test_a_new_built_in_does_not_seep_into_a_definition_of_the_same_name():
+    study = configure(case={"cox": line}, sampler={"ppi": uniform})
+    assert (study.case[0].model, study.case[0].N) == ("logistic", configure().case[0].N)
+    assert not study.case[0].data.settings
+    assert configure(case={"cox": {"rho": 0.1}}).case[0].model == "cox"
+    assert configure(case={"covertype": line}).case[0].k == 50  # as in version 0.1

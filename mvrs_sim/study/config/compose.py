@@ -16,7 +16,7 @@ from yaml import YAMLError
 
 from mvrs_sim.catalogue import CONF, ROOT
 from mvrs_sim.errors import InputError, unknown_name
-from mvrs_sim.study.config.definitions import chosen_name, is_frame, options
+from mvrs_sim.study.config.definitions import builds_on_file, chosen_name, is_frame
 from mvrs_sim.study.config.settings import KEYS, Study, as_list, parse_study
 
 DEFINED = ("case", "sampler", "metric")
@@ -58,7 +58,7 @@ def configure(*, config_dir: str | Path | None = None, **keys: Any) -> Study:
         keys["metric"] = {}
     chosen = {g: _entries(g, keys.pop(g), folder) for g in DEFINED if g in keys}
     overrides = [
-        f"{group}=[{','.join(repr(name) for name in entries if name in options(group, folder))}]"
+        f"{group}={[name for name, x in entries.items() if builds_on_file(group, name, x, folder)]}"
         for group, entries in chosen.items()
     ]
     if (experiment := keys.pop("experiment", None)) is not None:

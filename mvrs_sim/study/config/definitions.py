@@ -25,6 +25,11 @@ _NUMBERED = {
 }
 # Settings that the study itself reads, none of which has a list as its value.
 _SINGLE = "model N k ridge mixing probabilities strata draw pilot pooled"
+# Under these names of version 0.1, a user's function is given the built-in's other settings.
+_LEND_SETTINGS = f"""{_CASES} svm1 svm2 svm3 svm4 T3 mixNormal rare linear quantile softmax adult
+    covertype susy file accuracy excess_loss averaging case_control default full iboss lcc mscle
+    mvrs_o_pooled mvrs_u_pooled negative one_step osmac osmac_l oss slev unif_n0_plus_n unweighted
+    unweighted_l"""
 LABELS = ("free", "paid")
 FILE_READER = "mvrs_sim.data.file:load_dataset"
 
@@ -38,6 +43,14 @@ def files(group: str, folder: Path | None) -> dict[str, Path]:
 
 def options(group: str, folder: Path | None) -> list[str]:
     return sorted(files(group, folder), key=str.lower)
+
+
+def builds_on_file(group: str, name: str, entry: Mapping, folder: Path | None) -> bool:
+    """Whether `entry` changes a file's definition. A new built-in must not seep into a user's."""
+    if (path := files(group, folder).get(name)) is None:
+        return False
+    is_own = "function" in entry or is_frame(entry.get("data"))
+    return not is_own or path.parent != CONF / group or name in _LEND_SETTINGS.split()
 
 
 def known_name(group: str, name: object, folder: Path | None) -> str | None:
