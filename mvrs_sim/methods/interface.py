@@ -68,8 +68,8 @@ def _estimate(context: Context, request: Request, rng: np.random.Generator) -> E
         return (context._full_fit or full_fit(problem))._about(context.target)
     returned = request.sampler(context, request.n, request.k, rng)
     if isinstance(returned, Subsample):
-        if context.paid:  # rows that a pass picked up came without their y
-            returned = replace(returned, batch=None)
+        if context.paid and returned.batch is not None:  # a pass picked them up without their y
+            returned = replace(returned, batch=problem.rows.take(returned.indices))
         return route.fit(context, replace(request, sampler=lambda *_: returned), rng).estimate
     if not isinstance(returned, Estimate):
         raise InputError(

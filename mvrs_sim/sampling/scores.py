@@ -65,7 +65,9 @@ def sort_rows(
     if direction is not None and (needs or context.keep_gradient):
         scores = context.once(_score_rows, context, needs, direction.tobytes())
     masses = context.masses(probabilities)
-    return context.once(_sorted, context.problem.rows, scores, masses, stratified, context.mixing)
+    return context.once(
+        sorted_cdf, context.problem.rows, scores, masses, stratified, context.mixing
+    )
 
 
 def _score_rows(context: Context, needs: frozenset[str], direction: bytes) -> _Scoring:
@@ -76,13 +78,14 @@ def _score_rows(context: Context, needs: frozenset[str], direction: bytes) -> _S
     return per_batch(context.problem.rows, lambda _, batch: scorer(batch))
 
 
-def _sorted(
+def sorted_cdf(
     rows: Rows,
     scores: _Scoring | None,
     masses: str | np.ndarray,
     stratified: bool,
     mixing: float,
 ) -> SortedCDF:
+    """Add up `masses`, given by name or as N numbers, in order of the keys if `stratified`."""
     first = first_rows(rows)
 
     def batch_cdf(number: int, batch: Batch) -> BatchCDF:

@@ -1,0 +1,4 @@
+# Optimal probabilities that need no y but the pilot's, fitted together with the pilot.
+osumc:
+  function: mvrs_sim.methods.labels:osumc
+  uses: [n]
