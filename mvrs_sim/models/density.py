@@ -25,6 +25,7 @@ from mvrs_sim.models.weighted_loss import WeightedLoss
 DIRECTIONS = 32  # with more coefficients, so many random directions stand in for them all
 MAX_ROUNDS = 20
 FEW_ROWS = 5
+ROUGHNESS = 0.6  # ∫K², for Epanechnikov's kernel K
 _NORMAL = NormalDist()
 
 
@@ -39,26 +40,9 @@ class Density:
 
     @cached_property
     def hessian(self) -> Any:
-        rows, residuals, share = self.rows, self.residuals, self._share()
-        sizes = np.where(residuals == 0, 1e9 * self.zero, np.abs(residuals))
-        typical = np.exp(rows.mean(np.log(sizes)))
-        sparsity = np.full(len(residuals), typical / self._variance)  # 1/f
-        # A fit passes through some rows whatever the density, so those keep the one they are given.
-        trust = 0.999 * (residuals != 0)
-        pace, last = np.ones(len(residuals)), 0.0
-        for _ in range(MAX_ROUNDS):
-            kernel = 0.75 / share * np.maximum(1 - (residuals / (share * sparsity)) ** 2, 0)
-            density = (trust * kernel + 1 - trust) / sparsity
-            implied = variances(rows, self.errors(rows.gram(density))) / self._variance
-            change = np.log(np.sqrt(implied / self._leverage) / sparsity)
-            pace[change * last < 0] /= 2  # where y takes few values, the kernel's sum jumps
-            step, last = pace * np.clip(change, -2, 2), change
-            if np.abs(step).max() < 0.05:
-                break
-            sparsity *= np.exp(step)
-        density *= np.exp(change * (1 - pace))  # so that H has the sparsity that was settled on
-        # As Student's t does, allow for the noise of an estimate from few rows.
-        return rows.gram(density / (1 + 1.2 * self._leverage / share))
+        """Lowered by the relative variance of f, which restores coverage as Student's t does."""
+        density, _ = self._kernel
+        return self.rows.gram(density / (1 + ROUGHNESS * self._leverage / self._share))
 
     def errors(self, hessian: Any) -> np.ndarray:
         """Lines E such that EᵀE is the covariance of β, given its Hessian."""
@@ -77,12 +61,39 @@ class Density:
         tied = variance(on_fit / (self._leverage * np.sqrt(beyond)) + 1e-3) > whole
         count = weights_of(self.rows) @ on_fit if self.rows.frequency else on_fit.sum()
         tied &= ~few & (count > len(whole))  # any fit may pass through P rows
-        for cause, marks in (("Too few rows lie beyond", few), ("y has ties at", tied)):
+        # The middle half of a kernel should hold its share of the rows. In a gap it holds none.
+        in_middle = np.abs(self.residuals) < self._kernel[1] / 2
+        gap = ~few & (variance(in_middle / self._share + 1e-3) < whole / 10)
+        causes = {"Too few rows lie beyond": few, "y has ties at": tied, "y has a gap at": gap}
+        for cause, marks in causes.items():
             if names := list(compress(model.names, marks)):
                 yield (
                     f"{cause} the quantile, which leaves no density for {listed(names)}. Such "
                     "standard errors are only a guide, and intervals may cover less than stated."
                 )
+
+    @cached_property
+    def _kernel(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's estimate of f, and the width of its kernel."""
+        rows, residuals, share = self.rows, self.residuals, self._share
+        sizes = np.where(residuals == 0, 1e9 * self.zero, np.abs(residuals))
+        typical = np.exp(rows.mean(np.log(sizes)))
+        sparsity = np.full(len(residuals), typical / self._variance)  # 1/f
+        # A fit passes through some rows whatever the density, so those keep the one they are given.
+        trust = 0.999 * (residuals != 0)
+        pace, last = np.ones(len(residuals)), 0.0
+        for _ in range(MAX_ROUNDS):
+            kernel = 0.75 / share * np.maximum(1 - (residuals / (share * sparsity)) ** 2, 0)
+            density = (trust * kernel + 1 - trust) / sparsity
+            implied = variances(rows, self.errors(rows.gram(density))) / self._variance
+            change = np.log(np.sqrt(implied / self._leverage) / sparsity)
+            pace[change * last < 0] /= 2  # where y takes few values, the kernel's sum jumps
+            step, last = pace * np.clip(change, -2, 2), change
+            if np.abs(step).max() < 0.05:
+                break
+            sparsity *= np.exp(step)
+        density *= np.exp(change * (1 - pace))  # so that H has the sparsity that was settled on
+        return density, share * sparsity
 
     @property
     def _variance(self) -> float:
@@ -97,6 +108,7 @@ class Density:
         """1/n for each row."""
         return variances(self.rows, _solved(firm_factor(self.rows.gram()), self._noise))
 
+    @cached_property
     def _share(self) -> np.ndarray:
         """The share of a row's n on each side of the fit that its kernel spans."""
         z = _NORMAL.inv_cdf(self.tau)

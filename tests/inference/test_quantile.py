@@ -163,6 +163,15 @@ def test_a_rare_level_is_named_and_gets_no_false_certainty():
     assert "for 'x1'." in note
 
 
+def test_a_quantile_between_two_values_of_y_is_noted():
+    level = np.arange(4000) < 2000
+    y = np.where(level, np.arange(4000) % 2, np.random.default_rng(0).normal(size=4000))
+    fit = mvrs_sim.fit(np.column_stack([level, ~level]), y, "quantile", intercept=False)
+    (note,) = fit.notes
+    assert "a gap" in note
+    assert "for 'x1'." in note
+
+
 def test_a_perfect_fit_is_found():
     X, _ = skewed(500)
     assert_allclose(mvrs_sim.fit(X, 1 + X @ [1, 2, 3], "quantile").params, [1, 1, 2, 3], rtol=1e-12)
