@@ -5,7 +5,7 @@ VENV ?= .venv
 PINS ?= constraints.txt
 BIN := $(VENV)/bin
 
-.PHONY: help demo test test-fast test-floors test-slurm lint figures redraw league bench bench-files bench-accuracy bench-methods pins
+.PHONY: help demo test test-fast test-floors test-slurm lint docs figures redraw league bench bench-files bench-accuracy bench-methods pins
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "%-16s%s\n", $$1, $$2}' Makefile
@@ -29,6 +29,10 @@ lint: $(VENV)/.dev ## ruff on all code, mypy on the source
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.dev ## The manual as a site in site/; a broken link is an error
+	$(BIN)/python -m sphinx -q --fail-on-warning --fresh-env --conf-dir docs . site
+	cp site/README.html site/index.html
 
 figures: $(VENV)/.run ## Every figure and table of the paper; R=20 for a quick look
 	$(BIN)/python -m mvrs_sim.report $(if $(R),--R $(R))

@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     from mvrs_sim.sampling.sampler import Sampler
     from mvrs_sim.study import check_sampler, run_study
 
+__version__ = "0.2.0"
+
 __all__ = [
     "Dataset",
     "Estimate",
