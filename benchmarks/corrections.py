@@ -11,10 +11,12 @@ from tables import print_table
 
 from mvrs_sim.api.samplers import SAMPLERS
 from mvrs_sim.contract.context import Context
+from mvrs_sim.contract.subsample import Anchor
 from mvrs_sim.data import simulated
 from mvrs_sim.inference.exact import full_fit
-from mvrs_sim.inference.refine import anchor_at, corrected, prepare
+from mvrs_sim.inference.refine import corrected, prepare
 from mvrs_sim.models.newton import minimise, objective_on
+from mvrs_sim.models.passes import total_gradient
 from mvrs_sim.models.problem import Problem
 
 N, R = 100_000, 100
@@ -51,7 +53,7 @@ def row(name, data, loss):
         weighted_loss = model.on(subsample.batch, subsample.weights)
         for column, method in enumerate((difference, newton, calibration)):
             beta = method(model, weighted_loss, subsample.anchor)
-            beta = method(model, weighted_loss, anchor_at(problem, beta))
+            beta = method(model, weighted_loss, Anchor(beta, total_gradient(problem, beta)))
             errors[r, column] = np.sum((model.uncentre @ beta - exact) ** 2)
     return name, *(f"{e.mean():.2g} ± {e.std() / np.sqrt(R):.1g}" for e in errors.T)
 

@@ -70,23 +70,25 @@ def fit(
         event or 0 if it is censored.
     model : "logistic", "probit", "linear", "poisson", "gamma", "softmax", "svm", "cox",
         "weibull", a `Loss` such as `Quantile(0.9)` or `Tweedie(1.5)`, or a `Model`.
-    sampler : "unif", "opt", "mvrs_u", "mvrs_o", "omvrs_u", "omvrs_o", "l_opt", "mvrs_l",
-        "mvrs_u_pooled", "mvrs_o_pooled", "leverage", "slev", "balanced", "iboss", "oss", "full", or
-        your own. It is "mvrs_o" if you set `refine`, `k` or `focus`, and "balanced" if you set
-        another option of the sampling.
-    n, k, n0 : the subsample's size, its number of strata and the pilot's size.
+    sampler : "full", one of the paper's "unif", "opt", "mvrs_u", "mvrs_o", "omvrs_u" and
+        "omvrs_o", "walk", any other built-in method that returns rows, a `Sampler`, or your own
+        function. It is "mvrs_o" if you set `refine`, `k` or `focus`, "balanced" if you set another
+        option of the sampling, and otherwise "full".
+    n, k, n0 : the subsample's size, its number of strata and the pilot's size. k is 10, and the
+        sizes grow with N and the number of coefficients, from 10,000 and 2,000.
     refine : the number of further passes that correct the estimate with the full gradient.
         "auto" goes on to the exact fit, and so needs the subsample only as a start.
-    seed : repeats the result, on any number of threads.
-    offset : (N,), added to the linear predictor.
+    seed : an integer or a NumPy generator. It repeats the result, on any number of threads.
+    offset : (N,), added to the linear predictor. Softmax takes none.
     sample_weight : (N,) survey or exposure weights. Their scale does not matter.
     freq_weight : (N,), how many observations each row stands for. A weight of 0 drops its row.
     ridge : λ in the penalty (λ/2)‖slopes‖² on the mean loss. 0.1 for "svm", otherwise 0.
     intercept : whether to fit one. It comes first in `params`.
-    probabilities : "uniform", "optimal", "l_optimal", "leverage" or N numbers, in place of the
-        sampler's own.
-    draw : "replacement" or "poisson".
-    mixing : the share of uniform probability mixed in.
+    probabilities : "uniform", "optimal", "l_optimal", "leverage", "balanced" or N numbers, in
+        place of the sampler's own.
+    draw : "replacement"; "poisson", for each row on its own and about n in all; or "walk".
+    mixing : the share of uniform probability mixed in. 0.3 with refine="auto", 0.1 for "svm",
+        otherwise 0.
     focus : names or positions in `params`, at which probabilities and strata aim.
     threads : for the passes over X.
     cov_type : "HC0" for standard errors that are robust to a wrong model, "HC1" for those with a

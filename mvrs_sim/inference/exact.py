@@ -123,7 +123,7 @@ def _newton(problem: Problem, model: Regression, start: Start | None) -> Solutio
         if first and is_own:
             improve = partial(look_ahead, model, sample)
             if problem.rows.in_memory:  # a file takes as long to read for any kind of pass
-                guess, is_near = warm_up(problem, model, sample, first, LAST_STEP / 2)
+                guess, is_near = warm_up(problem, model, sample, first.beta, LAST_STEP / 2)
     passes = _Passes(problem, model, finish, with_meat=is_near, is_screened=start is not None)
     objective = Objective(
         passes.sums, passes.gram, partial(model.start, sample), problem.N, model.names

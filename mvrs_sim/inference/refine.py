@@ -21,7 +21,6 @@ from mvrs_sim.models.general import Model
 from mvrs_sim.models.losses import Quantile
 from mvrs_sim.models.newton import Solution, minimise, objective_on
 from mvrs_sim.models.passes import total_gradient
-from mvrs_sim.models.problem import Problem
 from mvrs_sim.models.regression import Regression
 from mvrs_sim.models.weighted_loss import Sums, WeightedLoss
 
@@ -47,7 +46,7 @@ def refined(context: Context, subsample: Subsample, passes: int) -> Estimate:
             solution, free = corrected(model, rows, subsample.anchor, subsample.start), 1
     solution = solution or minimise(objective_on(model, rows), subsample.start)
     for _ in range(passes):
-        anchor = anchor_at(problem, beta := solution.beta)
+        anchor = Anchor(beta := solution.beta, total_gradient(problem, beta))
         solution = corrected(model, rows, anchor, beta)
         # The squared length in the Hessian's metric, which no change of units affects.
         sizes.append((solution.beta - beta) @ solution.hessian @ (solution.beta - beta))
@@ -65,10 +64,6 @@ def prepare(context: Context, subsample: Subsample) -> Subsample:
         beta = pilot.solution.beta
         return Subsample(pilot.indices, weights, batch=pilot.batch, start=beta, stands_in=True)
     return subsample if subsample.pool is None else subsample.pool(subsample)
-
-
-def anchor_at(problem: Problem, beta: np.ndarray, model: Regression | None = None) -> Anchor:
-    return Anchor(beta, total_gradient(problem, beta, model))
 
 
 @np.errstate(over="ignore", invalid="ignore")  # the solver refuses what overflowed

@@ -10,9 +10,9 @@ import numpy as np
 
 from mvrs_sim.contract.pilot import with_prior
 from mvrs_sim.errors import FitError
-from mvrs_sim.inference.refine import anchor_at, corrected
 from mvrs_sim.models.linalg import cholesky
-from mvrs_sim.models.newton import Point, Solution, minimise, objective_on
+from mvrs_sim.models.newton import PATIENCE, Objective, Point, Solution, descend, objective_on
+from mvrs_sim.models.passes import total_gradient
 from mvrs_sim.models.problem import Problem
 from mvrs_sim.models.regression import Regression
 from mvrs_sim.models.weighted_loss import WeightedLoss
@@ -21,39 +21,49 @@ MAX_WARM_UP_PASSES = 5
 
 
 def fit_sample(model: Regression, sample: WeightedLoss) -> tuple[Solution | None, bool]:
-    """The sample's fit, if need be with a weak prior, and whether it needed none."""
+    """The sample's rough fit, if need be with a weak prior, and whether it needed none."""
     objective = objective_on(model, sample)
     with suppress(FitError):
-        return minimise(objective), True
+        return _roughly(objective), True
     one_row = objective.gram.diagonal() / len(sample.y)
     precision = np.where(one_row > 0, one_row, objective.gram[0, 0] / len(sample.y) or 1) / 4
     with suppress(FitError):
-        return minimise(with_prior(objective, precision), has_minimum=True), False
+        return _roughly(with_prior(objective, precision)), False
     return None, False
 
 
+def _roughly(objective: Objective) -> Solution:
+    """Stop at a step that is shorter than the sample's own error."""
+    points = descend(objective, None, PATIENCE)
+    is_near = (p for p in points if p.decrement <= p.at.squares / objective.n_rows or p.is_flat)
+    return next(p for p in is_near if not p.is_collapsing).stepped()
+
+
 def warm_up(
-    problem: Problem, model: Regression, sample: WeightedLoss, first: Solution, goal: float
+    problem: Problem, model: Regression, sample: WeightedLoss, beta: np.ndarray, goal: float
 ) -> tuple[np.ndarray, bool]:
-    """Refine the sample's fit by passes for the gradient alone, for as long as they pay.
+    """Take Newton steps with the table's gradient and the sample's H, for as long as they pay.
 
     Give β, and whether it is likely to be within `goal` standard errors of the minimum.
     """
-    beta, sizes = first.beta, []
-    noise = sample.sums(beta).squares / problem.N
-    with suppress(FitError):  # the sample may be too unlike the table to help
-        for _ in range(MAX_WARM_UP_PASSES):
-            solution = corrected(model, sample, anchor_at(problem, beta, model), beta)
-            step = solution.beta - beta
-            sizes.append(np.sqrt(step @ solution.hessian @ step / noise))
-            rate = sizes[-1] / sizes[-2] if sizes[1:] else 2 * np.sqrt(len(beta) / len(sample.y))
-            if rate >= 1:
-                break
-            beta = solution.beta
-            if rate * sizes[-1] <= goal:
-                return beta, True
-            if rate > 0.25:
-                break
+    P, n = len(beta), len(sample.y)
+    last = 10 * np.sqrt(P * problem.N / n)  # a longer first step is a far row's, and not noise
+    for number in range(MAX_WARM_UP_PASSES):
+        if number < 2:  # after two steps, H hardly changes
+            at = sample.sums(beta)
+        full = model.penalised(at._replace(gradient=total_gradient(problem, beta, model)), beta)
+        if not (np.isfinite(full.gradient).all() and (factor := cholesky(full.hessian))):
+            break
+        step = -factor.solve(full.gradient)
+        size = np.sqrt(-full.gradient @ step * problem.N / at.squares)
+        if not size < last:
+            break
+        rate = size / last if number else 2 * np.sqrt(P / n)
+        beta, last = beta + step, size
+        if rate * size <= goal:
+            return beta, True
+        if rate > 0.25:
+            break
     return beta, False
 
 

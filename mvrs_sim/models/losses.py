@@ -128,20 +128,18 @@ class _LogLink(Loss):
         return float(np.log(mean)) if mean > 0 else 0.0
 
 
-class Poisson(_LogLink):
+class Poisson(_LogLink, JointLoss):
     """Half the deviance, l = μ − y − y log(μ/y), where μ = exp η."""
 
     domain = "at least 0"
     limits = (0.0, None)
 
-    def value(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return _exp(eta) - y - y * (eta - np.log(np.maximum(y, _TINY)))
+    def _jointly(self, eta: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
+        mean = _exp(eta)
+        return mean - y - y * (eta - np.log(np.maximum(y, _TINY))), mean - y, mean
 
     def gradient(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
         return _exp(eta) - y
-
-    def hessian(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return _exp(eta)
 
     def invalid(self, y: np.ndarray) -> np.ndarray:
         return super().invalid(y) | (y < 0)
