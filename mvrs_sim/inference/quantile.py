@@ -155,7 +155,9 @@ class _Sieve:
         chances, total = np.empty(len(batch)), 0.0
         for at, rows in blocks(self.model, batch, large=True):
             residuals = self.fit.residuals(rows)
-            in_band = residuals**2 < variances(rows, self.band)
+            # The band fades out, as one row that stood in for many would upset the density.
+            edge = variances(rows, self.band)
+            in_band = (edge / np.maximum(residuals**2, edge)) ** 2
             near = np.where(residuals == 0, self.tie_rate, in_band)
             leverage = weights_of(rows) * variances(rows, self.leverage)
             chances[at] = np.maximum(near, self.rate * (1 + leverage) / 2)
