@@ -11,7 +11,6 @@ import subprocess
 import sys
 import time
 import warnings
-from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -26,7 +25,7 @@ import mvrs_sim
 TAUS = (0.5, 0.9)
 COLUMNS = ["dep_delay", "distance", "hour", "month"]
 FORMULA = f"y ~ {' + '.join(COLUMNS)}"
-REPEATS = 3
+REPEATS = 3  # but one run of statsmodels, which is slow
 IN_R = """
 flights <- read.csv(file("stdin")); set.seed(1); options(warn = -1)
 fit <- function() quantreg::rq({formula}, {tau}, flights, method = "pfn")
@@ -34,10 +33,15 @@ seconds <- function(call) median(replicate({repeats}, system.time(call())[["elap
 times <- c(seconds(fit), seconds(function() summary(fit(), se = "nid")))
 cat(format(c(coef(fit()), times), digits = 17))
 """
-SCALES = np.array([1, 10, 1000])
+SCALES = np.array([1, 1, 10, 1000])
 ERRORS = {"normal": stats.norm, "lognormal": stats.lognorm(1)}
-# The rows in each group, and the number of tables to draw.
-DESIGNS = {(1000, 1000, 1000): 1000, (1000, 50_000, 1000): 500}
+# The errors, and the rows in each group.
+DESIGNS = [
+    ("normal", [1000] * 4),
+    ("lognormal", [1000] * 4),
+    ("lognormal", [1000, 1000, 10_000, 1000]),
+]
+TABLES = 500
 
 
 def timed(call):
@@ -68,18 +72,18 @@ def speed_row(flights, tau):
         return residuals @ (tau - (residuals < 0))
 
     fit = ours()
-    times = np.median([[timed(ours)[1], timed(theirs)[1]] for _ in range(REPEATS)], axis=0)
+    times = np.median([timed(ours)[1] for _ in range(REPEATS)]), timed(theirs)[1]
     *theta, bare, whole = in_r(flights, tau)
     seconds = (f"{t:.2f}" for t in (*times, bare, whole))
     excess = loss(fit.params.to_numpy()) / loss(theta) - 1
     return tau, fit.passes, *seconds, f"{times[1] / times[0]:.0f}", f"{excess:.0e}"
 
 
-def coverage(sizes, errors, tau):
+def coverage(errors, sizes, tau, rng):
     """How often each group's 95% interval holds its true quantile."""
-    X, rng = np.eye(len(sizes)).repeat(sizes, axis=0), np.random.default_rng(0)
+    X = np.eye(len(sizes)).repeat(sizes, axis=0)
     truth, hits = SCALES * errors.ppf(tau), []
-    for _ in range(DESIGNS[sizes]):
+    for _ in range(TABLES):
         y = X @ SCALES * errors.rvs(size=len(X), random_state=rng)
         low, high = mvrs_sim.fit(X, y, mvrs_sim.Quantile(tau), intercept=False).conf_int().T
         hits.append((low <= truth) & (truth <= high))
@@ -96,13 +100,14 @@ def main():
         with threadpool_limits(1):
             print_table(header, (speed_row(flights, tau) for tau in TAUS))
     if "coverage" in parts:
+        rng = np.random.default_rng(0)
         rows = (
             (
                 " / ".join(f"{size:,}" for size in sizes),
                 name,
-                *(coverage(sizes, ERRORS[name], tau) for tau in TAUS),
+                *(coverage(ERRORS[name], sizes, tau, rng) for tau in TAUS),
             )
-            for sizes, name in product(DESIGNS, ERRORS)
+            for name, sizes in DESIGNS
         )
         print_table(["Rows in each group", "Errors", *(f"τ = {tau}" for tau in TAUS)], rows)
 
