@@ -15,21 +15,11 @@ from mvrs_sim.contract.context import Context
 from mvrs_sim.contract.estimate import Estimate
 from mvrs_sim.contract.subsample import Anchor, Subsample
 from mvrs_sim.contract.variance import FittedSample
-from mvrs_sim.errors import ConvergenceError, FitError, InputError
-from mvrs_sim.models import Loss
-from mvrs_sim.models.general import Model
-from mvrs_sim.models.losses import Quantile
+from mvrs_sim.errors import ConvergenceError, FitError
 from mvrs_sim.models.newton import Solution, minimise, objective_on
 from mvrs_sim.models.passes import total_gradient
 from mvrs_sim.models.regression import Regression
 from mvrs_sim.models.weighted_loss import Sums, WeightedLoss
-
-
-def check_refinable(loss: Loss | Model) -> None:
-    if isinstance(loss, Model):
-        raise InputError(f"model {loss.name} has no linear predictor to refine: set refine=0")
-    if isinstance(loss, Quantile):
-        raise InputError("a quantile cannot be refined, as its gradient jumps: set refine=0")
 
 
 def refined(context: Context, subsample: Subsample, passes: int) -> Estimate:

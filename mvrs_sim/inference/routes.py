@@ -14,6 +14,7 @@ from mvrs_sim.errors import FitError, InputError
 from mvrs_sim.inference.exact import Fitted, can_eliminate, screened_fit
 from mvrs_sim.inference.refine import prepare, refined
 from mvrs_sim.inference.screening import Start
+from mvrs_sim.models import Loss
 from mvrs_sim.models.general import Model
 from mvrs_sim.models.losses import Quantile
 from mvrs_sim.models.problem import Problem
@@ -72,10 +73,12 @@ def choose_route(
     return route, ()
 
 
+def needs_of_model(loss: Loss | Model) -> list[Need]:
+    return [Need.ANY_FORM] * isinstance(loss, Model) + [Need.KINK] * isinstance(loss, Quantile)
+
+
 def needs_of(problem: Problem) -> list[Need]:
-    if isinstance(problem.loss, Model):
-        return [Need.ANY_FORM]
-    needs = [Need.KINK] if isinstance(problem.loss, Quantile) else []
+    needs = needs_of_model(problem.loss)
     if (P := problem.n_coefficients) > MAX_DENSE and not isinstance(problem.glimpse.X, np.ndarray):
         if not can_eliminate(problem):
             raise InputError(

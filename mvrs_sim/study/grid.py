@@ -14,7 +14,7 @@ from scipy.special import chdtri
 from mvrs_sim.contract.traits import check_suits, traits
 from mvrs_sim.data.dataset import Dataset
 from mvrs_sim.errors import InputError, sample_size
-from mvrs_sim.inference.refine import check_refinable
+from mvrs_sim.inference.routes import REFINED, needs_of_model
 from mvrs_sim.models.threads import one_blas_thread
 from mvrs_sim.sampling.sampler import Sampler
 from mvrs_sim.study.config.cases import Case, fingerprint
@@ -250,8 +250,8 @@ def _check(study: Study, scenario: Scenario, methods: Sequence[Method]) -> None:
         if not _truth_suits_model(case, min(N, SCORE_TEST_ROWS)):
             message = "the true coefficients of case %s do not suit its %s model: errors are biased"
             log.warning(message, case.name, case.loss().name)
-    if any(study.refine):
-        check_refinable(case.loss())
+    if any(study.refine) and (unmet := set(needs_of_model(case.loss())) - REFINED.supports):
+        raise InputError(f"{unmet.pop().value}: set refine=0")
     if any(study.outliers) and case.loss().response != "binary":
         raise InputError(f"outliers flips 0/1 labels, which case {case.name} does not have")
 
