@@ -94,8 +94,8 @@ def walk_surrogate(
     # The weights' total and the number of labels are balanced too.
     balanced = np.column_stack([terms, weights, np.ones(len(rows))])
     target = np.append(-model.ridge @ beta, [context.N, final.sum()])
-    kept, imbalance = walk(balanced, final[rows] / first[rows], target, rng)
-    balance = Balance(terms[kept], np.outer(imbalance[:-2], imbalance[:-2]))
+    kept, variance = walk(balanced, final[rows] / first[rows], target, rng)
+    balance = Balance(terms[kept], variance[:-2, :-2])
     rows = rows[kept]
     return Subsample(rows, weights[kept], inclusion=final[rows], start=beta, balance=balance)
 

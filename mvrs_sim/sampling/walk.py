@@ -22,7 +22,7 @@ FLAT = 1e-10  # the variance, of a typical 1, below which terms do not vary in a
 
 class Walked(NamedTuple):
     kept: np.ndarray  # marks candidates
-    imbalance: np.ndarray  # the kept terms' total less its target
+    variance: np.ndarray  # of the kept terms' total about its target
 
 
 def walk(
@@ -33,14 +33,18 @@ def walk(
     The chances hold only if `chances @ terms` is an unbiased estimate of the target.
     """
     spread = chances * (1 - chances)
-    to_white = whitening(gram(terms, spread) / (spread.sum() or 1.0))
+    moments = gram(terms, spread) / (spread.sum() or 1.0)
+    to_white = whitening(moments)
     white = terms @ to_white
     # A shuffle in which long terms tend to come early, so that short ones can mend what they upset.
     squares = np.einsum("ij,ij->i", white, white)
     order = np.argsort(-(squares**2) / rng.exponential(size=len(terms)))
     start = (chances @ terms - target) @ to_white
     kept = _keep_in_turn(white, chances, start, order, rng.random(len(terms)))
-    return Walked(kept, kept @ terms - target)
+    # Only the length of what is left is used. With its direction too, a standard error would follow
+    # its own estimate's error, and intervals would cover too often.
+    left = (kept @ terms - target) @ to_white
+    return Walked(kept, left @ left * moments)
 
 
 def scale_to(n: int, masses: np.ndarray, total: float) -> float:

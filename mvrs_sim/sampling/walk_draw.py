@@ -63,15 +63,15 @@ def walk_draw(
 
     # The weights are balanced too, or the tilts would keep slightly too few rows.
     terms = np.column_stack([candidates.row_gradients(after * (first / final)), 1 / final])
-    kept, imbalance = walk(terms, second, np.append(target, context.N), rng)
-    rows, left = np.flatnonzero(kept), imbalance[:-1]
+    kept, variance = walk(terms, second, np.append(target, context.N), rng)
+    rows = np.flatnonzero(kept)
     return Subsample(
         indices[rows],
         1 / final[rows],
         inclusion=final[rows],
         batch=batch[rows],
         start=beta,
-        balance=Balance(terms[rows, :-1], target_variance + np.outer(left, left)),
+        balance=Balance(terms[rows, :-1], target_variance + variance[:-1, :-1]),
     )
 
 
@@ -89,7 +89,9 @@ def _candidates(
         indices, batch, pi, _ = cdf.each_row_by_chance(m := round(CANDIDATES * c), seed)
     if pilots_pi is not None:
         distinct, new = np.unique(pilot.indices, return_index=True)
-        new = new[~np.isin(distinct, indices)]
+        is_drawn = np.isin(indices, distinct, assume_unique=True)
+        new = new[~np.isin(distinct, indices[is_drawn], assume_unique=True)]
+        in_pilot = np.append(is_drawn, np.ones(len(new), bool))
         indices, pi = np.append(indices, pilot.indices[new]), np.append(pi, pilots_pi[new])
         batch = Batch.concatenate([batch, pilot.batch[new]])
     first, final = np.minimum(1, m * pi), np.minimum(1, c * pi)
@@ -98,7 +100,6 @@ def _candidates(
         # A pilot's row helps to find the target, but in the fit it stands for itself alone. More
         # weight would gain little, and as the pilot chose π, it would bias the chances.
         first = 1 - (1 - first) * np.exp(-pilot.rates_of(batch))
-        in_pilot = np.isin(indices, pilot.indices)
         second[in_pilot] = final[in_pilot] = 1
     return _Candidates(indices, batch, first, second, final)
 

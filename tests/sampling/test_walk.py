@@ -16,9 +16,11 @@ def skewed():
 def test_the_walk_keeps_the_chances_and_removes_nearly_all_the_variance(skewed):
     (terms, chances), R, rng = skewed, 2000, np.random.default_rng(1)
     walks = [walk(terms, chances, chances @ terms, rng) for _ in range(R)]
-    kept, imbalances = (np.array(part) for part in zip(*walks, strict=True))
+    kept, variances = (np.array(part) for part in zip(*walks, strict=True))
     assert kept[:, chances == 1].all()
-    np.testing.assert_allclose(imbalances, (kept - chances) @ terms, atol=1e-9)
+    imbalances = (kept - chances) @ terms
+    told = np.linalg.solve(variances, imbalances[..., None])[..., 0]
+    np.testing.assert_allclose((told * imbalances).sum(axis=1), 4)  # one for each direction
     independent = (chances * (1 - chances)) @ terms**2
     assert ((imbalances**2).mean(axis=0) < independent / 30).all()
     # In each fifth by length and on each side, the bias is under 1%, within Monte Carlo error.
