@@ -16,8 +16,9 @@ BLOCKS = re.findall(r"^```(\w+)\n(.*?)^```", TEXT, re.DOTALL | re.MULTILINE)
 
 
 def arguments_of(command):
-    (line,) = (body for kind, body in BLOCKS if kind == "sh" and body.startswith(command))
-    return shlex.split(line.removeprefix(command))
+    """Those of each use of this command."""
+    lines = [body for kind, body in BLOCKS if kind == "sh" and body.startswith(command)]
+    return [shlex.split(line.removeprefix(command)) for line in lines]
 
 
 def numbers(text):
@@ -30,23 +31,24 @@ def test_the_researchers_path(main, tmp_path, capsys):
             path = tmp_path / body.split()[1]
             path.parent.mkdir(parents=True, exist_ok=True)
             path.write_text(body, "utf-8")
-    study = [x for x in arguments_of("python -m mvrs_sim ") if not x.startswith(("N=", "R="))]
-    code, _, _ = main(*study, "N=4000", "R=3", "n_jobs=1")
-    assert code == 0
+    for arguments in arguments_of("python -m mvrs_sim "):
+        study = [x for x in arguments if not x.startswith(("N=", "R=", "n="))]
+        assert main(*study, "N=4000", "n=1000", "R=3", "n_jobs=1")[0] == 0
+    assert (tmp_path / "outputs/uptake/mse.pdf").exists()
     header = next(body for kind, body in BLOCKS if kind == "latex").splitlines()[0]
     header = header[header.index("&") :]
     assert header in (tmp_path / "outputs/mine/tables/mse.tex").read_text("utf-8")
     assert (tmp_path / "outputs/mine/mse.pdf").exists()
 
     tiny = ["--R", "2", "--N", "6000", "--case", "nzNormal", "--n-jobs", "1"]
-    league.main([*arguments_of("python -m mvrs_sim.cli.league"), *tiny])
+    league.main([*arguments_of("python -m mvrs_sim.cli.league")[0], *tiny])
     assert re.search(r"surprise +\d", capsys.readouterr().out)
 
 
 def test_the_analysts_path_prints_what_is_shown(real_file, tmp_path, monkeypatch, capsys):
     shutil.copy(real_file("nycflights13_flights.csv.gz"), tmp_path / "flights.csv.zip")
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "argv", ["mvrs-fit", *arguments_of("mvrs-fit")])
+    monkeypatch.setattr(sys, "argv", ["mvrs-fit", *arguments_of("mvrs-fit")[0]])
     names, checked = {}, 0
     for (kind, body), (_, shown) in itertools.pairwise(BLOCKS):
         if body.startswith("mvrs-fit"):
