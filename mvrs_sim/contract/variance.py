@@ -49,7 +49,9 @@ class FittedSample:
         estimated, balance = self.residuals, self.subsample.balance
         if self.anchor is None and balance is not None:
             unbalanced = self.weighted_loss.row_gradients(estimated) - balance.terms
-            return variance_of_total(unbalanced, self.subsample) + balance.variance
+            # What is left of coupled rows comes from pairs, which a sum over rows counts twice.
+            share = 0.5 if self.model.is_coupled else 1
+            return share * variance_of_total(unbalanced, self.subsample) + balance.variance
         if self.anchor is not None:
             estimated = estimated - self.weighted_loss.residuals(self.anchor.beta)
         variance = variance_of_total(self.weighted_loss.row_gradients(estimated), self.subsample)

@@ -45,6 +45,11 @@ class Regression:
     def n_predictors(self) -> int:
         return len(self.names) // self.n_terms
 
+    @property
+    def is_coupled(self) -> bool:
+        """Whether a row's gradient depends on the other rows that are fitted."""
+        return False
+
     @cached_property
     def uncentre(self) -> Any:
         """A P × P matrix, which is sparse if a term is eliminated."""

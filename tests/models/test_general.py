@@ -8,9 +8,11 @@ from scipy.optimize import least_squares
 from statsmodels.duration.hazard_regression import PHReg
 
 import mvrs_sim
-from mvrs_sim import FitError, InputError, Loss, Model
+from mvrs_sim import FitError, InputError, Loss, Model, Sampler
 from mvrs_sim.contract.context import Context
 from mvrs_sim.data.simulated import lifetimes
+from mvrs_sim.inference.exact import full_fit
+from mvrs_sim.methods.interface import run_method
 from mvrs_sim.models.general.survival import Cox, Weibull
 from mvrs_sim.models.problem import Problem
 
@@ -168,6 +170,17 @@ def test_rows_are_judged_against_the_pilot_or_else_the_table():
         for theta in pilot.theta, np.zeros(2):
             found = model.on(table[100:]).residuals(theta).T
             np.testing.assert_allclose(found, own.gradient(theta, X[100:], y[100:]), atol=1e-10)
+
+
+def test_the_walks_variance_is_right_for_coupled_rows():
+    """Counted row by row, what the walk leaves would seem twice as large as it is."""
+    data, walk = lifetimes(3000, np.random.default_rng(0)), Sampler(draw="walk")
+    problem = Problem.from_arrays(data.X, data.y, "cox")
+    theta, excess = full_fit(problem).theta, []
+    for rng in np.random.default_rng(1).spawn(100):
+        outcome = run_method(Context(problem, 1000, rng), walk, 400, 1, 0, rng)
+        excess.append(np.sum(outcome.se**2 - (outcome.theta - theta) ** 2))
+    assert abs(np.mean(excess)) < 3 * np.std(excess) / np.sqrt(len(excess))
 
 
 def test_a_row_of_no_weight_is_in_no_risk_set(tied):

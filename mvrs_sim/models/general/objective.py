@@ -128,6 +128,10 @@ class GeneralRegression(Regression):
     def start(self, weighted_loss: Any) -> np.ndarray:
         return weighted_loss.loss._call("start", (len(self.names),), *weighted_loss.data)
 
+    @property
+    def is_coupled(self) -> bool:
+        return self.loss.coupled
+
     @cached_property
     def uncentre(self) -> np.ndarray:
         return np.eye(len(self.names))
