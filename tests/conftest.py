@@ -3,6 +3,7 @@ import os
 import signal
 import subprocess
 import sys
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,20 @@ import pytest
 
 from mvrs_sim.cli import study
 from mvrs_sim.io import archives, parquet, source
+from mvrs_sim.study.config import compose
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compose_each_built_in_config_once():
+    """Hydra takes longer to compose a tiny study than the study takes to run."""
+    anew, once = compose.compose_config, cache(compose.compose_config)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(
+            compose,
+            "compose_config",
+            lambda x, folder: (anew if folder else once)(tuple(x), folder),
+        )
+        yield
 
 
 @pytest.fixture(scope="session")
