@@ -1,7 +1,9 @@
 """Checking the command line's KEY=VALUE arguments, where Hydra is silent or hard to follow."""
 
+import math
 import re
 from collections.abc import Sequence
+from decimal import Decimal
 from pathlib import Path
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
@@ -58,12 +60,22 @@ def checked(argument: str, sweep: bool, config_dir: Path | None) -> str:
         raise InputError(f"{key} cannot be swept, as it changes no estimate: {hint}")
     if override.is_sweep_override() and not sweep:
         raise InputError(f"for several values write '{key}=[{value}]', or add -m for a sweep")
-    if isinstance(override.value(), RangeSweep) and re.search(r"\bsort\s*\(", value):
-        raise InputError(f"Hydra changes the values of a range that it sorts: give {key} no sort()")
+    if isinstance(span := override.value(), RangeSweep):
+        value = _listed(key, value, span)
     if key in GROUPS and (choices := _choices(override)):
         value = ",".join(_named(key, choice, config_dir) for choice in choices)
     # Settings are checked against the functions that take them, so a new one needs no plus sign.
     return f"{'++' if dot else ''}{key}={value}"
+
+
+def _listed(key: str, text: str, span: RangeSweep) -> str:
+    """A range's values, in exact decimals: Hydra's own range(0,0.9,0.3) ends with 0.8999…"""
+    if re.search(r"\bsort\s*\(", text):
+        raise InputError(f"Hydra changes the values of a range that it sorts: give {key} no sort()")
+    start, stop, step = (Decimal(str(x)) for x in (span.start, span.stop, span.step))
+    if not (step and (steps := (stop - start) / step).is_finite() and steps > 0):
+        raise InputError(f"{key}={text} must hold some values, and come to an end")
+    return ",".join(str(start + i * step) for i in range(math.ceil(steps)))
 
 
 def _named(group: str, choice: object, config_dir: Path | None) -> str:

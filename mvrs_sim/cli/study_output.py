@@ -29,8 +29,8 @@ def conclude(results: Results, out: Path | None) -> None:
     print(results_text(results))
     _print_timings(results)
     _print_reasons(results, "failure", "Failed replications, left out of the means")
-    if summary["failure"].str.match("SeparationError|SingularError").any():
-        print("A pilot or subsample that misses a rare class or level has no fit: raise n0 or n.")
+    if summary["failed"].any():
+        print("If a pilot or subsample misses a rare class or level, raise n0 or n.")
     _print_reasons(results, "warning", "Replications with a warning, kept in the means")
     if not results.complete:
         print("\nThe study is not finished: R counts the replications that are stored.")

@@ -4,7 +4,7 @@ import threading
 import warnings
 from collections.abc import Sequence
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -55,7 +55,11 @@ class CaseData:
     """
 
     scenario: Scenario
-    data: Dataset
+    _table: Dataset
+
+    @property
+    def data(self) -> Dataset:
+        return _lent(self._table)
 
     @cached_property
     def problem(self) -> Problem:
@@ -63,7 +67,9 @@ class CaseData:
 
     @property
     def loss(self) -> Any:
-        return copy(self.problem.loss)
+        loss = copy(self.problem.loss)
+        vars(loss).update(protected(vars(loss)))
+        return loss
 
     def _context(self, rng: np.random.Generator, plan: Sequence[object], **options: Any) -> Context:
         """What the methods in `plan` are given. `rng` is their pilot's."""
@@ -82,7 +88,7 @@ class CaseData:
 
     @property
     def full_theta(self) -> np.ndarray:
-        return self.full_fit.theta.copy().copy()
+        return self.full_fit.theta.copy()
 
     @cached_property
     def reference(self) -> np.ndarray:
@@ -111,7 +117,7 @@ class CaseData:
             )
         if not is_alike:
             warnings.warn(UNLIKE.format(self.scenario.case.name), stacklevel=1)
-        return rows
+        return _lent(rows)
 
     def held_out_eta(self, theta: np.ndarray) -> np.ndarray:
         """The linear predictor of the held-out rows, in the shape that `loss` takes."""
@@ -183,6 +189,10 @@ class _FixedData:
 
 
 fixed_data = _FixedData()
+
+
+def _lent(table: Dataset) -> Dataset:
+    return replace(table, columns=protected(table.columns))  # Its arrays are read-only already.
 
 
 def dataset(scenario: Scenario, replication: int | None = None) -> Dataset:

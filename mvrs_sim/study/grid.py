@@ -1,11 +1,14 @@
 """Laying a study out as cells, and refusing what cannot be run before any work is done."""
 
+import json
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
 from numbers import Real
+from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
@@ -13,8 +16,9 @@ from scipy.special import chdtri
 
 from mvrs_sim.contract.traits import check_suits, traits
 from mvrs_sim.data.dataset import Dataset
-from mvrs_sim.errors import InputError, sample_size
+from mvrs_sim.errors import InputError, MvrsError, sample_size
 from mvrs_sim.inference.routes import REFINED, needs_of_model
+from mvrs_sim.io.disk import write_atomically
 from mvrs_sim.models.threads import one_blas_thread
 from mvrs_sim.sampling.sampler import Sampler
 from mvrs_sim.study.config.cases import Case, fingerprint
@@ -121,7 +125,7 @@ def plan(studies: Sequence[Study]) -> list[list[Cell]]:
         for case in study.case:
             key = digest(case.data.key, case.model_key, str(case.data_dir))
             if key not in tables:
-                tables[key] = _inspect(case)
+                tables[key] = _kept_facts(study, case) or _inspect(case)
             methods = _suited(study, case, tables[key])
             for N, n0 in product(study.N or [_default_rows(study, case, tables[key])], study.n0):
                 scenario = Scenario(case, tables[key], N, n0, study.seed, study.target)
@@ -195,6 +199,24 @@ def _plain(value: object) -> float | str | None:
     if isinstance(value, Real) and not isinstance(value, bool):
         return int(value) if isinstance(value, int | np.integer) else float(value)
     return None if value is None else " ".join(str(value).split())
+
+
+def keep_facts(scenarios: Iterable[Scenario], store: Path) -> None:
+    """Note what is known of each file, so that compute=false need not hold it in memory."""
+    for table in {x.table for x in scenarios if x.case.file}:
+        with suppress(MvrsError):
+            write_atomically(_note(store, table.fingerprint), json.dumps(vars(table)).encode())
+
+
+def _kept_facts(study: Study, case: Case) -> DataFacts | None:
+    if study.store and case.file and not study.compute:
+        with suppress(OSError, ValueError):
+            return DataFacts(**json.loads(_note(study.store, case.file_key()).read_bytes()))
+    return None
+
+
+def _note(store: Path, file_key: str) -> Path:
+    return store / "tables" / f"{digest(code_version(), file_key)}.json"
 
 
 def _inspect(case: Case) -> DataFacts:

@@ -14,6 +14,7 @@ from typing import Any
 ECHO_SECONDS = 2  # A batch system sends its signal more than once.
 _OF_THE_MACHINE = MemoryError, TimeoutError, subprocess.TimeoutExpired, BrokenExecutor
 _SHORTAGES = "ENOSPC EDQUOT EFBIG EROFS EIO ESTALE ENOMEM EMFILE ENFILE EAGAIN EINTR"
+_KILLS = "SIGKILL SIGTERM SIGINT SIGHUP SIGXCPU SIGXFSZ SIGUSR1 SIGUSR2"  # and not a crash
 
 
 def is_machines(error: BaseException | None) -> bool:
@@ -24,9 +25,16 @@ def is_machines(error: BaseException | None) -> bool:
     return (
         isinstance(error, _OF_THE_MACHINE)
         or code in _SHORTAGES.split()
-        or (isinstance(error, subprocess.CalledProcessError) and error.returncode < 0)
+        or (isinstance(error, subprocess.CalledProcessError) and _was_killed(error.returncode))
+        or (isinstance(error, BaseExceptionGroup) and any(map(is_machines, error.exceptions)))
         or is_machines(error.__cause__ or error.__context__)
     )
+
+
+def _was_killed(status: int) -> bool:
+    """Python gives a program's fatal signal as a negative status, and a shell adds 128 to it."""
+    kills = [x for x in signal.Signals if x.name in _KILLS.split()]
+    return -status in kills or status - 128 in kills
 
 
 class _Signals(threading.local):

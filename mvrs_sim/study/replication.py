@@ -21,7 +21,7 @@ from mvrs_sim.models.threads import one_blas_thread
 from mvrs_sim.sampling.sampler import Sampler
 from mvrs_sim.study.case_data import CaseData, fixed_data
 from mvrs_sim.study.config.methods import Metric
-from mvrs_sim.study.config.user_code import describe, users_code
+from mvrs_sim.study.config.user_code import describe, users_code, without_exit
 from mvrs_sim.study.grid import Cell
 from mvrs_sim.study.interruptions import is_machines, signals
 from mvrs_sim.study.seeds import stream
@@ -69,6 +69,7 @@ def trials(cells: Sequence[Cell], number: int) -> Iterator[Trial]:
 
 
 @one_blas_thread()
+@without_exit()
 def compute(cells: Sequence[Cell], numbers: Sequence[int]) -> dict[str, Outcomes]:
     """Run some replications of some cells of one scenario. A failure is kept, with its reason."""
     results: dict[str, Outcomes] = {}
@@ -77,7 +78,8 @@ def compute(cells: Sequence[Cell], numbers: Sequence[int]) -> dict[str, Outcomes
             cell = trial.cell
             if row == 0:
                 results[cell.key] = Outcomes.blank(numbers, trial.data.problem.names)
-            with warnings.catch_warnings(record=True, action="always") as caught:
+            # Both are put back afterwards, so that no method's choice of them reaches another.
+            with warnings.catch_warnings(record=True, action="always") as caught, np.errstate():
                 _record(trial, results[cell.key], row)
             told = [x.message for x in caught if not issubclass(x.category, _FOR_DEVELOPERS)]
             if told and not results[cell.key].warning[row]:

@@ -21,7 +21,8 @@ from mvrs_sim.models.threads import one_blas_thread
 from mvrs_sim.study import memory, metrics
 from mvrs_sim.study.case_data import fixed_data
 from mvrs_sim.study.config.settings import Study
-from mvrs_sim.study.grid import Cell, plan
+from mvrs_sim.study.config.user_code import without_exit
+from mvrs_sim.study.grid import Cell, keep_facts, plan
 from mvrs_sim.study.interruptions import signals
 from mvrs_sim.study.replication import metric_values
 from mvrs_sim.study.storage.manifest import cpu, environment
@@ -49,6 +50,8 @@ def run_studies(studies: Sequence[Study], began: datetime | None = None) -> list
         for study in studies:
             check_folders(study)
         store = Store(studies[0].store)
+        if store.folder is not None:
+            keep_facts(scenarios, store.folder)
         # Timed first, while there are no workers.
         seconds = [_time(study, cells, store) for study, cells in zip(studies, plans, strict=True)]
         jobs = list(zip(studies, plans, seconds, strict=True))
@@ -66,17 +69,20 @@ def run_studies(studies: Sequence[Study], began: datetime | None = None) -> list
     return [_finish(*job, store, computed, began) for job in jobs]
 
 
+@without_exit()
 def prepare(studies: Sequence[Study], runs_here: bool = True) -> list[list[Cell]]:
     """Check all that can be checked before any work, and give the cells of each study.
 
-    What depends on the machine is left out if the studies will run on another.
+    If they will run on another machine, its memory is not judged here, nor a user's table read.
     """
+    if any(study.replay is not None for study in studies):
+        raise InputError("replay runs one cell alone: use it without -m, or call `replay`")
+    if not runs_here:
+        return plan([x for x in studies if not any(case.reads_users_table for case in x.case)])
     plans = plan(studies)
     unfitted: dict[str, list[Cell]] = defaultdict(list)
     for study, cells in zip(studies, plans, strict=True):
-        if study.replay is not None:
-            raise InputError("replay runs one cell alone: use it without -m, or call `replay`")
-        if not (runs_here and study.compute):
+        if not study.compute:
             continue
         if study.precision is None:
             memory.check_results(cells, study.R)

@@ -10,10 +10,12 @@ from mvrs_sim.data.dataset import Dataset
 from mvrs_sim.data.outliers import with_outliers
 from mvrs_sim.methods.interface import run_method
 from mvrs_sim.study.case_data import CaseData, dataset
+from mvrs_sim.study.config.user_code import without_exit
 from mvrs_sim.study.grid import Cell
 from mvrs_sim.study.replication import attempt
 
 
+@without_exit()
 def time_cells(cells: Sequence[Cell], repeats: int) -> np.ndarray:
     """Give (cells, repeats) seconds for cells of one scenario, with NaN for a fit that failed.
 

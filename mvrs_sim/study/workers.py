@@ -79,7 +79,7 @@ def open_pool(study: Study, scenarios: Iterable[Scenario]) -> Iterator[Pool]:
     try:
         with warnings.catch_warnings():
             # joblib suspects a leak when a worker moves on to a larger case, and replaces it.
-            warnings.filterwarnings("ignore", "A worker stopped while some jobs")
+            warnings.filterwarnings("ignore", module=TerminatedWorkerError.__module__)
             yield Pool(workers)
     finally:
         fixed_data.clear()

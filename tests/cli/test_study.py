@@ -13,6 +13,7 @@ import pytest
 import yaml
 
 from mvrs_sim.api.samplers import SAMPLERS
+from mvrs_sim.cli.overrides import checked
 from mvrs_sim.study import configure, load_results, run_study
 from mvrs_sim.study.config.compose import options
 
@@ -63,6 +64,7 @@ TINY = ["N=4e3", "n0=300", "n=3e2", "R=4", "n_jobs=1"]
         ("report.x=case.rh", "Did you mean 'case.rho'"),
         ("-m case=glob(x*)", "matches nothing"),
         ("-m n=sort(range(400,900,200),reverse=true)", "give n no sort()"),
+        ("-m n=range(900,400)", "must hold some values"),
         ("total=1500 n=1000", "give no n"),
         ("-m case=EXP,EPX", "Did you mean 'EXP'"),
     ],
@@ -227,6 +229,16 @@ def test_a_sweep_for_slurm_is_not_judged_by_this_machine(main, tmp_path, monkeyp
     assert code == 1
     assert re.search(r"2 of 2 jobs failed .* the queue is closed", err.splitlines()[-1])
     assert "no replication of this study is stored" in main(*sweep, "compute=false")[2]
+    on_the_nodes = "case=file", "case.path=huge.csv", "case.formula=y ~ x"
+    assert "the queue is closed" in main(*sweep, *on_the_nodes)[2]
+
+
+@pytest.mark.parametrize(
+    ("span", "values"),
+    [("0,0.9,0.3", "0.0,0.3,0.6"), ("0.1,0.4,0.1", "0.1,0.2,0.3"), ("9,4,-2", "9,7,5")],
+)
+def test_a_range_stops_short_of_its_end(span, values):
+    assert checked(f"outliers=range({span})", True, None) == f"outliers={values}"
 
 
 def test_what_is_stored_is_shown_without_computing(main):

@@ -3,7 +3,9 @@
 import os
 import subprocess
 import sys
+from types import SimpleNamespace
 
+import psutil
 import pytest
 
 from mvrs_sim import InputError, run_study
@@ -57,11 +59,12 @@ def test_a_cluster_that_has_lost_its_workers_says_so_and_gives_up(client, monkey
     assert caplog.text.count("has no workers") == 1
 
 
-def test_showing_what_is_stored_needs_no_cluster_and_no_memory(tiny, tmp_path, monkeypatch):
-    stored = run_study(**tiny, sampler="unif", out=tmp_path)
-    monkeypatch.setenv("SLURM_MEM_PER_NODE", "1")
+def test_showing_what_is_stored_needs_no_cluster_and_no_memory(frame, tmp_path, monkeypatch):
+    frame.to_parquet(path := tmp_path / "table.parquet")
+    case = ["EXP", {"file": {"path": path, "formula": "y ~ x"}}]
+    keys = {"case": case, "sampler": "unif", "N": 400, "n": 200, "R": 2, "out": tmp_path}
+    stored = run_study(**keys, n_jobs=1)
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=1))
     monkeypatch.setattr(cluster, "connected", None)
-    shown = run_study(**tiny | {"n_jobs": 64}, sampler="unif", out=tmp_path, compute=False)
-    again = run_study(**tiny, sampler="unif", out=tmp_path, compute=False, scheduler="gone")
-    assert stored.summary.equals(shown.summary)
-    assert stored.summary.equals(again.summary)
+    for gone in ({"n_jobs": 64}, {"scheduler": "gone"}):
+        assert run_study(**keys, **gone, compute=False).summary.equals(stored.summary)

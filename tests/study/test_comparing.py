@@ -10,6 +10,7 @@ import pytest
 from mvrs_sim import Dataset, Estimate, InputError, Subsample, run_study
 from mvrs_sim.api.samplers import SAMPLERS
 from mvrs_sim.inference.asymptotic import asymptotic_covariance
+from mvrs_sim.models.losses import Linear
 from mvrs_sim.study import configure, load_results
 from mvrs_sim.study.case_data import CaseData, dataset
 from mvrs_sim.study.grid import plan
@@ -203,7 +204,9 @@ def test_held_out_rows_of_another_model_are_pointed_out(tiny, recwarn, slope, is
     assert any("unlike its table" in str(x.message) for x in recwarn) != is_alike
 
 
-@pytest.mark.parametrize("values", [np.array([1, 2]), range(1, 3), pd.Series([1, 2])])
+@pytest.mark.parametrize(
+    "values", [np.array([1, 2]), range(1, 3), pd.Series([1, 2]), {1: 0, 2: 0}.keys()]
+)
 def test_any_sequence_of_settings_is_a_list(values):
     study = configure(case={"nzNormal": {"mean": values}})
     assert [case.data.settings["mean"] for case in study.case] == [1, 2]
@@ -223,6 +226,30 @@ def test_a_data_frame_is_a_case_like_its_file_and_formulas_can_vary(frame, tmp_p
     assert "Ives" not in (tmp_path / "manifest.json").read_text()
     with pytest.raises(InputError, match="give a data frame as"):
         run_study(case=frame)
+
+
+def test_each_model_of_one_file_gets_its_own_coding_of_y(frame, tmp_path):
+    frame.to_parquet(path := tmp_path / "table.parquet")
+    case = {"file": {"path": path, "formula": "month ~ x", "model": ["linear", "softmax"]}}
+    metric = {"top": lambda estimate, case: case.data.y.max()}
+    results = run_study(case=case, sampler="unif", n=300, R=1, n_jobs=1, metric=metric)
+    assert list(results.summary["top"]) == [11, 3]
+
+
+def test_a_metric_cannot_change_the_names_or_the_model_of_the_next(tiny):
+    class Listed(Linear):
+        def __init__(self):
+            self.notes = [1]
+
+    def named(N, rng):
+        return Dataset(rng.normal(size=(N, 1)), rng.normal(size=N), ["x"])
+
+    def vandal(estimate, case):
+        lists = case.data.columns, case.held_out.columns, case.loss.notes
+        return sum(len(x) for x in lists if not x.append(0))
+
+    case = {"mine": {"function": named, "model": Listed}}
+    assert run_study(**tiny, case=case, sampler="unif", metric={"v": vandal}).summary["v"][0] == 6
 
 
 def test_a_pilot_is_judged_only_if_a_method_draws_one(tiny):
@@ -271,9 +298,11 @@ def test_a_method_cannot_change_what_another_sees(tiny):
             with suppress(ValueError):
                 array[:] = 0
         context.n0 = context.N = context.mixing = 0
+        np.seterr(all="raise")
         return Estimate(np.zeros(15))
 
     def witness(context, n, k, rng):
+        np.exp(-1000)
         return Estimate(context.pilot.theta * context.once(np.ones, 3).sum() + context.y.mean())
 
     others = [{"witness": witness, "mvrs": SAMPLERS["mvrs_o"], "theirs": SAMPLERS["osmac"]}]

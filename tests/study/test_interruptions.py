@@ -10,6 +10,7 @@ import pytest
 
 from mvrs_sim import InputError, run_study
 from mvrs_sim.errors import MvrsError
+from mvrs_sim.models.losses import Linear
 from mvrs_sim.study import load_results, runner
 
 
@@ -67,6 +68,8 @@ def assert_two_clean_blocks(out):
         (raising(OSError(errno.ENOSPC, "full")), MvrsError),
         (raising(RuntimeError("no solver"), MemoryError()), MvrsError),
         (raising(subprocess.CalledProcessError(-9, "Rscript")), MvrsError),
+        (raising(subprocess.CalledProcessError(128 + 15, "sh -c Rscript")), MvrsError),
+        (raising(ExceptionGroup("threads", [KeyError(), MemoryError()])), MvrsError),
         (raising(TimeoutError()), MvrsError),
     ],
 )
@@ -78,7 +81,12 @@ def test_the_machines_trouble_keeps_only_what_had_finished(study, tmp_path, trou
 
 @pytest.mark.parametrize(
     "trouble",
-    [sys.exit, raising(FileNotFoundError(errno.ENOENT, "typo")), raising(TimeLimit())],
+    [
+        sys.exit,
+        raising(FileNotFoundError(errno.ENOENT, "typo")),
+        raising(TimeLimit()),
+        raising(subprocess.CalledProcessError(-signal.SIGSEGV, "solver")),
+    ],
 )
 def test_what_a_method_did_is_its_failure(study, trouble):
     assert study(trouble).summary[["R", "failed"]].values.tolist() == [[8, 1]]
@@ -106,3 +114,19 @@ def test_a_signal_does_not_break_off_the_last_tables(study, alarm, tmp_path, mon
 def test_an_exit_in_a_metric_is_an_error(tiny):
     with pytest.raises(InputError, match="metric mine failed: SystemExit"):
         run_study(**tiny, metric={"mine": lambda estimate, case: sys.exit()})
+
+
+class QuitsWhenMade(Linear):
+    def __init__(self):
+        sys.exit()
+
+
+class QuitsInTheFullFit(Linear):
+    def value(self, eta, y):
+        return sys.exit() if len(y) > 2000 else super().value(eta, y)
+
+
+@pytest.mark.parametrize("model", [QuitsWhenMade, QuitsInTheFullFit])
+def test_an_exit_in_a_model_is_an_error(tiny, model):
+    with pytest.raises(MvrsError, match=r"ended by SystemExit: \(test_interruptions.py"):
+        run_study(**tiny, case={"linear": {"model": model}}, sampler="unif")

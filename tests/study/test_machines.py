@@ -1,13 +1,13 @@
 """A study keeps within what its batch job was given."""
 
-import errno
 import os
+import runpy
 import subprocess
 import sys
 from types import SimpleNamespace
 
+import numba
 import pytest
-from numba.core import caching
 
 from mvrs_sim import InputError, fit_formula, machine
 from mvrs_sim.models.kernels.compiling import compiled
@@ -81,9 +81,18 @@ def test_kernels_are_compiled_even_if_numba_is_switched_off(tmp_path):
     assert printed.split() == [b"24.0", b"1"]
 
 
-def test_a_cache_of_kernels_that_cannot_be_written_only_costs_time(monkeypatch):
-    def full(*_):
-        raise OSError(errno.ENOSPC, "full")
-
-    monkeypatch.setattr(caching.IndexDataCacheFile, "save", full)
-    assert compiled(lambda x: x + 1)(1) == 2
+@pytest.mark.parametrize("lost", ["at import", "at first use"])
+def test_a_cache_of_kernels_that_cannot_be_written_only_costs_time(tmp_path, monkeypatch, lost):
+    (source := tmp_path / "kernel.py").write_text("def plus_one(x):\n    return x + 1\n")
+    folder = tmp_path / "__pycache__"  # A file in its place stops even root.
+    monkeypatch.setattr(numba.config, "CACHE_DIR", "")
+    for name in ("HOME", "XDG_CACHE_HOME"):
+        monkeypatch.setenv(name, str(source))
+    if lost == "at import":
+        folder.touch()
+    kernel = compiled(runpy.run_path(str(source))["plus_one"])
+    if lost == "at first use":
+        folder.rmdir()
+        folder.touch()
+    assert kernel(1) == 2
+    assert not list(tmp_path.rglob("*.nbi"))

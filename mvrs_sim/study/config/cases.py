@@ -40,6 +40,15 @@ class Case:
         return "rng" in self.data.parameters()
 
     @property
+    def file(self) -> Path | None:
+        """The user's file or folder, if the package reads the table from one."""
+        return self.data.settings.get("path") if self.data.is_built_in else None
+
+    @property
+    def reads_users_table(self) -> bool:
+        return not self.simulated and (bool(self.file) or not self.data.is_built_in)
+
+    @property
     def model_key(self) -> str:
         model = self.model if isinstance(self.model, str) else self.model.key
         return digest(model, self.ridge, self.mixing, self.paid)
@@ -84,20 +93,24 @@ class Case:
 
     def read(self) -> tuple[Dataset, str]:
         """The table, and a key for it that is the same on any processor."""
-        if not (self.data.is_built_in and "path" in self.data.settings):
-            return (data := self._call()), fingerprint(data)
-        before, data = self._file_key(), self._call()
-        if self._file_key() != before:
-            raise InputError(f"{self.data.settings['path']} changed while it was being read")
-        return data, before
+        if self.file:
+            before, data = self.file_key(), self._call()
+            if self.file_key() != before:
+                raise InputError(f"{self.file} changed while it was being read")
+            return data, before
+        data = self._call()
+        if self.data.is_built_in and data.surrogate is not None:  # It comes from a fit of ours.
+            return data, digest(self.data.key, fingerprint(replace(data, surrogate=None)))
+        return data, fingerprint(data)
 
-    def _file_key(self) -> str:
-        """The file's bytes, and the code and settings that turn them into a table."""
+    def file_key(self) -> str:
+        """The file's bytes, and the code, settings and model that turn them into a table."""
         from mvrs_sim.io.folders import data_files
 
         path = self.data.settings["path"]
         files = {str(x.relative_to(path.parent)): digest_file(x) for x in data_files(path)}
-        return replace(self.data, settings={**self.data.settings, "path": files}).key
+        reader = replace(self.data, settings={**self.data.settings, "path": files})
+        return digest(reader.key, self.model_key)
 
     def problem(self, data: Dataset) -> "Problem":
         from mvrs_sim.models.problem import Problem
@@ -106,7 +119,7 @@ class Case:
             data.X,
             data.y,
             self.loss(),
-            columns=protected(data.columns),
+            columns=data.columns,
             offset=data.offset,
             ridge=self.ridge,
             intercept=data.intercept,

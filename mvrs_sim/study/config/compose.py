@@ -25,6 +25,7 @@ PRIMARY = "mvrs_sim_study"  # conf/config.yaml, under a name that no file of a u
 SHIELD = "_keys"  # Holds keys of the command line that Hydra would take for groups.
 _EXTRAS = {"hydra/launcher/joblib": "launcher", "hydra/launcher/submitit_slurm": "slurm"}
 CONFIG_ERRORS = (HydraException, OmegaConfBaseException, YAMLError)
+_parsed = cache(OmegaConf.create)
 
 
 def configure(*, config_dir: str | Path | None = None, **keys: Any) -> Study:
@@ -96,10 +97,10 @@ def plain(config: DictConfig) -> dict[str, Any]:
 
 
 def config_error(error: Exception) -> InputError:
-    """Cut Hydra's or YAML's account of a fault down to one line."""
+    """Cut Hydra's or YAML's account of a fault down to its first paragraph, in one line."""
     text = str(error).strip() or str(error.__cause__)
     if not isinstance(error, YAMLError):
-        text = text.split("\n\n")[0].split("\nSee ")[0]
+        text = text.split("\n\n")[0]
     if extra := _EXTRAS.get(getattr(error, "missing_cfg_file", "")):
         text += f". It comes with this package's `{extra}` extra"
     return InputError(f"bad config: {' '.join(text.split())}")
@@ -125,9 +126,8 @@ def check_key(key: str) -> None:
         raise unknown_name("key", key, dict.fromkeys([*GROUPS, *KEYS]))
 
 
-@cache
 def _loaded(path: Path) -> Any:
-    return OmegaConf.load(path)
+    return _parsed(path.read_text("utf-8"))  # Cached by content, as a notebook outlives an edit.
 
 
 @contextmanager

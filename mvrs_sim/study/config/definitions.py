@@ -1,7 +1,7 @@
 """The definitions of cases, samplers and metrics: where they are, and what a list in one means."""
 
 import inspect
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from itertools import product
 from numbers import Real
 from pathlib import Path
@@ -111,7 +111,8 @@ def _combinations(entry: Mapping, written: Any, folders: Sequence[Path]) -> Iter
 
 
 def _is_listed(value: object) -> bool:
-    return isinstance(value, list | tuple | range | set) or getattr(value, "ndim", 0) == 1
+    is_several = isinstance(value, Collection) and not isinstance(value, str | bytes | Mapping)
+    return is_several and getattr(value, "ndim", 1) == 1
 
 
 def is_frame(value: object) -> bool:

@@ -142,6 +142,15 @@ def users_code(failure: str) -> Iterator[None]:
         raise InputError(f"{failure}: {describe(error)} ({origin(error)})") from error
 
 
+@contextmanager
+def without_exit() -> Iterator[None]:
+    """Keep `sys.exit` in a user's code, wherever it is called, from ending a study in silence."""
+    try:
+        yield
+    except SystemExit as error:
+        raise MvrsError(f"the study was ended by {describe(error)} ({origin(error)})") from error
+
+
 def origin(error: BaseException) -> str:
     """The file and line that raised an exception."""
     frame = traceback.extract_tb(error.__traceback__)[-1]

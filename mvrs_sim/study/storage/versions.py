@@ -20,7 +20,7 @@ _COMPUTING = ("mvrs_sim.study.replication", "mvrs_sim.study.timing")
 _ONLY_PRESENTING = ("cli", "report")
 _READERS = ("mvrs_sim.io.files", "mvrs_sim.io.frames", "mvrs_sim.formula")
 _DOCUMENTED = ast.Module, ast.ClassDef, ast.FunctionDef, ast.AsyncFunctionDef
-_DROPPED_BITS = 20  # of a float's 52
+_DROPPED_BITS = 26  # of a float's 52
 _LIBRARIES = ("numba", "numpy", "scipy")
 
 
@@ -39,7 +39,7 @@ def digest_file(path: Path) -> str:
 
 
 def digest_array(array: np.ndarray) -> str:
-    """Floats count to about ten digits, as their last bits differ from processor to processor."""
+    """Floats count to about eight digits, as their last bits differ from processor to processor."""
     values, content = array.ravel(order="K"), hashlib.sha256()
     for block in np.array_split(values, 1 + len(values) // 2**16):
         if block.dtype == float:
