@@ -145,6 +145,12 @@ def command(start):
 
 
 @pytest.fixture
+def undrawn(monkeypatch):
+    """Leave out the command's figures, which take most of its time."""
+    monkeypatch.setattr("mvrs_sim.cli.study_output.draw", lambda out: None)
+
+
+@pytest.fixture
 def main(tmp_path, monkeypatch, capsys):
     """Run the command in this process, and give its exit code, output and errors."""
     monkeypatch.chdir(tmp_path)

@@ -11,7 +11,6 @@ import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from importlib import metadata
 from pathlib import Path
 from typing import NoReturn
 
@@ -20,6 +19,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
+from mvrs_sim import __version__
 from mvrs_sim.cli.overrides import checked, shielded, sweep_jobs
 from mvrs_sim.errors import InputError, MvrsError
 from mvrs_sim.study.config import compose
@@ -103,9 +103,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.error = _fail  # type: ignore[method-assign]
     parser.add_argument("overrides", nargs="*")
     parser.add_argument("--config-dir", "-cd")
-    parser.add_argument(
-        "--version", action="version", version=f"mvrs_sim {metadata.version('mvrs_sim')}"
-    )
+    parser.add_argument("--version", action="version", version=f"mvrs_sim {__version__}")
     for flags in ("--cfg -c", "--package -p", "--info -i"):
         parser.add_argument(*flags.split(), nargs="?", const="all")
     switches = "--multirun -m", "--run -r", "--help -h", "--shell-completion -sc"

@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 import yaml
 
+from mvrs_sim import __version__
 from mvrs_sim.api.samplers import SAMPLERS
 from mvrs_sim.cli.overrides import checked
 from mvrs_sim.study import configure, load_results, run_study
@@ -79,7 +80,7 @@ def test_bad_input_gets_one_line_before_any_work(main, tmp_path, arguments, mess
     assert [path.name for path in tmp_path.iterdir()] == ["taken"]
 
 
-def test_a_study_prints_its_table_and_writes_its_files(main, tmp_path):
+def test_a_study_prints_its_table_and_writes_its_files(main, tiny, tmp_path):
     code, out, err = main("case=ueNormal", *TINY)
     assert (code, err) == (0, "")
     assert "16 estimates computed, 0 reused" in out
@@ -94,10 +95,14 @@ def test_a_study_prints_its_table_and_writes_its_files(main, tmp_path):
     manifest = json.loads((folder / "manifest.json").read_text())
     assert manifest["jobs"][0]["config"]["case"]["ueNormal"]["unequal"] is True
     assert manifest["versions"]["numpy"] == np.__version__
+    assert manifest["versions"]["mvrs_sim"] == __version__
     assert manifest["blas"]
 
+    run_study(**tiny, out=folder)
+    assert not list(folder.glob("mse.*"))  # They would show the earlier run.
 
-def test_jobs_of_a_sweep_add_up_to_one_summary(main, tiny):
+
+def test_jobs_of_a_sweep_add_up_to_one_summary(main, undrawn, tiny):
     code, _, err = main("-m", "sampler=unif,mvrs_u", "case.mean=0,1", "out=all", *TINY)
     assert (code, err) == (0, "")
     swept = load_results("all").summary.set_index(["case", "sampler"])
@@ -109,7 +114,7 @@ def test_jobs_of_a_sweep_add_up_to_one_summary(main, tiny):
     )
 
 
-def test_a_users_table(main, tmp_path):
+def test_a_users_table(main, undrawn, tmp_path):
     rng = np.random.default_rng(0)
     table = pd.DataFrame({"x": rng.normal(size=3000), "g": rng.choice(["a", "b"], 3000)})
     table["y"] = rng.poisson(np.exp(table["x"] / 2))
@@ -126,7 +131,7 @@ def test_a_users_table(main, tmp_path):
     assert load_results("1").coefficients["reference"][1] == pytest.approx(-terms["x"])
 
 
-def test_a_cell_that_always_fails_gives_an_error_and_can_be_replayed(main, tmp_path):
+def test_a_cell_that_always_fails_gives_an_error_and_can_be_replayed(main, undrawn, tmp_path):
     (tmp_path / "broken.py").write_text("def draw(context, n, k, rng):\n    return 1 / 0\n")
     broken = "sampler.broken.function=broken.py:draw"
     code, out, err = main("sampler=unif", broken, "out=results", *TINY)
@@ -148,6 +153,7 @@ def test_help_and_cfg(main):
     code, out, _ = main("--help")
     assert code == 0
     assert all(name in out for name in ("ueNormal", "omvrs_o", "mse_svm", "precision"))
+    assert "--multirun" in main("--hydra-help")[1]
     shown = yaml.safe_load(main("case=EXP", "--cfg", "job", "sampler=omvrs")[1])
     assert list(shown["case"]) == ["EXP"]
     assert list(shown["sampler"]) == ["omvrs_u", "omvrs_o"]
@@ -165,20 +171,13 @@ def test_every_case_composes():
     assert [case.name for case in configure(case=names).case] == names
 
 
-def test_a_study_from_python_leaves_no_older_figure(main, tiny, tmp_path):
-    main("sampler=unif", "out=one", *TINY)
-    assert len(list(tmp_path.glob("one/mse.p??"))) == 2
-    run_study(**tiny, out="one")
-    assert not list(tmp_path.glob("one/mse.*"))
-
-
 def test_the_papers_names_serve(main):
     arguments = "experiment=figure4", "case=[3,EXP]", "sampler=MVRS-O", "--cfg", "job"
     shown = yaml.safe_load(main(*arguments, "sampler.MVRS-O.draw=poisson")[1])
     assert list(shown["case"]) == ["ueNormal", "EXP"]
     assert shown["sampler"]["mvrs_o"]["draw"] == "poisson"
     assert shown["report"]["item"] == "strata"
-    assert main("--version")[1].startswith("mvrs_sim ")
+    assert main("--version")[1] == f"mvrs_sim {__version__}\n"
 
 
 def test_a_users_definition_wins_over_a_built_in(main, examples):
@@ -192,7 +191,7 @@ def test_a_users_definition_wins_over_a_built_in(main, examples):
     ("case", "key", "values"),
     [("huber", "case.model.delta", [1, 2]), ("counts", "case.model", ["poisson", "tweedie(1.5)"])],
 )
-def test_a_models_setting_can_vary(main, examples, case, key, values):
+def test_a_models_setting_can_vary(main, undrawn, examples, case, key, values):
     listed = f"{key}=[{','.join(map(str, values))}]"
     assert main("-cd", str(examples), f"case={case}", listed, "sampler=unif", *TINY)[0] == 0
     summary = load_results(f"outputs/{case}").summary
@@ -209,7 +208,7 @@ def test_a_sweep_without_out_is_combined_too(main):
     assert sorted(gains.index) == [(x, rho) for x in ("mzNormal", "ueNormal") for rho in (0, 0.5)]
 
 
-def test_a_sweep_names_every_job_that_failed_and_reports_the_others(main, tmp_path):
+def test_a_sweep_names_every_job_that_failed_and_reports_the_others(main, undrawn, tmp_path):
     (tmp_path / "m.py").write_text("def m(estimate, case, by=1):\n    return 1 / (by % 2)\n")
     metric = "metric.m.function=m.py:m", "metric.m.by=2,3,4"
     code, out, err = main("-m", "sampler=unif", *metric, *TINY)
@@ -241,7 +240,7 @@ def test_a_range_stops_short_of_its_end(span, values):
     assert checked(f"outliers=range({span})", True, None) == f"outliers={values}"
 
 
-def test_what_is_stored_is_shown_without_computing(main):
+def test_what_is_stored_is_shown_without_computing(main, undrawn):
     main("sampler=unif", *TINY)
     code, out, _ = main("sampler=[unif,opt]", *TINY[:3], "R=50", "compute=false")
     assert code == 0
@@ -249,7 +248,7 @@ def test_what_is_stored_is_shown_without_computing(main):
     assert "0 estimates computed, 4 reused" in out
 
 
-def test_a_console_without_the_plus_minus_sign(main, monkeypatch):
+def test_a_console_without_the_plus_minus_sign(main, undrawn, monkeypatch):
     console = io.TextIOWrapper(io.BytesIO(), "ascii", write_through=True)
     monkeypatch.setattr(sys, "stdout", console)
     assert main("sampler=unif", *TINY)[0] == 0

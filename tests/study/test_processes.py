@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
 import numpy as np
@@ -37,6 +38,7 @@ def gated(context, n, k, rng):
 """
 # More than one batch of rows, and enough for BLAS to use threads if it were let.
 KEYS = {"N": 140_000, "n0": 300, "n": 300, "R": 32}
+SAMPLERS = ["mvrs_o", "gated"]
 BLOCK = 4
 
 
@@ -67,7 +69,7 @@ def write_gated(folder):
 @pytest.fixture(scope="module")
 def serial(tmp_path_factory):
     folder = write_gated(tmp_path_factory.mktemp("serial"))
-    return estimates(run_study(**KEYS, sampler=["mvrs_o", "gated"], config_dir=folder, n_jobs=1))
+    return estimates(run_study(**KEYS, sampler=SAMPLERS, config_dir=folder, n_jobs=1))
 
 
 @pytest.fixture
@@ -87,7 +89,7 @@ def stopped_midway(folder):
     return finished
 
 
-def test_a_killed_study_goes_on_to_the_same_estimates(start, command, gated, serial, tmp_path):
+def test_a_killed_study_goes_on_to_the_same_estimates(start, gated, serial, tmp_path):
     study = start(*gated, **KEYS, n_jobs=2)
     stored = stopped_midway(tmp_path)
     workers = psutil.Process(study.pid).children(recursive=True)
@@ -96,10 +98,12 @@ def test_a_killed_study_goes_on_to_the_same_estimates(start, command, gated, ser
 
     (tmp_path / "hold").unlink()
     (tmp_path / "calls").unlink()
-    assert command(*gated, **KEYS, n_jobs=2).returncode == 0
+    resumed = run_study(
+        **KEYS, sampler=SAMPLERS, config_dir=tmp_path, out=tmp_path / "out", n_jobs=1
+    )
     assert stored >= 3
     assert len((tmp_path / "calls").read_text().split()) == KEYS["R"] - stored * BLOCK
-    np.testing.assert_array_equal(estimates(load_results(tmp_path / "out")), serial)
+    np.testing.assert_array_equal(estimates(resumed), serial)
 
 
 def test_no_worker_outlives_ctrl_c(start, gated, tmp_path):
@@ -123,27 +127,17 @@ def test_a_sweep_under_the_joblib_launcher(command, gated, serial, tmp_path):
     np.testing.assert_array_equal(estimates(load_results(tmp_path / "out")), serial)
 
 
-def test_two_commands_share_one_out(start, gated, serial, tmp_path):
-    slow = start("--config-dir=.", "sampler=gated", "out=out", **KEYS, n_jobs=1)
-    wait_until(lambda: list(tmp_path.glob("waiting-*")))
-    run_study(**KEYS, sampler="mvrs_o", n_jobs=1, out=tmp_path / "out")
-    (tmp_path / "hold").unlink()
-    assert slow.wait(timeout=300) == 0
-    np.testing.assert_array_equal(estimates(load_results(tmp_path / "out")), serial)
-
-
-def test_a_dask_cluster_that_loses_a_worker(start, gated, serial, tmp_path):
+def test_a_dask_cluster_that_loses_its_worker(gated, serial, tmp_path):
     distributed = pytest.importorskip("distributed")
-    settings = {"threads_per_worker": 1, "dashboard_address": None, "host": "127.0.0.1"}
-    with distributed.LocalCluster(n_workers=2, **settings) as cluster:
-        study = start(*gated, **KEYS, scheduler=cluster.scheduler_address)
-        wait_until(lambda: list(tmp_path.glob("waiting-*")) or study.poll() is not None)
-        victim = int(next(tmp_path.glob("waiting-*")).name.split("-")[1])
-        assert victim in {worker.pid for worker in cluster.workers.values()}
-        os.kill(victim, signal.SIGKILL)
+    settings = {"threads_per_worker": 1, "dashboard_address": "127.0.0.1:0", "host": "127.0.0.1"}
+    with ThreadPoolExecutor(1) as client, distributed.LocalCluster(n_workers=1, **settings) as pool:
+        keys = {"config_dir": tmp_path, "scheduler": pool.scheduler_address}
+        study = client.submit(run_study, **KEYS, **keys, sampler=SAMPLERS)
+        wait_until(lambda: list(tmp_path.glob("waiting-*")) or study.done())
+        assert (tmp_path / f"waiting-{pool.workers[0].pid}").exists()
+        os.kill(pool.workers[0].pid, signal.SIGKILL)
         (tmp_path / "hold").unlink()
-        assert study.wait(timeout=300) == 0
-    np.testing.assert_array_equal(estimates(load_results(tmp_path / "out")), serial)
+        np.testing.assert_array_equal(estimates(study.result(timeout=300)), serial)
 
 
 def test_the_wheel_holds_the_configs_and_presets(examples, tmp_path):

@@ -11,17 +11,18 @@ from typing import Any
 
 from threadpoolctl import threadpool_info
 
+from mvrs_sim import __version__
 from mvrs_sim.catalogue import PACKAGE
 from mvrs_sim.machine import cores
 from mvrs_sim.study.storage.versions import code_version
 
-_PACKAGES = ("mvrs_sim", "numpy", "scipy", "numba", "pandas", "pyarrow", "joblib", "hydra-core")
+_PACKAGES = ("numpy", "scipy", "numba", "pandas", "pyarrow", "joblib", "hydra-core")
 
 
 def environment() -> dict[str, Any]:
     blas = [library for library in threadpool_info() if library["user_api"] == "blas"]
     return {
-        "versions": {"python": platform.python_version()}
+        "versions": {"python": platform.python_version(), "mvrs_sim": __version__}
         | {name: metadata.version(name) for name in _PACKAGES},
         "git_commit": git_commit(),
         "code_version": code_version(),
