@@ -16,7 +16,7 @@ from mvrs_sim import __version__
 from mvrs_sim.api.samplers import SAMPLERS
 from mvrs_sim.cli.overrides import checked
 from mvrs_sim.study import configure, load_results, run_study
-from mvrs_sim.study.config.compose import options
+from mvrs_sim.study.config.definitions import options
 
 TINY = ["N=4e3", "n0=300", "n=3e2", "R=4", "n_jobs=1"]
 
