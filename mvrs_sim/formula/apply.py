@@ -139,9 +139,8 @@ def _classes(name: str, shape: Shape, loss: Loss) -> list[Any] | None:
         raise InputError(
             f"the {loss.name} model needs numbers, but {name} holds labels ({listed(labels)})"
         )
-    is_sorted = shape.order is None and not shape.options.get("levels")
-    if loss.response == "binary" and is_sorted and isinstance(labels[0], str):
-        labels.sort(key=str.casefold)  # so that "Yes" follows "no"
+    if shape.order is None and not shape.options.get("levels") and isinstance(labels[0], str):
+        labels.sort(key=str.casefold)  # as R does, so that "Yes" follows "no"
     if all(isinstance(label, float) and label.is_integer() for label in labels):
         labels = [int(label) for label in labels]
     if len(labels) == 1:
