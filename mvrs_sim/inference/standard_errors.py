@@ -1,6 +1,6 @@
 """The kind of standard errors that a caller asked for, and the statistics that go with a fit."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -84,16 +84,16 @@ class StandardErrors:
             value = float(solution.value - penalty)
             found = statistics(model.loss, value, tallied, model.frequency, n - used, counted)
 
-        G, notes = None, []
+        G, notes = None, list[str]()
         if self.cov_type == "nonrobust":
             covariance, scale = _by_expected_information(fit, problem), found.dispersion
         elif self.clusters:
             scores, sizes = _cluster_scores(fit, self.clusters)
             problem.rows.passes += 1
-            covariance, G = fit.clustered(scores, sizes), len(sizes)
+            in_beta = scores @ sparse.csr_array(model.uncentre)
+            covariance, G = fit.clustered(in_beta, sizes), len(sizes)
             scale = G / (G - 1) * (_ratio(n - 1, n - k) if self.cov_type == "HC1" else 1)
-            if G < FEW_CLUSTERS:
-                notes.append(f"With only {G} clusters, intervals may cover less than stated.")
+            notes += _cluster_notes(model, scores)
         else:
             covariance, scale = fit.of_table, _ratio(n, n - k) if self.cov_type == "HC1" else 1
         if n <= k and not model.penalty and (self.cov_type != "nonrobust" or np.isnan(scale)):
@@ -146,7 +146,7 @@ def _by_expected_information(fit: Covariance, problem: Problem) -> Any:
 
 
 def _cluster_scores(fit: Covariance, clusters: Clusters) -> tuple[sparse.csr_array, np.ndarray]:
-    """Each cluster's total gradient in β, as a row; and how many observations it has."""
+    """Each cluster's total gradient in θ, as a row; and how many observations it has."""
     numbers: dict[Any, int] = {}
     owners, parts = [], []
     for labels, part in clusters(partial(_scores, fit.model, fit.solution.beta)):
@@ -155,7 +155,20 @@ def _cluster_scores(fit: Covariance, clusters: Clusters) -> tuple[sparse.csr_arr
     if len(numbers) < 2:
         raise InputError("clustered errors need at least two clusters, and there is one")
     totals = _members(np.array(owners), np.ones(len(owners))) @ sparse.vstack(parts, format="csr")
-    return totals[:, 1:] @ sparse.csr_array(fit.model.uncentre), totals[:, [0]].toarray()[:, 0]
+    return totals[:, 1:], totals[:, [0]].toarray()[:, 0]
+
+
+def _cluster_notes(model: Regression, scores: sparse.csr_array) -> Iterator[str]:
+    if (G := scores.shape[0]) < FEW_CLUSTERS:
+        yield f"With only {G} clusters, intervals may cover less than stated."
+    # The fit brings each column's gradient to 0, so one that a single cluster has shows no noise.
+    is_lone = ((scores != 0).sum(axis=0) < 2) & (model.uncentre.diagonal() != 0)
+    if lone := [model.names[j] for j in np.flatnonzero(is_lone)]:
+        others = f", like {len(lone) - 1:,} other coefficient(s)," * (len(lone) > 1)
+        yield (
+            f"{lone[0]!r}{others} rests on a single cluster. Such a standard error is far too"
+            " small, and so is the intercept's if the reference level is one cluster too."
+        )
 
 
 def _scores(model: Regression, beta: np.ndarray, batch: Batch, codes: np.ndarray) -> Any:

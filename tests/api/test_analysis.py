@@ -130,6 +130,16 @@ def test_a_cluster_of_copies_is_one_weighted_row(data):
     assert_allclose(copied.bse, weighted.bse * np.sqrt(400 / 399), rtol=1e-4)
 
 
+def test_a_coefficient_that_rests_on_one_cluster_is_noted(data):
+    def notes(right):
+        fit = fit_formula(f"amount ~ {right}", data, "linear", cluster="firm")
+        return [note for note in fit.notes if "single cluster" in note]
+
+    assert notes("x + I(firm == 3)")[0].startswith("'I(firm == 3)' rests")
+    assert "like 58 other" in notes("x + C(firm)")[0]
+    assert not notes("x + I(firm < 2) + I(0 * x)")
+
+
 @pytest.mark.parametrize(
     "options",
     [{"cluster": "firm"}, {"cluster": "firm", "ridge": 0.01}, {"cov_type": "nonrobust"}, {}],
