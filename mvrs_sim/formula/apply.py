@@ -80,7 +80,7 @@ def apply_formula(
     notes = [*source.notes, *_dropped_notes(source, formula, scan, index)]
     for expression, shape in zip(formula.expressions, scan.shapes, strict=True):
         notes += _level_notes(expression, shape) if isinstance(shape, Levels) else []
-    if formula.failures and "cbind(" not in text:
+    if formula.failures and "cbind(" not in text.partition("~")[0]:
         notes.append("The two columns before the ~ are successes and failures. For a sum, use I().")
     return FormulaRows(source, encoder, index, scan), notes
 

@@ -106,7 +106,7 @@ def test_cbind_counts_successes_and_failures():
     table = {"dose": [1, 2, 3, 4], "n": [40, 50, 60, 70], "dead": [4, 12, 34, 58]}
     expected = fit_formula("dead / n ~ dose", table, freq_weight="n")
     for left, noted in [("cbind(dead, n - dead)", False), ("dead + (n - dead)", True)]:
-        fit = fit_formula(f"{left} ~ dose", table)
+        fit = fit_formula(f"{left} ~ cbind(dose)", table)
         assert_allclose([fit.params, fit.bse], [expected.params, expected.bse])
         assert any("successes and failures" in note for note in fit.notes) == noted
     with pytest.raises(InputError, match="cbind"):

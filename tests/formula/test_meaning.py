@@ -75,10 +75,14 @@ def test_a_word_among_numbers_that_do_not_repeat_is_an_error():
         fit_formula("y ~ x", {"y": range(5), "x": ["1.5", "2", "7", "oops", "9"]}, "linear")
 
 
-def test_softmax_has_the_reference_class_of_fit(frame):
-    frame["town"] = frame.town.replace("Besançon", "besançon")
-    expected = mvrs_sim.fit(frame[["x"]], frame.town, "softmax")
-    assert fit_formula("town ~ x", frame, "softmax").classes == expected.classes
+def test_classes_keep_the_order_that_was_released(frame):
+    frame["phone"] = np.resize(["iPhone", "Pixel", "Nokia"], len(frame))
+    by_formula = fit_formula("phone ~ x", frame, "softmax")
+    by_array = mvrs_sim.fit(frame[["x"]], frame.phone, "softmax")
+    assert list(by_formula.classes) == ["iPhone", "Nokia", "Pixel"]
+    assert list(by_array.classes) == ["Nokia", "Pixel", "iPhone"]
+    expected = by_array.predict(frame[["x"]])
+    np.testing.assert_allclose(by_formula.predict(frame)[by_array.classes], expected, atol=1e-4)
     answers = frame.assign(y=np.where(frame.y, "Yes", "no"))
     assert fit_formula("y ~ x", answers).classes == ["no", "Yes"]
 
