@@ -1,5 +1,6 @@
 """One factor of a formula, such as `x`, `log(x)` or `C(g)`, and its values on a chunk of rows."""
 
+import ast
 import importlib
 import re
 from collections.abc import Mapping, Sequence
@@ -100,6 +101,7 @@ def _ifelse(test: Any, yes: Any, no: Any) -> pd.Series:
 FUNCTIONS = {**TRANSFORMS, "C": C, "pd": pd, "factor": C, "ifelse": _ifelse, "sqrt": np.sqrt}
 FUNCTIONS |= {"log": _log, "cbind": lambda *columns: np.column_stack(columns)}
 _HIDDEN = {COUNTED: _counted, ADDED: _added, LOGICAL: _logical}
+_ELEMENTWISE = {*_HIDDEN, COLUMNS, STORED, "I", "C", "log", "log10", "exp", "sqrt", "abs"}
 
 
 @dataclass(frozen=True)
@@ -139,6 +141,11 @@ class Expression:
     def is_plain(self) -> bool:
         """Whether this is a bare column or just C(column)."""
         return self.code in (None, f"C({COLUMNS}[{self.columns[0]!r}])")
+
+    @property
+    def is_elementwise(self) -> bool:
+        """Whether the code alone shows that a row's value depends on no other row."""
+        return self.code is None or (not self.context and _is_elementwise(self.code))
 
     @property
     def is_computed(self) -> bool:
@@ -249,6 +256,20 @@ def one_column(name: str, value: Value) -> np.ndarray:
     if not isinstance(value, Numbers) or len(value.columns) != 1:
         raise InputError(f"{name} must be one column of numbers")
     return next(iter(value.columns.values())).astype(float, copy=False)
+
+
+@lru_cache(maxsize=1024)
+def _is_elementwise(code: str) -> bool:
+    def allowed(node: ast.AST) -> bool:
+        match node:
+            case ast.Name(name) | ast.Subscript(ast.Name(name)):
+                return name in _ELEMENTWISE
+            case ast.MatMult() | ast.In() | ast.NotIn():
+                return False
+        operators = ast.BinOp, ast.UnaryOp, ast.Compare, ast.operator, ast.unaryop, ast.cmpop
+        return isinstance(node, (*operators, ast.Call, ast.Constant, ast.Load))
+
+    return all(map(allowed, ast.walk(ast.parse(code, mode="eval").body)))
 
 
 @lru_cache(maxsize=1024)

@@ -109,7 +109,7 @@ def scan_table(source: Source, formula: Formula, loss: Loss, seed: int | None = 
         spread = [probes[i] for i in _spread(len(probes), PROBES)]
         rows = pa.concat_tables(spread, promote_options="permissive")
         for expression in formula.expressions:
-            if not expression.is_plain:
+            if not expression.is_elementwise:
                 _require_row_wise(expression, rows, expression.evaluate(rows), PROBES)
     scan.sample = sample.tables()
     return scan
@@ -203,12 +203,12 @@ def _inspect(
         if isinstance(value, Numbers) and not (found.fault or id(expression) in cleared):
             found.fault = _first_fault(formula, loss, expression, value, complete)
     found.values = values if keep else None
-    has_code = not all(expression.is_plain for expression in formula.expressions)
-    if has_code or draw_from:
+    in_doubt = not all(expression.is_elementwise for expression in formula.expressions)
+    if in_doubt or draw_from:
         rows = chunk if bits is None else chunk.filter(complete)
         for expression, value in zip(formula.expressions, values, strict=True):
             _require_row_wise(expression, rows, value)
-        found.probes = rows.take(_spread(len(rows), PROBES)) if has_code else None
+        found.probes = rows.take(_spread(len(rows), PROBES)) if in_doubt else None
         found.drawn = draw_from(key, rows) if draw_from else None
     return found
 
@@ -276,7 +276,7 @@ def _require_row_wise(
     expression: Expression, rows: pa.Table, together: Value, tries: int = 3
 ) -> None:
     """Refuse the likes of x - x.mean(), which would mean something else in each chunk."""
-    if expression.is_plain:
+    if expression.is_elementwise:
         return
     for i in _spread(len(rows), tries):
         try:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from mvrs_sim import fit_formula
 from mvrs_sim.errors import InputError
 from mvrs_sim.formula import stateful
 from mvrs_sim.formula.apply import apply_formula
@@ -192,6 +193,9 @@ def test_awkward_column_names(column, term, frame):
         ("y ~ x.fillna(x.mean())", "depends on other rows"),
         ("y ~ pd.qcut(x, 4)", "depends on other rows"),
         ("y ~ lag(x)", "depends on other rows"),
+        ("y ~ I(x - x[0])", "depends on other rows"),
+        ("y ~ I(x / (x @ x))", "depends on other rows"),
+        ("y ~ I(x * (1 in x))", "depends on other rows"),
         ("y ~ x:offset(exposure)", "interaction"),
         ("y ~ x - offset(exposure)", "cannot be subtracted"),
         ("y ~ x + x**2", "power inside I"),
@@ -237,6 +241,14 @@ def test_a_summary_is_noticed_though_constant_in_each_chunk(frame, small_chunks)
     frame["year"] = 2000 + np.arange(len(frame)) // 64
     with pytest.raises(InputError, match="depends on other rows"):
         rows_of(frame, "y ~ I(year - min(year))")
+
+
+def test_a_function_of_one_s_own_is_tried_whatever_its_name(frame):
+    def log(x):
+        return x - x.mean()
+
+    with pytest.raises(InputError, match="depends on other rows"):
+        fit_formula("y ~ log(x)", frame)
 
 
 def test_a_stray_word_in_a_frame(frame, small_chunks):
