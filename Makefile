@@ -50,10 +50,10 @@ bench: $(VENV)/.bench ## Speed beside glum, pyfixest and scikit-learn; needs MVR
 bench-files: $(VENV)/.run ## Time and memory on 5 and 50 million rows; needs 8 GB of disk
 	$(BIN)/python benchmarks/streaming.py
 
-bench-accuracy: $(VENV)/.dev ## Coverage, and the default fit on the real tables in MVRS_SIM_DATA
+bench-accuracy: $(VENV)/.bench ## Coverage, and the default fit on the real tables in MVRS_SIM_DATA
 	$(BIN)/python benchmarks/intervals.py
 	$(BIN)/python benchmarks/accuracy.py
-	$(BIN)/python benchmarks/accuracy.py --quantiles
+	$(BIN)/python benchmarks/quantiles.py
 
 bench-methods: $(VENV)/.dev ## The field's methods against reference values, and the control variate
 	$(BIN)/python benchmarks/field.py

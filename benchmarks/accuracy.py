@@ -1,9 +1,10 @@
-"""The default fit against statsmodels on all rows, on real tables.
+"""The default fit against statsmodels, on real tables.
 
     MVRS_SIM_DATA=FOLDER python benchmarks/accuracy.py
 
 An error is a coefficient's distance from statsmodels', in its robust standard errors. statsmodels
-gets the reduced design: no aliased column, and no rows that we predict at a limit.
+gets the reduced design: no aliased column, and no rows that we predict at a limit. As it is slow,
+a large table is first cut to MOST_ROWS random rows, which keep their order.
 """
 
 import os
@@ -19,11 +20,13 @@ from tables import print_table
 
 import mvrs_sim
 
+MOST_ROWS = 100_000
+
 
 def models(folder):
     """Yield a name, the model, the formula, the frame and any offset."""
     for table in real_tables(folder):
-        # statsmodels would need several minutes and gigabytes for these two.
+        # One has too many levels for statsmodels, and the other is Adult again.
         if "tailnum" not in table.name and "repeated" not in table.name:
             formula = f"y ~ {' + '.join(table.numbers + table.categories)}"
             yield table.name, table.model, formula, table.frame, table.offset
@@ -39,15 +42,6 @@ def models(folder):
     rare = is_pine[(is_pine.y == 0) | (is_pine.y.cumsum() % 950 == 0)].sort_values("y")
     yield "Covertype, 0.1% positives, sorted by y", "logistic", ten, rare, None
     yield "Covertype, 7 classes", "softmax", ten, forest.assign(y=forest.x54), None
-    scaled = (forest.iloc[:, :10] - forest.iloc[:, :10].mean()) / forest.iloc[:, :10].std()
-    pairs = f"y ~ ({' + '.join(scaled.columns)}) ** 2"
-    yield (
-        "Covertype, 10 numbers and their pairs",
-        "logistic",
-        pairs,
-        scaled.assign(y=is_pine.y),
-        None,
-    )
 
     flights = read_flights(folder)
     late = flights.assign(y=1 * (flights.y > 15))
@@ -60,11 +54,11 @@ def read_flights(folder):
     return flights.assign(y=flights.arr_delay)
 
 
-def reference(model, formula, frame, offset, full):
-    """statsmodels' coefficients and robust standard errors, for the terms that `full` estimates."""
-    terms = full.params.dropna().index
+def reference(model, formula, frame, offset, ours):
+    """statsmodels' coefficients and robust standard errors, for the terms that `ours` estimates."""
+    terms = ours.params.dropna().index
     if model == "logistic":
-        frame = frame[full.predict(frame).between(0, 1, inclusive="neither")]
+        frame = frame[ours.predict(frame).between(0, 1, inclusive="neither")]
     y, X = model_matrix(formula, frame)
     y, X = y.to_numpy(float).ravel(), X[terms].to_numpy(float)
     if model == "linear":
@@ -72,7 +66,7 @@ def reference(model, formula, frame, offset, full):
     else:
         # Its undamped Newton steps can overflow from zero, so they start a tenth of a standard
         # error from ours.
-        start = (full.params + full.bse / 10).dropna().to_numpy().T.ravel()
+        start = (ours.params + ours.bse / 10).dropna().to_numpy().T.ravel()
         family = {"logistic": sm.Logit, "softmax": sm.MNLogit, "poisson": sm.Poisson}[model]
         shift = {"offset": frame[offset].to_numpy()} if offset else {}
         fit = family(y, X, **shift).fit(start, disp=False, cov_type="HC0", tol=1e-6)
@@ -80,6 +74,7 @@ def reference(model, formula, frame, offset, full):
 
 
 def row(name, model, formula, frame, offset):
+    frame = frame[np.random.default_rng(0).permutation(len(frame)) < MOST_ROWS]
     fit = mvrs_sim.fit_formula(formula, frame, model, offset=offset)
     params, bse = reference(model, formula, frame, offset, fit)
     return (

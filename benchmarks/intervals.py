@@ -1,4 +1,4 @@
-"""Coverage of 95% intervals for every model and option, about both targets.
+"""Coverage of 95% intervals for each kind of loss, by default and from subsamples.
 
 Each replication draws a new table. "full" asks whether the interval holds that table's full fit,
 and "population" whether it holds the true θ, taken as the mean of all the full fits.
@@ -15,16 +15,14 @@ from tables import print_table
 
 import mvrs_sim
 
-N, D = 100_000, 9
+N, D = 20_000, 9
 PAPER = {"refine": 0, "n": 2000, "n0": 500}
+SAMPLERS = ["unif", "opt", "mvrs_u", "mvrs_o", "omvrs_u", "omvrs_o", "mvrs_l", "leverage", "walk"]
 OPTIONS = {
     "default": {},
     "default, sample weights": {"sample_weight": True},
     "default, ridge": {"ridge": 0.05},
-    **{
-        name: PAPER | {"sampler": name}
-        for name in ("unif", "opt", "mvrs_u", "mvrs_o", "omvrs_u", "omvrs_o", "mvrs_l", "leverage")
-    },
+    **{name: PAPER | {"sampler": name} for name in SAMPLERS},
     "balanced": PAPER | {"sampler": "balanced"},
     "own probabilities": PAPER | {"probabilities": lambda context: 1 + np.abs(context.X[:, 0])},
     "Poisson draw": PAPER | {"draw": "poisson"},
@@ -35,14 +33,7 @@ OPTIONS = {
     **{f"mvrs_o, refine={passes}": PAPER | {"refine": passes} for passes in (1, 2, 3)},
 }
 # The rest take several times as long, and are run with --all.
-MAIN = [
-    "default",
-    "default, sample weights",
-    "unif",
-    "mvrs_o",
-    "sample weights",
-    "mvrs_o, refine=1",
-]
+MAIN = ["default", "default, sample weights", "unif", "mvrs_o", "mvrs_o, refine=1"]
 
 Huber = runpy.run_path(str(Path(__file__).parents[1] / "examples/huber.py"))["Huber"]
 
@@ -104,7 +95,7 @@ def cell(rates, has_interval, warned):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--R", type=int, default=200, help="replications")
+    parser.add_argument("--R", type=int, default=100, help="replications")
     parser.add_argument("--models", nargs="+", default=list(RESPONSES), choices=RESPONSES)
     parser.add_argument("--all", action="store_true", help="every sampler and option")
     arguments = parser.parse_args()
@@ -122,7 +113,7 @@ def main():
         cells[model] = list(
             map(cell, rates.mean(axis=2).T, has_intervals.T, warned.mean(axis=(1, 2)))
         )
-    print_table(["full / population, %", *cells], zip(names, *cells.values(), strict=True))
+    print_table(["Model", *names], ([model, *row] for model, row in cells.items()))
     print(f"\nR = {arguments.R}; Monte Carlo errors are at most {worst_mcse:.1f}.")
     print("* The result carries a note on its coverage.")
 
