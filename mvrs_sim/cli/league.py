@@ -18,6 +18,7 @@ LOGISTIC_CASES = [
     *("T3", "rare", "covertype", "adult"),
 ]
 LABEL_CASES = ["adult_labels", "covertype_labels"]
+_SMALL = ("adult", "adult_labels")  # They may have fewer rows than --N asks for.
 R, N, TIMED_FITS = 400, 100_000, 9
 # Methods that stand apart are slow, and differ from the others by orders of magnitude.
 SHARE_OF_R_APART = 0.1
@@ -33,7 +34,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     )
     add = parser.add_argument
     add("--R", type=float, help=f"replications (default: {R})")
-    add("--N", type=float, help=f"most rows of a case (default: {N:,}, and all of real data)")
+    add("--N", type=float, help=f"rows of each case but Adult (default: {N:,}, or all if real)")
     add("--case", nargs="+", metavar="NAME", help="run only these cases")
     add("--sampler", nargs="+", default=[], metavar="NAME", help="enter your own methods too")
     add("--config-dir", help="the folder that defines them")
@@ -84,11 +85,7 @@ def _studies(
     # unif has only n rows, so unif_n0_plus_n stands in for it. The default fit is the full fit.
     built_in = [x for x in definitions("sampler") if x not in ("unif", "default")]
     names = dict.fromkeys([*built_in, *options.sampler])
-    chosen = options.case or [
-        *LOGISTIC_CASES,
-        "linear",
-        *(x for x in LABEL_CASES if x in definitions("case")),
-    ]
+    chosen = options.case or [*LOGISTIC_CASES, "linear", *LABEL_CASES]
     field = configure(case=chosen, sampler=[*names], **own)
     if len(field.sampler) > len(field.config["sampler"]):
         raise InputError("the league takes one value of each of a sampler's settings")
@@ -108,14 +105,14 @@ def _studies(
         "labels": (entries, replications),
     }
     cases = [case for case in field.case if has_data(case)]
-    if all(case.name in LABEL_CASES for case in cases):
+    if all(case.paid for case in cases):
         raise InputError("the league needs a case whose data is there and whose labels are free")
     studies = {
         f"{case.name} {group}": configure(
             case=case.name,
             sampler=samplers,
             R=count,
-            N=sizes.get("N", N) if case.simulated else _rows_kept(case.name, sizes.get("N")),
+            N=None if case.name in _SMALL else sizes.get("N", N if case.simulated else None),
             # On one table, the linear model's deterministic methods would have one error each.
             target="population" if case.name == "linear" else "full",
             timing=min(TIMED_FITS, replications) * (group != "labels"),
@@ -124,7 +121,7 @@ def _studies(
         )
         for case in cases
         for group, (samplers, count) in groups.items()
-        if (group == "labels") == (case.name in LABEL_CASES)
+        if (group == "labels") == case.paid
     }
     if any(case.name == "adult" for case in cases):
         fewer: dict[str, Any] = {"R": sizes["R"]} if "R" in sizes else {}
@@ -133,14 +130,6 @@ def _studies(
         list(configure(sampler=options.sampler, **own).config["sampler"]) if options.sampler else []
     )
     return studies, entered, [case.name for case in field.case if case not in cases]
-
-
-def _rows_kept(case: str, most: int | None) -> int | None:
-    """How many rows of a real case to keep, or None for all."""
-    from mvrs_sim.data import published
-
-    adult = sum(rows for rows, _ in published.ADULT_PARTS.values())
-    return None if most and case == "adult" and most > adult else most
 
 
 if __name__ == "__main__":

@@ -3,7 +3,7 @@
 import re
 import textwrap
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import accumulate
 from string import ascii_letters
 
@@ -65,6 +65,12 @@ def figure_float(caption: str, name: str) -> str:
     picture = rf"{_SHRINK_TO_FIT}{{\includegraphics{{{name}.pdf}}}}"
     lines = [r"% Needs \usepackage{graphicx}", r"\begin{figure}[!htbp]\centering", picture]
     return "\n".join([*lines, _caption(caption, "fig", name), r"\end{figure}", ""])
+
+
+def inputs(groups: Iterable[Sequence[str]]) -> str:
+    """Input these files of floats. Each group ends its page, so that floats do not pile up."""
+    pages = ("".join(f"\\input{{{name}.tex}}\n" for name in own) for own in groups if own)
+    return "".join(f"{page}\\clearpage\n" for page in pages)
 
 
 def escape(text: str) -> str:

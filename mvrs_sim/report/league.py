@@ -7,6 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from mvrs_sim.report.cells import select, sharpest
+from mvrs_sim.report.figures import measure_figure
 from mvrs_sim.report.labels import measure_label, method_label, short_case_label
 from mvrs_sim.report.numerals import MISSING, formatted, power_of_ten, with_errors
 from mvrs_sim.report.overview import MEAN, NEGLIGIBLE, dot_figure, heat_map
@@ -28,6 +29,7 @@ from mvrs_sim.study.storage.results import Results
 
 ROWS_TOLERATED = 1.1  # Times n0 + n. Poisson sampling meets its size only on average.
 OFTEN = 0.01  # A greater share of failed fits is marked in the heat maps.
+_WALKS = ("walk", "walk_by_class")
 _SUBJECTS = (MVRS, "walk")  # of the findings, unless a user enters a method
 _KEYS = ["cell", "baseline_cell"]
 
@@ -47,9 +49,9 @@ _RULES = (
     "described in docs/methods.md, and the rules in docs/league.md."
 )
 _WALK = (
-    "The walk is our construction, not the paper's. It is ranked because only sampled rows enter "
+    "† The walk is our construction, not the paper's. It is ranked because only sampled rows enter "
     "its estimate, but it uses the total of all rows' gradients to choose them. One-step puts that "
-    "total into its estimate, so it yields no subsample and is not ranked."
+    "total into its estimate, so it yields no subsample and is not ranked. {}"
 )
 _FINDINGS = (
     "The numbers of cases in which a method wins against each rival, draws and loses. It wins if "
@@ -63,10 +65,11 @@ _APART = (
     "These methods put the gradient of all rows into their estimate, or fit many more rows than "
     "the others, so they are not ranked. MVRS-O and the walk stand beside them for comparison."
 )
-_ONE_STEP = "By MSE, one-step beats the walk in {} cases, draws in {} and loses in {}."
+_ONE_STEP = "By MSE, one-step's wins, draws and losses against the walk number {}, {} and {}."
 _LABELS = (
     "Here the covariates and a surrogate for the response are known in every row, but the response "
-    "itself only where a method buys its label. Each may buy n₀ + n labels."
+    "itself only where a method buys its label. Each may buy n₀ + n, and has no rank if it "
+    "buys many more."
 )
 
 
@@ -82,10 +85,12 @@ def write_league(
     standings = Standings.of(list(parts.values()))
     ranked, apart, paid = _groups(standings.cells, parts)
     subjects = [x for x in entered or _SUBJECTS if x in set(standings.cells["sampler"])]
-    ranking = _ranking(ranked)
+    one_step = _ONE_STEP.format(*standings.record("one_step", "walk", "mse"))
+    remark = _WALK.format(one_step)
+    ranking = _ranking(ranked, remark)
     headlines = [line for x in subjects for line in _headlines(x, ranking.values, standings.cells)]
     findings = _findings(standings, subjects, [*ranking.values["sampler"], *paid["sampler"]])
-    mse, mahalanobis = (_heat_map(ranked, measure) for measure in MEASURES)
+    mse, mahalanobis = (_heat_map(ranked, measure, remark) for measure in MEASURES)
     failed = [_failures(ranked)] if ranked["failed"].any() else []
     sections = [
         Section("Which method, where", plots=[mse]),
@@ -102,13 +107,13 @@ def write_league(
         Section(
             "Methods that use more of the data",
             link="More of the data",
-            paragraphs=[_ONE_STEP.format(*standings.record("one_step", "walk", "mse"))],
+            paragraphs=[one_step],
             plots=[_dots("error_time_apart", _APART, apart)],
             tables=[_cell_table("apart", _APART, apart)],
         ),
     ]
     if len(paid):
-        sections += [Section("At equal labels", link="Equal labels", tables=[_label_table(paid)])]
+        sections += [_label_section(paid)]
     sections += [replace(x.section(runs[k]), level=2) for k, x in ADULT_ITEMS.items() if k in runs]
     with replacing(folder) as draft:
         write_manifest(draft, runs)
@@ -120,23 +125,32 @@ def _groups(cells: pd.DataFrame, parts: Mapping[str, Results]) -> Iterator[pd.Da
     """The cells that are ranked, those that stand apart, and those whose labels are paid for."""
     group = cells["cell"].map({x: k.split()[-1] for k in parts for x in parts[k].summary["cell"]})
     free = cells[group != "labels"]
-    uses_more = (free["rows"] > ROWS_TOLERATED * (free["n0"] + free["n"])) | (group == "apart")
+    uses_more = _exceeds(free, "rows") | (group == "apart")
     is_apart = free["sampler"].isin(cells["sampler"][uses_more])
     paid = cells[(group == "labels") & (cells["failed"] < cells["R"])]
     apart = free[is_apart | free["sampler"].isin(_SUBJECTS)]
-    return map(ranked_by_case, [free[~is_apart], apart, paid])
+    yield from map(ranked_by_case, [free[~is_apart], apart])
+    yield ranked_by_case(paid, unranked=_exceeds(paid, "labels"))
 
 
-def _heat_map(cells: pd.DataFrame, measure: str) -> Plot:
+def _exceeds(cells: pd.DataFrame, cost: str) -> pd.Series:
+    return cells[cost] > ROWS_TOLERATED * (cells["n0"] + cells["n"])
+
+
+def _marked(sampler: str) -> str:
+    return method_label(sampler) + " †" * (sampler in _WALKS)
+
+
+def _heat_map(cells: pd.DataFrame, measure: str, remark: str) -> Plot:
     ratios, name = with_mean(cells, MEASURES[measure]), measure_label(measure)
     often = (by_case(cells, "failed") > OFTEN * by_case(cells, "R")).reindex_like(ratios) == 1
     caption = (
         f"Each method's {name} over that of {_UNIFORM}, so that less is better. {_MEAN} A star "
         f"marks where over {OFTEN:.0%} of the fits failed and were left out, and a dash a method "
-        f"with no result. {_WALK} {sizes(cells)}"
+        f"with no result. {sizes(cells)} {remark}"
     )
     axis = f"{name} / that of {method_label(UNIFORM)}"
-    return Plot(measure, caption, heat_map(ratios.rename(index=method_label), axis, often))
+    return Plot(measure, caption, heat_map(ratios.rename(index=_marked), axis, often))
 
 
 def _dots(name: str, about: str, cells: pd.DataFrame) -> Plot:
@@ -151,7 +165,7 @@ def _dots(name: str, about: str, cells: pd.DataFrame) -> Plot:
     return Plot(name, caption, figure)
 
 
-def _ranking(cells: pd.DataFrame) -> Table:
+def _ranking(cells: pd.DataFrame, remark: str) -> Table:
     mse, other = (with_mean(cells, column) for column in MEASURES.values())
     fits = cells.groupby("sampler")[["failed", "R"]].sum()
     shares = by_case(cells, "failed") / by_case(cells, "R")
@@ -165,7 +179,7 @@ def _ranking(cells: pd.DataFrame) -> Table:
     ).reset_index(names="sampler")
     worst = shares.idxmax(axis=1).map(short_case_label)[values["sampler"]].to_numpy()
     shown = {
-        "Method": values["sampler"].map(method_label),
+        "Method": values["sampler"].map(_marked),
         "MSE\nRank": formatted(values["rank"], ".0f"),
         "MSE\nRatio": formatted(values["mean"], ".3f"),
         "Mahalanobis\nRank": formatted(values["mahalanobis_rank"], ".0f"),
@@ -176,8 +190,8 @@ def _ranking(cells: pd.DataFrame) -> Table:
     caption = (
         f"The methods ranked by two errors. A ratio is the error over that of {_UNIFORM}, in the "
         "geometric mean over the logistic cases; a method with no result in one of them has no "
-        f"rank. Neighbouring ranks may differ by less than the Monte Carlo error. {_WALK} "
-        f"{sizes(cells)}"
+        f"rank. Neighbouring ranks may differ by less than the Monte Carlo error. "
+        f"{sizes(cells)} {remark}"
     )
     return Table("ranking", caption, values, pd.DataFrame(shown))
 
@@ -241,7 +255,7 @@ def _cell_table(name: str, about: str, cells: pd.DataFrame) -> Table:
     return Table(name, caption, cells.drop(columns=_KEYS), pd.DataFrame(shown))
 
 
-def _label_table(cells: pd.DataFrame) -> Table:
+def _label_section(cells: pd.DataFrame) -> Section:
     shown = {
         **naming(cells, "n"),
         "MSE\nRank": formatted(cells["rank"], ".0f"),
@@ -254,6 +268,10 @@ def _label_table(cells: pd.DataFrame) -> Table:
     }
     caption = (
         f"The methods ranked at equal labels. {_LABELS} A ratio is the error against the full fit "
-        f"over that of {_UNIFORM}, ± its Monte Carlo standard error. {sizes(cells)}"
+        f"over that of {_UNIFORM}{{}}. {sizes(cells)}"
     )
-    return Table("labels", caption, cells.drop(columns=_KEYS), pd.DataFrame(shown))
+    figure = measure_figure(cells.dropna(subset="rank"), "over_uniform")
+    plot = Plot("labels", caption.format("; bars span ±2 Monte Carlo standard errors"), figure)
+    caption = caption.format(", ± its Monte Carlo standard error")
+    table = Table("labels", caption, cells.drop(columns=_KEYS), pd.DataFrame(shown))
+    return Section("At equal labels", link="Equal labels", plots=[plot], tables=[table])

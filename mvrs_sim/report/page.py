@@ -14,7 +14,7 @@ import jinja2
 from matplotlib.figure import Figure
 
 from mvrs_sim.report import style
-from mvrs_sim.report.latex import figure_float
+from mvrs_sim.report.latex import figure_float, inputs
 from mvrs_sim.report.layout import lay_out
 from mvrs_sim.report.tables import Table
 from mvrs_sim.study.storage.results import Results
@@ -70,12 +70,18 @@ def write_page(
 ) -> list[Path]:
     """Write the plots, the tables and report.html, which ends by saying how the runs were made.
 
-    Gives the paths of the plots and of the page.
+    floats.tex inputs them all in the page's order. Gives the paths of the plots and of the page.
     """
     paths = {x.name: x.write(folder / figures, warning) for part in sections for x in part.plots}
     for section in sections:
         for table in section.tables:
             table.write(folder / "tables", warning)
+    floats = [
+        [f"{figures}/{x.name}.figure" for x in part.plots]
+        + [f"tables/{x.name}" for x in part.tables]
+        for part in sections
+    ]
+    (folder / "floats.tex").write_text(inputs(floats), encoding="utf-8")
     page = _template("page.html").render(
         title=title,
         warning=warning,

@@ -74,9 +74,13 @@ def result(ratio: Ratio) -> str:
     return "wins" if upper < 1 else "loses" if lower > 1 else "level" if upper > lower else ""
 
 
-def ranked_by_case(cells: pd.DataFrame) -> pd.DataFrame:
+def ranked_by_case(cells: pd.DataFrame, unranked: pd.Series | None = None) -> pd.DataFrame:
     """Add each cell's rank in its case by either error, and sort by the first."""
-    ranks = sharpest(cells).groupby("case")[list(MEASURES)].rank(method="min")
+    ranks = (
+        sharpest(cells if unranked is None else cells[~unranked])
+        .groupby("case")[list(MEASURES)]
+        .rank(method="min")
+    )
     cells = cells.assign(rank=ranks["mse"], mahalanobis_rank=ranks["mahalanobis"])
     place = cells.groupby("case", sort=False).ngroup()
     return cells.iloc[np.lexsort([cells["rank"], place])].reset_index(drop=True)

@@ -105,7 +105,8 @@ def has_data(case: Case) -> bool:
     if case.name == "susy" and not published.SUSY.find(case.data_dir):
         log.warning("SUSY is not run. To add it, %s", published.SUSY.how_to_get(str(case.data_dir)))
         return False
-    if source := {"covertype": published.COVERTYPE, "adult": published.ADULT}.get(case.name):
+    sources = {"covertype": published.COVERTYPE, "adult": published.ADULT}
+    if source := sources.get(case.name.removesuffix("_labels")):
         try:
             published.locate(source, case.data_dir)
         except InputError as error:
