@@ -5,7 +5,7 @@ VENV ?= .venv
 PINS ?= constraints.txt
 BIN := $(VENV)/bin
 
-.PHONY: help demo test test-fast test-floors test-slurm lint docs figures redraw league bench bench-files bench-accuracy bench-methods pins
+.PHONY: help demo test test-fast test-floors test-slurm lint docs figures redraw league proof bench bench-files bench-accuracy bench-methods pins
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "%-16s%s\n", $$1, $$2}' Makefile
@@ -42,6 +42,10 @@ redraw: $(VENV)/.run ## The same from stored results, computing nothing
 
 league: $(VENV)/.run ## Every method against every other; R=20 for a quick look
 	$(BIN)/python -m mvrs_sim.cli.league $(if $(R),--R $(R)) $(if $(N),--N $(N))
+
+proof: ## Every tracked figure and table in outputs/proof.pdf, where each must fit; needs pdflatex
+	cd outputs && pdflatex -interaction=batchmode -halt-on-error proof.tex
+	! grep -E 'Overfull|Float too large|Missing character' outputs/proof.log
 
 bench: $(VENV)/.bench ## Speed beside glum, pyfixest and scikit-learn; needs MVRS_SIM_DATA
 	$(BIN)/python benchmarks/real_tables.py

@@ -19,8 +19,8 @@ LOGISTIC_CASES = [
 ]
 LABEL_CASES = ["adult_labels", "covertype_labels"]
 _SMALL = ("adult", "adult_labels")  # They may have fewer rows than --N asks for.
-R, N, TIMED_FITS = 400, 100_000, 9
-# Methods that stand apart are slow, and differ from the others by orders of magnitude.
+R, N, TIMED_FITS = 300, 100_000, 9
+# Methods that fit most of the table are slow, and far from the others in their errors.
 SHARE_OF_R_APART = 0.1
 _SETTINGS: dict[str, Any] = {"n0": 500, "n": 1000, "unsuited": "skip", "metric": "mahalanobis"}
 
@@ -89,21 +89,21 @@ def _studies(
     field = configure(case=chosen, sampler=[*names], **own)
     if len(field.sampler) > len(field.config["sampler"]):
         raise InputError("the league takes one value of each of a sampler's settings")
-    read_more = {x.name for x in field.sampler if traits(x.build()).reads != "sample"}
-    read_more.add("negative")  # It keeps every row of the rarer class.
+    reads = {x.name: traits(x.build()).reads for x in field.sampler}
+    reads["negative"] = "all"  # It keeps every row of the rarer class.
     entries = {
         name: {"plus_n0": True} if "plus_n0" in definition else {}
         for name, definition in field.config["sampler"].items()
     }
     replications = sizes.get("R", R)
     groups = {
-        "ranked": ({k: x for k, x in entries.items() if k not in read_more}, replications),
-        "apart": (
-            {k: x for k, x in entries.items() if k in read_more},
-            max(2, math.ceil(SHARE_OF_R_APART * replications)),
-        ),
-        "labels": (entries, replications),
-    }
+        group: ({k: x for k, x in entries.items() if reads[k] == read}, count)
+        for group, read, count in [
+            ("ranked", "sample", replications),
+            ("gradient", "gradient", replications),
+            ("apart", "all", max(2, math.ceil(SHARE_OF_R_APART * replications))),
+        ]
+    } | {"labels": (entries, replications)}
     cases = [case for case in field.case if has_data(case)]
     if all(case.paid for case in cases):
         raise InputError("the league needs a case whose data is there and whose labels are free")

@@ -9,7 +9,7 @@ import pandas as pd
 from mvrs_sim.report.cells import select, sharpest
 from mvrs_sim.report.figures import measure_figure
 from mvrs_sim.report.labels import measure_label, method_label, short_case_label
-from mvrs_sim.report.numerals import MISSING, formatted, power_of_ten, with_errors
+from mvrs_sim.report.numerals import MISSING, formatted, numbers, power_of_ten, with_errors
 from mvrs_sim.report.overview import MEAN, NEGLIGIBLE, dot_figure, heat_map
 from mvrs_sim.report.page import Plot, Section, failure_text, replacing, write_manifest, write_page
 from mvrs_sim.report.paper.adult import ADULT_ITEMS
@@ -31,6 +31,7 @@ ROWS_TOLERATED = 1.1  # Times n0 + n. Poisson sampling meets its size only on av
 OFTEN = 0.01  # A greater share of failed fits is marked in the heat maps.
 _WALKS = ("walk", "walk_by_class")
 _SUBJECTS = (MVRS, "walk")  # of the findings, unless a user enters a method
+_HALF_A_PAGE = 19  # rows of a table
 _KEYS = ["cell", "baseline_cell"]
 
 _UNIFORM = f"{method_label(UNIFORM)}, which draws n₀ + n rows uniformly"
@@ -40,32 +41,36 @@ _MEAN = (
 )
 _MAHALANOBIS = (
     "The MSE adds up the coefficients' errors in their own units, where one direction may hold "
-    "nearly all of it. The Mahalanobis error weights them by the Hessian of the loss, so it does "
-    "not depend on the covariates' units."
+    "nearly all of it. The Mahalanobis error does not depend on the covariates' units."
 )
 _RULES = (
     "Each ranked method fits n₀ + n rows. MVRS as published spends n₀ of them on a pilot that its "
-    "final fit leaves out, and a pooled method fits the pilot's rows too. The methods are "
-    "described in docs/methods.md, and the rules in docs/league.md."
+    "final fit leaves out. A pooled method fits the pilot's rows too, and one “by class” also "
+    "draws its pilot evenly from the classes."
 )
+_DOCS = "The methods are described in docs/methods.md, and the rules in docs/league.md."
+_WEIGHTED = "The Mahalanobis error weights the coefficients' errors by the Hessian of the loss."
 _WALK = (
     "† The walk is our construction, not the paper's. It is ranked because only sampled rows enter "
-    "its estimate, but it uses the total of all rows' gradients to choose them. One-step puts that "
-    "total into its estimate, so it yields no subsample and is not ranked. {}"
+    "its estimate, but to choose them it uses the total of all rows' gradients, and a rough fit to "
+    "several times as many rows. One-step puts that total into its estimate, so it yields no "
+    "subsample and is not ranked."
 )
 _FINDINGS = (
-    "The numbers of cases in which a method wins against each rival, draws and loses. It wins if "
-    "the 95% interval of the ratio of their errors lies below 1, and draws if it holds 1."
+    "The numbers of cases in which an entrant wins against each rival, draws and loses. It wins if "
+    "the 95% interval of the ratio of their errors lies below 1, and draws if that contains 1."
 )
 _TIMES = (
     "A time is the median of fits alone on one thread, with this package's code, in which MVRS has "
     "had more tuning than its rivals."
 )
 _APART = (
-    "These methods put the gradient of all rows into their estimate, or fit many more rows than "
-    "the others, so they are not ranked. MVRS-O and the walk stand beside them for comparison."
+    "The methods that are not ranked, because they put the gradient of all rows into their "
+    "estimate or fit many more rows. MVRS-O and the walk stand beside them for comparison."
 )
-_ONE_STEP = "By MSE, one-step's wins, draws and losses against the walk number {}, {} and {}."
+_ONE_STEP = (
+    "Against the walk, by MSE, one-step wins in {}, draws in {} and loses in {} of the cases."
+)
 _LABELS = (
     "Here the covariates and a surrogate for the response are known in every row, but the response "
     "itself only where a method buys its label. Each may buy n₀ + n, and has no rank if it "
@@ -78,24 +83,23 @@ def write_league(
 ) -> tuple[Table, list[str]]:
     """Replace the report in `folder`, and give its ranking and its main sentences.
 
-    `runs` holds the Adult presets, and parts whose names end in "ranked", "apart" or "labels".
-    The findings are on the methods `entered`.
+    `runs` holds the Adult presets, and parts whose names end in "ranked", in "labels", or in
+    another word if they stand apart. The findings are on the methods `entered`.
     """
     parts = {name: x for name, x in runs.items() if name not in ADULT_ITEMS}
     standings = Standings.of(list(parts.values()))
     ranked, apart, paid = _groups(standings.cells, parts)
     subjects = [x for x in entered or _SUBJECTS if x in set(standings.cells["sampler"])]
     one_step = _ONE_STEP.format(*standings.record("one_step", "walk", "mse"))
-    remark = _WALK.format(one_step)
-    ranking = _ranking(ranked, remark)
+    ranking = _ranking(ranked, f"{_WALK} {one_step}")
     headlines = [line for x in subjects for line in _headlines(x, ranking.values, standings.cells)]
     findings = _findings(standings, subjects, [*ranking.values["sampler"], *paid["sampler"]])
-    mse, mahalanobis = (_heat_map(ranked, measure, remark) for measure in MEASURES)
+    mse, mahalanobis = (_heat_map(ranked, measure) for measure in MEASURES)
     failed = [_failures(ranked)] if ranked["failed"].any() else []
     sections = [
         Section("Which method, where", plots=[mse]),
         Section("In every direction", level=3, paragraphs=[_MAHALANOBIS], plots=[mahalanobis]),
-        Section("Ranking", link="Ranking", paragraphs=[_RULES], tables=[ranking]),
+        Section("Ranking", link="Ranking", paragraphs=[_DOCS], tables=[ranking]),
         Section("Wins and losses", link="Wins and losses", paragraphs=headlines, tables=[findings]),
         Section(
             "Error, time and failures, case by case",
@@ -125,8 +129,8 @@ def _groups(cells: pd.DataFrame, parts: Mapping[str, Results]) -> Iterator[pd.Da
     """The cells that are ranked, those that stand apart, and those whose labels are paid for."""
     group = cells["cell"].map({x: k.split()[-1] for k in parts for x in parts[k].summary["cell"]})
     free = cells[group != "labels"]
-    uses_more = _exceeds(free, "rows") | (group == "apart")
-    is_apart = free["sampler"].isin(cells["sampler"][uses_more])
+    uses_more = _exceeds(free, "rows") | (group[free.index] != "ranked")
+    is_apart = free["sampler"].isin(free["sampler"][uses_more])
     paid = cells[(group == "labels") & (cells["failed"] < cells["R"])]
     apart = free[is_apart | free["sampler"].isin(_SUBJECTS)]
     yield from map(ranked_by_case, [free[~is_apart], apart])
@@ -141,13 +145,14 @@ def _marked(sampler: str) -> str:
     return method_label(sampler) + " †" * (sampler in _WALKS)
 
 
-def _heat_map(cells: pd.DataFrame, measure: str, remark: str) -> Plot:
+def _heat_map(cells: pd.DataFrame, measure: str) -> Plot:
     ratios, name = with_mean(cells, MEASURES[measure]), measure_label(measure)
     often = (by_case(cells, "failed") > OFTEN * by_case(cells, "R")).reindex_like(ratios) == 1
     caption = (
-        f"Each method's {name} over that of {_UNIFORM}, so that less is better. {_MEAN} A star "
-        f"marks where over {OFTEN:.0%} of the fits failed and were left out, and a dash a method "
-        f"with no result. {sizes(cells)} {remark}"
+        f"Each method's {name} over that of {_UNIFORM}, so that less is better. "
+        + f"{_WEIGHTED} " * (measure == "mahalanobis")
+        + f"{_MEAN} A star marks where over {OFTEN:.0%} of the fits failed and were left out, and "
+        f"a dash a method with no result. {sizes(cells)} {_WALK}"
     )
     axis = f"{name} / that of {method_label(UNIFORM)}"
     return Plot(measure, caption, heat_map(ratios.rename(index=_marked), axis, often))
@@ -181,17 +186,17 @@ def _ranking(cells: pd.DataFrame, remark: str) -> Table:
     shown = {
         "Method": values["sampler"].map(_marked),
         "MSE\nRank": formatted(values["rank"], ".0f"),
-        "MSE\nRatio": formatted(values["mean"], ".3f"),
+        "MSE\nRatio": numbers(values["mean"]),
         "Mahalanobis\nRank": formatted(values["mahalanobis_rank"], ".0f"),
-        "Mahalanobis\nRatio": formatted(values["mahalanobis_mean"], ".3f"),
+        "Mahalanobis\nRatio": numbers(values["mahalanobis_mean"]),
         "Most failures\nShare (%)": formatted(100 * values["most_failed"], ".1f"),
         "Most failures\nCase": pd.Series(worst).where(values["most_failed"] > 0, MISSING),
     }
     caption = (
-        f"The methods ranked by two errors. A ratio is the error over that of {_UNIFORM}, in the "
-        "geometric mean over the logistic cases; a method with no result in one of them has no "
-        f"rank. Neighbouring ranks may differ by less than the Monte Carlo error. "
-        f"{sizes(cells)} {remark}"
+        f"The methods ranked by two errors. {_RULES} {_WEIGHTED} A ratio is the error over that of "
+        f"{_UNIFORM}, in the geometric mean over the logistic cases; a method with no result in "
+        "one of them has no rank. Neighbouring ranks may differ by less than the Monte Carlo "
+        f"error. {sizes(cells)} {remark}"
     )
     return Table("ranking", caption, values, pd.DataFrame(shown))
 
@@ -222,7 +227,7 @@ def _headlines(subject: str, ranking: pd.DataFrame, cells: pd.DataFrame) -> Iter
     for _, row in own[own["failed"] > OFTEN * own["R"]].iterrows():
         yield (
             f"On {short_case_label(row['case'])}, {row['failed']} of {row['R']} fits of {name} "
-            "fail, and are left out of its errors."
+            f"fail, and are left out of its errors. The commonest reason: {row['failure']}"
         )
 
 
@@ -240,11 +245,17 @@ def _failures(cells: pd.DataFrame) -> Table:
 
 
 def _cell_table(name: str, about: str, cells: pd.DataFrame) -> Table:
+    def column(name: str) -> list[str]:
+        return [x for _, own in blocks for x in with_errors(sharpest(own), name)]
+
+    # A case that fills a page has its own precision, as one for all would need exponents.
+    fills_page = cells["sampler"].nunique() > _HALF_A_PAGE
+    blocks = list(cells.groupby("case", sort=False)) if fills_page else [("", cells)]
     shown = {
         **naming(cells, "n"),
-        "MSE": with_errors(sharpest(cells), "mse"),
-        "Ratio to uniform sampling\nMSE": with_errors(cells, MEASURES["mse"]),
-        "Ratio to uniform sampling\nMahalanobis": with_errors(cells, MEASURES["mahalanobis"]),
+        "MSE": column("mse"),
+        "Ratio to uniform sampling\nMSE": column(MEASURES["mse"]),
+        "Ratio to uniform sampling\nMahalanobis": column(MEASURES["mahalanobis"]),
         "Coverage (%)": formatted(100 * cells["coverage"], ".1f"),
         **costs(cells),
         "Time (ms)": formatted(1000 * cells["median"], ".1f"),

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 MISSING = "–"
 SUPERSCRIPTS = "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"
-_WIDEST_RANGE = 1e4  # A column that spans more, or lies beyond these limits, gets exponents.
+_WIDEST_RANGE = 1e5  # A column that spans more, or lies beyond these limits, gets exponents.
 _SMALLEST, _LARGEST = 1e-4, 1e6
 
 

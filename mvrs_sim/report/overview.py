@@ -9,10 +9,11 @@ from matplotlib.figure import Figure
 
 from mvrs_sim.report import style
 from mvrs_sim.report.labels import short_case_label
+from mvrs_sim.report.numerals import formatted
 
 MEAN = "Mean"  # A column of this name stands for the others.
 NEGLIGIBLE = -8  # Dots below this power of ten are left out, as they would squeeze the others.
-_INCHES_A_ROW = 0.185
+_INCHES_A_ROW = 0.175
 _FULL_COLOUR = 10  # Ratios beyond this factor, either way, look alike.
 
 
@@ -23,12 +24,7 @@ def heat_map(ratios: pd.DataFrame, name: str, marked: pd.DataFrame) -> Figure:
         axes, norm = figure.add_subplot(), LogNorm(1 / _FULL_COLOUR, _FULL_COLOUR)
         mesh = axes.pcolormesh(ratios, cmap="RdBu_r", norm=norm, edgecolor="white", linewidth=0.4)
         for (i, j), ratio in np.ndenumerate(ratios.to_numpy(float)):
-            text = (
-                "–"
-                if np.isnan(ratio)
-                else f"{ratio:.{3 if ratio < 0.1 else 2 if ratio < 10 else 0}f}"
-            )
-            text += "*" * bool(marked.iloc[i, j])
+            text = _short(ratio) + "*" * bool(marked.iloc[i, j])
             colour = "white" if abs(norm(ratio) - 0.5) > 0.3 else "black"
             axes.text(
                 j + 0.5, i + 0.5, text, ha="center", va="center_baseline", color=colour, size=7
@@ -42,10 +38,16 @@ def heat_map(ratios: pd.DataFrame, name: str, marked: pd.DataFrame) -> Figure:
         axes.grid(False)
         if MEAN in ratios:
             axes.axvline(1, color="white", linewidth=4)
-        bar = figure.colorbar(mesh, location="bottom", aspect=45, pad=0.015)
-        bar.ax.set_xlim(left=1 if ratios.min(axis=None) >= 1 else None)
+        beyond = "max" if ratios.min(axis=None) >= 1 else "both"
+        bar = figure.colorbar(mesh, location="bottom", aspect=45, pad=0.015, extend=beyond)
+        bar.ax.set_xlim(left=1 if beyond == "max" else None)
         style.log_axis(bar.ax.xaxis, name)
     return figure
+
+
+def _short(ratio: float) -> str:
+    decimals = 4 if ratio < 0.01 else 3 if ratio < 0.1 else 2 if ratio < 10 else 0
+    return formatted([ratio], f".{decimals}f")[0]
 
 
 def dot_figure(panels: Mapping[str, pd.DataFrame]) -> Figure:

@@ -166,8 +166,8 @@ def gain_note(cells: pd.DataFrame) -> str:
     mixed = compared["cell"].isin(controlled) != compared["baseline_cell"].isin(controlled)
     if mixed.any():
         note += (
-            " Where only one of the two is sharpened, the gain compares their plain means, so it"
-            " can differ from the ratio of the MSEs shown."
+            " Where only one of the two has a control variate, the gain compares their plain means,"
+            " so it can differ from the ratio of the MSEs shown."
         )
     return note
 

@@ -89,6 +89,12 @@ def test_a_quick_look_runs_every_preset_and_leaves_the_paper_alone(out):
     assert set(json.loads((report / "manifest.json").read_text())) == set(ITEMS)
 
 
+def test_every_float_compiles_and_fits_a_page(out, pdflatex):
+    listed = re.findall(r"\{(.*)\}", (out / "preview/floats.tex").read_text())
+    assert sorted(out / "preview" / x for x in listed) == sorted(out.glob("preview/*/*.tex"))
+    assert pdflatex(report=out / "preview") == []
+
+
 def test_published_numbers_stand_beside_the_right_cells(out):
     def table(name):
         return pd.read_csv(out / "preview" / "tables" / f"{name}.csv")

@@ -5,20 +5,30 @@ from mvrs_sim.cli.league import main
 from mvrs_sim.report import style
 from mvrs_sim.study import runner
 
-# Far better than any sampler, far worse, and one that takes more rows than it is allowed.
+# Far better than any sampler, far worse and apt to fail, and one that takes too many rows.
 ENTRIES = """
-from mvrs_sim import Estimate
+from mvrs_sim import Dataset, Estimate
 from mvrs_sim.inference.exact import full_fit
 
 def oracle(context, n, k, rng, noise, rows):
+    if rows > 1500:
+        return context.fit(rng.choice(context.N, rows, replace=False))
+    if noise > 1 and rng.random() < 0.3:
+        raise ValueError("bad luck")
     theta = full_fit(context.problem).theta
     return Estimate(theta + noise * rng.normal(size=len(theta)), rows=rows)
+
+def guessed(N, rng):
+    X = rng.normal(size=(N, 2))
+    chance = 1 / (1 + 20 ** -X.prod(axis=1))
+    return Dataset(X, 1.0 * (rng.random(N) < chance), surrogate=chance)
 """
-SETTINGS = {"sharp": (0.001, 1500), "blunt": (5, 1500), "greedy": (0.001, 3000)}
+SETTINGS = {"sharp": (0.001, 1500), "blunt": (5, 1500), "greedy": (0, 4900)}
+PAID = "paid: {function: 'entries.py:guessed', model: logistic, labels: paid}"
 
 
 def arguments(folder):
-    sizes = ["--R", "4", "--N", "5000", "--n-jobs", "1", "--case", "T3"]
+    sizes = ["--R", "4", "--N", "5000", "--n-jobs", "1", "--case", "T3", "paid"]
     return [*sizes, "--out", str(folder), "--config-dir", str(folder), "--sampler", *SETTINGS]
 
 
@@ -26,6 +36,8 @@ def arguments(folder):
 def out(tmp_path_factory):
     folder = tmp_path_factory.mktemp("league")
     (folder / "sampler").mkdir()
+    (folder / "case").mkdir()
+    (folder / "case" / "paid.yaml").write_text(PAID)
     (folder / "entries.py").write_text(ENTRIES)
     for name, (noise, rows) in SETTINGS.items():
         entry = f"{{function: 'entries.py:oracle', uses: [n], noise: {noise}, rows: {rows}}}"
@@ -46,9 +58,9 @@ def test_a_quick_look_leaves_the_league_alone(out):
 def test_ranked_methods_have_equal_rows_and_the_others_stand_apart(out):
     rows = table(out, "by_case")["rows"]
     # Poisson sampling falls short where, on so small a table, its probabilities reach 1.
-    assert set(rows.drop(["balanced", "lcc", "mscle"])) == {1500}
+    assert set(rows.drop(["balanced", "lcc", "mscle", "walk", "walk_by_class"])) == {1500}
     apart = {"greedy", "negative", "one_step", "averaging", "full"}
-    assert set(table(out, "apart").index) == apart | {"mvrs_o", "walk"} & {*apart, *rows.index}
+    assert set(table(out, "apart").index) == apart | {"mvrs_o", "walk"}
     assert not apart & set(table(out, "ranking").index)
 
 
@@ -71,6 +83,37 @@ def test_the_findings_are_on_the_methods_entered(out):
     page = (out / "league_preview/report.html").read_text("utf-8")
     assert "sharp ranks 1 by MSE and 1 by the Mahalanobis error" in page
     assert "greedy is not ranked" in page
+
+
+def test_failures_are_counted_by_case(out):
+    cells, failures = table(out, "by_case"), table(out, "failures")
+    assert 0 < cells.loc["blunt", "failed"] < 4
+    assert failures["T3"].to_dict() == {"blunt": cells.loc["blunt", "failed"] / 4}
+    assert table(out, "ranking").loc["blunt", "most_failed"] == failures.loc["blunt", "T3"]
+
+
+def test_only_methods_that_buy_equal_labels_are_ranked_at_equal_labels(out):
+    cells = table(out, "labels")
+    assert not {"sharp", "mvrs_o", "walk", "one_step"} & set(cells.index)  # They read every y.
+    assert cells.index[cells["rank"].isna()].tolist() == ["greedy"]
+    assert cells.loc["greedy", "labels"] == 4900
+    ranked = cells.drop("greedy")
+    assert ranked["rank"].tolist() == list(range(1, len(ranked) + 1))
+    assert ranked["mahalanobis_rank"].tolist() == ranked["mahalanobis"].rank().tolist()
+    bought = ranked.loc[["ppi", "active", "walk_surrogate"], "labels"]
+    assert bought.tolist() == pytest.approx([1500] * 3, rel=0.1)
+
+
+def test_the_walk_s_remark_says_how_one_step_fared(out):
+    counts = "{}, draws in {} and loses in {} of"
+    text = (out / "league_preview/tables/ranking.md").read_text("utf-8")
+    assert "| Walk † |" in text
+    assert any(counts.format(*x) in text for x in [(1, 0, 0), (0, 1, 0), (0, 0, 1)])
+    assert table(out, "apart").loc[["one_step", "full"], "R"].tolist() == [4, 2]
+
+
+def test_every_float_compiles_and_fits_a_page(out, pdflatex):
+    assert pdflatex(report=out / "league_preview") == []
 
 
 def test_redrawing_computes_nothing(out, monkeypatch):

@@ -85,16 +85,15 @@ class Finding:
     @property
     def plot(self) -> Plot:
         caption = f"{self._caption} Bars are 95% intervals, and the claimed range is shaded."
-        if self._values["variant"].any():
-            caption += (
-                f" The rows that name {self._choice} vary it, at one n and fewer replications."
-            )
         return Plot(f"claim_{self.claim.name}", caption, self._figure())
 
     @property
     def _caption(self) -> str:
-        claim = self.claim
-        return f"The claim “{claim.statement}”. {claim.rule} Verdict: {self.verdict_text}."
+        claim, R = self.claim, max(check.ratio.R for check in self.checks)
+        caption = f"The claim “{claim.statement}”. {claim.rule}"
+        if self._values["variant"].any():
+            caption += f" A further study, at one n, varies the share of rows in {self._choice}."
+        return f"{caption} Verdict, from up to R = {R} replications: {self.verdict_text}."
 
     def _figure(self) -> Figure:
         """Each ratio with its 95% interval, in a row for each case, over the range it needs."""

@@ -33,22 +33,26 @@ class Item:
         command = f"python -m mvrs_sim experiment={self.preset}"
         return Section(title, level=3, link=self.place, command=command)
 
+    @property
+    def _lead(self) -> str:
+        return self.title + f", as in the paper's {self.place}" * bool(self.place)
+
     def table(self, results: Results) -> Table:
         targets = results.summary["target"].unique()
         truth = _TRUTHS[targets[0]] if len(targets) == 1 else "that target"
         note = self.note.format(error=measure_note(results.summary), truth=truth)
-        caption = f"{self.title}. {note} {sizes_note(results)}"
+        caption = f"{self._lead}. {note} {sizes_note(results)}"
         return Table(self.preset, caption, *self.frames(results))
 
     def plot(self, results: Results) -> Plot:
         if self.figure == "time":
-            caption = f"{self.title}. {_AGAINST_TIME} {sizes_note(results)}"
+            caption = f"{self._lead}. {_AGAINST_TIME} {sizes_note(results)}"
             return Plot(self.preset, caption, error_time_figure(with_timings(results)))
         x = self.x if self.x in settings(results.summary) else None
         cells = results.summary[~results.summary["sampler"].isin(self.not_drawn)]
         drawn = results if cells.empty else replace(results, summary=cells)
         plot = measure_plot(drawn, "mse", x, self.figure == "estimated")
-        return Plot(self.preset, f"{self.title}. {plot.caption}", plot.figure)
+        return Plot(self.preset, f"{self._lead}. {plot.caption}", plot.figure)
 
     def section(self, results: Results) -> Section:
         plots = [self.plot(results)] if self.figure else []
