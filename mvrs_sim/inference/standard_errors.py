@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -163,7 +164,7 @@ def _cluster_notes(model: Regression, scores: sparse.csr_array) -> Iterator[str]
         yield f"With only {G} clusters, intervals may cover less than stated."
     # The fit brings each column's gradient to 0, so one that a single cluster has shows no noise.
     is_lone = ((scores != 0).sum(axis=0) < 2) & (model.uncentre.diagonal() != 0)
-    if lone := [model.names[j] for j in np.flatnonzero(is_lone)]:
+    if lone := list(compress(model.names, is_lone)):
         others = f", like {len(lone) - 1:,} other coefficient(s)," * (len(lone) > 1)
         yield (
             f"{lone[0]!r}{others} rests on a single cluster. Such a standard error is far too"

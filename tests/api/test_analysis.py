@@ -14,6 +14,7 @@ from scipy import stats
 
 import mvrs_sim
 from mvrs_sim import InputError, fit_formula
+from mvrs_sim.models.losses import Linear
 
 LINKS = sm.families.links
 FAMILIES = {
@@ -64,6 +65,7 @@ def test_the_likelihood_of_grouped_rows_and_of_classes(data):
     theirs = smf.glm("count + copies ~ x", data, family=sm.families.Binomial()).fit()
     assert_allclose([ours.deviance, ours.llf, ours.aic], [theirs.deviance, theirs.llf, theirs.aic])
     ours = fit_formula("town ~ x", data, "softmax", cov_type="nonrobust")
+    assert fit_formula("town ~ x + I(2 * x)", data, "softmax").aic == pytest.approx(ours.aic)
     theirs = sm.MNLogit(data.town.astype("category").cat.codes, sm.add_constant(data.x)).fit(disp=0)
     assert_allclose([ours.llf, ours.aic], [theirs.llf, theirs.aic])
     assert_allclose(ours.bse, theirs.bse, rtol=1e-4)
@@ -128,6 +130,19 @@ def test_a_cluster_of_copies_is_one_weighted_row(data):
     copied = fit_formula("y ~ .", data, freq_weight="copies", cluster="row")
     weighted = fit_formula("y ~ x", data, sample_weight="copies")
     assert_allclose(copied.bse, weighted.bse * np.sqrt(400 / 399), rtol=1e-4)
+
+
+def test_counted_rows_are_clustered_as_their_copies_are(data):
+    options = {"cluster": "firm", "cov_type": "HC1", "ridge": 1}
+    data["copies"] *= 1 + data.firm % 4
+    counted = fit_formula("y ~ x", data, freq_weight="copies", **options)
+    copied = fit_formula("y ~ x", data.loc[data.index.repeat(data.copies)], **options)
+    assert_allclose(counted.bse, copied.bse, rtol=1e-3)
+
+
+def test_two_unicode_forms_of_a_label_are_one_cluster(data):
+    labels = np.resize(["K\u00f6ln", "Ko\u0308ln", "Oslo"], len(data))
+    assert fit_formula("y ~ x", data, cluster=labels).n_clusters == 2
 
 
 def test_a_coefficient_that_rests_on_one_cluster_is_noted(data):
@@ -244,6 +259,15 @@ def test_intervals_for_predictions(data):
     assert_allclose(found, theirs.drop(3).reindex(new.index), rtol=1e-4)
     with pytest.raises(InputError, match="no single mean"):
         fit_formula("town ~ x", data, "softmax").predict_interval(data)
+
+
+def test_an_interval_is_in_order_under_a_falling_link(data):
+    class Falling(Linear):
+        def predict(self, eta):
+            return -eta
+
+    found = fit_formula("amount ~ x", data, Falling()).predict_interval(data)
+    assert_allclose(found.upper - found.lower, 2 * stats.norm.ppf(0.975) * found.se)
 
 
 def test_a_released_fit_can_be_analysed_and_has_no_interval_at_a_limit():
