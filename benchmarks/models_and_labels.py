@@ -1,7 +1,7 @@
-"""The survival models and the methods for paid labels, against other software and in studies.
+"""The survival models and prediction-powered inference, against other software.
 
-The part "r" needs R with its package survival, and "ppi" the Python package ppi-python. The parts
-"ppi" and "labels" need Adult and Covertype in $MVRS_SIM_DATA.
+The part "r" needs R with its package survival, and "ppi" the Python package ppi-python, and Adult
+in $MVRS_SIM_DATA.
 """
 
 import argparse
@@ -20,7 +20,6 @@ from mvrs_sim.data.published import adult_labels
 from mvrs_sim.methods.labels import corrected_fit
 from mvrs_sim.models.problem import Problem
 
-EXAMPLES = Path(__file__).parents[1] / "examples"
 R_TABLES = {
     "lung": "Surv(time, status) ~ age + sex + ph.ecog + wt.loss",
     "rotterdam": "Surv(dtime, death) ~ year + age + size + grade + nodes + pgr + hormon",
@@ -37,19 +36,9 @@ save(cbind(unclass(cox$y), cox$x), "table")
 save(cbind(coef(cox), sqrt(diag(vcov(cox)))), "cox")
 save(cbind(c(coef(weibull), log(weibull$scale)), sqrt(diag(vcov(weibull)))), "weibull")
 """
-# From a separate implementation in plain NumPy, with Monte Carlo errors of about 5%.
-COX_REFERENCE = {
-    "unif": 0.0162,
-    "mvrs_u": 0.0112,
-    "opt": 0.0081,
-    "mvrs_o": 0.0058,
-    "mvrs_o_pooled": 0.0044,
-    "walk": 0.00034,
-}
-WITH_A_SURROGATE = ("ppi", "active", "mvrs_surrogate", "walk_surrogate")
 
 
-def against_r(_, tables=R_TABLES):
+def against_r(tables=R_TABLES):
     def rows():
         for table in tables:
             with TemporaryDirectory() as folder:
@@ -74,10 +63,12 @@ def gaps(theta, se, their_theta, their_se):
     return (f"{np.abs(x).max():.0e}" for x in ((theta - their_theta) / se, se / their_se - 1))
 
 
-def against_ppi_python(_):
+def against_ppi_python():
     """Its intervals also allow for an independent draw of the unlabelled rows, which ours are not.
 
     So it is given many copies of them, and we treat the labelled rows as drawn with replacement.
+    For least squares its errors take the Hessian of all rows, and ours that of the labelled rows,
+    which is the one in the estimate.
     """
     import ppi_py
 
@@ -102,64 +93,9 @@ def against_ppi_python(_):
     print_table(["Model", *GAPS], (compare(*pair) for pair in intervals.items()))
 
 
-def models(R):
-    samplers = [*COX_REFERENCE, "omvrs_o"]
-    keys = {"sampler": samplers, "n": 1000, "R": R, "config_dir": EXAMPLES}
-    summary = study(case=["cox", "weibull", "decay"], **keys)
-    print_table(
-        ["Case", "Sampler", "MSE", "Reference", "Coverage", "Failed"],
-        (
-            [
-                x.case,
-                x.sampler,
-                mse(x),
-                COX_REFERENCE.get(x.sampler, "") if x.case == "cox" else "",
-                f"{x.coverage:.1%}",
-                x.failed,
-            ]
-            for x in summary.itertuples()
-        ),
-    )
-
-
-def labels(R):
-    samplers = [
-        "unif_n0_plus_n",
-        "osumc",
-        *({name: {"plus_n0": True}} for name in WITH_A_SURROGATE),
-    ]
-    summary = study(case=["adult_labels", "covertype_labels"], sampler=samplers, n0=300, n=700, R=R)
-    uniform = summary[summary.sampler == "unif_n0_plus_n"].set_index("case").mse
-    print_table(
-        ["Case", "Method", "Labels", "MSE", "Gain", "Coverage", "Failed"],
-        (
-            [
-                x.case,
-                x.sampler,
-                f"{x.labels:.0f}",
-                mse(x),
-                f"{uniform[x.case] / x.mse:.1f}",
-                f"{x.coverage:.1%}",
-                x.failed,
-            ]
-            for x in summary.itertuples()
-        ),
-    )
-
-
-def study(**keys):
-    return mvrs_sim.run_study(n_jobs=1, **keys).summary
-
-
-def mse(row):
-    return f"{row.mse:.3g} ± {row.mse_mcse:.2g}"
-
-
-PARTS = {"r": against_r, "ppi": against_ppi_python, "models": models, "labels": labels}
+PARTS = {"r": against_r, "ppi": against_ppi_python}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=PARTS)
-    parser.add_argument("-R", type=int, default=500, help="replications")
-    arguments = parser.parse_args()
-    PARTS[arguments.part](arguments.R)
+    PARTS[parser.parse_args().part]()

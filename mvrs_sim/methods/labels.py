@@ -18,6 +18,7 @@ from mvrs_sim.contract.estimate import Estimate
 from mvrs_sim.contract.subsample import Balance, Subsample
 from mvrs_sim.contract.traits import declare
 from mvrs_sim.contract.variance import variance_of_total
+from mvrs_sim.errors import SeparationError
 from mvrs_sim.inference.exact import full_fit
 from mvrs_sim.methods.uniform import total_size
 from mvrs_sim.models.centred import norm_operand
@@ -150,7 +151,12 @@ class _Guide(NamedTuple):
 def _guide(context: Context) -> _Guide:
     table = replace(context.problem.rows.whole(passes=1), y=context.surrogate)
     problem = replace(context.problem, rows=ArrayRows(table, context.problem.rows.columns))
-    fitted = full_fit(problem).covariance
+    try:
+        fitted = full_fit(problem).covariance
+    except SeparationError as error:
+        raise SeparationError(
+            "X separates the values of the surrogate: give a probability, not a predicted class"
+        ) from error
     assert fitted is not None
     solution, rows = fitted.solution, problem.model.on(table)
     context.problem.rows.whole(passes=problem.rows.passes)

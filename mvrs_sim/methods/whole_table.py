@@ -18,7 +18,8 @@ from mvrs_sim.methods.two_step import inverse
 from mvrs_sim.methods.uniform import total_size
 
 
-@declare(reads="gradient", estimates=True)
+# Its variance takes a row's Hessian to be unrelated to its gradient, as in a logistic model.
+@declare(reads="gradient", needs=["predictor"], estimates=True)
 def one_step(
     context: Context, n: int, k: int, rng: np.random.Generator, plus_n0: bool = False
 ) -> Estimate:

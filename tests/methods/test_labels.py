@@ -2,13 +2,14 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
-from mvrs_sim import Estimate, InputError, Sampler
+from mvrs_sim import Estimate, FitError, InputError, Sampler
 from mvrs_sim.api.samplers import SAMPLERS
 from mvrs_sim.contract.context import Context
 from mvrs_sim.contract.traits import check_suits, declare
 from mvrs_sim.data.simulated import lifetimes
 from mvrs_sim.inference.exact import full_fit
 from mvrs_sim.methods.interface import run_method
+from mvrs_sim.models.general.survival import Cox
 from mvrs_sim.models.problem import Problem
 
 N = 4000
@@ -100,6 +101,8 @@ def test_own_probabilities_can_be_pooled_with_paid_labels(case):
 
 
 def test_a_need_is_checked(case):
+    with pytest.raises(InputError, match="needs a linear predictor"):
+        check_suits("one_step", SAMPLERS["one_step"], Cox())
     with pytest.raises(InputError, match="Did you mean 'surrogate'"):
         declare(needs="surogate")
     with pytest.raises(InputError, match="has a surrogate"):
@@ -163,3 +166,9 @@ def test_a_surrogate_that_is_sure_of_every_label_still_gives_each_row_a_chance(c
     sure = np.where(np.arange(N) % 2, f, f.round())
     rows = run(paid((X, y, sure)), SAMPLERS["active"]).result.subsample.indices
     assert (rows % 2 == 0).any()
+
+
+def test_a_surrogate_with_no_fit_is_named_as_the_cause(case):
+    X, y, _ = case
+    with pytest.raises(FitError, match="values of the surrogate"):
+        run(paid((X, y, (X[:, 0] > 1).astype(float))), SAMPLERS["ppi"])

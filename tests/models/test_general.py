@@ -140,7 +140,7 @@ def test_cox_with_ties_is_that_of_statsmodels(tied):
 @pytest.mark.skipif(not shutil.which("Rscript"), reason="needs R")
 def test_survival_models_are_those_of_r(monkeypatch, capsys):
     monkeypatch.syspath_prepend(Path(__file__).parents[2] / "benchmarks")
-    import_module("models_and_labels").against_r(None, ["lung"])
+    import_module("models_and_labels").against_r(["lung"])
     lines = capsys.readouterr().out.splitlines()[2:]
     gaps = np.array([line.split("|")[-3:-1] for line in lines], float)
     assert gaps.shape == (2, 2)
