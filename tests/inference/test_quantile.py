@@ -66,6 +66,27 @@ def test_too_few_rows_kept_cost_passes_and_not_accuracy(tau, digits, kept, monke
     assert len(kept) > 2 * 3
 
 
+def test_the_last_pass_finds_rows_that_changed_sides_unseen(kept, monkeypatch):
+    of_batch = quantile._Sieve._of_batch
+
+    def missing_half_of_the_first_band(sieve, number, batch):
+        rows, weights, total = of_batch(sieve, number, batch)
+        some = np.arange(0, len(rows), 2 if len(kept) == 1 else 1)
+        return rows[some], weights[some], total
+
+    monkeypatch.setattr(quantile._Sieve, "_of_batch", missing_half_of_the_first_band)
+    X, y = skewed(8000)
+    fit = mvrs_sim.fit(X, y, "quantile")
+    assert_allclose(loss(y - fit.predict(X), 0.5), least_loss(X, y, 0.5), rtol=1e-9)
+
+
+def test_the_rows_kept_give_the_standard_errors_of_all_rows(monkeypatch):
+    X, y = skewed(30_000)
+    sieved = mvrs_sim.fit(X, y, Quantile(0.9))
+    monkeypatch.setattr(quantile, "_sampling_rate", lambda *_: np.inf)
+    assert_allclose(sieved.bse, mvrs_sim.fit(X, y, Quantile(0.9)).bse, rtol=0.02)
+
+
 @pytest.mark.parametrize("zeros", [0, 0.3, 0.6, 0.95])
 def test_a_large_table_takes_few_passes_and_rows_whatever_its_ties(zeros, kept):
     rng = np.random.default_rng(0)
@@ -139,6 +160,13 @@ def test_a_subsamples_quantile_minimises_its_weighted_check_loss():
     fit = mvrs_sim.fit(X, y, "quantile(0.9)", sampler="mvrs_o", n=1000, n0=500, refine=0, seed=0)
     X, y, w = X[fit.indices], y[fit.indices], fit.weights
     assert_allclose(loss(y - fit.predict(X), 0.9, w), least_loss(X, y, 0.9, w), rtol=1e-9)
+
+
+def test_a_sampled_row_is_one_observation_of_the_density():
+    X, y = skewed(50_000)
+    fit = mvrs_sim.fit(X, y, "quantile", sampler="unif", n=400, refine=0, seed=0)
+    alone = mvrs_sim.fit(X[fit.indices], y[fit.indices], "quantile")
+    assert_allclose(fit.bse, alone.bse, rtol=0.02)
 
 
 def test_intervals_cover_in_groups_on_different_scales():
