@@ -172,3 +172,22 @@ def test_a_surrogate_with_no_fit_is_named_as_the_cause(case):
     X, y, _ = case
     with pytest.raises(FitError, match="values of the surrogate"):
         run(paid((X, y, (X[:, 0] > 1).astype(float))), SAMPLERS["ppi"])
+
+
+def test_ppi_adds_the_tables_own_variance_about_the_population(case):
+    full, population = (
+        run(paid(case, target=target), SAMPLERS["ppi"], n=N).se for target in ("full", "population")
+    )
+    exact = full_fit(Problem.from_arrays(*case[:2], "logistic")).cov_population
+    np.testing.assert_allclose(population**2 - full**2, exact.diagonal(), rtol=1e-4)
+
+
+def test_strata_and_the_walk_gain_from_a_surrogate_that_knows_y(case):
+    """Strata can remove the largest of three directions of error, and the walk all of them."""
+    X, y, _ = case
+    context, rng = paid((X, y, y)), np.random.default_rng(0)
+    plain, stratified, walked = (
+        run_method(context, SAMPLERS[name], 1000, k, 0, rng).result.cov.trace()
+        for name, k in [("mvrs_surrogate", 1), ("mvrs_surrogate", 20), ("walk_surrogate", 1)]
+    )
+    assert 10 * walked < stratified < 2 / 3 * plain
