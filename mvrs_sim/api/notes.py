@@ -39,6 +39,11 @@ def _from_sampling(sample: FittedSample, covariance: Covariance) -> Iterator[str
         yield "Rows were selected, not drawn: intervals cover only if the model is exactly true."
     if sample.subsample.stands_in:
         yield "A selection cannot be refined, so the pilot was. For the selection, set refine=0."
+    if sample.subsample.balance is not None and isinstance(covariance.model.loss, Quantile):
+        yield (
+            "The walk's standard errors are too small for a quantile, so intervals cover less "
+            'than stated. Use sampler="mvrs_o" or "full".'
+        )
     name, noise = sample.least_certain(covariance)
     if noise > DOUBTFUL_SE_NOISE:
         yield (

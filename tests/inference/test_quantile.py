@@ -215,6 +215,12 @@ def test_frequencies_are_repeated_rows():
     assert_allclose(tiny.params, weighted.params)
 
 
+@pytest.mark.parametrize("sampler", ["walk", "mvrs_o"])
+def test_only_the_walk_is_doubted_for_a_quantile(sampler):
+    fit = mvrs_sim.fit(*skewed(5000), "quantile", sampler=sampler, n=400, n0=200, refine=0, seed=0)
+    assert any("walk" in note for note in fit.notes) == (sampler == "walk")
+
+
 def test_a_quantile_refuses_refinement():
     with pytest.raises(InputError, match="cannot be refined"):
         mvrs_sim.fit(*skewed(3000), "quantile", n=500, n0=200, refine=1)
