@@ -12,6 +12,7 @@ MOVED = {
     # Documented, or needed to call what is documented
     "sampling.asymptotic": "inference.asymptotic",
     "sampling.context": "contract.context",
+    "sampling.pilot": "contract.pilot",
     "sampling.subsample": "contract.subsample",
     "sampling.full": "inference.exact",
     "sampling.problem": "models.problem",

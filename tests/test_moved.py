@@ -38,6 +38,7 @@ def test_functions_named_in_released_configs_exist(path):
         ("full", "mvrs_sim.sampling.samplers:full", []),
         ("default", "mvrs_sim.study.default_fit:default_fit", []),
         ("iboss", "mvrs_sim.sampling.iboss:iboss", ["n"]),
+        ("mvrs_o_pooled", "mvrs_sim.methods.pooled:mvrs_pooled", ["n", "k"]),
         ("unif_n0_plus_n", "mvrs_sim.study.baselines:unif_n0_plus_n", ["n"]),
     ],
 )
@@ -46,6 +47,20 @@ def test_a_copy_of_a_released_sampler_gives_the_built_ins_results(name, function
     summary = mvrs_sim.run_study(sampler=samplers, N=4000, n=500, R=2, n_jobs=1).summary
     assert not summary["failed"].any()
     assert summary[["n", "mse"]].nunique().tolist() == [1, 1]
+
+
+def test_a_method_gets_the_types_that_released_methods_name():
+    from mvrs_sim.sampling.pilot import Pilot
+
+    from mvrs_sim.methods.interface import Estimate, MethodContext
+
+    def pilot_only(context, n, k, rng):
+        assert isinstance(context, MethodContext)
+        assert isinstance(context.pilot, Pilot)
+        return Estimate(context.pilot.theta, None, 700)
+
+    summary = mvrs_sim.run_study(sampler={"a": pilot_only}, N=4000, n=500, R=2, n_jobs=1).summary
+    assert summary[["failed", "rows"]].values.tolist() == [[0, 700]]
 
 
 def test_the_asymptotic_variance_is_reached_as_released(table):
@@ -77,3 +92,6 @@ def test_a_released_pickle_loads_and_predicts_the_same(path):
     assert_allclose(result.bse, expected["bse"], rtol=1e-14)
     assert result.indices[:10].tolist() == expected["indices"]
     assert result.names[-1] in result.summary()
+    table = result.to_frame().dropna()
+    assert_allclose(result.wald_test(table.index[-1]).pvalue, table.pvalue.iloc[-1], atol=1e-12)
+    assert np.isnan(result.aic)

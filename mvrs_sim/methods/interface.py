@@ -16,6 +16,8 @@ from mvrs_sim.inference.routes import EXACT, Request, choose_route
 
 __all__ = ["Estimate", "Outcome", "declare", "run_method"]
 
+MethodContext = Context  # its name in version 0.1, which methods use in their annotations
+
 
 class Outcome(NamedTuple):
     """One run of one method. `se` and `rows` are NaN if not told, and `labels` if they are free."""
