@@ -61,7 +61,7 @@ def case_1(X, y):
     fortran, single = np.asfortranarray(X), X.astype(np.float32)
     contenders = {
         "floor": lambda: X @ theta,
-        **{name: partial(fit, sampler=name, **PAPER) for name in SIX},
+        **{name: partial(fit, sampler=name, **PAPER) for name in [*SIX, "walk"]},
         **{f"mvrs_o, k = {k}": partial(fit, **PAPER | {"k": k}) for k in (5, 100)},
         "mvrs_o, Fortran order": partial(mvrs_sim.fit, fortran, y, **PAPER),
         "mvrs_o, float32": partial(mvrs_sim.fit, single, y, **PAPER),
@@ -165,6 +165,7 @@ def main():
         ("mvrs_o ÷ floor", one["mvrs_o"] / one["floor"]),
         ("newton-cholesky ÷ mvrs_o", one["newton-cholesky"] / one["mvrs_o"]),
         ("mvrs_o ÷ opt", one["mvrs_o"] / one["opt"]),
+        ("walk ÷ mvrs_o", one["walk"] / one["mvrs_o"]),
         ("k = 100 ÷ k = 5", one["mvrs_o, k = 100"] / one["mvrs_o, k = 5"]),
         ("newton-cholesky, tol=1e-8 ÷ full", tight / one["full"]),
         ("LinearSVC ÷ mvrs_o", svm["LinearSVC"] / svm["mvrs_o"]),
