@@ -109,3 +109,15 @@ def test_pooled_osmac_has_osmacs_pilot_and_weights_by_both_stages(table):
     first = 0.5 / np.where(y == 1, 200, len(y) - 200)
     second = two_step.optimal_probabilities(context, pilot, "A")
     assert_allclose(1 / drawn.weights, (100 * first + 300 * second)[drawn.indices], rtol=1e-4)
+
+
+def test_samplers_that_share_a_context_draw_what_they_would_alone(table):
+    problem = Problem.from_arrays(*table(N=3000), "logistic")
+    plan = [SAMPLERS[x] for x in ("opt", "osmac_pooled", "walk", "walk_by_class", "mvrs_o")]
+    shared = Context(problem, 300, np.random.default_rng(0), plan=plan)
+    for sampler in plan:
+        together, alone = (
+            run_method(context, sampler, 200, 5, 0, np.random.default_rng(1))
+            for context in (shared, Context(problem, 300, np.random.default_rng(0)))
+        )
+        assert_array_equal(together.theta, alone.theta)
