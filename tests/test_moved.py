@@ -12,6 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mvrs_sim
+from mvrs_sim.cli import league
 from mvrs_sim.moved import MOVED
 
 RELEASED = Path(__file__).parent / "released"
@@ -61,6 +62,13 @@ def test_a_method_gets_the_types_that_released_methods_name():
 
     summary = mvrs_sim.run_study(sampler={"a": pilot_only}, N=4000, n=500, R=2, n_jobs=1).summary
     assert summary[["failed", "rows"]].values.tolist() == [[0, 700]]
+
+
+def test_a_league_of_released_cases_has_its_released_ranking(tmp_path, monkeypatch):
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
+    league.main(["--case", "T3", "--R", "2", "--N", "5e3", "--n-jobs", "1", "--out", str(tmp_path)])
+    ranking = pd.read_csv(tmp_path / "league_preview/tables/ranking.csv")
+    assert list(ranking)[:5] == ["sampler", "rank", "mean", "T3", "failed"]
 
 
 def test_the_asymptotic_variance_is_reached_as_released(table):

@@ -138,7 +138,7 @@ def _groups(cells: pd.DataFrame, parts: Mapping[str, Results]) -> Iterator[pd.Da
 
 
 def _exceeds(cells: pd.DataFrame, cost: str) -> pd.Series:
-    return cells[cost] > ROWS_TOLERATED * (cells["n0"] + cells["n"])
+    return cells.get(cost, 0) > ROWS_TOLERATED * (cells["n0"] + cells["n"])
 
 
 def _marked(sampler: str) -> str:
