@@ -96,6 +96,7 @@ def write_league(
     findings = _findings(standings, subjects, [*ranking.values["sampler"], *paid["sampler"]])
     mse, mahalanobis = (_heat_map(ranked, measure) for measure in MEASURES)
     failed = [_failures(ranked)] if ranked["failed"].any() else []
+    fits = select(standings.results.replications, cell=list(ranked["cell"]))
     sections = [
         Section("Which method, where", plots=[mse]),
         Section("In every direction", level=3, paragraphs=[_MAHALANOBIS], plots=[mahalanobis]),
@@ -105,7 +106,7 @@ def write_league(
             "Error, time and failures, case by case",
             link="Case by case",
             plots=[_dots("error_time", "The ranked methods.", ranked)],
-            text=failure_text(standings.results),
+            text=failure_text(replace(standings.results, replications=fits)),
             tables=[*failed, _cell_table("by_case", "The ranked methods.", ranked)],
         ),
         Section(
@@ -211,6 +212,7 @@ def _findings(standings: Standings, subjects: Sequence[str], rivals: Sequence[st
         shown[[f"{measure_label(measure)}\n{x}" for x in ("Wins", "Draws", "Losses")]] = counts
     sentence = "Against {1}, {0} wins {2}, draws {3} and loses {4} by MSE."
     values["Where MVRS wins and loses"] = [sentence.format(*row) for row in shown.to_numpy()]
+    shown["Entrant"] += " against"
     met = shown.iloc[:, 2:].any(axis=1)
     return Table("findings", _FINDINGS, values[met], shown[met])
 

@@ -26,8 +26,9 @@ def heat_map(ratios: pd.DataFrame, name: str, marked: pd.DataFrame) -> Figure:
         for (i, j), ratio in np.ndenumerate(ratios.to_numpy(float)):
             text = _short(ratio) + "*" * bool(marked.iloc[i, j])
             colour = "white" if abs(norm(ratio) - 0.5) > 0.3 else "black"
+            size = min(7, 40 / len(text))  # so that it stays in its cell
             axes.text(
-                j + 0.5, i + 0.5, text, ha="center", va="center_baseline", color=colour, size=7
+                j + 0.5, i + 0.5, text, ha="center", va="center_baseline", color=colour, size=size
             )
         cases = [short_case_label(case) for case in ratios.columns]
         centres = np.arange(len(cases)) + 0.5

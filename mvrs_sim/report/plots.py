@@ -34,7 +34,8 @@ def error_plot(results: Results) -> Plot:
     caption = (
         f"Errors of the estimates {against(cells)}{f', at {listing(least)}' if least else ''}. A "
         "box spans the quartiles, and whiskers reach at most 1.5 times its length beyond it. "
-        "Where not all coefficients have room, those with the largest errors are shown. "
+        "Where not all coefficients have room, those with the largest errors are shown, and where "
+        "their scales differ, each one's errors are divided by their mean size over the methods. "
         f"{sizes_note(results)}"
     )
     return Plot("errors", caption, box_figure(results, cells))
