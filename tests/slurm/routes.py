@@ -74,16 +74,23 @@ def partly_done(folder):
 
 
 def plain_sbatch(folder):
-    options = "--time=1", "--cpus-per-task=2", "--mem=4G", "--quiet"
+    def blocks():
+        return len(list(folder.glob("out/store/*/*.npz")))
+
+    options = "--time=10", "--cpus-per-task=2", "--mem=4G", "--parsable"
     submit = ["sbatch", *options, f"--wrap=srun {shlex.join(COMMAND)} n_jobs=2"]
-    subprocess.run(submit, cwd=folder, check=True)
+    subprocess.check_output(submit, cwd=folder)
+    wait_for(lambda: blocks() == 2)
     assert end_of_stalled_job(folder, cancel=True) == "CANCELLED"
-    first = partly_done(folder)
-    subprocess.run(submit, cwd=folder, check=True)
+    assert partly_done(folder) == 40
+    job = int(subprocess.check_output(submit, cwd=folder))
+    wait_for(lambda: blocks() >= 4)
+    # Shortened only now, as a busy machine may take the whole minute to start.
+    subprocess.run(["scontrol", "update", f"JobId={job}", "TimeLimit=1"], check=True)
     assert end_of_stalled_job(folder, cancel=False) == "TIMEOUT"
-    assert partly_done(folder) > first
+    assert partly_done(folder) > 40
     (folder / "hold").unlink()
-    subprocess.run([*submit, "--wait", "--time=10"], cwd=folder, check=True)
+    subprocess.check_output([*submit, "--wait"], cwd=folder)
 
 
 def submitit_launcher(folder):
