@@ -148,8 +148,10 @@ def command(start):
 
 @pytest.fixture
 def undrawn(monkeypatch):
-    """Leave out the command's figures, which take most of its time."""
-    monkeypatch.setattr("mvrs_sim.cli.study_output.draw", lambda out: None)
+    """Leave out the command's figures, which take most of its time, and list their folders."""
+    folders = []
+    monkeypatch.setattr("mvrs_sim.cli.study_output.draw", lambda out: folders.append(out.name))
+    return folders
 
 
 @pytest.fixture

@@ -199,9 +199,10 @@ def test_a_models_setting_can_vary(main, undrawn, examples, case, key, values):
     assert summary["mse"].nunique() == 2
 
 
-def test_a_sweep_without_out_is_combined_too(main):
+def test_a_sweep_without_out_is_combined_too(main, undrawn):
     code, out, _ = main("-m", "case=1,3", "case.rho=0,0.5", "sampler=mvrs_o", "baseline=opt", *TINY)
     assert (code, out.count("estimates computed")) == (0, 1)
+    assert undrawn == ["mzNormal", "ueNormal", "mzNormal+ueNormal"]
     assert len(load_results("outputs/ueNormal").summary) == 4
     summary = load_results("outputs/mzNormal+ueNormal").with_plain_names().summary
     gains = summary.dropna(subset="gain").set_index(["case", "case.rho"])
@@ -228,6 +229,7 @@ def test_a_sweep_for_slurm_is_not_judged_by_this_machine(main, tmp_path, monkeyp
     assert code == 1
     assert re.search(r"2 of 2 jobs failed .* the queue is closed", err.splitlines()[-1])
     assert "no replication of this study is stored" in main(*sweep, "compute=false")[2]
+    assert "n = 5 must exceed" in main(*sweep, "n=5", "k=2")[2]
     on_the_nodes = "case=file", "case.path=huge.csv", "case.formula=y ~ x"
     assert "the queue is closed" in main(*sweep, *on_the_nodes)[2]
 

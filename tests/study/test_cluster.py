@@ -68,3 +68,6 @@ def test_showing_what_is_stored_needs_no_cluster_and_no_memory(frame, tmp_path, 
     monkeypatch.setattr(cluster, "connected", None)
     for gone in ({"n_jobs": 64}, {"scheduler": "gone"}):
         assert run_study(**keys, **gone, compute=False).summary.equals(stored.summary)
+    frame.assign(x=-frame["x"]).to_parquet(path)
+    with pytest.raises(InputError, match="holds the design in memory"):  # It is read anew.
+        run_study(**keys, compute=False)
