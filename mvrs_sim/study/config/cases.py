@@ -98,10 +98,7 @@ class Case:
             if self.file_key() != before:
                 raise InputError(f"{self.file} changed while it was being read")
             return data, before
-        data = self._call()
-        if self.data.is_built_in and data.surrogate is not None:  # It comes from a fit of ours.
-            return data, digest(self.data.key, fingerprint(replace(data, surrogate=None)))
-        return data, fingerprint(data)
+        return (data := self._call()), fingerprint(data)
 
     def file_key(self) -> str:
         """The file's bytes, and the code, settings and model that turn them into a table."""

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 from mvrs_sim import Dataset, run_study
-from mvrs_sim.data import published
 from mvrs_sim.study import configure
 from mvrs_sim.study.grid import plan
 from mvrs_sim.study.replication import compute
@@ -97,13 +96,3 @@ def test_a_functions_table_is_known_by_all_but_its_last_bits(table, tmp_path, ch
         case = {"own": lambda scale=scale: Dataset(X * scale, y)}
         results = run_study(case=case, sampler="unif", n=300, R=2, n_jobs=1, store=tmp_path)
     assert results.manifest["jobs"][0]["reused"] == reused
-
-
-def test_a_surrogate_of_ours_is_known_by_its_code_and_a_users_by_its_values(table, monkeypatch):
-    X, y = table(N=400)
-    found = []
-    for guess in (0.5, 0.5001):
-        data = Dataset(X, y, surrogate=np.full(400, guess))
-        monkeypatch.setattr(published, "adult_labels", lambda data=data: data)
-        found.append(keys(case=["adult_labels", {"own": lambda x=data: x}], sampler="unif"))
-    assert [cell for cell, key in found[0].items() if key != found[1][cell]] == ["own unif"]
