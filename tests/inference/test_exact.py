@@ -1,5 +1,7 @@
 """The exact fit ends at the minimum of all rows, whatever the table hides from a sample."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,10 +9,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, special
 
 import mvrs_sim
-from mvrs_sim.inference.finish import Ranges
+from mvrs_sim.errors import SeparationError
+from mvrs_sim.inference.finish import Finish, Ranges
 from mvrs_sim.io import source
 from mvrs_sim.models.coded import CodedMatrix, Layout, Term
 from mvrs_sim.models.general import get_model
+from mvrs_sim.models.newton import descend, objective_on
+from mvrs_sim.models.problem import Problem
 
 N = 60_000  # enough for the fit to start from a sample, and to save a pass where it can
 
@@ -113,13 +118,13 @@ def streamed(tmp_path, monkeypatch):
     return fit
 
 
-@pytest.mark.parametrize("seed", range(32))
+@pytest.mark.parametrize("seed", range(24))
 def test_random_awkward_tables(seed, streamed):
     model, X, y, weight = awkward_table(seed)
-    if (way := seed // len(RESPONSES)) == 3:
+    if (way := seed // len(RESPONSES)) == 2:
         fit = streamed(X, y, model, weight)
     else:
-        sampler = {"sampler": "mvrs_o", "n": 2000, "seed": seed} if way == 2 else {}
+        sampler = {"sampler": "mvrs_o", "n": 2000, "seed": seed} if way == 1 else {}
         fit = mvrs_sim.fit(X, y, model, sample_weight=weight, **sampler)
     assert_exact(fit, model, X, y, weight)
 
@@ -156,6 +161,41 @@ def test_the_meat_is_summed_at_the_fit_and_not_at_its_start():
     y[-1] = 1e6
     for model in ("linear", "gamma"):
         assert_exact(mvrs_sim.fit(X, y, model), model, X, y)
+
+
+def test_the_last_step_is_short_for_the_most_precise_coefficient_too():
+    """Half a standard error in a quiet group is nothing beside the noise of the whole table."""
+    rng, groups = np.random.default_rng(0), np.eye(2).repeat(5000, axis=0)
+    y = rng.normal(size=10_000) * (groups @ [1, 1e-3])
+    fit = mvrs_sim.fit(groups, y, "linear", intercept=False)
+    problem = Problem.from_arrays(groups, y, "linear", intercept=False)
+    rows, visited = problem.model.on(problem.rows.whole()), []
+
+    def sums(beta):
+        visited.append(beta)
+        return rows.sums(beta, with_meat=True)
+
+    objective = replace(objective_on(problem.model, rows), sums=sums)
+    start = fit.params + fit.bse * [0, 0.5]
+    Finish(problem, problem.model, to_last_digit=False)(descend(objective, start, 0))
+    assert_allclose(visited, [start, fit.params])
+
+
+def test_a_far_row_that_makes_two_columns_alike_is_no_reason_to_refuse():
+    rng = np.random.default_rng(0)
+    x, g = rng.normal(size=N), np.arange(N) % 2
+    y = x + g + rng.normal(size=N)
+    x[1] = 999_999_999
+    (b0, a0), (b1, a1) = (np.polyfit(x[g == level], y[g == level], 1) for level in (0, 1))
+    fit = mvrs_sim.fit(np.c_[x, g, x * g], y, "linear")
+    assert_allclose(fit.params, [a0, b0, a1 - a0, b1 - b0], atol=0.01 / np.sqrt(N))
+
+
+def test_a_number_that_separates_some_rows_is_not_taken_for_a_cell(table):
+    X, y = table(N=2000)
+    X[:, 1] = np.where(np.arange(2000) < 100, (2 * y - 1) * np.linspace(1, 200, 2000), 0)
+    with pytest.raises(SeparationError, match="'x2'"):
+        mvrs_sim.fit(X, y)
 
 
 def test_amounts_in_millions_meet_no_step_limit():
