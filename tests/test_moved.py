@@ -103,3 +103,15 @@ def test_a_released_pickle_loads_and_predicts_the_same(path):
     table = result.to_frame().dropna()
     assert_allclose(result.wald_test(table.index[-1]).pvalue, table.pvalue.iloc[-1], atol=1e-12)
     assert np.isnan(result.aic)
+
+
+@pytest.mark.parametrize("terms", ["g:h", "x + h:g:i", "0 + g:h + g:x:i", "g*h + x:i:g"])
+def test_a_released_fit_tests_all_of_a_term_that_has_no_main_effects(terms):
+    rng = np.random.default_rng(0)
+    table = {name: rng.choice(list("abc"), 500) for name in "ghi"}
+    table |= {name: rng.standard_normal(500) for name in "xy"}
+    fitted = mvrs_sim.fit_formula(f"y ~ {terms}", table, "linear")
+    term = terms.split()[-1]
+    expected = fitted.wald_test(term)
+    del vars(fitted._encoder.design)["owners"]  # as in a pickle of version 0.1
+    assert fitted.wald_test(term) == expected

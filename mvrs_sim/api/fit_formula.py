@@ -107,7 +107,7 @@ class FormulaFit(Fit):
         factors = self._encoder.formula.factors
         terms = {
             ":".join(factors[i].name for i in term): columns
-            for term, columns in self._encoder.design.by_term().items()
+            for term, columns in self._encoder.design.by_term(self._encoder.formula.terms).items()
         }
         term = name if name in terms else next((t for t in terms if parts(t) == parts(name)), None)
         if term is not None:

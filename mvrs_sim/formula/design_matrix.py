@@ -88,9 +88,12 @@ class DesignMatrix:
     def columns(self) -> list[str]:
         return [name for b in self.blocks for name in _joined([piece.columns for piece in b])]
 
-    def by_term(self) -> dict[tuple[int, ...], list[int]]:
-        """The columns of each term. A fit of version 0.1 knows only each block's own factors."""
-        owners = self.owners or [tuple(piece.factor for piece in block) for block in self.blocks]
+    def by_term(self, terms: Sequence[tuple[int, ...]]) -> dict[tuple[int, ...], list[int]]:
+        """The columns of each of the formula's terms."""
+        # Version 0.1 kept no owners. There a term's last block is the one with all its factors.
+        named = {frozenset(term): term for term in terms}
+        ends = [named.get(frozenset(piece.factor for piece in block)) for block in self.blocks]
+        owners = self.owners or [next(filter(None, ends[i:])) for i in range(len(ends))]
         columns, numbers = defaultdict[tuple[int, ...], list[int]](list), count()
         for owner, block in zip(owners, self.blocks, strict=True):
             columns[owner].extend(islice(numbers, _width(block)))
