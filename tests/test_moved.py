@@ -115,3 +115,10 @@ def test_a_released_fit_tests_all_of_a_term_that_has_no_main_effects(terms):
     expected = fitted.wald_test(term)
     del vars(fitted._encoder.design)["owners"]  # as in a pickle of version 0.1
     assert fitted.wald_test(term) == expected
+
+
+def test_a_function_from_r_does_not_hide_a_callers_constant():
+    factor = 4.0
+    table = {"x": [0, 1, 0, 1, 2], "g": [1, 1, 2, 2, 2], "y": [0, 2, 3, 5, 7]}
+    fitted = mvrs_sim.fit_formula("y ~ I(x / factor) + factor(g)", table, "linear")
+    assert_allclose(fitted.params, [0, 2 * factor, 3], atol=1e-9)

@@ -12,6 +12,7 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
+from formulaic.transforms import TRANSFORMS
 
 from mvrs_sim.errors import InputError, unknown_name
 from mvrs_sim.formula.expressions import (
@@ -162,7 +163,7 @@ class _Rewriter(ast.NodeTransformer):
 
     def visit_Name(self, node: ast.Name) -> ast.AST:
         if self.names.find(node.id) or (
-            node.id not in self.bound and self._resolve(node.id) is None
+            node.id not in self.bound and self._resolve(node.id, is_called=False) is None
         ):
             return self._column(node.id)
         return node
@@ -275,10 +276,11 @@ class _Rewriter(ast.NodeTransformer):
         values = value if isinstance(value, list | tuple | set | dict) else [value]
         return bool(values) and all(isinstance(item, str) for item in values)
 
-    def _resolve(self, name: str) -> Any:
+    def _resolve(self, name: str, is_called: bool = True) -> Any:
         """Find a name that is not a column. A stray `C = 1.0` of the caller's does not hide C()."""
         own = self.names.context.get(name)
-        if own is not None and (name not in FUNCTIONS or (callable(own) and name != "C")):
+        kept = FUNCTIONS if is_called else TRANSFORMS  # `factor` may be the caller's constant
+        if own is not None and (name not in kept or (callable(own) and name != "C")):
             self.context[name] = Module(own.__name__) if isinstance(own, ModuleType) else own
             return own
         return FUNCTIONS.get(name, getattr(builtins, name, None))
