@@ -11,6 +11,8 @@ from mvrs_sim.cli.figures import add_common_options, asked_sizes, run_command
 from mvrs_sim.errors import InputError
 
 if TYPE_CHECKING:
+    from mvrs_sim.study.config.cases import Case
+    from mvrs_sim.study.config.methods import Method
     from mvrs_sim.study.config.settings import Study
 
 LOGISTIC_CASES = [
@@ -122,6 +124,7 @@ def _studies(
         for case in cases
         for group, (samplers, count) in groups.items()
         if (group == "labels") == case.paid
+        and any(x.name in samplers and _suits(x, case) for x in field.sampler)
     }
     if any(case.name == "adult" for case in cases):
         fewer: dict[str, Any] = {"R": sizes["R"]} if "R" in sizes else {}
@@ -130,6 +133,16 @@ def _studies(
         list(configure(sampler=options.sampler, **own).config["sampler"]) if options.sampler else []
     )
     return studies, entered, [case.name for case in field.case if case not in cases]
+
+
+def _suits(method: "Method", case: "Case") -> bool:
+    from mvrs_sim.contract.traits import check_suits
+
+    try:
+        check_suits(method.name, method.build(), case.loss(), case.ridge)
+    except InputError:
+        return False
+    return True
 
 
 if __name__ == "__main__":

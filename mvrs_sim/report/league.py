@@ -90,8 +90,9 @@ def write_league(
     standings = Standings.of(list(parts.values()))
     ranked, apart, paid = _groups(standings.cells, parts)
     subjects = [x for x in entered or _SUBJECTS if x in set(standings.cells["sampler"])]
-    one_step = _ONE_STEP.format(*standings.record("one_step", "walk", "mse"))
-    ranking = _ranking(ranked, f"{_WALK} {one_step}")
+    record = standings.record("one_step", "walk", "mse")
+    one_step = [_ONE_STEP.format(*record)] * any(record)
+    ranking = _ranking(ranked, " ".join([_WALK, *one_step]))
     headlines = [line for x in subjects for line in _headlines(x, ranking.values, standings.cells)]
     findings = _findings(standings, subjects, [*ranking.values["sampler"], *paid["sampler"]])
     mse, mahalanobis = (_heat_map(ranked, measure) for measure in MEASURES)
@@ -112,7 +113,7 @@ def write_league(
         Section(
             "Methods that use more of the data",
             link="More of the data",
-            paragraphs=[one_step],
+            paragraphs=one_step,
             plots=[_dots("error_time_apart", _APART, apart)],
             tables=[_cell_table("apart", _APART, apart)],
         ),

@@ -2,8 +2,8 @@ import pandas as pd
 import pytest
 
 from mvrs_sim.cli.league import main
-from mvrs_sim.report import style
-from mvrs_sim.study import runner
+from mvrs_sim.report import league, style
+from mvrs_sim.study import load_results, runner
 
 # Far better than any sampler, far worse and apt to fail, and one that takes too many rows.
 ENTRIES = """
@@ -104,12 +104,28 @@ def test_only_methods_that_buy_equal_labels_are_ranked_at_equal_labels(out):
     assert bought.tolist() == pytest.approx([1500] * 3, rel=0.1)
 
 
-def test_the_walk_s_remark_says_how_one_step_fared(out):
-    counts = "{}, draws in {} and loses in {} of"
-    text = (out / "league_preview/tables/ranking.md").read_text("utf-8")
-    assert "| Walk † |" in text
-    assert any(counts.format(*x) in text for x in [(1, 0, 0), (0, 1, 0), (0, 0, 1)])
-    assert table(out, "apart").loc[["one_step", "full"], "R"].tolist() == [4, 2]
+def test_the_ranking_shows_the_case_with_most_failures(out):
+    cells = table(out, "by_case").reset_index()
+    cells = pd.concat([cells.assign(case="EXP", failed=0), cells.assign(failed=1)])
+    shown = league._ranking(cells, "").shown
+    assert shown.iloc[0, -2:].tolist() == ["25.0", "T3"]
+
+
+def test_the_walk_s_remark_says_how_one_step_fared(out, tmp_path, monkeypatch):
+    monkeypatch.setattr(style, "render", lambda *_: b"")
+    runs = {x.name.replace("_", " "): load_results(x) for x in out.glob("runs/league_*/T3_*")}
+    assert runs["T3 gradient"].summary["R"].tolist() == [4]
+    runs["T3 gradient"].replications["squared_error"] *= 1e-9
+    ranking, _ = league.write_league(runs, [], tmp_path)
+    assert "Walk †" in set(ranking.shown["Method"])
+    assert "one-step wins in 1, draws in 0 and loses in 0" in ranking.caption
+
+
+def test_a_case_that_one_step_does_not_suit_has_a_league(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(style, "render", lambda *_: b"")
+    main(["--case", "cox", "--R", "2", "--N", "5e3", "--n-jobs", "1", "--out", str(tmp_path)])
+    assert {"walk", "mvrs_o"} < set(table(tmp_path, "ranking").index)
+    assert "one-step wins" not in capsys.readouterr().out
 
 
 def test_every_float_compiles_and_fits_a_page(out, pdflatex):
