@@ -68,7 +68,6 @@ def case_1(X, y):
         "mvrs_o, refine=1": partial(fit, **PAPER | {"refine": 1}),
         "6 samplers × 4 n": partial(replication, Problem.from_arrays(X, y, "logistic")),
         "default": partial(fit, seed=0),
-        "full": partial(fit, sampler="full"),
         "plain NumPy mvrs_o": partial(
             plain_mvrs, X, y, 500, 2500, 10, np.random.default_rng(0), True
         ),
@@ -95,7 +94,6 @@ def wide(rng):
     contenders = {
         "floor": lambda: X @ np.ones(100),
         "default": partial(mvrs_sim.fit, X, y, seed=0),
-        "full": partial(mvrs_sim.fit, X, y, sampler="full"),
         "newton-cholesky": partial(newton_cholesky, X, y),
     }
     return race(contenders, rounds=3, warm=False)
@@ -104,7 +102,7 @@ def wide(rng):
 def boundary_1(rng):
     data = simulated.svm(N, rng, boundary=1)
     fit = partial(mvrs_sim.fit, data.X, data.y, "svm")
-    ours = {"mvrs_o": partial(fit, **PAPER), "full": partial(fit, sampler="full")}
+    ours = {"mvrs_o": partial(fit, **PAPER), "default": fit}
     theirs = {"LinearSVC": lambda: LinearSVC(C=1 / (0.2 * N), dual=False).fit(data.X, data.y)}
     return race(ours, rounds=5) | race(theirs, rounds=1, warm=False)
 
@@ -167,7 +165,7 @@ def main():
         ("mvrs_o ÷ opt", one["mvrs_o"] / one["opt"]),
         ("walk ÷ mvrs_o", one["walk"] / one["mvrs_o"]),
         ("k = 100 ÷ k = 5", one["mvrs_o, k = 100"] / one["mvrs_o, k = 5"]),
-        ("newton-cholesky, tol=1e-8 ÷ full", tight / one["full"]),
+        ("newton-cholesky, tol=1e-8 ÷ default", tight / one["default"]),
         ("LinearSVC ÷ mvrs_o", svm["LinearSVC"] / svm["mvrs_o"]),
         ("6 samplers × 4 n ÷ mvrs_o", one["6 samplers × 4 n"] / one["mvrs_o"]),
         ("1 worker ÷ 2 workers", shell["1 worker(s)"] / shell["2 worker(s)"]),
