@@ -215,8 +215,13 @@ def _set_up_terminal() -> None:
 
 def _spelled_out(error: UnicodeError) -> tuple[str, int]:
     """Stand in for a character that the console's code page lacks."""
+    from mvrs_sim.report.numerals import SUPERSCRIPTS
+
     assert isinstance(error, UnicodeEncodeError)
     character = error.object[error.start]
+    if character in SUPERSCRIPTS:  # 10⁻⁷ becomes 10^-7.
+        caret = "^" * (error.object[error.start - 1] not in SUPERSCRIPTS)
+        return caret + "-0123456789"[SUPERSCRIPTS.index(character)], error.start + 1
     return _IN_ASCII.get(character, ascii(character)[1:-1]), error.start + 1
 
 

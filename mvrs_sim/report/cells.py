@@ -69,12 +69,12 @@ def control_note(cells: pd.DataFrame) -> str:
     if not has_control.any():
         return ""
     if has_control.all():
-        return "Every MSE is estimated with a control variate."
+        return "Every empirical MSE uses a control variate."
     shares = has_control.groupby(cells["sampler"], sort=False).mean()
     if not shares.isin([0, 1]).all():
-        return "The MSE is estimated with a control variate where one applies."
+        return "The empirical MSE uses a control variate where one applies."
     names = map(method_label, shares.index[shares == 1])
-    return f"A control variate is used to estimate the MSE of {listing(names)}."
+    return f"A control variate is used for the empirical MSE of {listing(names)}."
 
 
 def first_cells(summary: pd.DataFrame) -> pd.DataFrame:

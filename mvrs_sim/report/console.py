@@ -6,14 +6,15 @@ from collections.abc import Sequence
 import pandas as pd
 
 from mvrs_sim.report.cells import control_note, setting_text, settings, sharpest
+from mvrs_sim.report.layout import one_line
 from mvrs_sim.report.numerals import formatted, numbers, with_errors
-from mvrs_sim.report.summaries import cost_note, costs, gain_note
+from mvrs_sim.report.summaries import cost_note, costs, file_label, gain_note
 from mvrs_sim.report.tables import to_terminal
 from mvrs_sim.study.storage.results import Results
 
 
 def results_text(results: Results) -> str:
-    return summary_text(results.summary, results.metrics)
+    return summary_text(results.summary.replace({"case": file_label(results)}), results.metrics)
 
 
 def summary_text(summary: pd.DataFrame, metrics: Sequence[str] = ()) -> str:
@@ -68,4 +69,4 @@ def _block(case: str, cells: pd.DataFrame, metrics: Sequence[str]) -> str:
     if "target" not in varying:
         reference = "full fit" if first["target"] == "full" else "true coefficients"
         facts.append(f"error against the {reference}")
-    return f"{case}: {', '.join(facts)}\n{to_terminal(shown)}"
+    return f"{one_line(case)}: {', '.join(facts)}\n{to_terminal(shown)}"

@@ -78,6 +78,8 @@ def measure_figure(
                 _draw_ranking(axes, lines[case], y, as_estimate)
             else:
                 legend |= _draw_lines(axes, lines[case], x, y, as_estimate, crowded)
+            if y in ("over_theory", "over_uniform"):
+                (axes.axhline if x else axes.axvline)(1, **style.REFERENCE)
             least = spans["min"][case] if log else None
             _measure_axis(axes, "y" if x else "x", measure_label(y), least)
             _mark_failures(axes, summary[summary["case"] == case])
@@ -159,7 +161,7 @@ def _coefficient_axes(axes: Axes, spread: pd.Series, methods: int, room: int) ->
     axes.set_xlabel(
         "Coefficient" + f" ({len(shown)} of {len(spread)})" * (len(shown) < len(spread))
     )
-    axes.axhline(0, color="#555555", linewidth=0.6, zorder=1)
+    axes.axhline(0, **style.REFERENCE)
     axes.grid(False, axis="x")
     is_scaled = 0 < _WIDEST_LINEAR * shown.min() < shown.max()  # Else some boxes would vanish.
     axes.set_ylabel("Error / mean absolute error" if is_scaled else "Error")

@@ -87,7 +87,7 @@ _AXES = {
     "k": "Number of strata k",
     "N": "Full data size N",
     "refine": "Refinement passes",
-    "outliers": "Share of outliers",
+    "outliers": "Proportion of outliers α",
     "sampler.iboss.share": "Share of rows that IBOSS shortlists",
 }
 # The paper's symbols where they stand alone, so that they can be set in italics.

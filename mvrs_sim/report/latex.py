@@ -10,10 +10,10 @@ from string import ascii_letters
 import pandas as pd
 
 from mvrs_sim.report.labels import SYMBOL
-from mvrs_sim.report.layout import Entry, Layout, lay_out, one_line
+from mvrs_sim.report.layout import Entry, Layout, aligned, lay_out, one_line, unbroken
 from mvrs_sim.report.numerals import SUPERSCRIPTS
 
-_LINES_ON_A_PAGE = 38
+_LINES_ON_A_PAGE = 39
 _FLOATS_IN_WAITING = 20  # LaTeX stops if many more have not yet found a page.
 _LONGEST_LINE, _LONGEST_WORD = 35, 18  # Longer text is wrapped, if its words allow.
 _SHRINK_TO_FIT = r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}"
@@ -97,8 +97,7 @@ def _character(char: str) -> str:
 
 
 def _caption(caption: str, kind: str, name: str) -> str:
-    text = escape(caption).replace(" = ", "~=~")
-    return rf"\caption{{{text}}}\label{{{kind}:{name}}}"
+    return rf"\caption{{{unbroken(escape(caption), '~')}}}\label{{{kind}:{name}}}"
 
 
 def _head(layout: Layout, columns: Sequence[Sequence[str]]) -> Iterator[str]:
@@ -123,8 +122,10 @@ def _pages(layout: Layout, widths: Sequence[int], caption: str) -> Iterator[list
     for title, rows in layout.blocks:
         heading = _row([rf"\multicolumn{{{len(widths)}}}{{l}}{{\textit{{{escape(title)}}}}}"])
         for start in range(0, len(rows), room):
-            lines = [heading] * bool(title)
-            lines += [_row(list(map(_entry, row, widths))) for row in rows[start : start + room]]
+            part = rows[start : start + room]
+            if 2 * len(part) > room:  # It fills its float, so other blocks' digits need no room.
+                part = list(zip(*map(aligned, zip(*part, strict=True)), strict=True))
+            lines = [heading] * bool(title) + [_row(list(map(_entry, x, widths))) for x in part]
             if page and len(page) + len(lines) > room:
                 yield page
                 page = []
@@ -143,7 +144,7 @@ def _entry(entry: Entry, width: int) -> str:
     head, tail, widest = map(escape, entry)
     if width:
         return rf"\parbox[t]{{{width}em}}{{\raggedright {head}{tail}\strut\smallskip}}"
-    if len(entry.tail) < len(entry.widest):
+    if widest:
         tail = rf"\rlap{{{tail}}}" * bool(tail) + rf"\phantom{{{widest}}}"
     return head + tail
 

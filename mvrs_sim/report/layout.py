@@ -1,6 +1,7 @@
 """How a table is laid out in print and on a page: its heads, blocks and decimal points."""
 
 import re
+from collections.abc import Sequence
 from itertools import groupby
 from typing import NamedTuple
 
@@ -45,20 +46,33 @@ def lay_out(frame: pd.DataFrame) -> Layout:
     )
 
 
-def entries(column: pd.Series, for_print: bool = True) -> list[Entry]:
+def entries(column: pd.Series, minus: str = "−") -> list[Entry]:
     texts = [one_line(x) for x in column]
     if not is_numeric(column):
         return [Entry(text) for text in texts]
-    texts = list(map(typeset, texts)) if for_print else texts
-    cuts = [re.split(r"(?<=\d)(?=\D)|$", text, maxsplit=1) for text in texts]
-    tails = [tail for _, tail in cuts]
-    widest = max(tails, key=len) if len(set(map(len, tails))) > 1 else ""
-    return [Entry(head, tail, widest) for head, tail in cuts]
+    cuts = (re.split(r"(?<=\d)(?=\D)|$", typeset(text, minus), maxsplit=1) for text in texts)
+    return aligned([Entry(*cut) for cut in cuts])
+
+
+def aligned(column: Sequence[Entry]) -> list[Entry]:
+    """Give each number the room of the widest tail. A dash stays under the end of its heading."""
+    shapes = [re.sub(r"\d", "0", x.tail) for x in column]
+    widest = max(shapes, key=len, default="")
+    return [
+        x._replace(widest="" if shape == widest or x.head == MISSING else widest)
+        for x, shape in zip(column, shapes, strict=True)
+    ]
 
 
 def is_numeric(column: pd.Series) -> bool:
     # A match, as fullmatch may backtrack for ages on a long name that is nearly a number.
     return all((found := _NUMERIC.match(x)) and found[0] == x for x in map(str, column))
+
+
+def unbroken(caption: str, space: str = "\N{NO-BREAK SPACE}") -> str:
+    """Keep the likes of "n₀ + n = 1500" and "Case 1" on one line."""
+    together = r" [=+] |\b(?:Case|Boundary|Figure|Table) \d"
+    return re.sub(together, lambda found: found[0].replace(" ", space), caption)
 
 
 def one_line(text: object) -> str:

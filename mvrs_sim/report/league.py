@@ -23,7 +23,7 @@ from mvrs_sim.report.standings import (
     ranked_by_case,
     with_mean,
 )
-from mvrs_sim.report.summaries import cost_note, costs, failed_fits, naming, sizes
+from mvrs_sim.report.summaries import WEIGHTED, cost_note, costs, failed_fits, naming, sizes
 from mvrs_sim.report.tables import Table
 from mvrs_sim.study.storage.results import Results
 
@@ -44,12 +44,11 @@ _MAHALANOBIS = (
     "nearly all of it. The Mahalanobis error does not depend on the covariates' units."
 )
 _RULES = (
-    "Each ranked method fits n₀ + n rows. MVRS as published spends n₀ of them on a pilot that its "
+    "Each ranked method uses n₀ + n rows. MVRS as published spends n₀ of them on a pilot that its "
     "final fit leaves out. A pooled method fits the pilot's rows too, and one “by class” also "
     "draws its pilot evenly from the classes."
 )
 _DOCS = "The methods are described in docs/methods.md, and the rules in docs/league.md."
-_WEIGHTED = "The Mahalanobis error weights the coefficients' errors by the Hessian of the loss."
 _WALK = (
     "† The walk is our construction, not the paper's. It is ranked because only sampled rows enter "
     "its estimate, but to choose them it uses the total of all rows' gradients, and a rough fit to "
@@ -57,16 +56,17 @@ _WALK = (
     "subsample and is not ranked."
 )
 _FINDINGS = (
-    "The numbers of cases in which an entrant wins against each rival, draws and loses. It wins if "
+    "The numbers of cases in which a method wins, draws and loses against each rival. It wins if "
     "the 95% interval of the ratio of their errors lies below 1, and draws if that contains 1."
 )
 _TIMES = (
     "A time is the median of fits alone on one thread, with this package's code, in which MVRS has "
     "had more tuning than its rivals."
 )
+_RANKED = "Errors and times of the ranked methods, case by case."
 _APART = (
-    "The methods that are not ranked, because they put the gradient of all rows into their "
-    "estimate or fit many more rows. MVRS-O and the walk stand beside them for comparison."
+    "Errors and times of the methods that are not ranked, as they put the gradient of all rows "
+    "into their estimate or fit many more rows. MVRS-O and the walk are there for comparison."
 )
 _ONE_STEP = (
     "Against the walk, by MSE, one-step wins in {}, draws in {} and loses in {} of the cases."
@@ -106,9 +106,9 @@ def write_league(
         Section(
             "Error, time and failures, case by case",
             link="Case by case",
-            plots=[_dots("error_time", "The ranked methods.", ranked)],
+            plots=[_dots("error_time", _RANKED, ranked)],
             text=failure_text(replace(standings.results, replications=fits)),
-            tables=[*failed, _cell_table("by_case", "The ranked methods.", ranked)],
+            tables=[*failed, _cell_table("by_case", _RANKED, ranked)],
         ),
         Section(
             "Methods that use more of the data",
@@ -152,9 +152,10 @@ def _heat_map(cells: pd.DataFrame, measure: str) -> Plot:
     often = (by_case(cells, "failed") > OFTEN * by_case(cells, "R")).reindex_like(ratios) == 1
     caption = (
         f"Each method's {name} over that of {_UNIFORM}, so that less is better. "
-        + f"{_WEIGHTED} " * (measure == "mahalanobis")
-        + f"{_MEAN} A star marks where over {OFTEN:.0%} of the fits failed and were left out, and "
-        f"a dash a method with no result. {sizes(cells)} {_WALK}"
+        + f"{WEIGHTED} " * (measure == "mahalanobis")
+        + f"A star marks where over {OFTEN:.0%} of the fits failed and were left out. "
+        * bool(often.any(axis=None))
+        + f"{_MEAN} A dash marks a method with no result. {sizes(cells)} {_WALK}"
     )
     axis = f"{name} / that of {method_label(UNIFORM)}"
     return Plot(measure, caption, heat_map(ratios.rename(index=_marked), axis, often))
@@ -195,10 +196,10 @@ def _ranking(cells: pd.DataFrame, remark: str) -> Table:
         "Most failures\nCase": pd.Series(worst).where(values["most_failed"] > 0, MISSING),
     }
     caption = (
-        f"The methods ranked by two errors. {_RULES} {_WEIGHTED} A ratio is the error over that of "
+        f"The methods ranked by two errors. {_RULES} {WEIGHTED} A ratio is the error over that of "
         f"{_UNIFORM}, in the geometric mean over the logistic cases; a method with no result in "
         "one of them has no rank. Neighbouring ranks may differ by less than the Monte Carlo "
-        f"error. {sizes(cells)} {remark}"
+        f"error. Failures are those of a method's worst case. {sizes(cells)} {remark}"
     )
     return Table("ranking", caption, values, pd.DataFrame(shown))
 
@@ -222,7 +223,7 @@ def _headlines(subject: str, ranking: pd.DataFrame, cells: pd.DataFrame) -> Iter
     name, own = method_label(subject), select(cells, sampler=subject)
     for _, row in select(ranking, sampler=subject).dropna(subset="rank").iterrows():
         yield (
-            f"Of {ranking['rank'].count()} methods, {name} ranks {row['rank']:.0f} by MSE and "
+            f"Of {ranking['rank'].count()} methods, {name} has rank {row['rank']:.0f} by MSE and "
             f"{row['mahalanobis_rank']:.0f} by the Mahalanobis error."
         )
     if subject not in set(ranking["sampler"]):
@@ -265,6 +266,7 @@ def _cell_table(name: str, about: str, cells: pd.DataFrame) -> Table:
         **failed_fits(cells),
     }
     errors = "± is the Monte Carlo standard error, and coverage is that of 95% intervals."
+    about += f" Ratios are to {_UNIFORM}."
     caption = " ".join([about, errors, cost_note(cells), _TIMES, sizes(cells, cells["repeats"])])
     return Table(name, caption, cells.drop(columns=_KEYS), pd.DataFrame(shown))
 

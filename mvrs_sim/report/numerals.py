@@ -53,10 +53,10 @@ def formatted(values: Iterable[float], spec: str) -> list[str]:
     return [MISSING if pd.isna(value) else format(value, spec) for value in values]
 
 
-def typeset(text: str) -> str:
+def typeset(text: str, minus: str = "−") -> str:
     """Write -1e-07 as print does: −1×10⁻⁷."""
     text = re.sub(r"e([+-]\d+)", lambda found: "×" + power_of_ten(int(found[1])), text)
-    return text.replace("-", "−")
+    return text.replace("-", minus)
 
 
 def power_of_ten(exponent: int) -> str:

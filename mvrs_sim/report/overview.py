@@ -61,8 +61,11 @@ def dot_figure(panels: Mapping[str, pd.DataFrame]) -> Figure:
             values, places = values[values > 10**NEGLIGIBLE], np.arange(len(names))
             cases = axes.plot(values.drop(columns=MEAN), places, "o", color="#8fb8d8", markersize=3)
             (means,) = axes.plot(values[MEAN], places, "D", color="#003a66")
+            if name.endswith("ratio"):
+                axes.axvline(1, **style.REFERENCE)
             if values.notna().any(axis=None):
                 style.log_axis(axes.xaxis, f"{name}\n", most_ticks=5)
+            axes.tick_params("x", labelsize=7)
         row[0].set_yticks(range(len(names)), names, fontsize=8)
         row[0].set_ylim(len(names) - 0.4, -0.6)
         style.add_legend(figure, {"One case": cases[0], "Geometric mean": means})

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 
 from mvrs_sim.report import style
 from mvrs_sim.report.latex import figure_float, inputs
-from mvrs_sim.report.layout import lay_out
+from mvrs_sim.report.layout import lay_out, unbroken
 from mvrs_sim.report.tables import Table
 from mvrs_sim.study.storage.results import Results
 
@@ -109,7 +109,7 @@ def _template(name: str) -> jinja2.Template:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    templates.globals |= {"lay_out": lay_out, "encoded": lambda x: base64.b64encode(x).decode()}
+    templates.globals |= {"lay_out": lay_out, "unbroken": unbroken, "base64": base64.b64encode}
     return templates.get_template(name)
 
 

@@ -6,7 +6,7 @@ from mvrs_sim.report.cells import described, first_cells, further_keys, sharpest
 from mvrs_sim.report.figures import box_figure, level_note, measure_figure
 from mvrs_sim.report.labels import listing
 from mvrs_sim.report.page import Plot, Section
-from mvrs_sim.report.summaries import against, by_method, measure_note, sizes_note
+from mvrs_sim.report.summaries import against, by_method, measure_note, sizes, sizes_note
 from mvrs_sim.report.tables import Table
 from mvrs_sim.study.storage.results import Results
 
@@ -36,7 +36,7 @@ def error_plot(results: Results) -> Plot:
         "box spans the quartiles, and whiskers reach at most 1.5 times its length beyond it. "
         "Where not all coefficients have room, those with the largest errors are shown, and where "
         "their scales differ, each one's errors are divided by their mean size over the methods. "
-        f"{sizes_note(results)}"
+        f"{sizes(cells)}"
     )
     return Plot("errors", caption, box_figure(results, cells))
 
@@ -48,10 +48,8 @@ def theory_section(results: Results, x: str | None = None, name: str = "theory")
         return replace(heading, notice="Theorem 1 covers none of this study's cells.")
     ratio = sharpest(cells)[["mse", "mse_mcse"]].div(cells["mse_asymptotic"], axis=0)
     cells[["over_theory", "over_theory_mcse"]] = ratio
-    figure, sizes = measure_figure(cells, "over_theory", x), sizes_note(results)
-    for axes in figure.axes:
-        (axes.axhline if axes.get_ylabel() else axes.axvline)(1, color="#555555", linewidth=0.7)
-    plot = Plot(name, f"{_THEORY}. Bars span ±2 Monte Carlo standard errors. {sizes}", figure)
+    figure, facts = measure_figure(cells, "over_theory", x), sizes_note(results)
+    plot = Plot(name, f"{_THEORY}. Bars span ±2 Monte Carlo standard errors. {facts}", figure)
     shown = by_method(replace(results, summary=cells), "over_theory")
-    table = Table(name, f"{_THEORY}, ± its Monte Carlo standard error. {sizes}", *shown)
+    table = Table(name, f"{_THEORY}, ± its Monte Carlo standard error. {facts}", *shown)
     return replace(heading, plots=[plot], tables=[table])

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import count
-from pathlib import Path, PureWindowsPath
+from pathlib import Path
 from typing import Any
 
 from mvrs_sim.errors import InputError, unknown_name
@@ -15,7 +15,7 @@ from mvrs_sim.report.paper.adult import ADULT_ITEMS
 from mvrs_sim.report.paper.items import ITEMS
 from mvrs_sim.report.paper.preset_diff import differences
 from mvrs_sim.report.plots import error_plot, measure_plot, theory_section
-from mvrs_sim.report.summaries import coefficient_table, metric_table, summary_table
+from mvrs_sim.report.summaries import coefficient_table, file_label, metric_table, summary_table
 from mvrs_sim.study.storage.results import Results
 
 _ITEMS = ITEMS | ADULT_ITEMS
@@ -104,9 +104,7 @@ def _labels(results: Results, given: Mapping[str, Any]) -> dict[str, str]:
     known += list(results.coefficients["term"])
     for name in given.keys() - known:
         raise unknown_name("label", name, list(dict.fromkeys(known)))
-    file = results.manifest["jobs"][-1]["config"]["case"].get("file", {}).get("path")
-    labels = {"file": PureWindowsPath(file).name} if isinstance(file, str) else {}  # / or \
-    labels |= _flat(_report(results).get("labels") or {}) | given
+    labels = file_label(results) | _flat(_report(results).get("labels") or {}) | given
     with renaming(labels):
         for column, labelled in [("case", case_label), ("sampler", method_label)]:
             names = cells[column].drop_duplicates()

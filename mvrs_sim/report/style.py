@@ -21,6 +21,7 @@ from mvrs_sim.report.labels import METHODS, SYMBOL, case_label
 from mvrs_sim.report.numerals import power_of_ten, typeset
 
 WIDTH, TALLEST = 6.5, 7.0  # In inches: a page's text, less room for a caption.
+REFERENCE: dict[str, Any] = {"color": "#555555", "linewidth": 0.7, "zorder": 1}  # a line at 0 or 1
 
 # Okabe and Ito's colours, then Paul Tol's. Markers tell methods apart without any colour. A
 # tuple is a marker's points, its kind (0 a polygon, 1 a star) and its angle.

@@ -1,6 +1,7 @@
 """The tables of any study: all its cells, one measure method by method, and each coefficient."""
 
 from collections.abc import Iterable, Sequence
+from pathlib import PureWindowsPath
 
 import pandas as pd
 
@@ -18,11 +19,19 @@ from mvrs_sim.report.numerals import MISSING, formatted, numbers, with_errors
 from mvrs_sim.report.tables import Frames, Table
 from mvrs_sim.study.storage.results import Results
 
+WEIGHTED = "The Mahalanobis error weights the coefficients' errors by the Hessian of the loss."
 _MOST_METHOD_COLUMNS = 5  # More do not fit across a page.
 _MEASURED_AGAINST = {
     "full": "against the full fit",
     "population": "against the true coefficients (new data in each replication)",
 }
+
+
+def file_label(results: Results) -> dict[str, str]:
+    """The label that calls the case "file" by its file's name, if the study has just one."""
+    paths = [x["config"]["case"].get("file", {}).get("path") for x in results.manifest["jobs"]]
+    names = {PureWindowsPath(x).name for x in paths if isinstance(x, str)}  # / or \
+    return {"file": names.pop()} if len(names) == 1 else {}
 
 
 def summary_table(results: Results) -> Table:
@@ -68,9 +77,9 @@ def coefficient_table(results: Results) -> Table:
         "Rejects 0 (%)": formatted(100 * known["reject"], ".1f"),
     }
     caption = (
-        f"Each coefficient's estimates {against(cells)}: bias ± its Monte Carlo standard error, "
-        "standard deviation (SD), mean standard error (SE), the coverage and mean length of the "
-        f"95% interval, and how often that interval excludes 0. {sizes_note(results)}"
+        f"Each coefficient's estimates {against(cells)}: the target, bias ± its Monte Carlo "
+        "standard error, standard deviation (SD), mean standard error (SE), the coverage and mean "
+        f"length of the 95% interval, and how often it excludes 0. {sizes_note(results)}"
     )
     return Table("coefficients", caption, terms.drop(columns="cell"), pd.DataFrame(shown))
 
@@ -149,7 +158,8 @@ def measure_note(
     cells: pd.DataFrame, measure: str = "mse", errors: str = ", ± its Monte Carlo standard error"
 ) -> str:
     if measure != "mse":
-        return f"{measure_label(measure)}: the mean over the replications{errors}."
+        note = f"{measure_label(measure)}: the mean over the replications{errors}."
+        return note + f" {WEIGHTED}" * (measure == "mahalanobis")
     return f"{measure_label(measure)} {against(cells)}{errors}. {control_note(cells)}".strip()
 
 

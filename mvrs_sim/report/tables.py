@@ -53,7 +53,7 @@ def to_markdown(frame: pd.DataFrame, caption: str) -> str:
 def to_terminal(frame: pd.DataFrame) -> str:
     columns = []
     for name, column in frame.items():
-        texts = [x.head + x.tail.ljust(len(x.widest)) for x in entries(column, for_print=False)]
+        texts = [x.head + x.tail.ljust(len(x.widest)) for x in entries(column, minus="-")]
         heads = [one_line(x) for x in str(name).rpartition("\n")[::2]]
         width = max(map(len, [*heads, *texts]))
         pad = str.rjust if is_numeric(column) else str.ljust

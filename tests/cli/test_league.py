@@ -81,7 +81,7 @@ def test_the_findings_are_on_the_methods_entered(out):
     assert counts.loc["sharp", "mvrs_o"].tolist() == [1, 0, 0, 1]
     assert counts.loc["blunt", "mvrs_o"].tolist() == [0, 0, 1, 0]
     page = (out / "league_preview/report.html").read_text("utf-8")
-    assert "sharp ranks 1 by MSE and 1 by the Mahalanobis error" in page
+    assert "sharp has rank 1 by MSE and 1 by the Mahalanobis error" in page
     assert "greedy is not ranked" in page
 
 

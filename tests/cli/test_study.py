@@ -255,6 +255,7 @@ def test_a_console_without_the_plus_minus_sign(main, undrawn, monkeypatch):
     monkeypatch.setattr(sys, "stdout", console)
     assert main("sampler=unif", *TINY)[0] == 0
     assert b" +/- " in console.buffer.getvalue()
+    assert "2×10⁻¹⁷ to 10⁶".encode("ascii", "mvrs_sim") == b"2x10^-17 to 10^6"
 
 
 def test_ctrl_c_while_the_command_loads(monkeypatch):

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -91,6 +92,13 @@ def test_bad_labels_are_refused_before_anything_is_written(results, labels, mess
 def test_the_terminal_has_settings_gains_metrics_and_costs(results):
     header = results_text(results).splitlines()[1].split()
     assert {"case.rho", "gain", "excess_loss", "rows", "passes"} <= set(header)
+
+
+@pytest.mark.parametrize(("paths", "name"), [(["a/x.csv"], "x.csv"), (["x.csv", "y.csv"], "file")])
+def test_the_terminal_calls_a_lone_file_by_its_name(results, paths, name):
+    jobs = [{"config": {"case": {"file": {"path": path}}}} for path in paths]
+    own = replace(results, summary=results.summary.assign(case="file"), manifest={"jobs": jobs})
+    assert results_text(own).startswith(f"{name}: N = 3,000")
 
 
 def test_results_of_format_1_are_drawn(tmp_path):

@@ -64,7 +64,16 @@ def test_latex_has_no_command_of_the_user():
 def test_latex_sets_symbols_and_aligns_decimal_points():
     assert escape("λ at k = 5, café") == r"$\lambda$ at $k$ = 5, caf\'{e}"
     text = table_float(pd.DataFrame({"x": ["1", "0.25"], "y": ["1e-07", "1e-08"]}), "", "x")
-    assert r"1\phantom{.25} & 1$\times$10\textsuperscript{--7} \\" in text
+    assert r"1\phantom{.00} & 1$\times$10\textsuperscript{--7} \\" in text
+
+
+def test_a_block_that_fills_a_float_keeps_no_room_for_the_digits_of_others():
+    frame = pd.DataFrame({"Case": [*"A" * 30, *"B" * 30], "x": ["1.5"] * 30 + ["0.0015"] * 30})
+    assert "phantom" not in table_float(frame, "", "x")
+
+
+def test_a_caption_keeps_a_setting_on_one_line():
+    assert r"Case~1 at $n$~=~5" in table_float(FRAME, "Case 1 at n = 5", "x")
 
 
 def test_any_table_compiles_and_fits_the_page(pdflatex):
@@ -88,3 +97,8 @@ def test_terminal_aligns_decimal_points_and_drops_control_characters():
         "a [0m   1.5 ± 0.1",
         "2nd    12.0",
     ]
+
+
+def test_terminal_writes_powers_of_ten_and_puts_a_dash_under_its_heading():
+    lines = to_terminal(pd.DataFrame({"x": ["-2.50e-07", "–"]})).splitlines()
+    assert lines == ["         x", "-" * 10, "-2.50×10⁻⁷", "         –"]

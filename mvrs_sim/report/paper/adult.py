@@ -20,8 +20,9 @@ from mvrs_sim.study.storage.results import Results
 
 MOST_ERRORS, MARGIN = 3, 0.1
 _RULE = (
-    f"A cell matches if it is within {MOST_ERRORS} combined Monte Carlo errors or {MARGIN:.0%} of "
-    f"the published value, whose own error is taken to be ours at R = {PAPER_R}."
+    "The gap is given as a share of the published value and in standard errors of the difference, "
+    f"taking the published value's error to be ours at R = {PAPER_R}. A value matches if its gap "
+    f"is within {MARGIN:.0%} or {MOST_ERRORS} errors."
 )
 
 

@@ -103,14 +103,14 @@ class Finding:
         cases, own = list(names.unique()), names.groupby(names)
         y = names.map(cases.index) + 0.8 * ((own.cumcount() + 0.5) / own.transform("size") - 0.5)
         with style.styled():
-            figure = style.blank(1.1 + 0.18 * len(cases) + 0.025 * len(values))
+            figure = style.blank(1.1 + 0.08 * len(cases) + 0.08 * len(values))
             axes, legend = figure.add_subplot(), {}
             series = values.assign(y=y).groupby("comparison", sort=False)
             for (name, rows), look in zip(series, cycle(_LOOKS), strict=False):
                 bars = np.abs(rows[["lower", "upper"]].to_numpy().T - rows["ratio"].to_numpy())
                 drawn = axes.errorbar(rows["ratio"], rows["y"], xerr=bars, ls="", capsize=0, **look)
                 legend[str(name)] = drawn.lines[0]
-            axes.axvline(1, color="#555555", linewidth=0.8)
+            axes.axvline(1, **style.REFERENCE)
             low, high = self.checks[0].low, self.checks[0].high
             # A very wide interval must not squeeze the others.
             centres = pd.Series([*values["ratio"], 1, low or 1, high if high < np.inf else 1])

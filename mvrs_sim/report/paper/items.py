@@ -26,6 +26,7 @@ class Item:
     text: Callable[[Results], Text] = lambda results: {}
     x: str | None = None  # The figure's axis, if the default will not do.
     not_drawn: tuple[str, ...] = ()  # Methods that only the table has.
+    terms: str = ""  # What both captions must explain.
 
     @property
     def heading(self) -> Section:
@@ -35,24 +36,26 @@ class Item:
 
     @property
     def _lead(self) -> str:
-        return self.title + f", as in the paper's {self.place}" * bool(self.place)
+        place = f", as in the paper's {self.place}" * bool(self.place)
+        return f"{self.title}{place}. {self.terms}".strip()
 
     def table(self, results: Results) -> Table:
         targets = results.summary["target"].unique()
         truth = _TRUTHS[targets[0]] if len(targets) == 1 else "that target"
         note = self.note.format(error=measure_note(results.summary), truth=truth)
-        caption = f"{self._lead}. {note} {sizes_note(results)}"
+        caption = f"{self._lead} {note} {sizes_note(results)}"
         return Table(self.preset, caption, *self.frames(results))
 
     def plot(self, results: Results) -> Plot:
         if self.figure == "time":
-            caption = f"{self._lead}. {_AGAINST_TIME} {sizes_note(results)}"
+            what = measure_note(results.summary, errors="")
+            caption = f"{self._lead} {what} {_AGAINST_TIME} {sizes_note(results)}"
             return Plot(self.preset, caption, error_time_figure(with_timings(results)))
         x = self.x if self.x in settings(results.summary) else None
         cells = results.summary[~results.summary["sampler"].isin(self.not_drawn)]
         drawn = results if cells.empty else replace(results, summary=cells)
         plot = measure_plot(drawn, "mse", x, self.figure == "estimated")
-        return Plot(self.preset, f"{self._lead}. {plot.caption}", plot.figure)
+        return Plot(self.preset, f"{self._lead} {plot.caption}", plot.figure)
 
     def section(self, results: Results) -> Section:
         plots = [self.plot(results)] if self.figure else []
@@ -62,6 +65,7 @@ class Item:
 
 _TRUTHS = {"full": "the full fit's coefficients", "population": "the true coefficients"}
 _MSE = "{error}"
+_OUTLIERS = "Outliers are the rows of highest leverage, with their responses flipped."
 _TIME = (
     "Each method is timed alone on one thread, with its own pilot, pass and fit. "
     "Speed-ups are over FULL. The published times are those of R code on another machine."
@@ -81,7 +85,7 @@ _ITEMS = [
     Item("mse_logistic", "Figure 1", "Logistic regression, Cases 1–4", _MSE),
     Item("mse_robustness", "Figure 2", "Heterogeneous data and a misspecified model", _MSE),
     Item("mse_svm", "Figure 3", "Support vector machine, Boundaries 1–4", _MSE),
-    Item("strata", "Figure 4", "The number of strata", _MSE),
+    Item("strata", "Figure 4", "The effect of the number of strata", _MSE),
     Item(
         "omvrs",
         "Table 1",
@@ -98,9 +102,10 @@ _ITEMS = [
         "variance",
         "Figure 5",
         "Empirical and estimated MSE",
-        "{error} Coverage is that of 95% intervals for {truth}.",
+        "{error} Ratios are estimated ÷ empirical. Coverage is that of 95% intervals for {truth}.",
         comparisons.estimated_mse,
         figure="estimated",
+        terms="The estimated MSE is the sum of a fit's squared standard errors, on average.",
     ),
     Item("real_data", "Figure 6", "Real data", _MSE),
     Item(
@@ -112,7 +117,7 @@ _ITEMS = [
         figure=None,
     ),
     Item("iboss", "Figure 7", "IBOSS on clean data", _MSE),
-    Item("iboss_outliers", "Figure 8", "IBOSS with outliers", _MSE),
+    Item("iboss_outliers", "Figure 8", "IBOSS with outliers", _MSE, terms=_OUTLIERS),
     Item(
         "coefficients_susy",
         "Table 5",
@@ -124,10 +129,11 @@ _ITEMS = [
     Item(
         "iboss_shares",
         "",
-        "The share of rows that IBOSS shortlists",
+        "The effect of the share of rows that IBOSS shortlists",
         _MSE,
         x="sampler.iboss.share",
         not_drawn=("unif", "mvrs_u", "opt"),
+        terms=_OUTLIERS,
     ),
     Item(
         "error_time",
@@ -143,7 +149,8 @@ _ITEMS = [
         "refinement",
         "",
         "Refinement of MVRS-O",
-        _MSE,
+        "A refinement is one further pass with the full data's gradient, and “times less” is the "
+        "factor by which the MSE falls. {error} Coverage is that of 95% intervals for {truth}.",
         extra_experiments.refinement_table,
         figure=None,
         text=extra_experiments.refinement_text,
