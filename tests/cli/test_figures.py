@@ -19,7 +19,7 @@ from mvrs_sim.report.paper.claims import CLAIMS
 from mvrs_sim.report.paper.document import write_report
 from mvrs_sim.report.paper.items import ITEMS
 from mvrs_sim.study import load_results
-from mvrs_sim.study.config import compose
+from mvrs_sim.study.config import definitions
 
 N = 9000  # IBOSS needs 30% of the rows to exceed n = 2500.
 TINY = ["--R", "2", "--N", str(N), "--n-jobs", "1"]
@@ -58,7 +58,7 @@ def refuse(*_, **__):
 
 
 def test_every_preset_has_an_item():
-    assert set(compose.options("experiment", None)) == {*ITEMS, *ADULT_ITEMS}
+    assert set(definitions.options("experiment", None)) == {*ITEMS, *ADULT_ITEMS}
 
 
 def test_the_docs_give_each_item_its_preset():
