@@ -14,10 +14,10 @@ demo: $(VENV)/.run ## A short study that ends in a table and a figure
 	$(BIN)/python -m mvrs_sim case=ueNormal N=1e5 R=200 out=outputs/demo
 
 test: $(VENV)/.dev ## The tests; those on real data need MVRS_SIM_DATA
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 test-fast: $(VENV)/.dev ## Only the tests of the numerical core
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 tests/models tests/sampling tests/inference
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal tests/models tests/sampling tests/inference
 
 test-floors: ## The tests on the lowest versions that pyproject.toml allows; needs Python 3.11
 	$(MAKE) test VENV=.venv-floors PINS=constraints-floors.txt PYTHON=python3.11

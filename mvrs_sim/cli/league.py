@@ -48,7 +48,7 @@ def _run(options: argparse.Namespace) -> None:
     sizes = asked_sizes(options)
 
     from mvrs_sim.report.league import write_league
-    from mvrs_sim.report.tables import to_terminal
+    from mvrs_sim.report.typeset.tables import to_terminal
     from mvrs_sim.study import load_results, run_studies
 
     studies, entered, absent = _studies(options, sizes)

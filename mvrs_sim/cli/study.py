@@ -215,7 +215,7 @@ def _set_up_terminal() -> None:
 
 def _spelled_out(error: UnicodeError) -> tuple[str, int]:
     """Stand in for a character that the console's code page lacks."""
-    from mvrs_sim.report.numerals import SUPERSCRIPTS
+    from mvrs_sim.report.typeset.numerals import SUPERSCRIPTS
 
     assert isinstance(error, UnicodeEncodeError)
     character = error.object[error.start]

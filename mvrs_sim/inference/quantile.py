@@ -14,7 +14,11 @@ import numpy as np
 
 from mvrs_sim.errors import ConvergenceError
 from mvrs_sim.inference.screening import Start
-from mvrs_sim.models.check_loss import (
+from mvrs_sim.models.losses import Quantile
+from mvrs_sim.models.newton import Solution
+from mvrs_sim.models.passes import add_up, blocks
+from mvrs_sim.models.problem import Problem
+from mvrs_sim.models.quantile.check_loss import (
     Minimum,
     firm_factor,
     minimise_check_loss,
@@ -23,11 +27,7 @@ from mvrs_sim.models.check_loss import (
     snapped,
     weights_of,
 )
-from mvrs_sim.models.density import Density, inverse_root, meat, variances
-from mvrs_sim.models.losses import Quantile
-from mvrs_sim.models.newton import Solution
-from mvrs_sim.models.passes import add_up, blocks
-from mvrs_sim.models.problem import Problem
+from mvrs_sim.models.quantile.density import Density, inverse_root, meat, variances
 from mvrs_sim.models.regression import Regression
 from mvrs_sim.models.rows import Batch
 from mvrs_sim.models.solver import as_drawn, check_rank, quantile_solution

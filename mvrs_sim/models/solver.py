@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from mvrs_sim.errors import InputError, SingularError
-from mvrs_sim.models.check_loss import firm_factor, minimise_check_loss, rounding, snapped
-from mvrs_sim.models.density import Density
 from mvrs_sim.models.general.objective import GeneralRegression
 from mvrs_sim.models.general.solver import solve_general
 from mvrs_sim.models.linalg import cholesky, flat_columns
 from mvrs_sim.models.losses import Quantile
 from mvrs_sim.models.newton import Solution, minimise, objective_on
+from mvrs_sim.models.quantile.check_loss import firm_factor, minimise_check_loss, rounding, snapped
+from mvrs_sim.models.quantile.density import Density
 from mvrs_sim.models.regression import Regression
 from mvrs_sim.models.weighted_loss import NOT_FINITE, WeightedLoss
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from mvrs_sim.report.labels import METHODS, listing, method_label, setting_label
+from mvrs_sim.report.typeset.labels import METHODS, listing, method_label, setting_label
 
 
 def select(cells: pd.DataFrame, **values: object) -> pd.DataFrame:

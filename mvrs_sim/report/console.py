@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import pandas as pd
 
 from mvrs_sim.report.cells import control_note, setting_text, settings, sharpest
-from mvrs_sim.report.layout import one_line
-from mvrs_sim.report.numerals import formatted, numbers, with_errors
 from mvrs_sim.report.summaries import cost_note, costs, file_label, gain_note
-from mvrs_sim.report.tables import to_terminal
+from mvrs_sim.report.typeset.layout import one_line
+from mvrs_sim.report.typeset.numerals import formatted, numbers, with_errors
+from mvrs_sim.report.typeset.tables import to_terminal
 from mvrs_sim.study.storage.results import Results
 
 

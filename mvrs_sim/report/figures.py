@@ -12,10 +12,10 @@ from matplotlib.lines import Line2D
 
 from mvrs_sim.report import style
 from mvrs_sim.report.cells import described, further_keys, setting_text, sharpest, takes_no_n
-from mvrs_sim.report.labels import axis_label, label, measure_label, method_label
-from mvrs_sim.report.numerals import typeset
 from mvrs_sim.report.overview import heat_map
 from mvrs_sim.report.pairing import coefficient_errors
+from mvrs_sim.report.typeset.labels import axis_label, label, measure_label, method_label
+from mvrs_sim.report.typeset.numerals import typeset
 from mvrs_sim.study.storage.results import Results
 
 _BAR_ERRORS = 2

@@ -8,8 +8,6 @@ import pandas as pd
 
 from mvrs_sim.report.cells import select, sharpest
 from mvrs_sim.report.figures import measure_figure
-from mvrs_sim.report.labels import measure_label, method_label, short_case_label
-from mvrs_sim.report.numerals import MISSING, formatted, numbers, power_of_ten, with_errors
 from mvrs_sim.report.overview import MEAN, NEGLIGIBLE, dot_figure, heat_map
 from mvrs_sim.report.page import Plot, Section, failure_text, replacing, write_manifest, write_page
 from mvrs_sim.report.paper.adult import ADULT_ITEMS
@@ -24,7 +22,9 @@ from mvrs_sim.report.standings import (
     with_mean,
 )
 from mvrs_sim.report.summaries import WEIGHTED, cost_note, costs, failed_fits, naming, sizes
-from mvrs_sim.report.tables import Table
+from mvrs_sim.report.typeset.labels import measure_label, method_label, short_case_label
+from mvrs_sim.report.typeset.numerals import MISSING, formatted, numbers, power_of_ten, with_errors
+from mvrs_sim.report.typeset.tables import Table
 from mvrs_sim.study.storage.results import Results
 
 ROWS_TOLERATED = 1.1  # Times n0 + n. Poisson sampling meets its size only on average.

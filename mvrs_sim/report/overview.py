@@ -8,8 +8,8 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from mvrs_sim.report import style
-from mvrs_sim.report.labels import short_case_label
-from mvrs_sim.report.numerals import formatted
+from mvrs_sim.report.typeset.labels import short_case_label
+from mvrs_sim.report.typeset.numerals import formatted
 
 MEAN = "Mean"  # A column of this name stands for the others.
 NEGLIGIBLE = -8  # Dots below this power of ten are left out, as they would squeeze the others.

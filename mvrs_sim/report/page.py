@@ -14,9 +14,9 @@ import jinja2
 from matplotlib.figure import Figure
 
 from mvrs_sim.report import style
-from mvrs_sim.report.latex import figure_float, inputs
-from mvrs_sim.report.layout import lay_out, unbroken
-from mvrs_sim.report.tables import Table
+from mvrs_sim.report.typeset.latex import figure_float, inputs
+from mvrs_sim.report.typeset.layout import lay_out, unbroken
+from mvrs_sim.report.typeset.tables import Table
 from mvrs_sim.study.storage.results import Results
 
 # Sentences computed from the results, under headings.

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 from mvrs_sim.report.cells import described, first_cells, further_keys, sharpest
 from mvrs_sim.report.figures import box_figure, level_note, measure_figure
-from mvrs_sim.report.labels import listing
 from mvrs_sim.report.page import Plot, Section
 from mvrs_sim.report.summaries import against, by_method, measure_note, sizes, sizes_note
-from mvrs_sim.report.tables import Table
+from mvrs_sim.report.typeset.labels import listing
+from mvrs_sim.report.typeset.tables import Table
 from mvrs_sim.study.storage.results import Results
 
 _THEORY = (

@@ -9,13 +9,19 @@ from typing import Any
 
 from mvrs_sim.errors import InputError, unknown_name
 from mvrs_sim.report.cells import settings
-from mvrs_sim.report.labels import case_label, listing, measure_label, method_label, renaming
 from mvrs_sim.report.page import Section, failure_text, fragment, write_page
 from mvrs_sim.report.paper.adult import ADULT_ITEMS
 from mvrs_sim.report.paper.items import ITEMS
 from mvrs_sim.report.paper.preset_diff import differences
 from mvrs_sim.report.plots import error_plot, measure_plot, theory_section
 from mvrs_sim.report.summaries import coefficient_table, file_label, metric_table, summary_table
+from mvrs_sim.report.typeset.labels import (
+    case_label,
+    listing,
+    measure_label,
+    method_label,
+    renaming,
+)
 from mvrs_sim.study.storage.results import Results
 
 _ITEMS = ITEMS | ADULT_ITEMS

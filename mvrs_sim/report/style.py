@@ -17,8 +17,8 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
-from mvrs_sim.report.labels import METHODS, SYMBOL, case_label
-from mvrs_sim.report.numerals import power_of_ten, typeset
+from mvrs_sim.report.typeset.labels import METHODS, SYMBOL, case_label
+from mvrs_sim.report.typeset.numerals import power_of_ten, typeset
 
 WIDTH, TALLEST = 6.5, 7.0  # In inches: a page's text, less room for a caption.
 REFERENCE: dict[str, Any] = {"color": "#555555", "linewidth": 0.7, "zorder": 1}  # a line at 0 or 1

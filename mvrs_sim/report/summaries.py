@@ -14,9 +14,15 @@ from mvrs_sim.report.cells import (
     sharpest,
     takes_no_n,
 )
-from mvrs_sim.report.labels import case_label, label, measure_label, method_label, setting_heads
-from mvrs_sim.report.numerals import MISSING, formatted, numbers, with_errors
-from mvrs_sim.report.tables import Frames, Table
+from mvrs_sim.report.typeset.labels import (
+    case_label,
+    label,
+    measure_label,
+    method_label,
+    setting_heads,
+)
+from mvrs_sim.report.typeset.numerals import MISSING, formatted, numbers, with_errors
+from mvrs_sim.report.typeset.tables import Frames, Table
 from mvrs_sim.study.storage.results import Results
 
 WEIGHTED = "The Mahalanobis error weights the coefficients' errors by the Hessian of the loss."

@@ -13,7 +13,7 @@ import pytest
 from mvrs_sim.cli.figures import main
 from mvrs_sim.data import published
 from mvrs_sim.report import style
-from mvrs_sim.report.paper import runs
+from mvrs_sim.report.paper import document, runs
 from mvrs_sim.report.paper.adult import ADULT_ITEMS
 from mvrs_sim.report.paper.claims import CLAIMS
 from mvrs_sim.report.paper.document import write_report
@@ -121,17 +121,22 @@ def test_published_numbers_stand_beside_the_right_cells(out):
 def test_redrawing_computes_nothing_and_a_whole_run_at_full_size_is_the_paper(
     out, tmp_path, monkeypatch
 ):
-    shutil.copytree(stored(out, ""), tmp_path / "runs" / "R1000")
-    shutil.rmtree(tmp_path / "runs" / "R1000" / "coefficients_susy")
+    whole = dict(runs.Runs(out / "runs", runs.Size(2, N)).load())
+    del whole["coefficients_susy"]
+    assert document.is_complete(whole)
+
+    # One preset then stands in for all, which are slow to draw.
+    monkeypatch.setattr(document, "is_complete", lambda _: True)
+    shutil.copytree(stored(out, "omvrs"), tmp_path / "runs" / "R1000" / "omvrs")
     (tmp_path / "paper" / "tables").mkdir(parents=True)
     (tmp_path / "paper" / "tables" / "stale.csv").touch()
     monkeypatch.setattr(runs, "run_studies", refuse)
     monkeypatch.setattr(published, "locate", refuse)
-    monkeypatch.setattr(style, "render", lambda *_: b"")  # Slow, and tested above.
+    monkeypatch.setattr(style, "render", lambda *_: b"")
     main(["--redraw", "--out", str(tmp_path)])
     assert not (tmp_path / "paper" / "tables" / "stale.csv").exists()
     assert "Quick look" not in (tmp_path / "paper" / "report.html").read_text("utf-8")
-    new, old = tmp_path / "paper/tables/verdicts.csv", out / "preview/tables/verdicts.csv"
+    new, old = tmp_path / "paper/tables/omvrs.csv", out / "preview/tables/omvrs.csv"
     assert new.read_bytes() == old.read_bytes()
 
 

@@ -99,7 +99,7 @@ def test_transforms_predictions_and_errors_on_a_cluster(client, frame):
 
 
 @pytest.mark.parametrize("name", REAL)
-def test_real_data_is_fitted_to_half_a_standard_error_anywhere(name, client, real_file):
+def test_real_data_is_fitted_exactly_anywhere(name, client, real_file):
     file, formula, options = REAL[name]
     path = real_file(file)
     frame = pd.read_parquet(path) if path.suffix == ".parquet" else pd.read_csv(path)
@@ -113,5 +113,5 @@ def test_real_data_is_fitted_to_half_a_standard_error_anywhere(name, client, rea
     for data in (frame, path, dd.from_pandas(frame, npartitions=3).persist()):
         fit = fit_formula(formula, data, seed=0, **options)
         errors = (fit.params - reference.params) / reference.bse
-        assert np.sqrt(np.mean(errors.to_numpy() ** 2)) <= 0.5
+        assert errors.abs().max(skipna=False) < 0.01
         assert fit.n_dropped == len(frame) - len(X)

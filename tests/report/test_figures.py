@@ -9,10 +9,10 @@ from mvrs_sim.report import style
 from mvrs_sim.report.cells import select
 from mvrs_sim.report.console import summary_text
 from mvrs_sim.report.figures import error_time_figure, measure_figure
-from mvrs_sim.report.labels import METHODS
 from mvrs_sim.report.paper.extra_experiments import error_time_table, error_time_text
 from mvrs_sim.report.paper.items import ITEMS
 from mvrs_sim.report.plots import error_plot, theory_section
+from mvrs_sim.report.typeset.labels import METHODS
 from mvrs_sim.study import run_study
 
 SMALL = {"N": 3000, "n0": 200, "n_jobs": 1, "progress": False}

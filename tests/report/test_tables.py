@@ -6,9 +6,9 @@ import pandas as pd
 import pytest
 
 from mvrs_sim.io.spreadsheet import to_csv
-from mvrs_sim.report.latex import escape, table_float
-from mvrs_sim.report.numerals import number, numbers
-from mvrs_sim.report.tables import to_markdown, to_terminal
+from mvrs_sim.report.typeset.latex import escape, table_float
+from mvrs_sim.report.typeset.numerals import number, numbers
+from mvrs_sim.report.typeset.tables import to_markdown, to_terminal
 
 NAMES = ["=1+1", "+a", "-b", "@c", " =d", "a|b\nc", "<b>x</b>", r"\input{x} 5% $_&#~^", "[1]", "*"]
 FRAME = pd.DataFrame({"=name": NAMES, "value": -0.5})

@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from mvrs_sim.report.cells import in_order, select
-from mvrs_sim.report.numerals import MISSING, formatted, typeset, with_errors
 from mvrs_sim.report.page import Text
 from mvrs_sim.report.pairing import by_replication
 from mvrs_sim.report.paper.comparisons import PAPER_R
 from mvrs_sim.report.paper.items import Item
 from mvrs_sim.report.paper.preset_diff import redefined
 from mvrs_sim.report.summaries import costs, naming
-from mvrs_sim.report.tables import Frames
+from mvrs_sim.report.typeset.numerals import MISSING, formatted, typeset, with_errors
+from mvrs_sim.report.typeset.tables import Frames
 from mvrs_sim.study.metrics import mean_and_mcse
 from mvrs_sim.study.storage.results import Results
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import pandas as pd
 
 from mvrs_sim.report.cells import select
-from mvrs_sim.report.labels import method_label
 from mvrs_sim.report.pairing import estimated_ratio, mse_ratio
 from mvrs_sim.report.paper.verdicts import Check
+from mvrs_sim.report.typeset.labels import method_label
 from mvrs_sim.study.metrics import Ratio
 from mvrs_sim.study.storage.results import Results
 

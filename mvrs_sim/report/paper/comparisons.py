@@ -11,8 +11,6 @@ import numpy as np
 import pandas as pd
 
 from mvrs_sim.report.cells import in_order, select, sharpest
-from mvrs_sim.report.labels import method_label
-from mvrs_sim.report.numerals import MISSING, formatted, numbers, ranges, typeset, with_errors
 from mvrs_sim.report.page import Text
 from mvrs_sim.report.pairing import (
     by_replication,
@@ -22,7 +20,16 @@ from mvrs_sim.report.pairing import (
 )
 from mvrs_sim.report.paper.preset_diff import redefined
 from mvrs_sim.report.summaries import failed_fits, naming
-from mvrs_sim.report.tables import Frames
+from mvrs_sim.report.typeset.labels import method_label
+from mvrs_sim.report.typeset.numerals import (
+    MISSING,
+    formatted,
+    numbers,
+    ranges,
+    typeset,
+    with_errors,
+)
+from mvrs_sim.report.typeset.tables import Frames
 from mvrs_sim.study.metrics import paired_ratio
 from mvrs_sim.study.storage.results import Results
 

@@ -6,14 +6,14 @@ from pathlib import Path
 
 import pandas as pd
 
-from mvrs_sim.report.labels import case_label, listing
 from mvrs_sim.report.page import Section, replacing, write_manifest, write_page
 from mvrs_sim.report.paper.claims import CLAIMS
 from mvrs_sim.report.paper.findings import Finding
 from mvrs_sim.report.paper.items import ITEMS, Item
 from mvrs_sim.report.paper.runs import cases_not_run, how_to_add
 from mvrs_sim.report.plots import theory_section
-from mvrs_sim.report.tables import Table
+from mvrs_sim.report.typeset.labels import case_label, listing
+from mvrs_sim.report.typeset.tables import Table
 from mvrs_sim.study.storage.results import Results
 
 _TITLE = "Reproduction of “Maximum-Variance-Reduction Stratification for Improved Subsampling”"

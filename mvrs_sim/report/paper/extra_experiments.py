@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import pandas as pd
 
 from mvrs_sim.report.cells import further_keys, in_order, on_frontier, select, sharpest
-from mvrs_sim.report.labels import case_label, method_label
-from mvrs_sim.report.numerals import number, numbers, ranges, with_errors
 from mvrs_sim.report.page import Text
 from mvrs_sim.report.pairing import mse_ratio, with_timings
 from mvrs_sim.report.summaries import failed_fits, naming
-from mvrs_sim.report.tables import Frames
+from mvrs_sim.report.typeset.labels import case_label, method_label
+from mvrs_sim.report.typeset.numerals import number, numbers, ranges, with_errors
+from mvrs_sim.report.typeset.tables import Frames
 from mvrs_sim.study.storage.results import Results
 
 _YARDSTICK = "unif_n0_plus_n"

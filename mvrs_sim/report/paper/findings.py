@@ -11,12 +11,12 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from mvrs_sim.report import style
-from mvrs_sim.report.labels import case_label, listing, short_case_label
-from mvrs_sim.report.numerals import ranges, with_errors
 from mvrs_sim.report.page import Plot
 from mvrs_sim.report.paper.claims import Claim
 from mvrs_sim.report.paper.verdicts import Check, Verdict, case_verdicts, claim_verdict
-from mvrs_sim.report.tables import Table
+from mvrs_sim.report.typeset.labels import case_label, listing, short_case_label
+from mvrs_sim.report.typeset.numerals import ranges, with_errors
+from mvrs_sim.report.typeset.tables import Table
 
 _MOST_CASES_NAMED = 3
 _LOOKS: list[dict[str, Any]] = [

@@ -11,7 +11,7 @@ from mvrs_sim.report.pairing import with_timings
 from mvrs_sim.report.paper import comparisons, extra_experiments
 from mvrs_sim.report.plots import measure_plot
 from mvrs_sim.report.summaries import by_method, measure_note, sizes_note
-from mvrs_sim.report.tables import Frames, Table
+from mvrs_sim.report.typeset.tables import Frames, Table
 from mvrs_sim.study.storage.results import Results
 
 

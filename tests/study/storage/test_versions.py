@@ -36,7 +36,7 @@ def test_an_edit_changes_the_keys_of_the_cells_that_it_can_affect(tmp_path, monk
     edits = [
         ("models/newton.py", lambda text: f"# A remark.\n\n{text}", set()),
         ("models/newton.py", lambda text: text.replace('"""', '"""In short. ', 1), set()),
-        ("report/tables.py", code, set()),
+        ("report/typeset/tables.py", code, set()),
         ("cli/study.py", code, set()),
         ("study/storage/gains.py", code, set()),
         ("io/csv/sniff.py", code, {"file unif", "file iboss"}),

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from mvrs_sim.report.numerals import MISSING, typeset
+from mvrs_sim.report.typeset.numerals import MISSING, typeset
 
 _NUMERIC = re.compile(rf"(?:[-+(]*\d[\d.]*(?:\)?e[-+]\d+|%)?| ± | to |{MISSING}|auto)*")
 _TITLES = ("Case", "Setting", "Entrant")  # Such a first column becomes the titles of blocks.

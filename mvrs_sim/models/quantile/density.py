@@ -17,8 +17,8 @@ from typing import Any
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from mvrs_sim.models.check_loss import firm_factor, weights_of
 from mvrs_sim.models.linalg import Bordered, listed
+from mvrs_sim.models.quantile.check_loss import firm_factor, weights_of
 from mvrs_sim.models.regression import Regression
 from mvrs_sim.models.weighted_loss import WeightedLoss
 

@@ -7,8 +7,8 @@ from pathlib import Path
 import pandas as pd
 
 from mvrs_sim.io.spreadsheet import to_csv
-from mvrs_sim.report.latex import table_float
-from mvrs_sim.report.layout import entries, is_numeric, one_line
+from mvrs_sim.report.typeset.latex import table_float
+from mvrs_sim.report.typeset.layout import entries, is_numeric, one_line
 
 # A table's numbers in full, and as they are shown.
 Frames = tuple[pd.DataFrame, pd.DataFrame]

@@ -9,9 +9,9 @@ from string import ascii_letters
 
 import pandas as pd
 
-from mvrs_sim.report.labels import SYMBOL
-from mvrs_sim.report.layout import Entry, Layout, aligned, lay_out, one_line, unbroken
-from mvrs_sim.report.numerals import SUPERSCRIPTS
+from mvrs_sim.report.typeset.labels import SYMBOL
+from mvrs_sim.report.typeset.layout import Entry, Layout, aligned, lay_out, one_line, unbroken
+from mvrs_sim.report.typeset.numerals import SUPERSCRIPTS
 
 _LINES_ON_A_PAGE = 39
 _FLOATS_IN_WAITING = 20  # LaTeX stops if many more have not yet found a page.
