@@ -17,7 +17,8 @@ test: $(VENV)/.dev ## The tests; those on real data need MVRS_SIM_DATA
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 test-fast: $(VENV)/.dev ## Only the tests of the numerical core
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal tests/models tests/sampling tests/inference
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal tests/models tests/sampling tests/inference \
+		--ignore tests/models/test_compiling.py
 
 test-floors: ## The tests on the lowest versions that pyproject.toml allows; needs Python 3.11
 	$(MAKE) test VENV=.venv-floors PINS=constraints-floors.txt PYTHON=python3.11

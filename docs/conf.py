@@ -12,6 +12,7 @@ include_patterns = ["README.md", "CONTRIBUTING.md", "docs/*.md", "outputs/*/tabl
 suppress_warnings = ["toc.not_included"]  # the tables of results are linked to, and not listed
 myst_heading_anchors = 3
 default_role = "code"
+smartquotes = False  # most quotes in docstrings are Python's
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 autodoc_default_options = {"members": True}

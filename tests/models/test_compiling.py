@@ -21,3 +21,24 @@ def test_cached_machine_code_follows_an_edit_to_an_inlined_helper(tmp_path):
     helpers.write_bytes(helpers.read_bytes().replace(b"fadd(*args)", b"fsub(*args)"))
     assert list((tmp_path / "cache").rglob("*.nbi"))
     assert total() != before
+
+
+def test_kernels_give_the_same_bits_with_wide_and_narrow_registers(tmp_path):
+    code = """
+import sys, numpy as np
+from mvrs_sim.models.kernels import simd
+simd.WIDE_REGISTERS = sys.argv[1] == "wide"
+from mvrs_sim.models.centred import CentredRows, dense, norm_operand
+X = np.random.default_rng(0).normal(size=(77, 20))
+Z = CentredRows(X, X[0], False)
+print(dense.SUMS, Z.gram(X[:, 0]).tolist(), Z.project(X[:2], norm_operand(X))[1].tolist())
+"""
+
+    def run(kind):
+        env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / kind)}
+        command = [sys.executable, "-c", code, kind]
+        return subprocess.check_output(command, env=env, text=True).split(maxsplit=1)
+
+    (eight, wide), (four, narrow) = run("wide"), run("narrow")
+    assert (eight, four) == ("8", "4")
+    assert wide == narrow

@@ -1,7 +1,4 @@
-import os
 import runpy
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -64,27 +61,6 @@ def test_kernels_match_numpy(rows, d, intercept):
     assert_allclose(fast.total(w), w @ Z, atol=1e-12)
     assert_allclose(fast.gram(w), (Z.T * w) @ Z, atol=1e-12)
     assert_allclose(fast.project(B[:2], norm_operand(M))[1], ((Z @ M.T) ** 2).sum(1), rtol=1e-5)
-
-
-def test_kernels_give_the_same_bits_with_wide_and_narrow_registers(tmp_path):
-    code = """
-import sys, numpy as np
-from mvrs_sim.models.kernels import simd
-simd.WIDE_REGISTERS = sys.argv[1] == "wide"
-from mvrs_sim.models.centred import CentredRows, dense, norm_operand
-X = np.random.default_rng(0).normal(size=(77, 20))
-Z = CentredRows(X, X[0], False)
-print(dense.SUMS, Z.gram(X[:, 0]).tolist(), Z.project(X[:2], norm_operand(X))[1].tolist())
-"""
-
-    def run(kind):
-        env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / kind)}
-        command = [sys.executable, "-c", code, kind]
-        return subprocess.check_output(command, env=env, text=True).split(maxsplit=1)
-
-    (eight, wide), (four, narrow) = run("wide"), run("narrow")
-    assert (eight, four) == ("8", "4")
-    assert wide == narrow
 
 
 @np.errstate(over="ignore")
