@@ -110,6 +110,11 @@ def tiny():
     return {"N": 4000, "n0": 300, "n": 300, "R": 6, "n_jobs": 1}
 
 
+def heed_ctrl_c(install=signal.signal):  # which the fixture `main` replaces
+    """A shell has its background jobs ignore it, and their children inherit that."""
+    install(signal.SIGINT, signal.SIG_DFL)
+
+
 @pytest.fixture
 def start(tmp_path):
     """Start the real command in a temporary folder and in a process group of its own."""
@@ -126,6 +131,7 @@ def start(tmp_path):
                 stderr=subprocess.PIPE,
                 encoding="utf-8",
                 start_new_session=True,
+                preexec_fn=heed_ctrl_c if os.name == "posix" else None,
             )
         )
         return started[-1]

@@ -23,7 +23,8 @@ def test_every_old_path_leads_somewhere(old):
     module, _, name = old.partition(":")
     new = resolve_name(f"mvrs_sim.{MOVED[old]}")
     if not name:
-        name = next(k for k, x in vars(new).items() if getattr(x, "__module__", "") == new.__name__)
+        own = (k for k, x in vars(new).items() if getattr(x, "__module__", "") == new.__name__)
+        name = next(k for k in own if not k.startswith("_"))
         new = getattr(new, name)
     assert getattr(import_module(f"mvrs_sim.{module}"), name) is new
 
