@@ -1,6 +1,8 @@
 """The exact fit ends at the minimum of all rows, whatever the table hides from a sample."""
 
+import runpy
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -18,19 +20,7 @@ from mvrs_sim.models.newton import descend, objective_on
 from mvrs_sim.models.problem import Problem
 
 N = 60_000  # enough for the fit to start from a sample, and to save a pass where it can
-
-
-class Huber(mvrs_sim.Loss):
-    def value(self, eta, y):
-        clipped = self.gradient(eta, y)
-        return clipped * (eta - y - clipped / 2)
-
-    def gradient(self, eta, y):
-        return np.clip(eta - y, -1.345, 1.345)
-
-    def hessian(self, eta, y):
-        return 1.0 * (np.abs(eta - y) <= 1.345)
-
+Huber = runpy.run_path(str(Path(__file__).parents[2] / "examples/huber.py"))["Huber"]
 
 RESPONSES = {
     "logistic": lambda eta, rng: rng.logistic(size=N) < eta,
