@@ -18,8 +18,8 @@ from mvrs_sim.contract.subsample import Subsample
 from mvrs_sim.errors import FitError, InputError, unknown_name, whole_number
 from mvrs_sim.formula.expressions import one_column
 from mvrs_sim.formula.rows import FormulaRows
-from mvrs_sim.inference.screening import Gaps
-from mvrs_sim.io.column_types import spelt_out
+from mvrs_sim.inference.screening import Unidentified
+from mvrs_sim.io.column_types import as_plain_text
 from mvrs_sim.io.csv.reader import DelimitedSource
 from mvrs_sim.io.csv.values import ColumnReader
 from mvrs_sim.io.files import open_source
@@ -119,7 +119,7 @@ def condensed(
         raise InputError(
             "the table changed between two passes. If it is a Dask frame, persist() it"
         )
-    table = pa.table(list(map(spelt_out, table.columns)), table.column_names)
+    table = pa.table(list(map(as_plain_text, table.columns)), table.column_names)
     return fit, table.to_pandas().set_axis(positions).assign(**{WEIGHT: weights})
 
 
@@ -129,13 +129,13 @@ class _Terms:
 
     model: Regression
     beta: np.ndarray
-    gaps: Gaps | None
+    unidentified: Unidentified | None
 
     def __call__(self, batch: Batch) -> np.ndarray:
         loss = self.model.on(batch)
         gradients = loss.row_gradients(loss.residuals(self.beta))
-        if self.gaps is not None:
-            gradients[~self.gaps.kept(batch.X)] = 0  # their fit is at its limit
+        if self.unidentified is not None:
+            gradients[~self.unidentified.kept(batch.X)] = 0  # their fit is at its limit
         columns = np.column_stack([loss.Z.dense(), np.ones(len(batch))])
         return np.hstack([gradients, columns * _weights_of(batch)[:, None]])
 
@@ -147,7 +147,7 @@ def _choose(fit: FormulaFit, rows: FormulaRows, n: int, entropy: int) -> Subsamp
     if (P := problem.n_coefficients) > MAX_COEFFICIENTS:
         raise InputError(f"condense takes at most {MAX_COEFFICIENTS:,} coefficients, not {P:,}")
     beta = np.linalg.solve(problem.model.uncentre, fit._theta)
-    totals = Totals(rows, _Terms(problem.model, beta, fit._gaps))
+    totals = Totals(rows, _Terms(problem.model, beta, fit._unidentified))
 
     def sample(size: int) -> Subsample | None:
         return totals.sample(size, np.random.default_rng([entropy, size]))

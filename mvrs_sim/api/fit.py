@@ -214,11 +214,11 @@ def fit_rows(
     problem.check_loss()
     with one_blas_thread():
         try:
-            estimate, gaps, notes = route.fit(context, request, rng)
+            estimate, unidentified, notes = route.fit(context, request, rng)
         except FitError as error:
             raise _with_advice(error, problem, route) from None
         notes = (*reasons, *notes, *caveats(estimate, problem.N))
-        return Fit._of(estimate, gaps, context.problem, label, notes, errors)
+        return Fit._of(estimate, unidentified, context.problem, label, notes, errors)
 
 
 def _with_advice(error: FitError, problem: Problem, route: Route) -> FitError:

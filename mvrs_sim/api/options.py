@@ -36,7 +36,7 @@ def make_request(
     N, P = problem.N, problem.n_coefficients
     if P == 0:
         raise InputError("the model has no coefficients")
-    if N < P and not problem.model.penalty and isinstance(problem.glimpse.X, np.ndarray):
+    if N < P and not problem.model.penalty and isinstance(problem.example_rows.X, np.ndarray):
         raise InputError(f"{N} rows cannot determine {P} coefficients")
     if isinstance(refine, str) and refine != "auto":
         raise InputError(f'refine must be "auto" or a number of passes, not {refine!r}')

@@ -15,7 +15,7 @@ from scipy.special import chdtrc, ndtr, ndtri
 from mvrs_sim.contract.covariance import BLOCK_ROWS, of_combinations
 from mvrs_sim.contract.estimate import Estimate
 from mvrs_sim.errors import InputError, unknown_name
-from mvrs_sim.inference.screening import Gaps
+from mvrs_sim.inference.screening import Unidentified
 from mvrs_sim.inference.standard_errors import StandardErrors
 from mvrs_sim.io import arrays
 from mvrs_sim.models import Loss
@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 MAX_RESTRICTIONS = 5000
 STATISTICS = {"deviance": "Deviance", "llf": "Log-likelihood", "aic": "AIC"}
 STATISTICS |= {"dispersion": "Dispersion"}
+_RENAMED_FIELDS = {"_gaps": "_unidentified"}
 
 
 class WaldTest(NamedTuple):
@@ -81,7 +82,7 @@ class Fit:
     _has_offset: bool = False
     _has_names: bool = False
     # Pickles of earlier releases lack these, and so read the defaults.
-    _gaps: Gaps | None = None
+    _unidentified: Unidentified | None = None
     _kept: np.ndarray | None = None  # the rows with a positive weight, if some had none
     deviance: float = np.nan
     llf: float = np.nan
@@ -91,18 +92,23 @@ class Fit:
     cov_type: str = "HC0"
     n_clusters: int | None = None
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Load a pickle, in which an earlier release may have used another name for a field."""
+        for name, value in state.items():
+            vars(self)[_RENAMED_FIELDS.get(name, name)] = value
+
     @classmethod
     def _of(
         cls,
         found: Estimate,
-        gaps: Gaps | None,
+        unidentified: Unidentified | None,
         problem: Problem,
         sampler: str,
         notes: tuple[str, ...],
         errors: StandardErrors = StandardErrors(),  # noqa: B008
     ) -> "Fit":
         assert found.covariance is not None
-        inference = errors.of(found.covariance, gaps, problem)
+        inference = errors.of(found.covariance, unidentified, problem)
         covariances = {"population": inference.covariance, "full": found.cov_full}
         subsample = found.subsample
         return cls(
@@ -120,7 +126,7 @@ class Fit:
             _theta=found.theta,
             _covariances=covariances,
             _sample=None if subsample is None else (subsample.indices, subsample.weights),
-            _gaps=gaps,
+            _unidentified=unidentified,
             **inference.statistics._asdict(),
             df_resid=inference.df_resid,
             cov_type=errors.cov_type,
@@ -303,8 +309,8 @@ class Fit:
             Z = sparse.hstack([np.ones((len(block), int(self._intercept))), block.tocsr()], "csr")
             variances = of_combinations(covariance, sparse.csr_array(Z)).diagonal()
             se[start : start + BLOCK_ROWS] = np.sqrt(np.maximum(variances, 0))
-        if self._gaps is not None:
-            se[self._gaps.shift(matrix, self._intercept) != 0] = np.nan
+        if self._unidentified is not None:
+            se[self._unidentified.shift(matrix, self._intercept) != 0] = np.nan
         mean, (low, high), h = self._loss.predict, _normal_limits(alpha), 1e-3
         spread = np.abs(mean(eta + h * se) - mean(eta - h * se)) / (2 * h)  # the delta method
         ends = np.sort([mean(eta + low * se), mean(eta + high * se)], axis=0)
@@ -414,14 +420,14 @@ class Fit:
         theta = self._theta.reshape(-1, len(self.terms))
         slopes = matrix.tocsr() if isinstance(matrix, CodedMatrix) else matrix
         eta = theta[:, self._intercept :] @ slopes.T + theta[:, :1] * self._intercept
-        if self._gaps is not None and not self.ridge:
-            eta += self._shift(self._gaps, matrix)
+        if self._unidentified is not None and not self.ridge:
+            eta += self._shift(self._unidentified, matrix)
         if offset is not None:
             eta += arrays.as_column(offset, "offset", len(matrix))
         return matrix, eta
 
-    def _shift(self, gaps: Gaps, X: Matrix) -> np.ndarray:
-        shift = gaps.shift(X, self._intercept)
+    def _shift(self, unidentified: Unidentified, X: Matrix) -> np.ndarray:
+        shift = unidentified.shift(X, self._intercept)
         if (unknown := np.isnan(shift)).any():
             warnings.warn(
                 f"{unknown.sum():,} of these rows cannot be estimated and are predicted as NaN: no "
@@ -433,9 +439,12 @@ class Fit:
     @property
     def _undetermined(self) -> np.ndarray:
         """Mark the coefficients that have no standard error."""
-        if self._gaps is None:
+        if self._unidentified is None:
             return np.zeros(len(self.names), bool)
-        return np.resize(self._gaps.involved if self.ridge else self._gaps.dropped, len(self.names))
+        return np.resize(
+            self._unidentified.involved if self.ridge else self._unidentified.dropped,
+            len(self.names),
+        )
 
     @property
     def _estimates(self) -> np.ndarray:

@@ -67,7 +67,7 @@ class Context:
         if paid:  # a new problem, so that nothing that was worked out from y comes with it
             rows = PaidRows(problem.rows)
             problem, self._bought = replace(problem, rows=rows, start=None), rows.bought
-        self.problem, self.N, self.n0 = problem.counted_apart(), problem.N, n0
+        self.problem, self.N, self.n0 = problem.with_own_pass_count(), problem.N, n0
         self.mixing = problem.loss.mixing if mixing is None else mixing
         self.keep_gradient, self.focus, self.target = keep_gradient, focus, target
         self._full_fit, self._rng = None if paid else full_fit, rng

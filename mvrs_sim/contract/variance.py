@@ -43,7 +43,7 @@ class FittedSample:
     @property
     def _observations(self) -> Any:
         """How many independent observations each row is."""
-        return self.weighted_loss.prior if self.weighted_loss.frequency else 1
+        return self.weighted_loss.case_weights if self.weighted_loss.frequency else 1
 
     def variance(self) -> np.ndarray:
         estimated, balance = self.residuals, self.subsample.balance

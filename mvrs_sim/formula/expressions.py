@@ -18,7 +18,7 @@ from formulaic.utils.cast import as_columns
 
 from mvrs_sim.errors import InputError
 from mvrs_sim.formula.levels import Labels, as_labels
-from mvrs_sim.io.column_types import has_values, kind, spelt_out
+from mvrs_sim.io.column_types import as_plain_text, has_values, kind
 from mvrs_sim.io.frames import to_arrow
 
 # The names under which rewritten code finds the data and its transforms' states.
@@ -209,7 +209,7 @@ class Expression:
             and has_values(column)
         ):
             raise InputError(f"{self.name} compares {name} with text, but it holds numbers")
-        column = spelt_out(column)
+        column = as_plain_text(column)
         if column.type == pa.bool_() and column.null_count:  # which pandas would make objects
             filled_with_a_number = re.search(r"fillna\(-?\d", str(self.code))
             return column.to_pandas().astype(float if filled_with_a_number else "boolean")

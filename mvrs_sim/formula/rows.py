@@ -15,7 +15,7 @@ from mvrs_sim.formula.levels import Labels, as_labels, composed, level_positions
 from mvrs_sim.formula.parse import Formula
 from mvrs_sim.formula.row_index import RowIndex, Selection
 from mvrs_sim.formula.scan import Scan
-from mvrs_sim.io.column_types import conformed, kind, spelt_out
+from mvrs_sim.io.column_types import as_plain_text, conformed, kind
 from mvrs_sim.io.source import Key, Source, T, Use, chunk_rows
 from mvrs_sim.models.rows import ArrayRows, Batch, Rows, first_rows
 
@@ -162,7 +162,7 @@ class FormulaRows(Rows):
         selections, order = self.index.locate(indices)
         parts = self._visit(lambda _, rows: rows, selections)
         table = pa.concat_tables(parts, promote_options="permissive").take(order)
-        return pa.table(list(map(spelt_out, table.columns)), table.column_names)
+        return pa.table(list(map(as_plain_text, table.columns)), table.column_names)
 
     def load(self) -> ArrayRows:
         """Build the whole design, once and in place."""

@@ -67,7 +67,7 @@ def _holds_on_all_rows(problem: Problem, model: Regression, found: Found) -> boo
 
 def _squares(directions: np.ndarray, block: WeightedLoss) -> tuple[np.ndarray]:
     squares = block.Z.times(directions) ** 2
-    return ((squares if block.prior is None else squares * block.prior).sum(axis=1),)
+    return ((squares if block.case_weights is None else squares * block.case_weights).sum(axis=1),)
 
 
 def _search(model: Regression, gram_of: Callable[[Regression], Any]) -> Found:

@@ -17,7 +17,7 @@ from mvrs_sim.sampling.sampler import AnySampler, Sampler
 Block = tuple[slice, np.ndarray]
 
 
-def is_the_papers(sampler: object) -> TypeGuard[Sampler]:
+def is_paper_sampler(sampler: object) -> TypeGuard[Sampler]:
     return (
         isinstance(sampler, Sampler)
         and sampler.probabilities in ("uniform", "optimal")
@@ -75,7 +75,7 @@ def asymptotic_covariance(
     mixing: float | None = None,
 ) -> np.ndarray:
     """V, the limit of n·Cov(θ̂ − θ̂_N) with a perfect pilot, for the paper's six samplers."""
-    if not is_the_papers(sampler):
+    if not is_paper_sampler(sampler):
         raise InputError("the asymptotic variance is known for the paper's six samplers only")
     model = problem.model
     beta = np.linalg.solve(model.uncentre, theta_full)

@@ -17,7 +17,7 @@ from mvrs_sim.inference.aliasing import SUSPECT
 from mvrs_sim.inference.finish import LAST_STEP, Finish, Ranges
 from mvrs_sim.inference.groups import Cells
 from mvrs_sim.inference.quantile import exact_quantile
-from mvrs_sim.inference.screening import Gaps, Screened, Start, screen
+from mvrs_sim.inference.screening import Screened, Start, Unidentified, screen
 from mvrs_sim.inference.shortcuts import fit_sample, look_ahead, warm_up
 from mvrs_sim.models.coded import as_coded
 from mvrs_sim.models.general.objective import GeneralRegression
@@ -38,7 +38,7 @@ class Fitted(NamedTuple):
     """An estimate, with what the table leaves open and what its reader should know."""
 
     estimate: Estimate
-    gaps: Gaps | None = None
+    unidentified: Unidentified | None = None
     notes: tuple[str, ...] = ()
 
 
@@ -61,7 +61,7 @@ def screened_fit(problem: Problem, start: Start | None = None) -> Fitted:
     if isinstance(model, GeneralRegression):  # nothing is known of how it uses the columns
         return _fit(problem, Screened(model, None))
     if can_eliminate(problem):
-        layout = as_coded(problem.glimpse.X).layout
+        layout = as_coded(problem.example_rows.X).layout
         model = replace(model, short=layout.short_columns(problem.intercept))
     if curvature_bound(model.loss) == 0 and problem.rows.in_memory and not model.penalty:
         with suppress(SingularError):  # one Newton step is exact, so only screening needs a sample
@@ -84,7 +84,7 @@ def screened_fit(problem: Problem, start: Start | None = None) -> Fitted:
 
 
 def can_eliminate(problem: Problem) -> bool:
-    has_long_term = as_coded(problem.glimpse.X).layout.long_term is not None
+    has_long_term = as_coded(problem.example_rows.X).layout.long_term is not None
     return has_long_term and problem.model.n_predictors == 1
 
 
@@ -100,7 +100,7 @@ def _uniform_start(problem: Problem) -> Start:
 
 @np.errstate(over="ignore", invalid="ignore", divide="ignore")  # such a step is not taken
 def _fit(problem: Problem, screened: Screened) -> Fitted:
-    model, start, gaps, notes = screened
+    model, start, unidentified, notes = screened
     if isinstance(model, GeneralRegression):
         solution = solve_on_all_rows(model, problem.rows)
     elif isinstance(model.loss, Quantile):
@@ -110,11 +110,11 @@ def _fit(problem: Problem, screened: Screened) -> Fitted:
         solution = _newton(problem, model, start)
     count = problem.total_weight if model.frequency and model.penalty else problem.N
     covariance = Covariance.of_all_rows(model, solution, count)
-    return Fitted(Estimate._of(covariance, "population", rows=problem.N), gaps, notes)
+    return Fitted(Estimate._of(covariance, "population", rows=problem.N), unidentified, notes)
 
 
 def _newton(problem: Problem, model: Regression, start: Start | None) -> Solution:
-    sample = model.on(problem.glimpse) if start is None else model.on(*start)
+    sample = model.on(problem.example_rows) if start is None else model.on(*start)
     finish = Finish(problem, model, to_last_digit=problem.N <= SMALL)
     guess, improve, is_near = None, None, False
     if start is not None and len(sample.y) < problem.N and model.short is None:
@@ -165,7 +165,7 @@ class _Passes:
         Among thousands, some level has almost no curvature, and the line search would shorten
         every step to suit it. Near the minimum no level is held back, so H is then exact.
         """
-        model, layout = self.model, as_coded(self.problem.glimpse.X).layout
+        model, layout = self.model, as_coded(self.problem.example_rows.X).layout
         if (
             model.short is None
             or model.loss.limits[0] is None

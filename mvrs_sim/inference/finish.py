@@ -68,7 +68,7 @@ class Finish:
         # √(max l″·Δη² / noise). The decrement, Σ l″·Δη², bounds that maximum, and so does δ.
         if point.decrement <= MAX_CHANGE**2 * noise:
             return for_hessian
-        return min(for_hessian, MAX_CHANGE * np.sqrt(noise / point.at.sharpest.value))
+        return min(for_hessian, MAX_CHANGE * np.sqrt(noise / point.at.max_curvature.value))
 
     def _moves_at_most(self, allowed: float, point: Point) -> bool:
         """Bound δ by the columns' ranges if that will do, and otherwise measure it in a pass."""
@@ -83,8 +83,8 @@ class Finish:
 
 def _largest_move(beta: np.ndarray, step: np.ndarray, block: WeightedLoss) -> tuple[Greatest]:
     moves = np.abs(block.Z.times(step.reshape(-1, block.Z.p)))
-    if block.prior is not None:
-        moves *= block.prior > 0
+    if block.case_weights is not None:
+        moves *= block.case_weights > 0
     if moves.max() > MAX_CHANGE:  # which is only rounding, if η itself is vast
         moves /= np.maximum(1, 1e-10 * np.abs(block.Z.times(beta.reshape(-1, block.Z.p))))
     return (Greatest(moves.max()),)

@@ -146,7 +146,7 @@ class Cells:
 
 def _moves(rows: WeightedLoss, step: np.ndarray) -> np.ndarray:
     (moves,) = rows.Z.times(step[None])
-    return moves if rows.prior is None else moves * (rows.prior > 0)
+    return moves if rows.case_weights is None else moves * (rows.case_weights > 0)
 
 
 def _unclear_and_unmoved(unit: np.ndarray, rows: WeightedLoss) -> tuple[int, int]:
@@ -155,7 +155,7 @@ def _unclear_and_unmoved(unit: np.ndarray, rows: WeightedLoss) -> tuple[int, int
     runs_off = ((moves < -IN_CELL) & (rows.y == low)) | ((moves > IN_CELL) & (rows.y == high))
     stays = abs(moves) < IN_CELL / 100
     return int((~runs_off & ~stays).sum()), int(
-        (stays & (rows.prior is None or rows.prior > 0)).sum()
+        (stays & (rows.case_weights is None or rows.case_weights > 0)).sum()
     )
 
 

@@ -20,9 +20,9 @@ from mvrs_sim.models.passes import add_up, blocks
 from mvrs_sim.models.problem import Problem
 from mvrs_sim.models.quantile.check_loss import (
     Minimum,
-    firm_factor,
     minimise_check_loss,
     polished,
+    regularised_cholesky,
     rounding,
     snapped,
     weights_of,
@@ -105,7 +105,7 @@ class _Fit:
     def moved_to(self, rows: WeightedLoss, found: Minimum) -> "_Fit":
         on_fit = found.residuals == 0
         total = rows.Z.total(weights_of(rows) * on_fit * found.slopes)
-        tied = firm_factor(rows.gram(on_fit + 1e-6)).solve(total)  # by least squares
+        tied = regularised_cholesky(rows.gram(on_fit + 1e-6)).solve(total)  # by least squares
         return replace(self, beta=found.beta, tied=tied)
 
     def residuals(self, rows: WeightedLoss) -> np.ndarray:

@@ -79,7 +79,9 @@ def needs_of_model(loss: Loss | Model) -> list[Need]:
 
 def needs_of(problem: Problem) -> list[Need]:
     needs = needs_of_model(problem.loss)
-    if (P := problem.n_coefficients) > MAX_DENSE and not isinstance(problem.glimpse.X, np.ndarray):
+    if (P := problem.n_coefficients) > MAX_DENSE and not isinstance(
+        problem.example_rows.X, np.ndarray
+    ):
         if not can_eliminate(problem):
             raise InputError(
                 f"{P:,} coefficients are more than the {MAX_DENSE:,} that can be fitted. Only a "
@@ -110,11 +112,11 @@ def _finished(context: Context, request: Request, rng: np.random.Generator) -> F
         note = f"No subsample could be drawn ({error}), so all rows were fitted."
         return fitted._replace(notes=(note, *fitted.notes))
     start = Start(subsample.rows_in(context.problem.rows), subsample.weights)
-    estimate, gaps, notes = screened_fit(context.problem, start)
+    estimate, unidentified, notes = screened_fit(context.problem, start)
     if (pilot := context.pilot_if_drawn) and pilot.failure:
         repair = f"The pilot of {context.n0} rows had no unique fit ({pilot.failure}). "
         notes = (repair + "A weak prior stood in, only to aim the subsample.", *notes)
-    return Fitted(replace(estimate, subsample=subsample.bare()), gaps, notes)
+    return Fitted(replace(estimate, subsample=subsample.bare()), unidentified, notes)
 
 
 EXACT = Route(_exact, frozenset(Need))

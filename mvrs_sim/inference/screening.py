@@ -36,7 +36,7 @@ class Start(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Gaps:
+class Unidentified:
     """What the rows leave open.
 
     Moving θ along a column of `directions` changes η in no fitted row. `dropped` marks the terms
@@ -70,10 +70,13 @@ class Gaps:
         return np.where(undetermined & (limits == 0), np.nan, limits)
 
 
+Gaps = Unidentified  # the name under which earlier releases pickled it
+
+
 class Screened(NamedTuple):
     model: Regression
     start: Start | None  # None if the columns have not been screened
-    gaps: Gaps | None = None
+    unidentified: Unidentified | None = None
     notes: tuple[str, ...] = ()
 
 
@@ -98,12 +101,12 @@ def screen(
     basis, directions, _ = find_basis(problem, reduced, sample)
     if basis is None:  # so no group has a coefficient that its rows alone determine
         return Screened(model, start)
-    gaps = Gaps(_in_theta(model, directions), basis.dropped, aside, cells)
+    unidentified = Unidentified(_in_theta(model, directions), basis.dropped, aside, cells)
     if model.penalty:
-        return _left_to_the_ridge(problem, model, start, gaps)
+        return _left_to_the_ridge(problem, model, start, unidentified)
     n_aside = in_all[ASIDE] if has_aside else 0
-    notes = _notes(problem, gaps, n_aside, basis.replaced)
-    return Screened(replace(reduced, basis=basis), start, gaps, notes)
+    notes = _notes(problem, unidentified, n_aside, basis.replaced)
+    return Screened(replace(reduced, basis=basis), start, unidentified, notes)
 
 
 def _kept(groups: Groups | None, cells: Cells, X: Matrix) -> np.ndarray:
@@ -161,22 +164,27 @@ def _separated(problem: Problem, model: Regression, start: Start, groups: Groups
             f"separation: {names} predict y perfectly, so no rows are left to fit"
         )
     everything = sparse.eye_array(model.n_terms, format="csc")
-    return _left_to_the_ridge(problem, model, start, Gaps(everything, np.zeros(0), None))
+    return _left_to_the_ridge(problem, model, start, Unidentified(everything, np.zeros(0), None))
 
 
-def _left_to_the_ridge(problem: Problem, model: Regression, start: Start, gaps: Gaps) -> Screened:
-    if not gaps.involved.any():
+def _left_to_the_ridge(
+    problem: Problem, model: Regression, start: Start, unidentified: Unidentified
+) -> Screened:
+    if not unidentified.involved.any():
         return Screened(model, start)
     note = (
-        f"Only the ridge determines {_terms(problem, gaps.involved)}, which therefore have no "
-        "standard error: columns are collinear or empty, or a level has no events or only events."
+        f"Only the ridge determines {_terms(problem, unidentified.involved)}, which therefore have "
+        "no standard error: columns are collinear or empty, or a level has no events or only "
+        "events."
     )
-    return Screened(model, start, gaps, (note,))
+    return Screened(model, start, unidentified, (note,))
 
 
-def _notes(problem: Problem, gaps: Gaps, n_aside: int, replaced: np.ndarray) -> tuple[str, ...]:
+def _notes(
+    problem: Problem, unidentified: Unidentified, n_aside: int, replaced: np.ndarray
+) -> tuple[str, ...]:
     notes = []
-    if groups := gaps.aside:
+    if groups := unidentified.aside:
         found = [
             f"y is always {groups.limits[side]:g} for {listed(labels)}"
             for side in (LOW, HIGH)
@@ -186,14 +194,17 @@ def _notes(problem: Problem, gaps: Gaps, n_aside: int, replaced: np.ndarray) -> 
             f"Rows set aside: {n_aside:,}, because {', and '.join(found)}. No finite coefficient "
             "fits such rows, and they are predicted at that limit."
         )
-    for direction in gaps.cells.directions:
+    for direction in unidentified.cells.directions:
         terms = largest(np.abs(direction), problem.terms, share=1e-3)
         notes.append(
             f"Rows set aside: those of a cell with no events, or only events, that {terms} single "
             "out. No finite coefficient fits such rows, and they are predicted at that limit."
         )
-    is_alone = np.diff(gaps.directions.indptr) == 1
-    empty, aliased = np.flatnonzero(gaps.dropped)[is_alone], np.flatnonzero(gaps.dropped)[~is_alone]
+    is_alone = np.diff(unidentified.directions.indptr) == 1
+    empty, aliased = (
+        np.flatnonzero(unidentified.dropped)[is_alone],
+        np.flatnonzero(unidentified.dropped)[~is_alone],
+    )
     if len(empty):
         notes.append(f"NaN, as the column is 0 in every fitted row: {_terms(problem, empty)}.")
     if len(aliased):

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from mvrs_sim.contract.covariance import Covariance
 from mvrs_sim.errors import InputError, unknown_name
-from mvrs_sim.inference.screening import Gaps
+from mvrs_sim.inference.screening import Unidentified
 from mvrs_sim.models import Loss
 from mvrs_sim.models.coded import CodedMatrix
 from mvrs_sim.models.likelihood import WITH_DEVIANCE, Statistics, observations, statistics
@@ -63,7 +63,7 @@ class StandardErrors:
         if self.cov_type == "nonrobust" and problem.effective_ridge:
             raise InputError('cov_type="nonrobust" does not hold under a ridge')
 
-    def of(self, fit: Covariance, gaps: Gaps | None, problem: Problem) -> Inference:
+    def of(self, fit: Covariance, unidentified: Unidentified | None, problem: Problem) -> Inference:
         model, solution = fit.model, fit.solution
         dropped = 0 if model.basis is None else int(model.basis.dropped.sum())
         k = len(model.names) - dropped * model.n_predictors
@@ -79,7 +79,7 @@ class StandardErrors:
         if tallied is not None:
             # A ridge uses up fewer degrees of freedom than there are coefficients.
             used, counted = (
-                (np.nan, np.nan) if model.penalty else (k, k + _at_limits(gaps, dropped))
+                (np.nan, np.nan) if model.penalty else (k, k + _at_limits(unidentified, dropped))
             )
             penalty = solution.beta @ (model.ridge @ solution.beta) / 2 if model.penalty else 0
             value = float(solution.value - penalty)
@@ -126,12 +126,12 @@ def _ratio(n: float, df: float) -> float:
     return n / df if df > 0 else np.nan
 
 
-def _at_limits(gaps: Gaps | None, dropped: int) -> int:
+def _at_limits(unidentified: Unidentified | None, dropped: int) -> int:
     """A group that is set aside has been fitted too, by an infinite coefficient."""
-    if gaps is None:
+    if unidentified is None:
         return 0
-    groups = 0 if gaps.aside is None else int(gaps.aside.is_aside.sum())
-    return min(groups + len(gaps.cells.directions), dropped)
+    groups = 0 if unidentified.aside is None else int(unidentified.aside.is_aside.sum())
+    return min(groups + len(unidentified.cells.directions), dropped)
 
 
 def _by_expected_information(fit: Covariance, problem: Problem) -> Any:
@@ -176,7 +176,7 @@ def _scores(model: Regression, beta: np.ndarray, batch: Batch, codes: np.ndarray
     """For each of a batch's clusters, its size and then its total gradient in θ."""
     rows = model.on(batch)
     X = batch.X.tocsr() if isinstance(batch.X, CodedMatrix) else batch.X
-    columns = [np.bincount(codes, rows.prior if model.frequency else None)[:, None]]
+    columns = [np.bincount(codes, rows.case_weights if model.frequency else None)[:, None]]
     for g in rows.residuals(beta):
         columns += [np.bincount(codes, g)[:, None]] * model.intercept + [_members(codes, g) @ X]
     return sparse.hstack(list(map(sparse.csr_array, columns)), format="csr")

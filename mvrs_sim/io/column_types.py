@@ -25,7 +25,7 @@ CODED_TEXT = pa.dictionary(pa.uint32(), pa.string())
 _BYTES = (pa.binary(), pa.large_binary(), pa.binary_view())
 
 
-def spelt_out(column: pa.ChunkedArray) -> pa.ChunkedArray:
+def as_plain_text(column: pa.ChunkedArray) -> pa.ChunkedArray:
     """Text in the place of our own codes for it, which pandas would take for categories."""
     return column.cast(pa.string()) if column.type == CODED_TEXT else column
 
@@ -106,7 +106,7 @@ def as_meant(column: Column, field: pa.Field, categorical: bool) -> pa.ChunkedAr
     return column.cast(CODED_TEXT) if _written_by_polars(field) else _with_signed_codes(column)
 
 
-def doubts(field: pa.Field, categorical: bool) -> list[str]:
+def level_order_notes(field: pa.Field, categorical: bool) -> list[str]:
     """Notes on what `as_meant` takes for granted in a column that is used as categories."""
     if not types.is_dictionary(field.type):
         note = (

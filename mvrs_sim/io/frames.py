@@ -15,7 +15,13 @@ import pyarrow.compute as pc
 
 from mvrs_sim.errors import InputError
 from mvrs_sim.io.arrays import check_aligned
-from mvrs_sim.io.column_types import CODED_TEXT, Column, as_meant, doubts, pandas_categoricals
+from mvrs_sim.io.column_types import (
+    CODED_TEXT,
+    Column,
+    as_meant,
+    level_order_notes,
+    pandas_categoricals,
+)
 from mvrs_sim.io.source import Key, Source, T, Use, chunk_rows, select_chunks, split
 
 SAMPLE_CELLS = 5000
@@ -203,7 +209,11 @@ def _from_arrow(table: pa.Table, uses: Mapping[str, Use]) -> tuple[pa.Table, lis
     for field in table.schema:
         categorical = field.name in categoricals and pa.types.is_dictionary(field.type)
         columns[field.name] = as_meant(table[field.name], field, categorical)
-        notes += doubts(field, categorical) if uses[field.name] in ("term", "category") else []
+        notes += (
+            level_order_notes(field, categorical)
+            if uses[field.name] in ("term", "category")
+            else []
+        )
     return pa.table(columns), notes
 
 

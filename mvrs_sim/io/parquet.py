@@ -13,9 +13,9 @@ from mvrs_sim.errors import InputError
 from mvrs_sim.io.column_types import (
     CODED_TEXT,
     as_meant,
-    doubts,
     has_values,
     kind,
+    level_order_notes,
     pandas_categoricals,
     pandas_type,
 )
@@ -92,7 +92,7 @@ class _Column:
         self.categorical = (coded or use == "term") and name in pandas_categoricals(first)
         self.common = self._common_type(fields) if len(fields) > 1 else None
         as_levels = use in ("term", "category")
-        self.notes += doubts(fields[0], self.categorical) if as_levels else []
+        self.notes += level_order_notes(fields[0], self.categorical) if as_levels else []
         # Parquet holds text as codes already, and spelling them out takes most of a read.
         plain_text = kind(fields[0].type) == "text" and not (coded or self.categorical or others)
         self.as_codes = as_levels and plain_text and self.common is None

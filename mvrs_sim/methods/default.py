@@ -12,7 +12,7 @@ from mvrs_sim.inference.exact import screened_fit
 @declare(reads="all", estimates=True)
 def default_fit(context: Context, n: int, k: int, rng: np.random.Generator) -> Estimate:
     """It is the exact fit, and chooses the size of its own start, so n and k are unused."""
-    estimate, gaps, notes = screened_fit(context.problem)
-    if gaps and gaps.dropped.any() and not context.problem.model.penalty:
+    estimate, unidentified, notes = screened_fit(context.problem)
+    if unidentified and unidentified.dropped.any() and not context.problem.model.penalty:
         raise SingularError(" ".join(notes))
     return estimate._about(context.target)

@@ -84,7 +84,7 @@ class Problem:
         """All that a pass needs besides the rows, and small enough to send to a worker."""
         if isinstance(self.loss, Model):
             return self._general_model()
-        centre, X = np.zeros(len(self.rows.columns)), as_coded(self.glimpse.X)
+        centre, X = np.zeros(len(self.rows.columns)), as_coded(self.example_rows.X)
         if self.intercept:
             # A median ignores outliers, keeps dummies sparse and turns a constant into exact zeros.
             centre[X.layout.numbers] = np.sort(X.numbers, axis=0)[len(X) // 2]
@@ -94,17 +94,17 @@ class Problem:
         )
 
     @cached_property
-    def glimpse(self) -> Batch:
+    def example_rows(self) -> Batch:
         """A few rows, which show how the table is laid out."""
         return self._spread_out(64)
 
     @cached_property
     def total_weight(self) -> float:
-        if self.glimpse.weight is None:
+        if self.example_rows.weight is None:
             return self.N
         return float(sum(self.rows.map(_total_weight)))
 
-    def counted_apart(self) -> "Problem":
+    def with_own_pass_count(self) -> "Problem":
         """The same problem, with a count of passes that no other thread adds to."""
         _ = self.model  # worked out first, so that it is shared
         other = copy(self)

@@ -85,7 +85,7 @@ class Regression:
 
     def on(self, batch: Batch, weights: np.ndarray | None = None) -> WeightedLoss:
         """The loss on these rows, with these sampling weights."""
-        X, prior = batch.X, batch.weight
+        X, case_weights = batch.X, batch.weight
         if batch.offset is not None and self.loss.response == "classes":
             raise InputError(
                 f"{self.loss.name} takes no offset: it would not be clear for which class"
@@ -98,8 +98,10 @@ class Regression:
         if self.basis is not None:
             Z = RebasedRows(Z, self.basis)
         if self.kept is not None:
-            prior = self.kept(X) * (1.0 if prior is None else prior)
-        return WeightedLoss(self.loss, Z, batch.y, batch.offset, weights, prior, self.frequency)
+            case_weights = self.kept(X) * (1.0 if case_weights is None else case_weights)
+        return WeightedLoss(
+            self.loss, Z, batch.y, batch.offset, weights, case_weights, self.frequency
+        )
 
     def judged_against(self, batch: Batch, weights: np.ndarray) -> "Regression":
         """The model for which this sample stands for the table. Only coupled rows can tell."""

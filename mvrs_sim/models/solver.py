@@ -11,7 +11,12 @@ from mvrs_sim.models.general.solver import solve_general
 from mvrs_sim.models.linalg import cholesky, flat_columns
 from mvrs_sim.models.losses import Quantile
 from mvrs_sim.models.newton import Solution, minimise, objective_on
-from mvrs_sim.models.quantile.check_loss import firm_factor, minimise_check_loss, rounding, snapped
+from mvrs_sim.models.quantile.check_loss import (
+    minimise_check_loss,
+    regularised_cholesky,
+    rounding,
+    snapped,
+)
 from mvrs_sim.models.quantile.density import Density
 from mvrs_sim.models.regression import Regression
 from mvrs_sim.models.weighted_loss import NOT_FINITE, WeightedLoss
@@ -39,15 +44,15 @@ def hessian_at(rows: WeightedLoss, beta: np.ndarray) -> np.ndarray:
 
 
 def quantile_solution(model: Regression, beta: np.ndarray, density: Density) -> Solution:
-    factor = firm_factor(hessian := density.hessian + model.ridge)
-    return Solution(beta, hessian, factor, notes=tuple(density.doubts(model, factor)))
+    factor = regularised_cholesky(hessian := density.hessian + model.ridge)
+    return Solution(beta, hessian, factor, notes=tuple(density.reliability_notes(model, factor)))
 
 
 def as_drawn(rows: WeightedLoss) -> WeightedLoss:
     """A sampled row is one observation of the density, however many rows it stands for."""
     if rows.weights is None:
         return rows
-    return replace(rows, weights=None, prior=rows.row_weights, frequency=False)
+    return replace(rows, weights=None, case_weights=rows.row_weights, frequency=False)
 
 
 def check_rank(model: Regression, gram: Any) -> None:

@@ -31,7 +31,7 @@ class Sums(NamedTuple):
     squares: float
     # If they were asked for: Σ w l̇l̇ᵀ, and the `Greatest` curvature of any row.
     meat: Any = None
-    sharpest: Any = None
+    max_curvature: Any = None
     tallied: Any = None  # with the meat, what the deviance and the likelihood need
 
     def plus(self, value: float, gradient: np.ndarray, hessian: np.ndarray | float) -> "Sums":
@@ -46,8 +46,8 @@ class WeightedLoss:
     The coefficients β are flat, P = m·p of them: p for each of the m linear predictors. Only
     softmax has m > 1.
 
-    `weights` say how many rows of the table each row was sampled to stand for. `prior` has the
-    user's own weights. They count as a part of a row's loss, and so of its gradient and influence.
+    `weights` say how many rows of the table each row was sampled to stand for. `case_weights`
+    are the user's own. They count as a part of a row's loss, and so of its gradient and influence.
     With `frequency`, a row is so many independent observations, and otherwise one.
     """
 
@@ -56,7 +56,7 @@ class WeightedLoss:
     y: np.ndarray
     offset: np.ndarray | None = None
     weights: np.ndarray | None = None
-    prior: np.ndarray | None = None
+    case_weights: np.ndarray | None = None
     frequency: bool = False
 
     def eta(self, beta: np.ndarray) -> np.ndarray:
@@ -74,12 +74,12 @@ class WeightedLoss:
         return self.residuals_at(self.eta(beta))
 
     def residuals_at(self, eta: np.ndarray) -> np.ndarray:
-        return self._with_prior(self.loss.gradient(eta, self.y)).reshape(-1, len(self.y))
+        return self._with_case_weights(self.loss.gradient(eta, self.y)).reshape(-1, len(self.y))
 
     def curvature(self, beta: np.ndarray) -> np.ndarray:
         """∂²l/∂η² for each row, with no sampling weight."""
         eta = self.eta(beta)
-        return self._with_prior(self.loss.hessian(eta, self.y) * np.ones_like(eta))
+        return self._with_case_weights(self.loss.hessian(eta, self.y) * np.ones_like(eta))
 
     def row_gradients(self, residuals: np.ndarray) -> np.ndarray:
         """Each row's weighted gradient in β, (rows, P)."""
@@ -93,16 +93,16 @@ class WeightedLoss:
         eta = self.eta(beta)
         value, gradient, curvature = self.loss._derivatives(eta, self.y)
         gradient = gradient.reshape(-1, len(self.y))
-        residuals = self._with_prior(gradient)
+        residuals = self._with_case_weights(gradient)
         squares = [self._squares(residuals, eta)] if with_meat else []
-        curvature = self._with_prior(curvature)
+        curvature = self._with_case_weights(curvature)
         hessian, *more = self._grams(curvature, *squares)
         if with_meat:
             by_row = np.abs(curvature).sum(axis=(0, 1)) if curvature.ndim == 3 else curvature
             more.append(Greatest(by_row.max()))
             more.append(tally(self.loss, eta, self.y, gradient[0], self.row_weights))
         return Sums(
-            float(self._weighted(self._with_prior(value)).sum()),
+            float(self._weighted(self._with_case_weights(value)).sum()),
             self.gradient(residuals),
             hessian,
             float(np.vdot(self._weighted(residuals), gradient)),
@@ -118,23 +118,23 @@ class WeightedLoss:
 
     def gram(self, curvature: np.ndarray | float = 1.0) -> Any:
         """Σ w C ⊗ zzᵀ, where each row's symmetric C comes as (rows,) or (m, m, rows)."""
-        return self._grams(self._with_prior(curvature))[0]
+        return self._grams(self._with_case_weights(curvature))[0]
 
     @property
     def row_weights(self) -> np.ndarray | None:
         """The sampling weights times the user's own."""
-        return self.weights if self.prior is None else self._weighted(self.prior)
+        return self.weights if self.case_weights is None else self._weighted(self.case_weights)
 
     def mean(self, values: np.ndarray) -> float:
         return float(np.average(values, weights=self.row_weights))
 
     def _squares(self, residuals: np.ndarray, eta: np.ndarray | None) -> np.ndarray:
         squares = residuals[:, None] * residuals if len(residuals) > 1 else residuals[0] ** 2
-        if self.frequency and self.prior is not None:
-            squares = squares / np.where(self.prior > 0, self.prior, 1)
+        if self.frequency and self.case_weights is not None:
+            squares = squares / np.where(self.case_weights > 0, self.case_weights, 1)
             if eta is not None and self.loss.response == "binary":
                 zero, one = (self.loss.gradient(eta, np.full_like(self.y, y)) for y in (0, 1))
-                squares += self.prior * self.y * (1 - self.y) * (one - zero) ** 2
+                squares += self.case_weights * self.y * (1 - self.y) * (one - zero) ** 2
         return squares
 
     def _grams(self, *curvatures: np.ndarray) -> list[Any]:
@@ -148,8 +148,8 @@ class WeightedLoss:
                 blocks[:, a, :, b] = blocks[:, b, :, a] = self.Z.grams(*(w[a, b] for w in weighted))
         return list(blocks.reshape(-1, m * p, m * p))
 
-    def _with_prior(self, values: np.ndarray | float) -> np.ndarray:
-        return np.asarray(values) if self.prior is None else values * self.prior
+    def _with_case_weights(self, values: np.ndarray | float) -> np.ndarray:
+        return np.asarray(values) if self.case_weights is None else values * self.case_weights
 
     def _weighted(self, values: np.ndarray | float) -> np.ndarray:
         return np.asarray(values) if self.weights is None else values * self.weights

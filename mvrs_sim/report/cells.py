@@ -54,7 +54,7 @@ def in_order(cells: pd.DataFrame, *first: str) -> pd.DataFrame:
     )
 
 
-def sharpest(cells: pd.DataFrame) -> pd.DataFrame:
+def with_most_precise_mse(cells: pd.DataFrame) -> pd.DataFrame:
     """Put `mse_cv` in the place of `mse` where a cell has one. This is for show, not for files."""
     plain = cells["mse_cv"].isna()
     return cells.assign(
@@ -64,7 +64,7 @@ def sharpest(cells: pd.DataFrame) -> pd.DataFrame:
 
 
 def control_note(cells: pd.DataFrame) -> str:
-    """A sentence that says which MSEs `sharpest` replaces, or "" if it replaces none."""
+    """A sentence that says which MSEs `with_most_precise_mse` replaces, or "" if none."""
     has_control = cells["mse_cv"].notna()
     if not has_control.any():
         return ""
@@ -84,7 +84,9 @@ def first_cells(summary: pd.DataFrame) -> pd.DataFrame:
 
 def on_frontier(timed: pd.DataFrame) -> pd.Series:
     """Marks the cells that no other of their case beats in both time and error."""
-    by_speed = sharpest(timed).dropna(subset=["median", "mse"]).sort_values(["median", "mse"])
+    by_speed = (
+        with_most_precise_mse(timed).dropna(subset=["median", "mse"]).sort_values(["median", "mse"])
+    )
     best = by_speed["mse"] == by_speed.groupby("case")["mse"].cummin()
     first_to_reach = ~by_speed.duplicated(["case", "mse"])
     return (best & first_to_reach).reindex(timed.index, fill_value=False)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from mvrs_sim.report.cells import control_note, setting_text, settings, sharpest
+from mvrs_sim.report.cells import control_note, setting_text, settings, with_most_precise_mse
 from mvrs_sim.report.summaries import cost_note, costs, file_label, gain_note
 from mvrs_sim.report.typeset.layout import one_line
 from mvrs_sim.report.typeset.numerals import formatted, numbers, with_errors
@@ -51,7 +51,7 @@ def _block(case: str, cells: pd.DataFrame, metrics: Sequence[str]) -> str:
     keys = [*outer, *["R"] * ("R" in varying), "n", "sampler", *own, "k"]
     shown = cells[[*keys, *["refine"] * bool(cells["refine"].any())]].map(setting_text)
     shown.loc[cells["n"] == 0, shown.columns.intersection(["n", "k", "refine"])] = "auto"
-    shown["MSE"] = with_errors(sharpest(cells), "mse")
+    shown["MSE"] = with_errors(with_most_precise_mse(cells), "mse")
     shown["estimated MSE"] = numbers(cells["mse_estimated"])
     shown["coverage %"] = formatted(100 * cells["coverage"], ".1f")
     if cells["gain_mcse"].notna().any():

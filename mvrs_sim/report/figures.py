@@ -11,7 +11,13 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from mvrs_sim.report import style
-from mvrs_sim.report.cells import described, further_keys, setting_text, sharpest, takes_no_n
+from mvrs_sim.report.cells import (
+    described,
+    further_keys,
+    setting_text,
+    takes_no_n,
+    with_most_precise_mse,
+)
 from mvrs_sim.report.overview import heat_map
 from mvrs_sim.report.pairing import coefficient_errors
 from mvrs_sim.report.typeset.labels import axis_label, label, measure_label, method_label
@@ -48,7 +54,7 @@ def measure_figure(
     By default x is a setting that varies, and if none does, the methods are ranked. Further
     settings that vary get a line each. `estimated` adds the mean estimated MSE.
     """
-    summary = sharpest(summary.reset_index(drop=True))
+    summary = with_most_precise_mse(summary.reset_index(drop=True))
     x = x or _default_axis(summary)
     series = _series(summary, along=x)
     has_variants = len(series) > summary["sampler"].nunique()
@@ -100,7 +106,7 @@ def level_note(figure: Figure) -> str:
 
 def error_time_figure(timed: pd.DataFrame) -> Figure:
     """Draw MSE against the median time of one fit, joining a sampler's refinements."""
-    timed = sharpest(timed.reset_index(drop=True))
+    timed = with_most_precise_mse(timed.reset_index(drop=True))
     has_refined = bool(timed["refine"].any())
     series = _series(timed, along="refine", vary_fill=False)  # Here a fill means refined.
     with style.styled():

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from mvrs_sim.report.cells import select, sharpest
+from mvrs_sim.report.cells import select, with_most_precise_mse
 from mvrs_sim.report.figures import measure_figure
 from mvrs_sim.report.overview import MEAN, NEGLIGIBLE, dot_figure, heat_map
 from mvrs_sim.report.page import Plot, Section, failure_text, replacing, write_manifest, write_page
@@ -250,7 +250,7 @@ def _failures(cells: pd.DataFrame) -> Table:
 
 def _cell_table(name: str, about: str, cells: pd.DataFrame) -> Table:
     def column(name: str) -> list[str]:
-        return [x for _, own in blocks for x in with_errors(sharpest(own), name)]
+        return [x for _, own in blocks for x in with_errors(with_most_precise_mse(own), name)]
 
     # A case that fills a page has its own precision, as one for all would need exponents.
     fills_page = cells["sampler"].nunique() > _HALF_A_PAGE

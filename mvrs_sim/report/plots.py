@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from mvrs_sim.report.cells import described, first_cells, further_keys, sharpest
+from mvrs_sim.report.cells import described, first_cells, further_keys, with_most_precise_mse
 from mvrs_sim.report.figures import box_figure, level_note, measure_figure
 from mvrs_sim.report.page import Plot, Section
 from mvrs_sim.report.summaries import against, by_method, measure_note, sizes, sizes_note
@@ -46,7 +46,7 @@ def theory_section(results: Results, x: str | None = None, name: str = "theory")
     heading = Section("Against Theorem 1", link="Theorem 1")
     if cells.empty:
         return replace(heading, notice="Theorem 1 covers none of this study's cells.")
-    ratio = sharpest(cells)[["mse", "mse_mcse"]].div(cells["mse_asymptotic"], axis=0)
+    ratio = with_most_precise_mse(cells)[["mse", "mse_mcse"]].div(cells["mse_asymptotic"], axis=0)
     cells[["over_theory", "over_theory_mcse"]] = ratio
     figure, facts = measure_figure(cells, "over_theory", x), sizes_note(results)
     plot = Plot(name, f"{_THEORY}. Bars span ±2 Monte Carlo standard errors. {facts}", figure)

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from mvrs_sim.report.cells import select, sharpest
+from mvrs_sim.report.cells import select, with_most_precise_mse
 from mvrs_sim.report.overview import MEAN
 from mvrs_sim.report.pairing import by_replication, squared_errors, with_timings
 from mvrs_sim.study.metrics import Ratio, paired_ratio
@@ -77,7 +77,7 @@ def result(ratio: Ratio) -> str:
 def ranked_by_case(cells: pd.DataFrame, unranked: pd.Series | None = None) -> pd.DataFrame:
     """Add each cell's rank in its case by either error, and sort by the first."""
     ranks = (
-        sharpest(cells if unranked is None else cells[~unranked])
+        with_most_precise_mse(cells if unranked is None else cells[~unranked])
         .groupby("case")[list(MEASURES)]
         .rank(method="min")
     )

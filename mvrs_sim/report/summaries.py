@@ -11,8 +11,8 @@ from mvrs_sim.report.cells import (
     further_keys,
     in_order,
     setting_text,
-    sharpest,
     takes_no_n,
+    with_most_precise_mse,
 )
 from mvrs_sim.report.typeset.labels import (
     case_label,
@@ -43,7 +43,7 @@ def file_label(results: Results) -> dict[str, str]:
 def summary_table(results: Results) -> Table:
     """Every cell with its gain. What all cells have in common is left to the caption."""
     cells = _by_setting(results.summary)
-    shown = naming(cells) | {"MSE": with_errors(sharpest(cells), "mse")}
+    shown = naming(cells) | {"MSE": with_errors(with_most_precise_mse(cells), "mse")}
     if cells["gain"].notna().any():
         shown["Gain (%)"] = with_errors(cells, "gain", scale=100)
     shown["Coverage (%)"] = formatted(100 * cells["coverage"], ".1f")
@@ -99,7 +99,7 @@ def _by_setting(summary: pd.DataFrame) -> pd.DataFrame:
 def by_method(results: Results, measure: str = "mse") -> Frames:
     """A row for each case and setting, and a column for each method if there are few of them."""
     cells = in_order(results.summary)
-    texts = pd.Series(with_errors(sharpest(cells), measure))
+    texts = pd.Series(with_errors(with_most_precise_mse(cells), measure))
     keys = further_keys(cells, ["case"])
     rows = in_order(cells.assign(text=texts), *keys)
     # The columns of a row must be alike in n, and have every setting that the row names.

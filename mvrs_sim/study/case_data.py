@@ -59,7 +59,7 @@ class CaseData:
 
     @property
     def data(self) -> Dataset:
-        return _lent(self._table)
+        return _read_only_view(self._table)
 
     @cached_property
     def problem(self) -> Problem:
@@ -79,7 +79,7 @@ class CaseData:
 
     @cached_property
     def full_fit(self) -> Estimate:
-        return full_fit(self.problem.counted_apart())
+        return full_fit(self.problem.with_own_pass_count())
 
     @property
     def _sandwich(self) -> Covariance:
@@ -117,7 +117,7 @@ class CaseData:
             )
         if not is_alike:
             warnings.warn(UNLIKE.format(self.scenario.case.name), stacklevel=1)
-        return _lent(rows)
+        return _read_only_view(rows)
 
     def held_out_eta(self, theta: np.ndarray) -> np.ndarray:
         """The linear predictor of the held-out rows, in the shape that `loss` takes."""
@@ -191,7 +191,7 @@ class _FixedData:
 fixed_data = _FixedData()
 
 
-def _lent(table: Dataset) -> Dataset:
+def _read_only_view(table: Dataset) -> Dataset:
     return replace(table, columns=protected(table.columns))  # Its arrays are read-only already.
 
 

@@ -17,7 +17,7 @@ _SHORTAGES = "ENOSPC EDQUOT EFBIG EROFS EIO ESTALE ENOMEM EMFILE ENFILE EAGAIN E
 _KILLS = "SIGKILL SIGTERM SIGINT SIGHUP SIGXCPU SIGXFSZ SIGUSR1 SIGUSR2"  # and not a crash
 
 
-def is_machines(error: BaseException | None) -> bool:
+def is_system_failure(error: BaseException | None) -> bool:
     """Whether a lack of time, memory or disk, or a kill, is behind this error."""
     if error is None:
         return False
@@ -26,8 +26,8 @@ def is_machines(error: BaseException | None) -> bool:
         isinstance(error, _OF_THE_MACHINE)
         or code in _SHORTAGES.split()
         or (isinstance(error, subprocess.CalledProcessError) and _was_killed(error.returncode))
-        or (isinstance(error, BaseExceptionGroup) and any(map(is_machines, error.exceptions)))
-        or is_machines(error.__cause__ or error.__context__)
+        or (isinstance(error, BaseExceptionGroup) and any(map(is_system_failure, error.exceptions)))
+        or is_system_failure(error.__cause__ or error.__context__)
     )
 
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from mvrs_sim.contract.context import Context
 from mvrs_sim.errors import FitError, InputError, MvrsError
-from mvrs_sim.inference.asymptotic import is_the_papers
+from mvrs_sim.inference.asymptotic import is_paper_sampler
 from mvrs_sim.inference.control_variate import draws_independently
 from mvrs_sim.methods.interface import Estimate, Outcome, run_method
 from mvrs_sim.models.threads import one_blas_thread
@@ -23,7 +23,7 @@ from mvrs_sim.study.case_data import CaseData, fixed_data
 from mvrs_sim.study.config.methods import Metric
 from mvrs_sim.study.config.user_code import describe, users_code, without_exit
 from mvrs_sim.study.grid import Cell
-from mvrs_sim.study.interruptions import is_machines, signals
+from mvrs_sim.study.interruptions import is_system_failure, signals
 from mvrs_sim.study.seeds import stream
 from mvrs_sim.study.storage.store import PILOT_FAILED, Outcomes
 
@@ -121,7 +121,7 @@ def attempt(cell: Cell, run: Callable[[], Outcome]) -> Outcome | BaseException:
     except MemoryError:
         raise
     except (Exception, SystemExit) as error:
-        if is_machines(error):
+        if is_system_failure(error):
             raise MvrsError(
                 f"the machine stopped sampler {cell.method.name} ({_reason(error)}). "
                 "Once that is mended, the same command goes on from what is stored"
@@ -166,7 +166,12 @@ def _control(trial: Trial, outcome: Outcome) -> float:
 def _asymptotic_mse(trial: Trial) -> float:
     """It is the same in every replication, so only the first works it out."""
     cell, sampler = trial.cell, trial.method
-    if trial.number or cell.refine or cell.scenario.target != "full" or not is_the_papers(sampler):
+    if (
+        trial.number
+        or cell.refine
+        or cell.scenario.target != "full"
+        or not is_paper_sampler(sampler)
+    ):
         return np.nan
     V = trial.data.asymptotic_variance(sampler, cell.n, cell.k, trial.context.mixing)
     return float(V.trace() / cell.n)

@@ -45,7 +45,7 @@ def run(context, method, seed=0, n=300):
         lambda c: c.problem.rows.whole().y == 1,
         lambda c: c.problem.rows.whole().y.mean(),
         lambda c: np.sum(c.problem.rows.whole().y[:5]),
-        lambda c: list(c.problem.glimpse.y),
+        lambda c: list(c.problem.example_rows.y),
     ],
 )
 def test_no_route_reads_an_unpaid_label(case, read):

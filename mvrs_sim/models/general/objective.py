@@ -55,7 +55,7 @@ class WeightedModel(WeightedLoss):
         return (columns + columns.T) / 2
 
     def residuals(self, beta: np.ndarray) -> np.ndarray:
-        return self._with_prior(self.gradients(beta).T)
+        return self._with_case_weights(self.gradients(beta).T)
 
     def row_gradients(self, residuals: np.ndarray) -> np.ndarray:
         return np.array(self._weighted(residuals).T, order="C")
@@ -64,7 +64,7 @@ class WeightedModel(WeightedLoss):
         return self._weighted(residuals).sum(axis=1)
 
     def meat(self, residuals: np.ndarray, eta: np.ndarray | None = None) -> np.ndarray:
-        counts = self.prior if self.frequency and self.prior is not None else 1
+        counts = self.case_weights if self.frequency and self.case_weights is not None else 1
         return self._weighted(residuals / counts) @ residuals.T
 
     def sums(self, beta: np.ndarray, with_meat: bool = False) -> Sums:

@@ -64,7 +64,7 @@ def _step(
     """Try for parts·room = 0, see how far that gets, and then aim for what is within reach."""
     ratios = parts / room
     curvature = 1 / (ratios[0] + ratios[1])
-    factor = firm_factor(rows.gram(curvature) + ridge)
+    factor = regularised_cholesky(rows.gram(curvature) + ridge)
 
     def newton(change: np.ndarray) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
         """Balance the slopes and add change·room to parts·room, as far as both stay positive."""
@@ -90,7 +90,7 @@ def polished(rows: WeightedLoss, tau: float, found: Minimum) -> np.ndarray:
     """
     holds = (found.residuals == 0) * abs((tau - found.slopes) * (found.slopes + 1 - tau))
     left = weights_of(rows) * holds * (rows.y - rows.eta(found.beta))
-    return found.beta + firm_factor(rows.gram(holds)).solve(rows.Z.total(left))
+    return found.beta + regularised_cholesky(rows.gram(holds)).solve(rows.Z.total(left))
 
 
 def weights_of(rows: WeightedLoss) -> np.ndarray:
@@ -110,7 +110,7 @@ def snapped(rows: WeightedLoss, residuals: np.ndarray, zero: float) -> np.ndarra
     return residuals * (np.abs(residuals) > zero + 1e-14 * np.abs(rows.y))
 
 
-def firm_factor(H: Any) -> Any:
+def regularised_cholesky(H: Any) -> Any:
     """Factor H, with a little added to its diagonal if it is singular."""
     if factor := cholesky(H, 1e-14):
         return factor

@@ -18,7 +18,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from mvrs_sim.models.linalg import Bordered, listed
-from mvrs_sim.models.quantile.check_loss import firm_factor, weights_of
+from mvrs_sim.models.quantile.check_loss import regularised_cholesky, weights_of
 from mvrs_sim.models.regression import Regression
 from mvrs_sim.models.weighted_loss import WeightedLoss
 
@@ -46,9 +46,9 @@ class Density:
 
     def errors(self, hessian: Any) -> np.ndarray:
         """Lines E such that EᵀE is the covariance of β, given its Hessian."""
-        return _solved(firm_factor(hessian), self._noise) * np.sqrt(self._variance)
+        return _solved(regularised_cholesky(hessian), self._noise) * np.sqrt(self._variance)
 
-    def doubts(self, model: Regression, factor: Any) -> Iterator[str]:
+    def reliability_notes(self, model: Regression, factor: Any) -> Iterator[str]:
         """Name the coefficients whose variance comes from rows that show no density."""
 
         def variance(multiples: Any) -> np.ndarray:
@@ -106,7 +106,7 @@ class Density:
     @cached_property
     def _leverage(self) -> np.ndarray:
         """1/n for each row."""
-        return variances(self.rows, _solved(firm_factor(self.rows.gram()), self._noise))
+        return variances(self.rows, _solved(regularised_cholesky(self.rows.gram()), self._noise))
 
     @cached_property
     def _share(self) -> np.ndarray:
@@ -123,8 +123,8 @@ class Density:
 
 def meat(rows: WeightedLoss, squares: Any) -> Any:
     """Σ w l̇l̇ᵀ, if the rows' (∂l/∂η)² are these."""
-    prior = np.ones(len(rows.y)) if rows.prior is None else rows.prior
-    return rows.meat((prior * np.sqrt(squares))[None])
+    case_weights = np.ones(len(rows.y)) if rows.case_weights is None else rows.case_weights
+    return rows.meat((case_weights * np.sqrt(squares))[None])
 
 
 def variances(rows: WeightedLoss, lines: np.ndarray) -> np.ndarray:
@@ -138,7 +138,7 @@ def variances(rows: WeightedLoss, lines: np.ndarray) -> np.ndarray:
 
 def inverse_root(M: Any) -> np.ndarray:
     """Lines R such that RᵀR is M⁻¹, or for a large M has that mean."""
-    factor, P = firm_factor(M), len(M.diagonal())
+    factor, P = regularised_cholesky(M), len(M.diagonal())
     signs = np.random.default_rng(0).choice([-1, 1], (DIRECTIONS, P))
     lines = np.eye(P) if P <= DIRECTIONS else signs / np.sqrt(DIRECTIONS)
     if not isinstance(M, Bordered):

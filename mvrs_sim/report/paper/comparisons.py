@@ -10,7 +10,7 @@ from importlib.resources import files
 import numpy as np
 import pandas as pd
 
-from mvrs_sim.report.cells import in_order, select, sharpest
+from mvrs_sim.report.cells import in_order, select, with_most_precise_mse
 from mvrs_sim.report.page import Text
 from mvrs_sim.report.pairing import (
     by_replication,
@@ -42,7 +42,7 @@ _CELL = ["case", "sampler", "n", "k"]
 def against_published_mse(results: Results) -> Frames:
     cells = in_order(results.summary)
     cells["published"] = _published(results, cells, "mse")
-    ours = sharpest(cells)
+    ours = with_most_precise_mse(cells)
     gap = ours["mse"] - cells["published"]
     # The paper's own error is taken to be that of our plain mean at its R. It rounds to 0.001.
     variance = ours["mse_mcse"] ** 2 + cells["mse_mcse"] ** 2 * cells["R"] / PAPER_R + 0.001**2 / 12
@@ -101,7 +101,7 @@ def estimated_mse(results: Results) -> Frames:
     shown = {
         **naming(cells, "n"),
         "n": cells["n"],
-        "MSE\nEmpirical": with_errors(sharpest(cells), "mse"),
+        "MSE\nEmpirical": with_errors(with_most_precise_mse(cells), "mse"),
         "MSE\nEstimated": with_errors(cells, "mse_estimated"),
         "MSE\nRatio": with_errors(cells, "ratio"),
         "Coverage (%)": with_errors(cells, "coverage", scale=100),

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from mvrs_sim.report.cells import further_keys, in_order, on_frontier, select, sharpest
+from mvrs_sim.report.cells import further_keys, in_order, on_frontier, select, with_most_precise_mse
 from mvrs_sim.report.page import Text
 from mvrs_sim.report.pairing import mse_ratio, with_timings
 from mvrs_sim.report.summaries import failed_fits, naming
@@ -22,7 +22,7 @@ def error_time_table(results: Results) -> Frames:
     cells = _timed(results)
     shown = {
         **naming(cells),
-        "MSE": with_errors(sharpest(cells), "mse"),
+        "MSE": with_errors(with_most_precise_mse(cells), "mse"),
         "Time (ms)\nMedian": numbers(1000 * cells["median"]),
         "Time (ms)\nQuartiles": ranges(1000 * cells["q1"], 1000 * cells["q3"]),
         **failed_fits(cells),
@@ -33,7 +33,7 @@ def error_time_table(results: Results) -> Frames:
 
 def error_time_text(results: Results) -> Text:
     """Say, case by case, who is on the frontier and how MVRS-O fares."""
-    timed = sharpest(_timed(results)).dropna(subset=["median", "mse"])
+    timed = with_most_precise_mse(_timed(results)).dropna(subset=["median", "mse"])
     return {
         case_label(str(case)): list(_case_sentences(results, cells))
         for case, cells in timed.groupby("case", sort=False)
@@ -50,7 +50,7 @@ def refinement_table(results: Results) -> Frames:
     cells["factor"], cells["factor_mcse"] = [f.value for f in factors], [f.mcse for f in factors]
     shown = {
         **naming(cells),
-        "MSE": with_errors(sharpest(cells), "mse"),
+        "MSE": with_errors(with_most_precise_mse(cells), "mse"),
         "Times less than unrefined": numbers(
             cells["factor"].where(cells["refine"] > 0), cells["factor_mcse"]
         ),
