@@ -1,10 +1,14 @@
-"""The built-in models, cases and samplers by name. Commands check a name before NumPy loads."""
+"""The built-in models, cases and samplers by name.
+
+Each case and sampler is defined by one YAML file in conf/, which this module reads. It imports no
+numerical library, so that a command can refuse a wrong name at once.
+"""
 
 import re
 from collections.abc import Mapping
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import yaml
 
@@ -31,14 +35,55 @@ _MODEL_WITH_NUMBER = re.compile(
 )
 # The keys of a sampler's definition that a study reads. The others are the sampler's settings.
 METHOD_KEYS = ("function", "uses", "baseline")
+# The key of a sampler's look. Because of its hyphen, no function's parameter can have this name.
+_LOOK_KEY = "shown-as"
+
+
+class Look(NamedTuple):
+    """How figures and tables show a built-in sampler. It has no effect on any result.
+
+    A marker is Matplotlib's name for one, or a tuple of its number of points, its kind (0 for a
+    polygon, 1 for a star) and its angle. Legends list the samplers by increasing `order`.
+    """
+
+    label: str
+    colour: str
+    marker: str | tuple[int, ...]
+    order: float
 
 
 @cache
 def definitions(group: str) -> Mapping[str, Mapping[str, Any]]:
-    """Each built-in "case" or "sampler", from its file in conf/, which is its only definition."""
-    files = sorted((CONF / group).glob("*.yaml"))
-    contents = {path.stem: yaml.safe_load(path.read_bytes()) for path in files}
-    return {name: content[name] for name, content in contents.items() if name in content}
+    """What a study needs to run each built-in "case" or "sampler", by name."""
+    return {name: without_look(entry) for name, entry in _read_group(group).items()}
+
+
+@cache
+def sampler_looks() -> Mapping[str, Look]:
+    """The look of each built-in sampler, in the order of a legend."""
+    looks = {}
+    for name, entry in _read_group("sampler").items():
+        if _LOOK_KEY in entry:
+            look = Look(**entry[_LOOK_KEY])
+            if not isinstance(look.marker, str):
+                look = look._replace(marker=tuple(look.marker))
+            looks[name] = look
+    return dict(sorted(looks.items(), key=lambda item: item[1].order))
+
+
+def without_look(definition: Mapping[str, Any]) -> dict[str, Any]:
+    """A sampler's definition without its look, which is not one of its settings."""
+    return {key: value for key, value in definition.items() if key != _LOOK_KEY}
+
+
+@cache
+def _read_group(group: str) -> Mapping[str, Mapping[str, Any]]:
+    entries = {}
+    for path in sorted((CONF / group).glob("*.yaml")):
+        content = yaml.safe_load(path.read_bytes())
+        if path.stem in content:  # Other files, such as omvrs.yaml, only list several definitions.
+            entries[path.stem] = content[path.stem]
+    return entries
 
 
 def survival_model_name(text: str) -> str | None:
