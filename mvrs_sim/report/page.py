@@ -2,12 +2,10 @@
 
 import base64
 import json
-import shutil
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import jinja2
@@ -17,6 +15,7 @@ from mvrs_sim.report import style
 from mvrs_sim.report.typeset.latex import figure_float, inputs
 from mvrs_sim.report.typeset.layout import lay_out, unbroken
 from mvrs_sim.report.typeset.tables import Table
+from mvrs_sim.study.storage.report_files import drafting, files_under, put_in_place
 from mvrs_sim.study.storage.results import Results
 
 # Sentences computed from the results, under headings.
@@ -120,13 +119,12 @@ def write_manifest(folder: Path, runs: Mapping[str, Results]) -> None:
 
 @contextmanager
 def replacing(folder: Path) -> Iterator[Path]:
-    """Give a draft folder, whose contents replace those of `folder` only once they are whole."""
-    folder.mkdir(parents=True, exist_ok=True)
-    with TemporaryDirectory(dir=folder.parent, prefix=".draft") as draft:
-        yield Path(draft)
-        for path in Path(draft).iterdir():
-            shutil.rmtree(folder / path.name, ignore_errors=True)
-            path.replace(folder / path.name)
+    """Give a draft folder, whose files and subfolders replace those of `folder` at the end."""
+    with drafting(folder) as draft:
+        yield draft
+        subfolders = [folder / path.name for path in draft.iterdir() if path.is_dir()]
+        outdated = [path for subfolder in subfolders for path in files_under(subfolder)]
+        put_in_place(draft, folder, outdated)
 
 
 def failure_text(results: Results) -> Text:
