@@ -11,7 +11,13 @@ from typing import Any
 import yaml
 from platformdirs import user_cache_path
 
-from mvrs_sim.catalogue import CONF, METHOD_KEYS, check_model_name, survival_model_name
+from mvrs_sim.catalogue import (
+    CONF,
+    METHOD_KEYS,
+    check_model_name,
+    survival_model_name,
+    without_look,
+)
 from mvrs_sim.errors import InputError, mixing_share, unknown_name, whole_number
 from mvrs_sim.study.config.cases import CASE_KEYS, Case, frame_reader
 from mvrs_sim.study.config.definitions import (
@@ -105,6 +111,7 @@ def parse_study(config: Mapping[str, Any], config_dir: Path | None = None) -> St
     metrics = _entries("metric", values["metric"]) if values["metric"] else {}
     if values["baseline"] is not None and values["replay"] is None:
         samplers = _against(values["baseline"], samplers, config_dir)
+    samplers = {name: without_look(entry) for name, entry in samplers.items()}
     total = None if values["total"] is None else _grid("total", values["total"])
     if total and as_list("n", values["n"]) not in ([None], _default("n")):
         raise InputError("total sets n to total − n0, so give no n, or n=null")
