@@ -1,9 +1,11 @@
 """What every fit and every method gives."""
 
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mvrs_sim.contract.covariance import Covariance
 from mvrs_sim.contract.subsample import Subsample
@@ -23,6 +25,11 @@ class Estimate:
     passes : how often all rows were read. By default the study counts what it can see.
     cov : the covariance of `theta`, which may be given in the place of `se`.
     hessian : that of the weighted loss at `theta`. `context.fit` gives it, and studies ignore it.
+    interval : the lower and the upper ends of the method's own 95% intervals, one of each for
+        every coefficient. Without it a study uses `theta` ± 1.96 `se`.
+    extra : any further numbers by name, such as a chosen penalty. Each becomes a column of a
+        study's results.
+    subsample : the rows that were fitted and their weights, for a study's metrics to see.
 
     Examples
     --------
@@ -38,9 +45,11 @@ class Estimate:
     passes: int | None = None
     cov: np.ndarray | None = field(default=None, repr=False)
     hessian: np.ndarray | None = field(default=None, repr=False)
+    interval: tuple[ArrayLike, ArrayLike] | None = None
+    extra: Mapping[str, float] = field(default_factory=dict)
+    subsample: Subsample | None = field(default=None, repr=False)
     # The rest is what the package's own fits know besides.
     covariance: Covariance | None = field(default=None, repr=False)
-    subsample: Subsample | None = field(default=None, repr=False)
     sample: FittedSample | None = field(default=None, repr=False)  # if θ rests on `subsample`
 
     def __post_init__(self) -> None:

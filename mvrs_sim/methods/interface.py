@@ -13,6 +13,7 @@ from mvrs_sim.contract.weighted_fit import coefficients
 from mvrs_sim.errors import FitError, InputError, whole_number
 from mvrs_sim.inference.exact import full_fit
 from mvrs_sim.inference.routes import EXACT, Request, choose_route
+from mvrs_sim.models.regression import Regression
 
 __all__ = ["Estimate", "Outcome", "declare", "run_method"]
 
@@ -50,9 +51,22 @@ def run_method(
     if ((se := coefficients("an Estimate's se", given, model)) < 0).any():
         raise InputError("an Estimate's se cannot be negative")
     passes = whole_number("an Estimate's passes", passes, 0)
+    _check_interval(result, model)
     return Outcome(
         theta, se, rows, passes, result, usage.count_labels() if context.paid else np.nan
     )
+
+
+def _check_interval(estimate: Estimate, model: Regression) -> None:
+    """An end may be infinite, for a one-sided interval, or NaN, for a coefficient with none."""
+    if estimate.interval is None:
+        return
+    if not np.iterable(estimate.interval) or len(estimate.interval) != 2:
+        raise InputError("an Estimate's interval must be a pair: (lower ends, upper ends)")
+    lower = coefficients("the lower end of an Estimate's interval", estimate.interval[0], model)
+    upper = coefficients("the upper end of an Estimate's interval", estimate.interval[1], model)
+    if (lower > upper).any():
+        raise InputError("an Estimate's interval has a lower end above its upper end")
 
 
 def _estimate(context: Context, request: Request, rng: np.random.Generator) -> Estimate:

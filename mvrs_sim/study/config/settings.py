@@ -71,6 +71,8 @@ class Study:
     scheduler: str | None
     progress: bool | None
     config: Mapping[str, Any]
+    config_dir: Path | None = None  # the folder of the user's own definitions
+    command: tuple[str, ...] = ()  # the arguments of `python -m mvrs_sim`, if that started it
 
     def sizes(self, n0: int) -> tuple[int, ...]:
         """The values of n that go with a pilot of n0 rows."""
@@ -85,8 +87,9 @@ class Study:
         return list(dict.fromkeys(names))
 
 
+_NOT_KEYS = ("config", "config_dir", "command", "skip_unsuited")
 KEYS = (
-    *(f.name for f in fields(Study) if f.name not in ("config", "skip_unsuited")),
+    *(field.name for field in fields(Study) if field.name not in _NOT_KEYS),
     *("baseline", "unsuited", "data_dir", "report"),
 )
 
@@ -150,6 +153,7 @@ def parse_study(config: Mapping[str, Any], config_dir: Path | None = None) -> St
         scheduler=None if values["scheduler"] is None else str(values["scheduler"]),
         progress=values["progress"],
         config={**config, "case": cases, "sampler": samplers} | ({"n": None} if total else {}),
+        config_dir=config_dir,
     )
     if total and min(total) <= max(study.n0):
         raise InputError(f"total = {min(total)} leaves no rows after n0 = {max(study.n0)}")
