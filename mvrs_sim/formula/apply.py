@@ -11,12 +11,12 @@ import pyarrow.compute as pc
 from mvrs_sim.errors import InputError
 from mvrs_sim.formula.design_matrix import plan_design
 from mvrs_sim.formula.expressions import Expression
-from mvrs_sim.formula.levels import Levels, lookalike_notes, not_among, ordered_levels
+from mvrs_sim.formula.levels import Levels, absent_levels, lookalike_notes, ordered_levels
 from mvrs_sim.formula.names import UnknownColumn
 from mvrs_sim.formula.parse import Formula, check_columns, parse_formula
 from mvrs_sim.formula.row_index import RowIndex
 from mvrs_sim.formula.rows import Encoder, FormulaRows
-from mvrs_sim.formula.scan import NO_WEIGHT, Scan, Shape, scan_table
+from mvrs_sim.formula.scan import NO_WEIGHT, Scan, ValueType, scan_table
 from mvrs_sim.formula.stateful import learn_states
 from mvrs_sim.io.arrays import MAX_CLASSES
 from mvrs_sim.io.csv.reader import DelimitedSource
@@ -63,23 +63,25 @@ def apply_formula(
     scan = scan_table(source, formula, loss, seed)
 
     classes = None
-    for expression, shape in zip(formula.expressions, scan.shapes, strict=True):
+    for expression, value_type in zip(formula.expressions, scan.value_types, strict=True):
         takes_two = expression is formula.response and loss.response != "classes"
-        _refuse_stray_words(source, expression, shape, 2 if takes_two else math.inf)
+        _refuse_stray_words(source, expression, value_type, 2 if takes_two else math.inf)
         if expression is formula.response and not formula.failures:
-            classes = _classes(expression.name, shape, loss)
+            classes = _classes(expression.name, value_type, loss)
     index = RowIndex(scan.chunks)
     predictors = len(classes) - 1 if classes else 1
-    design = plan_design(formula, scan.shapes, predictors, index.n_complete)
+    design = plan_design(formula, scan.value_types, predictors, index.n_complete)
 
     unfitted = [
-        not_among(scan.dropped[i], shape) if isinstance(shape, Levels) else frozenset()
-        for i, shape in enumerate(scan.shapes[: len(formula.factors)])
+        absent_levels(scan.dropped[i], value_type)
+        if isinstance(value_type, Levels)
+        else frozenset()
+        for i, value_type in enumerate(scan.value_types[: len(formula.factors)])
     ]
     encoder = Encoder(formula, design, classes, scan.prototypes, unfitted)
     notes = [*source.notes, *_dropped_notes(source, formula, scan, index)]
-    for expression, shape in zip(formula.expressions, scan.shapes, strict=True):
-        notes += _level_notes(expression, shape) if isinstance(shape, Levels) else []
+    for expression, value_type in zip(formula.expressions, scan.value_types, strict=True):
+        notes += _level_notes(expression, value_type) if isinstance(value_type, Levels) else []
     if formula.failures and "cbind(" not in text.partition("~")[0]:
         notes.append("The two columns before the ~ are successes and failures. For a sum, use I().")
     return FormulaRows(source, encoder, index, scan), notes
@@ -96,22 +98,24 @@ def _dropped_notes(source: Source, formula: Formula, scan: Scan, index: RowIndex
         counts = ", ".join(f"{name} ({count:,})" for name, count in missing.most_common(10))
         yield f"Dropped {incomplete:,} of {total:,} rows for missing values: {counts}."
         if isinstance(source, DelimitedSource) and any(
-            isinstance(shape, Levels) and missing.keys() & expression.columns
-            for expression, shape in zip(formula.expressions, scan.shapes, strict=True)
+            isinstance(value_type, Levels) and missing.keys() & expression.columns
+            for expression, value_type in zip(formula.expressions, scan.value_types, strict=True)
         ):
             yield "A category spelt NA or NULL counts as missing, unless the option na is set."
 
 
-def _level_notes(expression: Expression, shape: Levels) -> Iterator[str]:
+def _level_notes(expression: Expression, value_type: Levels) -> Iterator[str]:
     name = expression.name
-    yield from lookalike_notes(name, ordered_levels(name, shape))
-    unasked = expression.code is None and not expression.as_labels and shape.order is None
-    if unasked and all(isinstance(v, str) and re.match(NUMBER, v.strip()) for v in shape.counts):
+    yield from lookalike_notes(name, ordered_levels(name, value_type))
+    unasked = expression.code is None and not expression.as_labels and value_type.order is None
+    if unasked and all(
+        isinstance(v, str) and re.match(NUMBER, v.strip()) for v in value_type.counts
+    ):
         yield (
             f"{name} holds numbers as text, and was taken for categories. Write C({name}) if that"
             f" is meant, and I({name}.astype(float)) if not."
         )
-    elif unasked and (word := _word_among_numbers(shape)) is not None:
+    elif unasked and (word := _word_among_numbers(value_type)) is not None:
         yield (
             f"{name} has {word!r} among a few numbers, and was taken for categories. Write"
             f" C({quoted(name)}) if that is meant, and correct the value if not."
@@ -128,18 +132,22 @@ def load_whole(rows: FormulaRows, user: str) -> ArrayRows:
     return rows.load()
 
 
-def _classes(name: str, shape: Shape, loss: Loss) -> list[Any] | None:
+def _classes(name: str, value_type: ValueType, loss: Loss) -> list[Any] | None:
     """The response's labels in the order of their codes, or None if it is numeric."""
-    if not isinstance(shape, Levels):
-        if len(shape) != 1:
+    if not isinstance(value_type, Levels):
+        if len(value_type) != 1:
             raise InputError(f"the response {name} must be one column")
         return None
-    labels = ordered_levels(name, shape)
+    labels = ordered_levels(name, value_type)
     if loss.response == "numeric":
         raise InputError(
             f"the {loss.name} model needs numbers, but {name} holds labels ({listed(labels)})"
         )
-    if shape.order is None and not shape.options.get("levels") and isinstance(labels[0], str):
+    if (
+        value_type.order is None
+        and not value_type.options.get("levels")
+        and isinstance(labels[0], str)
+    ):
         labels.sort(key=str.casefold)  # as R does, so that "Yes" follows "no"
     if all(isinstance(label, float) and label.is_integer() for label in labels):
         labels = [int(label) for label in labels]
@@ -148,7 +156,9 @@ def _classes(name: str, shape: Shape, loss: Loss) -> list[Any] | None:
             f"the response {name} has only one class, {labels[0]!r}, in the complete rows"
         )
     if len(labels) > 2 and loss.response == "binary":
-        counted = ", ".join(f"{label!r} in {n:,} rows" for label, n in shape.counts.most_common(4))
+        counted = ", ".join(
+            f"{label!r} in {n:,} rows" for label, n in value_type.counts.most_common(4)
+        )
         raise InputError(
             f"the {loss.name} model needs two classes, but {name} has {len(labels):,} ({counted}"
             f"{', ...' * (len(labels) > 4)}). Choose another model, or make two by a comparison"
@@ -159,19 +169,21 @@ def _classes(name: str, shape: Shape, loss: Loss) -> list[Any] | None:
     return labels
 
 
-def _word_among_numbers(shape: Levels) -> str | None:
-    if not all(isinstance(level, str) for level in shape.counts):
+def _word_among_numbers(value_type: Levels) -> str | None:
+    if not all(isinstance(level, str) for level in value_type.counts):
         return None
-    words = (level for level in shape.counts if not re.match(NUMBER, level.strip()))
-    return next(words, None) if mostly_numbers(shape.counts) else None
+    words = (level for level in value_type.counts if not re.match(NUMBER, level.strip()))
+    return next(words, None) if mostly_numbers(value_type.counts) else None
 
 
-def _refuse_stray_words(source: Source, expression: Expression, shape: Shape, most: float) -> None:
+def _refuse_stray_words(
+    source: Source, expression: Expression, value_type: ValueType, most: float
+) -> None:
     """A word among numbers is a slip, unless the labels are few, recur, and number at `most`."""
-    if expression.code or not isinstance(shape, Levels) or shape.order is not None:
+    if expression.code or not isinstance(value_type, Levels) or value_type.order is not None:
         return
-    name, stray = expression.name, _word_among_numbers(shape)
-    counts = shape.counts
+    name, stray = expression.name, _word_among_numbers(value_type)
+    counts = value_type.counts
     if stray is None or (len(counts) <= min(most, counts.total() / 2) and few_labels(counts)):
         return
 

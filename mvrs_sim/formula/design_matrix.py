@@ -22,7 +22,7 @@ from mvrs_sim.errors import InputError
 from mvrs_sim.formula.expressions import Numbers, Value
 from mvrs_sim.formula.levels import Labels, Levels, level_positions, ordered_levels
 from mvrs_sim.formula.parse import Formula
-from mvrs_sim.formula.scan import Boolean, Shape
+from mvrs_sim.formula.scan import BooleanType, ValueType
 from mvrs_sim.io.source import MAX_COEFFICIENTS, MAX_LEVELS
 from mvrs_sim.models.coded import MANY_LEVELS, CodedMatrix, Layout, Matrix, Term
 from mvrs_sim.models.kernels.columns import write_columns
@@ -123,13 +123,13 @@ class DesignMatrix:
             else:
                 numbers.append(start + others)
             start += stride
-        for block in self._contrasted:
+        for block in self._categories_as_numbers:
             labels = _joined([_level_names(piece) for piece in block])
             terms.append(Term(labels, np.full(len(labels), -1)))
         return Layout(np.concatenate(numbers), terms)
 
     @property
-    def _contrasted(self) -> list[Block]:
+    def _categories_as_numbers(self) -> list[Block]:
         """Categories that became numbers. A term with no columns lets their levels be set aside."""
         return [
             block
@@ -165,7 +165,7 @@ class DesignMatrix:
                     numbers.append(column)
         write_columns(numbers, X.numbers if isinstance(X, CodedMatrix) else X)
         if isinstance(X, CodedMatrix):
-            for term, block in zip(terms, self._contrasted, strict=True):
+            for term, block in zip(terms, self._categories_as_numbers, strict=True):
                 X.write(term, _cells(block, values))
 
 
@@ -197,12 +197,14 @@ def _products(pieces: Block, values: Sequence[Value]) -> Iterator[np.ndarray]:
         yield column
 
 
-def plan_design(formula: Formula, shapes: Sequence[Shape], predictors: int, N: int) -> DesignMatrix:
+def plan_design(
+    formula: Formula, value_types: Sequence[ValueType], predictors: int, N: int
+) -> DesignMatrix:
     """Lay out the columns of a model with this many linear predictors and complete rows."""
     levels = {
-        i: ordered_levels(factor.name, shape)
-        for i, (factor, shape) in enumerate(zip(formula.factors, shapes, strict=False))
-        if isinstance(shape, Levels)
+        i: ordered_levels(factor.name, value_type)
+        for i, (factor, value_type) in enumerate(zip(formula.factors, value_types, strict=False))
+        if isinstance(value_type, Levels)
     }
     for i, values in levels.items():
         name = formula.factors[i].name
@@ -218,20 +220,20 @@ def plan_design(formula: Formula, shapes: Sequence[Shape], predictors: int, N: i
             )
 
     def piece(i: int, reduced: bool) -> Piece:
-        name, shape = formula.factors[i].name, shapes[i]
-        if isinstance(shape, Levels):
-            return _coded(i, name, levels[i], shape.options.get("contrasts"), reduced)
-        return Piece(i, name, [name + ending for ending in shape])
+        name, value_type = formula.factors[i].name, value_types[i]
+        if isinstance(value_type, Levels):
+            return _coded(i, name, levels[i], value_type.options.get("contrasts"), reduced)
+        return Piece(i, name, [name + ending for ending in value_type])
 
     def choices(i: int, reduced: bool) -> list[Piece]:
         one = piece(i, reduced)
-        if reduced or not isinstance(shapes[i], Boolean):
+        if reduced or not isinstance(value_types[i], BooleanType):
             return [one]
         return [one, replace(one, columns=[f"{one.name}[False]"], negated=True)]
 
     owned = [
         (term, list(block))
-        for term, scoped in _structure(formula, shapes)
+        for term, scoped in _structure(formula, value_types)
         for block in product(*starmap(choices, scoped))
         if _width(block)
     ]
@@ -294,11 +296,13 @@ def _coded(factor: int, name: str, levels: list[Any], contrasts: Any, reduced: b
     return Piece(factor, name, columns, levels, coding, indicators)
 
 
-def _structure(formula: Formula, shapes: Sequence[Shape]) -> Iterator[tuple[tuple[int, ...], list]]:
+def _structure(
+    formula: Formula, value_types: Sequence[ValueType]
+) -> Iterator[tuple[tuple[int, ...], list]]:
     """Ask formulaic, on a stand-in table, which factors of each term lose a level to others."""
     spans = [
-        s.options.get("spans", True) if isinstance(s, Levels) else isinstance(s, Boolean)
-        for s in shapes
+        s.options.get("spans", True) if isinstance(s, Levels) else isinstance(s, BooleanType)
+        for s in value_types
     ]
     if any(sum(spans[i] for i in term) > MAX_CROSSED for term in formula.terms):
         raise InputError(
@@ -311,12 +315,14 @@ def _structure(formula: Formula, shapes: Sequence[Shape]) -> Iterator[tuple[tupl
         return
     stand_ins = {
         f"f{i}": C(pd.Series([0, 1]), spans_intercept=spans[i])
-        if isinstance(shape, Levels | Boolean)
+        if isinstance(value_type, Levels | BooleanType)
         else np.zeros(2)
-        for i, shape in enumerate(shapes)
+        for i, value_type in enumerate(value_types)
     }
     # A boolean gets a column for False only if no category can make up for it.
-    booleans = {i for i, shape in enumerate(shapes) if isinstance(shape, Boolean)}
+    booleans = {
+        i for i, value_type in enumerate(value_types) if isinstance(value_type, BooleanType)
+    }
     order = sorted(formula.terms, key=lambda term: (len(term), not booleans.isdisjoint(term)))
     terms = [":".join(f"f{i}" for i in term) or "1" for term in order]
     matrix: Any = formulaic.Formula(terms, _ordering="none").get_model_matrix(

@@ -26,7 +26,8 @@ from mvrs_sim.io.frames import to_arrow
 # Comparisons and conversions take STORED, where 7 is not 7.0 and a float32 0.3 is not above 0.3.
 COLUMNS, STORED, STATES = "__columns__", "__stored__", "__states__"
 # The functions that rewritten code calls. NumPy has True + True == True, so booleans are counted.
-COUNTED, ADDED, LOGICAL = "__counted__", "__added__", "__logical__"
+AS_NUMBER, SUM, LOGICAL = "__counted__", "__added__", "__logical__"
+_RENAMED_FIELDS = {"spelt": "used_as_text"}
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ class Module:
 
 
 @dataclass(frozen=True)
-class _Marked:
+class _Categorical:
     data: Any
     options: dict[str, Any]
 
@@ -59,7 +60,7 @@ class _Marked:
 def C(data: Any, contrasts: Any = None, *, levels: Any = None, spans_intercept: bool = True) -> Any:
     """Stand in for formulaic's C, which would take its levels from whichever rows it saw first."""
     levels = None if levels is None else list(levels)
-    return _Marked(data, {"contrasts": contrasts, "levels": levels, "spans": spans_intercept})
+    return _Categorical(data, {"contrasts": contrasts, "levels": levels, "spans": spans_intercept})
 
 
 def depends_on_other_rows(name: str) -> InputError:
@@ -69,13 +70,13 @@ def depends_on_other_rows(name: str) -> InputError:
     )
 
 
-def _counted(values: Any) -> Any:
+def _as_number(values: Any) -> Any:
     return values * 1 if pd.api.types.is_bool_dtype(getattr(values, "dtype", None)) else values
 
 
-def _added(signs: str, first: Any, *others: Any) -> Any:
-    total = _counted(first)
-    for sign, other in zip(signs, map(_counted, others), strict=True):
+def _signed_sum(signs: str, first: Any, *others: Any) -> Any:
+    total = _as_number(first)
+    for sign, other in zip(signs, map(_as_number, others), strict=True):
         total = total + other if sign == "+" else total - other
     return total
 
@@ -100,8 +101,19 @@ def _ifelse(test: Any, yes: Any, no: Any) -> pd.Series:
 
 FUNCTIONS = {**TRANSFORMS, "C": C, "pd": pd, "factor": C, "ifelse": _ifelse, "sqrt": np.sqrt}
 FUNCTIONS |= {"log": _log, "cbind": lambda *columns: np.column_stack(columns)}
-_HIDDEN = {COUNTED: _counted, ADDED: _added, LOGICAL: _logical}
-_ELEMENTWISE = {*_HIDDEN, COLUMNS, STORED, "I", "C", "log", "log10", "exp", "sqrt", "abs"}
+_INTERNAL_FUNCTIONS = {AS_NUMBER: _as_number, SUM: _signed_sum, LOGICAL: _logical}
+_ELEMENTWISE = {
+    *_INTERNAL_FUNCTIONS,
+    COLUMNS,
+    STORED,
+    "I",
+    "C",
+    "log",
+    "log10",
+    "exp",
+    "sqrt",
+    "abs",
+}
 
 
 @dataclass(frozen=True)
@@ -110,7 +122,7 @@ class Expression:
 
     `context` holds the user's own functions and constants that the code names. `stateful` has,
     innermost first, the code of each transform that learns from the data, and `states` what it
-    has learnt. `spelt` lists the columns whose spelling matters to the code, and
+    has learnt. `used_as_text` lists the columns whose spelling matters to the code, and
     `compared_with_text` those of them that cannot be numbers. `as_labels` makes categories of
     numbers, unless `may_be_proportions` and some lie between 0 and 1. The `unfitted` levels count
     as missing.
@@ -122,18 +134,23 @@ class Expression:
     context: Mapping[str, Any] = field(default_factory=dict)
     stateful: Sequence[str] = ()
     states: Sequence[dict[str, Any]] = ()
-    spelt: Sequence[str] = ()
+    used_as_text: Sequence[str] = ()
     compared_with_text: Sequence[str] = ()
     as_labels: bool = False
     may_be_proportions: bool = False
     unfitted: frozenset[Any] = frozenset()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Load a pickle, in which an earlier release may have used another name for a field."""
+        for name, value in state.items():
+            vars(self)[_RENAMED_FIELDS.get(name, name)] = value
 
     @property
     def is_offset(self) -> bool:
         return self.code is not None and self.name.startswith("offset(")
 
     @property
-    def is_wrapped(self) -> bool:
+    def is_marked_categorical(self) -> bool:
         """Whether this is a call of C()."""
         return self.code is not None and self.code.startswith("C(")
 
@@ -166,7 +183,7 @@ class Expression:
         if self.is_plain and kind(column.type) in ("numbers", "text"):
             return as_labels(column, {})
         result = self.run(self.code, chunk)
-        if isinstance(result, _Marked):
+        if isinstance(result, _Categorical):
             return as_labels(self._one_per_row(result.data, chunk), result.options)
         metadata = getattr(result, "__formulaic_metadata__", None)
         if metadata is not None and metadata.encoder is not None:
@@ -185,7 +202,7 @@ class Expression:
 
     def run(self, code: str, chunk: pa.Table | None, **more: Any) -> Any:
         """Run this expression's code, or a piece of it."""
-        names = {**FUNCTIONS, **_HIDDEN, STATES: self.states, **more}
+        names = {**FUNCTIONS, **_INTERNAL_FUNCTIONS, STATES: self.states, **more}
         for name, own in self.context.items():
             names[name] = importlib.import_module(own.name) if isinstance(own, Module) else own
         for form in (COLUMNS, STORED):
@@ -214,7 +231,9 @@ class Expression:
             filled_with_a_number = re.search(r"fillna\(-?\d", str(self.code))
             return column.to_pandas().astype(float if filled_with_a_number else "boolean")
         is_integer = pa.types.is_integer(column.type)
-        if is_integer and (form == STORED or self.is_wrapped):  # levels keep their integer names
+        if is_integer and (
+            form == STORED or self.is_marked_categorical
+        ):  # levels keep their integer names
             column = column if column.type == pa.uint64() else column.cast(pa.int64())
         elif (
             form == COLUMNS

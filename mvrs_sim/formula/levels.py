@@ -61,7 +61,7 @@ class Levels:
 def as_labels(values: Column, options: dict[str, Any]) -> Labels:
     if pa.types.is_nested(values.type):
         raise InputError(f"values of type {values.type} cannot be categories")
-    if coded := _counted_from_lowest(values) or _short_text(values):
+    if coded := _code_small_integers(values) or _code_short_text(values):
         return Labels(*coded, False, options)
     ordered = pa.types.is_dictionary(values.type) and values.type != CODED_TEXT
     if isinstance(values.type, pa.BaseExtensionType):  # such as pandas' periods
@@ -81,7 +81,7 @@ def as_labels(values: Column, options: dict[str, Any]) -> Labels:
     return Labels(codes, levels.to_pylist(), ordered, options)
 
 
-def _counted_from_lowest(values: Column) -> tuple[np.ndarray, list[Any]] | None:
+def _code_small_integers(values: Column) -> tuple[np.ndarray, list[Any]] | None:
     if values.null_count or not len(values):
         return None
     if values.type == pa.bool_():
@@ -99,7 +99,7 @@ def _counted_from_lowest(values: Column) -> tuple[np.ndarray, list[Any]] | None:
     return whole, list(map(type(lowest), range(int(lowest), int(highest) + 1)))
 
 
-def _short_text(values: Column) -> tuple[np.ndarray, list[Any]] | None:
+def _code_short_text(values: Column) -> tuple[np.ndarray, list[Any]] | None:
     if values.null_count or len(values) < 10_000 or values.type not in _OFFSET_TYPES:
         return None
     if isinstance(values, pa.ChunkedArray):
@@ -123,22 +123,22 @@ def ordered_levels(name: str, levels: Levels) -> list[Any]:
     """
     occurring: dict[Any, Any] = {}
     for level in levels.counts:
-        form = composed(level)
+        form = normalised(level)
         occurring[form] = form if form in occurring else level
     if (order := levels.options.get("levels") or levels.order) is None:
         try:
             return [occurring[level] for level in sorted(occurring)]
         except TypeError:
             raise InputError(f"{name} has both numbers and text among its levels") from None
-    listed = {composed(level): level for level in order}
+    listed = {normalised(level): level for level in order}
     if unlisted := occurring.keys() - listed.keys():
         raise unknown_name(f"level of {name}", min(unlisted), map(str, order))
     return [level for form, level in listed.items() if form in occurring]
 
 
-def not_among(values: Collection[Any], levels: Levels) -> frozenset[Any]:
-    occurring = set(map(composed, levels.counts)) if values else set()
-    return frozenset(value for value in values if composed(value) not in occurring)
+def absent_levels(values: Collection[Any], levels: Levels) -> frozenset[Any]:
+    occurring = set(map(normalised, levels.counts)) if values else set()
+    return frozenset(value for value in values if normalised(value) not in occurring)
 
 
 def level_positions(name: str, labels: Labels, levels: Sequence[Any]) -> np.ndarray:
@@ -153,20 +153,20 @@ def level_positions(name: str, labels: Labels, levels: Sequence[Any]) -> np.ndar
     # A form that two levels share stands for neither.
     alike: dict[Any, int] = {}
     for i, level in enumerate(levels):
-        for form in _forms(level):
+        for form in _alternative_forms(level):
             alike[form] = i if alike.get(form, i) == i else -1
     for code in np.flatnonzero(unknown):
         value = labels.values[code]
-        forms = [value, *_forms(value, as_number=False)]
+        forms = [value, *_alternative_forms(value, as_number=False)]
         positions[code] = next((alike[form] for form in forms if form in alike), -1)
         if positions[code] < 0:
             raise _unknown_level(name, value, levels)
     return positions
 
 
-def _forms(level: Any, as_number: bool = True) -> Iterator[Any]:
+def _alternative_forms(level: Any, as_number: bool = True) -> Iterator[Any]:
     """What else a label may arrive as: pandas reads "01" as 1, and a file may hold float32."""
-    yield composed(str(level))
+    yield normalised(str(level))
     if isinstance(level, float):
         with np.errstate(over="ignore"):
             yield "float32", float(np.float32(level))
@@ -175,7 +175,11 @@ def _forms(level: Any, as_number: bool = True) -> Iterator[Any]:
 
 
 def _unknown_level(name: str, value: Any, levels: Sequence[Any]) -> InputError:
-    if twins := [level for level in levels if _folded(level) == _folded(value)]:
+    if twins := [
+        level
+        for level in levels
+        if _without_case_or_spacing(level) == _without_case_or_spacing(value)
+    ]:
         return InputError(
             f"unknown level of {name} {value!r}. It differs only in case or spacing from"
             f" {twins[0]!r}, which was fitted"
@@ -187,7 +191,7 @@ def lookalike_notes(name: str, levels: Sequence[Any]) -> list[str]:
     """Name the levels that a reader would take for one."""
     groups = defaultdict(list)
     for level in levels:
-        groups[_folded(level)].append(level)
+        groups[_without_case_or_spacing(level)].append(level)
     twins = [" and ".join(map(repr, group)) for group in groups.values() if len(group) > 1]
     if not twins:
         return []
@@ -197,11 +201,11 @@ def lookalike_notes(name: str, levels: Sequence[Any]) -> list[str]:
     ]
 
 
-def composed(level: Any) -> Any:
+def normalised(level: Any) -> Any:
     return unicodedata.normalize("NFC", level) if isinstance(level, str) else level
 
 
-def _folded(level: Any) -> Any:
+def _without_case_or_spacing(level: Any) -> Any:
     if not isinstance(level, str):
         return level
     return " ".join(unicodedata.normalize("NFKC", level).casefold().split())

@@ -16,13 +16,13 @@ from formulaic.transforms import TRANSFORMS
 
 from mvrs_sim.errors import InputError, unknown_name
 from mvrs_sim.formula.expressions import (
-    ADDED,
+    AS_NUMBER,
     COLUMNS,
-    COUNTED,
     FUNCTIONS,
     LOGICAL,
     STATES,
     STORED,
+    SUM,
     Expression,
     Module,
     depends_on_other_rows,
@@ -48,7 +48,7 @@ class UnknownColumn(InputError):
     """How the file's header was read may be the cause."""
 
 
-def parsed(code: str) -> ast.Expression:
+def parse_python(code: str) -> ast.Expression:
     try:
         return ast.parse(code, mode="eval")
     except SyntaxError as error:
@@ -64,12 +64,12 @@ def _from_r(word: str) -> str:
     return f". For R's {word}, write {FROM_R[word]}" if word in FROM_R else ""
 
 
-def lookup(column: str) -> str:
+def _column_code(column: str) -> str:
     """The code that stands for a column."""
     return ast.unparse(ast.Subscript(ast.Name(COLUMNS), ast.Constant(column)))
 
 
-class Names:
+class ColumnNames:
     """Tells which names in a formula are columns."""
 
     def __init__(self, columns: Sequence[str], context: Mapping[str, Any]) -> None:
@@ -111,7 +111,7 @@ class Names:
         )
 
     def of_code(self, code: str) -> Expression:
-        tree, name = parsed(code.strip()), " ".join(code.split())
+        tree, name = parse_python(code.strip()), " ".join(code.split())
         with suppress(RecursionError):  # a sum of hundreds of columns is named as it was typed
             name = ast.unparse(tree)
         name = re.sub(r"__column_\d+__", lambda alias: f"`{self.known[alias[0]]}`", name)
@@ -133,7 +133,7 @@ class Names:
             rewriter.context,
             rewriter.stateful,
             states,
-            spelt=rewriter.spelt + rewriter.compared_with_text,
+            used_as_text=rewriter.used_as_text + rewriter.compared_with_text,
             compared_with_text=rewriter.compared_with_text,
         )
 
@@ -142,11 +142,11 @@ class Names:
 class _Rewriter(ast.NodeTransformer):
     """Turns columns into look-ups by name, and hands each stateful transform its state."""
 
-    names: Names
+    names: ColumnNames
     columns: list[str] = field(default_factory=list)
     context: dict[str, Any] = field(default_factory=dict)
     stateful: list[str] = field(default_factory=list)
-    spelt: list[str] = field(default_factory=list)
+    used_as_text: list[str] = field(default_factory=list)
     compared_with_text: list[str] = field(default_factory=list)
     bound: set[str] = field(default_factory=set)
     mixes_rows: bool = False
@@ -174,7 +174,7 @@ class _Rewriter(ast.NodeTransformer):
             return self._column(dotted)
         if not re.fullmatch(r"(np|pd|contr)\.\w+", dotted):
             self.generic_visit(node)
-            self.spelt += _as_stored([node.value]) if node.attr == "str" else []
+            self.used_as_text += _as_stored([node.value]) if node.attr == "str" else []
         return node
 
     def visit_Compare(self, node: ast.Compare) -> ast.AST:
@@ -202,7 +202,7 @@ class _Rewriter(ast.NodeTransformer):
             advice = ast.Constant("in Python ^ is the exclusive or. A power is written **")
             node.left, node.right = (_call(LOGICAL, side, advice) for side in sides)
         elif not isinstance(node.op, ast.Mult):  # which is right for booleans
-            node.left, node.right = _counted(node.left), _counted(node.right)
+            node.left, node.right = _as_number(node.left), _as_number(node.right)
         return node
 
     def _sum(self, node: ast.expr) -> ast.AST:
@@ -212,11 +212,11 @@ class _Rewriter(ast.NodeTransformer):
             signs = "-+"[isinstance(node.op, ast.Add)] + signs
             operands.append(node.right)
             node = node.left
-        return _call(ADDED, ast.Constant(signs), *map(self.visit, [node, *reversed(operands)]))
+        return _call(SUM, ast.Constant(signs), *map(self.visit, [node, *reversed(operands)]))
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
         self.generic_visit(node)
-        node.operand = _counted(node.operand) if isinstance(node.op, ast.USub) else node.operand
+        node.operand = _as_number(node.operand) if isinstance(node.op, ast.USub) else node.operand
         return node
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
@@ -242,7 +242,7 @@ class _Rewriter(ast.NodeTransformer):
         node.args = [self.visit(argument) for argument in node.args]
         match node:  # R's product of booleans is a number, and not two categories
             case ast.Call(ast.Name("I"), [ast.BinOp(op=ast.Mult()) as product]):
-                node.args = [_counted(product)]
+                node.args = [_as_number(product)]
         node.keywords = [self.visit(argument) for argument in node.keywords]
         if getattr(function, "__is_stateful_transform__", False) and node.args:
             state = ast.Subscript(ast.Name(STATES), ast.Constant(len(self.stateful)))
@@ -252,16 +252,16 @@ class _Rewriter(ast.NodeTransformer):
 
     def _column(self, name: str) -> ast.AST:
         self.columns.append(self.names.column(name))
-        return ast.parse(lookup(self.columns[-1]), mode="eval").body
+        return ast.parse(_column_code(self.columns[-1]), mode="eval").body
 
     def _note_method(self, owner: ast.expr, method: str, arguments: list[ast.expr]) -> None:
         if method in COMPARISONS or (method == "map" and any(map(self._is_text, arguments[:1]))):
             self._compare(arguments[:2] if ast.unparse(owner) == "np" else [owner, *arguments[:1]])
         elif method in ("add", "sub", "subtract"):
-            arguments[:] = map(_counted, arguments)
+            arguments[:] = map(_as_number, arguments)
         elif method == "astype" and arguments:
             columns = _as_stored([owner])
-            self.spelt += columns if re.search(r"\bstr", ast.unparse(arguments[0])) else []
+            self.used_as_text += columns if re.search(r"\bstr", ast.unparse(arguments[0])) else []
 
     def _compare(self, sides: Sequence[ast.AST]) -> None:
         columns = _as_stored(sides)
@@ -286,8 +286,8 @@ class _Rewriter(ast.NodeTransformer):
         return FUNCTIONS.get(name, getattr(builtins, name, None))
 
 
-def _counted(node: ast.expr) -> ast.expr:
-    return node if isinstance(node, ast.Constant) else _call(COUNTED, node)
+def _as_number(node: ast.expr) -> ast.expr:
+    return node if isinstance(node, ast.Constant) else _call(AS_NUMBER, node)
 
 
 def _call(function: str, *arguments: ast.expr) -> ast.expr:

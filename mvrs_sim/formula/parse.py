@@ -13,8 +13,8 @@ from formulaic.parser.types import Token
 
 from mvrs_sim.errors import InputError, unknown_name
 from mvrs_sim.formula.expressions import Expression, Value
-from mvrs_sim.formula.gaps import handled_columns
-from mvrs_sim.formula.names import Names, parsed
+from mvrs_sim.formula.missing_values import handled_columns
+from mvrs_sim.formula.names import ColumnNames, parse_python
 from mvrs_sim.formula.terms import RightSide
 from mvrs_sim.io.source import MAX_COEFFICIENTS, Use
 from mvrs_sim.models import Loss
@@ -74,8 +74,8 @@ class Formula:
         return {name for e in self.expressions if e.is_computed for name in e.columns}
 
     @property
-    def spelt(self) -> set[str]:
-        return {name for e in self.expressions for name in e.spelt}
+    def used_as_text(self) -> set[str]:
+        return {name for e in self.expressions for name in e.used_as_text}
 
     @property
     def uses(self) -> dict[str, Use]:
@@ -85,7 +85,9 @@ class Formula:
         for e in self.expressions:
             uses |= dict.fromkeys(e.compared_with_text, "compared")
         for e in self.expressions:
-            uses |= dict.fromkeys(Counter(e.spelt) - Counter(e.compared_with_text), "spelling")
+            uses |= dict.fromkeys(
+                Counter(e.used_as_text) - Counter(e.compared_with_text), "spelling"
+            )
         uses |= {e.columns[0]: "term" for e in self.expressions if e.code is None}
         return uses
 
@@ -109,7 +111,7 @@ def parse_formula(
     context: Mapping[str, Any] | None = None,
 ) -> Formula:
     """Parse `text` for a table with these columns. The options are columns or expressions."""
-    names = Names(columns, context or {})
+    names = ColumnNames(columns, context or {})
     try:
         left, code = _sides(names.without_backticks(text))
         response, failures = _response(left, names, loss, weighted=weight is not None)
@@ -148,7 +150,7 @@ def parse_formula(
 
 
 def _response(
-    left: str, names: Names, loss: Loss, weighted: bool
+    left: str, names: ColumnNames, loss: Loss, weighted: bool
 ) -> tuple[Expression, Expression | None]:
     """The response, which is Python as a whole, and the failures if it counts successes."""
 
@@ -159,7 +161,7 @@ def _response(
         return names.of_column(code) if re.fullmatch(r"[\w.]+", code) else names.of_code(code)
 
     binomial = loss.response == "binary" and loss.limits == (0, 1)
-    match tree := parsed(left).body:
+    match tree := parse_python(left).body:
         case ast.Call(ast.Name("cbind"), [wins, losses], []) if binomial:
             return expression(wins), expression(losses)
         case ast.BinOp(wins, ast.Add(), losses) if binomial and not isinstance(wins, ast.BinOp):

@@ -11,7 +11,7 @@ import pyarrow as pa
 from mvrs_sim.errors import InputError
 from mvrs_sim.formula.design_matrix import DesignMatrix
 from mvrs_sim.formula.expressions import Expression, Value, one_column
-from mvrs_sim.formula.levels import Labels, as_labels, composed, level_positions
+from mvrs_sim.formula.levels import Labels, as_labels, level_positions, normalised
 from mvrs_sim.formula.parse import Formula
 from mvrs_sim.formula.row_index import RowIndex, Selection
 from mvrs_sim.formula.scan import Scan
@@ -56,7 +56,7 @@ class Encoder:
         for name in self.formula.columns:
             like = self.prototypes[name]
             if name in computed or pa.types.is_timestamp(like.type) or pa.types.is_date(like.type):
-                column = conformed(name, rows[name], like, name in self.formula.spelt)
+                column = conformed(name, rows[name], like, name in self.formula.used_as_text)
                 rows = rows.set_column(rows.column_names.index(name), name, column)
         return rows
 
@@ -136,7 +136,7 @@ class FormulaRows(Rows):
             if labels.missing().any():
                 raise InputError(f"the cluster {column} is missing in rows that are fitted")
             occurs = labels.counts() > 0
-            present = [composed(labels.values[code]) for code in np.flatnonzero(occurs)]
+            present = [normalised(labels.values[code]) for code in np.flatnonzero(occurs)]
             return present, task(encoder.encode(rows), (np.cumsum(occurs) - 1)[labels.codes])
 
         return self._visit(run, self._batches(), column)

@@ -1,6 +1,6 @@
 """A uniform sample of a table whose length is not yet known, from which a fit can start.
 
-Each row draws a uniform number, its ticket. The sample is the rows whose tickets are below a share,
+Each row draws a uniform number, its ticket. The sample is the rows whose uniforms are below a share,
 and the share is lowered as the table turns out to be long.
 """
 
@@ -19,26 +19,26 @@ MAX_SAMPLE_CELLS = 1 << 22
 
 @dataclass(frozen=True)
 class Drawn:
-    """The rows of one chunk whose `tickets` are below `share`."""
+    """The rows of one chunk whose `uniforms` are below `share`."""
 
     rows: pa.Table
-    tickets: np.ndarray
+    uniforms: np.ndarray
     share: float
 
     def below(self, share: float) -> "Drawn":
         if share >= self.share:
             return self
-        kept = self.tickets < share
-        return Drawn(self.rows.filter(kept), self.tickets[kept], share)
+        kept = self.uniforms < share
+        return Drawn(self.rows.filter(kept), self.uniforms[kept], share)
 
 
 def draw(seed: int, n_parts: int, remote: bool, key: Key, rows: pa.Table) -> Drawn:
     """Draw from one chunk, as if each part of the table ended with such a chunk."""
     share = min(1, SAMPLE_ROWS / (n_parts * (key[1] + 1) * len(rows)))
     share = share if remote else max(share, LEAST_SHARE)  # a cluster should send little back
-    tickets = np.random.default_rng([seed, *key]).random(len(rows), np.float32)
-    chosen = np.flatnonzero(tickets < share)
-    return Drawn(rows.take(chosen), tickets[chosen], share)
+    uniforms = np.random.default_rng([seed, *key]).random(len(rows), np.float32)
+    chosen = np.flatnonzero(uniforms < share)
+    return Drawn(rows.take(chosen), uniforms[chosen], share)
 
 
 class Sample:
@@ -52,9 +52,9 @@ class Sample:
         self.parts.append(drawn)
         self.share = min(self.share, drawn.share)
         most = MAX_SAMPLE_CELLS / drawn.rows.num_columns
-        if sum(len(part.tickets) for part in self.parts) > most:
+        if sum(len(part.uniforms) for part in self.parts) > most:
             # Thin to three quarters, so that this is not needed again at once.
-            n = sum(int(np.sum(part.tickets < self.share)) for part in self.parts)
+            n = sum(int(np.sum(part.uniforms < self.share)) for part in self.parts)
             self.share *= min(1, 0.75 * most / max(n, 1))
             self.parts = [part.below(self.share) for part in self.parts]
 

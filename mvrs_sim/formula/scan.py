@@ -28,23 +28,23 @@ from mvrs_sim.io.source import MAX_LEVELS, Key, Source, too_many_levels
 from mvrs_sim.models import Loss
 
 # Rows from across the table, on which expressions are tried together and then one by one.
-PROBES = 16
+N_TEST_ROWS = 16
 # A frame's evaluated expressions are kept for building its design, up to this many values.
 MAX_KEPT_VALUES = 1 << 26
 # The cause given for a row that is dropped though nothing is missing in it.
 NO_WEIGHT = "(no weight)"
 
 # What an expression gives: levels, or the endings of its numeric columns' names.
-Shape = Levels | tuple[str, ...]
+ValueType = Levels | tuple[str, ...]
 
 
-class Boolean(tuple[str, ...]):
-    """The shape of one column of True and False."""
+class BooleanType(tuple[str, ...]):
+    """The value_type of one column of True and False."""
 
 
 @dataclass
 class Scan:
-    """`shapes` follows `Formula.expressions`. `missing` counts missing values by their cause.
+    """`value_types` follows `Formula.expressions`. `missing` counts missing values by their cause.
 
     `prototypes` has each column's type, as the first complete rows show it. `values` has the
     expressions' values on some chunks' complete rows, and `sample` a uniform sample of such rows.
@@ -52,7 +52,7 @@ class Scan:
     """
 
     chunks: list[Chunk] = field(default_factory=list)
-    shapes: list[Shape] = field(default_factory=list)
+    value_types: list[ValueType] = field(default_factory=list)
     missing: Counter = field(default_factory=Counter)
     prototypes: dict[str, pa.Array] = field(default_factory=dict)
     values: dict[Key, list[Value]] = field(default_factory=dict)
@@ -61,18 +61,18 @@ class Scan:
 
 
 @dataclass
-class _Findings:
-    """One chunk's. `fault` is the place in it of a value that cannot be used, and the reason."""
+class _ChunkScan:
+    """One chunk's. `bad_value` is the place in it of a value that cannot be used, and the reason."""
 
     key: Key
     length: int
     n_complete: int
     bits: np.ndarray | None
     missing: Counter
-    shapes: list[Shape] = field(default_factory=list)
+    value_types: list[ValueType] = field(default_factory=list)
     prototypes: dict[str, pa.Array] = field(default_factory=dict)
-    probes: pa.Table | None = None
-    fault: tuple[int, str] | None = None
+    test_rows: pa.Table | None = None
+    bad_value: tuple[int, str] | None = None
     values: list[Value] | None = None
     drawn: Drawn | None = None
     dropped: dict[int, Collection[Any]] = field(default_factory=dict)
@@ -80,43 +80,47 @@ class _Findings:
 
 def scan_table(source: Source, formula: Formula, loss: Loss, seed: int | None = None) -> Scan:
     """A sample is drawn only if there is a `seed` for it."""
-    scan, start, probes, sample = Scan(), 0, [], Sample()
+    scan, start, test_rows, sample = Scan(), 0, [], Sample()
     draw_from = None if seed is None else partial(draw, seed, source.n_parts, source.remote)
-    inspect = partial(_inspect, formula, loss, draw_from, source.in_memory)
+    inspect = partial(_scan_chunk, formula, loss, draw_from, source.in_memory)
     for found in source.map(inspect, formula.columns):
-        if found.fault:
-            raise InputError(f"{source.place(start + found.fault[0])}: {found.fault[1]}")
+        if found.bad_value:
+            raise InputError(f"{source.place(start + found.bad_value[0])}: {found.bad_value[1]}")
         scan.missing.update(found.missing)
         scan.chunks.append(Chunk(found.key, start, found.length, found.n_complete, found.bits))
         start += found.length
         for factor, levels in found.dropped.items():
             scan.dropped[factor].update(levels)
         if found.n_complete:
-            earlier: Sequence[Shape | None] = scan.shapes or [None] * len(found.shapes)
-            scan.shapes = list(map(_merge, formula.expressions, earlier, found.shapes))
+            earlier: Sequence[ValueType | None] = scan.value_types or [None] * len(
+                found.value_types
+            )
+            scan.value_types = list(map(_merge, formula.expressions, earlier, found.value_types))
             scan.prototypes = scan.prototypes or found.prototypes
-            probes += [] if found.probes is None else [found.probes]
+            test_rows += [] if found.test_rows is None else [found.test_rows]
             if found.drawn:
                 sample.add(found.drawn)
-            if found.values and start * _width(found.shapes) <= MAX_KEPT_VALUES:
+            if found.values and start * _width(found.value_types) <= MAX_KEPT_VALUES:
                 scan.values[found.key] = found.values
-    if not scan.shapes:
+    if not scan.value_types:
         if scan.missing[NO_WEIGHT]:
             raise InputError("every complete row has a weight of zero, or no trials")
         causes = ", ".join(f"{name} is missing in {n:,}" for name, n in scan.missing.most_common(3))
         raise InputError(f"no row is complete: {causes}" if start else "the table has no rows")
-    if probes:
-        spread = [probes[i] for i in _spread(len(probes), PROBES)]
+    if test_rows:
+        spread = [test_rows[i] for i in _evenly_spaced(len(test_rows), N_TEST_ROWS)]
         rows = pa.concat_tables(spread, promote_options="permissive")
         for expression in formula.expressions:
             if not expression.is_elementwise:
-                _require_row_wise(expression, rows, expression.evaluate(rows), PROBES)
+                _require_row_wise(expression, rows, expression.evaluate(rows), N_TEST_ROWS)
     scan.sample = sample.tables()
     return scan
 
 
-def _width(shapes: Sequence[Shape]) -> int:
-    return sum(1 if isinstance(shape, Levels) else len(shape) for shape in shapes)
+def _width(value_types: Sequence[ValueType]) -> int:
+    return sum(
+        1 if isinstance(value_type, Levels) else len(value_type) for value_type in value_types
+    )
 
 
 def complete_rows(
@@ -128,7 +132,7 @@ def complete_rows(
     """
     complete, missing = np.ones(len(chunk), bool), Counter[str]()
     for name in formula.required:
-        if name not in finite and (absent := _absent(chunk[name])) is not None:
+        if name not in finite and (absent := _missing_mask(chunk[name])) is not None:
             complete &= ~absent
             missing[name] = int(np.count_nonzero(absent))
     while complete.any():
@@ -171,7 +175,7 @@ def _is_finite(column: pa.ChunkedArray) -> bool:
     return bool(np.isfinite(column.to_numpy()).all())
 
 
-def _absent(column: pa.ChunkedArray) -> np.ndarray | None:
+def _missing_mask(column: pa.ChunkedArray) -> np.ndarray | None:
     if column.null_count:
         return pc.is_null(column, nan_is_null=True).to_numpy()
     if pa.types.is_floating(column.type) and np.isnan(column.to_numpy().min()):
@@ -179,19 +183,19 @@ def _absent(column: pa.ChunkedArray) -> np.ndarray | None:
     return None
 
 
-def _inspect(
+def _scan_chunk(
     formula: Formula,
     loss: Loss,
     draw_from: Callable[[Key, pa.Table], Drawn] | None,
     keep: bool,
     key: Key,
     chunk: pa.Table,
-) -> _Findings:
+) -> _ChunkScan:
     # One sweep clears most columns both of gaps and of values that cannot be used.
     finite = {name for name in formula.required if _is_finite(chunk[name])}
     complete, values, missing = complete_rows(chunk, formula, finite)
     bits = None if complete.all() else np.packbits(complete)
-    found = _Findings(key, len(chunk), int(np.count_nonzero(complete)), bits, missing)
+    found = _ChunkScan(key, len(chunk), int(np.count_nonzero(complete)), bits, missing)
     if bits is not None and not _all_numbers(formula, values):
         found.dropped = _levels_in(chunk.filter(~complete), formula.for_prediction())
     if not values:
@@ -199,16 +203,16 @@ def _inspect(
     found.prototypes = {name: prototype(chunk[name]) for name in formula.columns}
     cleared = {id(e) for e in formula.factors if e.code is None and finite.issuperset(e.columns)}
     for expression, value in zip(formula.expressions, values, strict=True):
-        found.shapes.append(_shape(value))
-        if isinstance(value, Numbers) and not (found.fault or id(expression) in cleared):
-            found.fault = _first_fault(formula, loss, expression, value, complete)
+        found.value_types.append(_type_of(value))
+        if isinstance(value, Numbers) and not (found.bad_value or id(expression) in cleared):
+            found.bad_value = _first_bad_value(formula, loss, expression, value, complete)
     found.values = values if keep else None
     in_doubt = not all(expression.is_elementwise for expression in formula.expressions)
     if in_doubt or draw_from:
         rows = chunk if bits is None else chunk.filter(complete)
         for expression, value in zip(formula.expressions, values, strict=True):
             _require_row_wise(expression, rows, value)
-        found.probes = rows.take(_spread(len(rows), PROBES)) if in_doubt else None
+        found.test_rows = rows.take(_evenly_spaced(len(rows), N_TEST_ROWS)) if in_doubt else None
         found.drawn = draw_from(key, rows) if draw_from else None
     return found
 
@@ -224,7 +228,7 @@ def _levels_in(rows: pa.Table, formula: Formula) -> dict[int, Collection[Any]]:
     return {}
 
 
-def _first_fault(
+def _first_bad_value(
     formula: Formula, loss: Loss, expression: Expression, value: Numbers, complete: np.ndarray
 ) -> tuple[int, str] | None:
     is_response = expression is formula.response
@@ -248,24 +252,24 @@ def _first_fault(
     return None
 
 
-def _shape(value: Value) -> Shape:
+def _type_of(value: Value) -> ValueType:
     if isinstance(value, Labels):
         return count_levels(value)
-    return (Boolean if value.is_boolean else tuple)(value.columns)
+    return (BooleanType if value.is_boolean else tuple)(value.columns)
 
 
-def _merge(expression: Expression, earlier: Shape | None, later: Shape) -> Shape:
+def _merge(expression: Expression, earlier: ValueType | None, later: ValueType) -> ValueType:
     if isinstance(earlier, Levels) and isinstance(later, Levels):
         earlier.counts.update(later.counts)
         # Partitions that list different categories agree on no order.
         earlier.order = earlier.order if earlier.order == later.order else None
         later = earlier
     elif earlier is not None and earlier != later:
-        labels = [shape for shape in (earlier, later) if isinstance(shape, Levels)]
+        labels = [value_type for value_type in (earlier, later) if isinstance(value_type, Levels)]
         if expression.may_be_proportions and labels and labels[0].counts.keys() <= {0, 1}:
             return ("",)  # proportions, which in some chunks are all 0 or 1
         raise InputError(f"{expression.name} does not have the same type all through the table")
-    elif earlier is not None and isinstance(later, Boolean):
+    elif earlier is not None and isinstance(later, BooleanType):
         later = earlier  # x.fillna(0.5) is boolean only where it has nothing to fill
     if isinstance(later, Levels) and len(later.counts) > MAX_LEVELS:
         raise too_many_levels(expression.name)
@@ -278,7 +282,7 @@ def _require_row_wise(
     """Refuse the likes of x - x.mean(), which would mean something else in each chunk."""
     if expression.is_elementwise:
         return
-    for i in _spread(len(rows), tries):
+    for i in _evenly_spaced(len(rows), tries):
         try:
             same = _same(
                 _value_at(together, i), _value_at(expression.evaluate(rows.slice(i, 1)), 0)
@@ -289,7 +293,7 @@ def _require_row_wise(
             raise depends_on_other_rows(expression.name)
 
 
-def _spread(length: int, count: int) -> np.ndarray:
+def _evenly_spaced(length: int, count: int) -> np.ndarray:
     return np.unique(np.linspace(0, length - 1, count, dtype=int))
 
 

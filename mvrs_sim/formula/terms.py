@@ -14,7 +14,7 @@ from formulaic.parser.types import Token
 
 from mvrs_sim.errors import InputError
 from mvrs_sim.formula.expressions import Expression
-from mvrs_sim.formula.names import Names
+from mvrs_sim.formula.names import ColumnNames
 from mvrs_sim.io.source import MAX_COEFFICIENTS
 
 # A product of factors, by their numbers. The key makes a:b and b:a one term.
@@ -27,7 +27,7 @@ END = "the end"
 class RightSide:
     """Each method reads one level of precedence. `dot` lists the columns that `.` stands for."""
 
-    def __init__(self, code: str, names: Names, dot: Sequence[str]) -> None:
+    def __init__(self, code: str, names: ColumnNames, dot: Sequence[str]) -> None:
         self.names, self.dot = names, dot
         self.intercept, self.n_constants = True, 0
         self.factors: list[Expression] = []

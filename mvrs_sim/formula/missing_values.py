@@ -46,8 +46,8 @@ def _choices(node: ast.AST) -> Iterator[ast.AST]:
     """The z of `x.fillna(z)` or of `np.where(x.isna(), z, x)`, unless a comparison hides it."""
     if isinstance(node, ast.Call) and (name := _called(node)) in CHOOSERS:
         choices = node.args if name == "fillna" else node.args[1:]
-        yield from (choice for choice in choices if not any(map(_hides_gaps, ast.walk(choice))))
-    if not _hides_gaps(node):
+        yield from (choice for choice in choices if not any(map(_hides_missing, ast.walk(choice))))
+    if not _hides_missing(node):
         for child in ast.iter_child_nodes(node):
             yield from _choices(child)
 
@@ -56,13 +56,13 @@ def _branches(node: ast.AST) -> Iterator[ast.AST]:
     """What an `ifelse` may choose, in which a gap would show."""
     if isinstance(node, ast.Call) and _called(node) == "ifelse":
         for choice in node.args[1:]:
-            yield from _branches(choice) if any(map(_hides_gaps, ast.walk(choice))) else [choice]
-    elif not _hides_gaps(node):
+            yield from _branches(choice) if any(map(_hides_missing, ast.walk(choice))) else [choice]
+    elif not _hides_missing(node):
         for child in ast.iter_child_nodes(node):
             yield from _branches(child)
 
 
-def _hides_gaps(node: ast.AST) -> bool:
+def _hides_missing(node: ast.AST) -> bool:
     """Comparisons and conversions do, and they are what takes a column as it is stored."""
     return isinstance(node, ast.Compare) or (isinstance(node, ast.Name) and node.id == STORED)
 
