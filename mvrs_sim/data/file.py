@@ -8,7 +8,8 @@ import numpy as np
 
 from mvrs_sim.data.dataset import Dataset
 from mvrs_sim.errors import InputError
-from mvrs_sim.formula.apply import apply_formula, listed, load_whole
+from mvrs_sim.formula.apply import apply_formula, load_whole
+from mvrs_sim.formula.levels import listed
 from mvrs_sim.io.files import open_source
 from mvrs_sim.io.read_options import ReadOptions
 from mvrs_sim.models import Loss

@@ -1,5 +1,9 @@
 """The columns of X for a formula, named and ordered as formulaic does, and how to fill them.
 
+Each term of the formula gives one or more *blocks* of columns. A block is a product of *pieces*,
+one for each of its factors: `x:g` is the piece for x times the piece for g. `plan_design` decides
+on the blocks once the levels are known, and `DesignMatrix.fill` writes any rows into them.
+
 formulaic decides the structure and the contrasts. The filling is done here, straight into X,
 because formulaic builds several copies of each column and a table is read many times.
 """
@@ -9,7 +13,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import count, islice, product, starmap
+from itertools import product
 from typing import Any
 
 import formulaic
@@ -23,8 +27,10 @@ from mvrs_sim.formula.expressions import Numbers, Value
 from mvrs_sim.formula.levels import Labels, Levels, level_positions, ordered_levels
 from mvrs_sim.formula.parse import Formula
 from mvrs_sim.formula.scan import BooleanType, ValueType
+from mvrs_sim.formula.terms import Term
 from mvrs_sim.io.source import MAX_COEFFICIENTS, MAX_LEVELS
-from mvrs_sim.models.coded import MANY_LEVELS, CodedMatrix, Layout, Matrix, Term
+from mvrs_sim.models import coded
+from mvrs_sim.models.coded import MANY_LEVELS, CodedMatrix, Matrix
 from mvrs_sim.models.kernels.columns import write_columns
 
 # An interaction of this many categories has 2 to that power of margins to go through.
@@ -33,11 +39,19 @@ MAX_CROSSED = 10
 
 @dataclass(frozen=True)
 class Piece:
-    """One factor's part in a term.
+    """One factor's part in a block.
 
-    A category has `levels`. Under treatment contrasts it stays codes, and `indicators` gives each
-    level's column, or −1. Other contrasts make numbers of it, by a (columns, levels) `coding`.
-    A boolean is the number 1 where it is True or, if `negated`, where it is False.
+    Attributes
+    ----------
+    factor : the position of the factor in the formula.
+    name : the factor's name.
+    columns : the names of the piece's columns.
+    levels : those of a category, or None for numbers.
+    coding : for a category under contrasts other than treatment ones, which make numbers of it,
+        the (columns, levels) contrast matrix.
+    indicators : for a category under treatment contrasts, which is kept as codes, the column of
+        each level, or −1 for the reference.
+    negated : for a boolean, whether its column is 1 for False, and not for True.
     """
 
     factor: int
@@ -48,93 +62,96 @@ class Piece:
     indicators: np.ndarray | None = None
     negated: bool = False
 
-    def codes(self, values: Sequence[Value]) -> np.ndarray:
-        """Each row's position among the levels."""
-        own, positions = self.own_codes(values)
-        return positions.take(own)
+    @property
+    def n_levels(self) -> int:
+        return len(self.levels or ())
 
-    def own_codes(self, values: Sequence[Value]) -> tuple[np.ndarray, np.ndarray]:
-        """The rows' codes as they were read, and each code's position among the levels."""
-        if not isinstance(value := values[self.factor], Labels) or self.levels is None:
+    def codes(self, values: Sequence[Value]) -> np.ndarray:
+        """Each row's position among the levels. `values` are those of all factors."""
+        chunk_codes, positions = self.chunk_codes(values)
+        return positions.take(chunk_codes)
+
+    def chunk_codes(self, values: Sequence[Value]) -> tuple[np.ndarray, np.ndarray]:
+        """The rows' codes as this chunk numbers them, and each code's position among the levels."""
+        value = values[self.factor]
+        if not isinstance(value, Labels) or self.levels is None:
             raise self._changed_kind()
         return value.codes, level_positions(self.name, value, self.levels)
 
     def numbers(self, values: Sequence[Value]) -> Sequence[np.ndarray]:
+        """The columns of a piece that is not kept as codes."""
         if self.coding is not None:
             return list(self.coding[:, self.codes(values)])
-        if not isinstance(value := values[self.factor], Numbers):
+        value = values[self.factor]
+        if not isinstance(value, Numbers):
             raise self._changed_kind()
-        return [1 - column if self.negated else column for column in value.columns.values()]
+        if self.negated:
+            return [1 - column for column in value.columns.values()]
+        return list(value.columns.values())
 
     def _changed_kind(self) -> InputError:
         kind = "numbers" if self.levels is None else "categories"
         return InputError(f"{self.name} held {kind} when the model was fitted, and now does not")
 
 
+# The product of these pieces. Across its columns, the first piece varies fastest.
 Block = list[Piece]
 
 
 @dataclass(frozen=True)
 class DesignMatrix:
-    """Each block of columns is a product of pieces, in which the first varies fastest.
-
-    `owners` has, for each block, the factors of the formula's term that it comes from.
-    """
+    """The columns of X, block after block. `owners` has the term that each block comes from."""
 
     blocks: list[Block]
-    owners: Sequence[tuple[int, ...]] = ()
+    owners: Sequence[Term] = ()
 
     @property
     def columns(self) -> list[str]:
-        return [name for b in self.blocks for name in _joined([piece.columns for piece in b])]
+        return [name for block in self.blocks for name in _column_names(block)]
 
-    def by_term(self, terms: Sequence[tuple[int, ...]]) -> dict[tuple[int, ...], list[int]]:
-        """The columns of each of the formula's terms."""
-        # Version 0.1 kept no owners. There a term's last block is the one with all its factors.
-        named = {frozenset(term): term for term in terms}
-        ends = [named.get(frozenset(piece.factor for piece in block)) for block in self.blocks]
-        owners = self.owners or [next(filter(None, ends[i:])) for i in range(len(ends))]
-        columns, numbers = defaultdict[tuple[int, ...], list[int]](list), count()
+    def by_term(self, terms: Sequence[Term]) -> dict[Term, list[int]]:
+        """The positions of the columns of each of the formula's terms."""
+        owners = self.owners or self._infer_owners(terms)
+        columns = defaultdict[Term, list[int]](list)
+        start = 0
         for owner, block in zip(owners, self.blocks, strict=True):
-            columns[owner].extend(islice(numbers, _width(block)))
+            columns[owner].extend(range(start, start + _width(block)))
+            start += _width(block)
         return columns
 
+    def _infer_owners(self, terms: Sequence[Term]) -> list[Term]:
+        """Pickles of version 0.1 have no owners. There a term's last block has all its factors."""
+        by_factors = {frozenset(term): term for term in terms}
+        ended = [by_factors.get(frozenset(p.factor for p in block)) for block in self.blocks]
+        return [next(filter(None, ended[i:])) for i in range(len(ended))]
+
     @cached_property
-    def layout(self) -> Layout:
-        """A block with categories is one term for each column of the rest of it."""
-        numbers, terms, start = [np.zeros(0, int)], [], 0
+    def layout(self) -> coded.Layout:
+        """Which columns of X are stored as numbers, and which as the codes of categories."""
+        numeric_columns = [np.zeros(0, int)]
+        coded_terms: list[coded.Term] = []
+        start = 0
         for block in self.blocks:
-            # Each piece's share in the number of a column. A level that has none gives NaN.
-            cells, others, stride = np.zeros(1), np.zeros(1, int), 1
-            for piece in block:
-                if piece.indicators is None:
-                    others = np.add.outer(stride * np.arange(len(piece.columns)), others).ravel()
-                else:
-                    own = np.where(piece.indicators < 0, np.nan, stride * piece.indicators)
-                    cells = np.add.outer(own, cells).ravel()
-                stride *= len(piece.columns)
-            categories, rest = _split(block)
-            if categories:
-                labels = _joined([_level_names(piece) for piece in categories])
-                for other, name in zip(others, _joined([p.columns for p in rest]), strict=True):
-                    columns = np.nan_to_num(start + other + cells, nan=-1).astype(int)
-                    named = [f"{label}:{name}" for label in labels] if rest else labels
-                    terms.append(Term(named, columns, scaled=bool(rest)))
+            if _coded_pieces(block):
+                coded_terms += _coded_terms(block, start)
             else:
-                numbers.append(start + others)
-            start += stride
+                numeric_columns.append(start + np.arange(_width(block)))
+            start += _width(block)
         for block in self._categories_as_numbers:
-            labels = _joined([_level_names(piece) for piece in block])
-            terms.append(Term(labels, np.full(len(labels), -1)))
-        return Layout(np.concatenate(numbers), terms)
+            labels = _cell_names(block)
+            coded_terms.append(coded.Term(labels, np.full(len(labels), -1)))
+        return coded.Layout(np.concatenate(numeric_columns), coded_terms)
 
     @property
     def _categories_as_numbers(self) -> list[Block]:
-        """Categories that became numbers. A term with no columns lets their levels be set aside."""
+        """The blocks of categories that contrasts have turned into numbers.
+
+        Their codes are stored too, with no columns, so that a fit can find a level with no events.
+        """
         return [
             block
             for block in self.blocks
-            if _split(block)[1] and 0 < math.prod(len(p.levels or ()) for p in block) < MANY_LEVELS
+            if _numeric_pieces(block) and 0 < math.prod(p.n_levels for p in block) < MANY_LEVELS
         ]
 
     @property
@@ -143,190 +160,264 @@ class DesignMatrix:
         return len(self.layout.numbers) + len(self.layout.terms)
 
     def allocate(self, rows: int) -> Matrix:
+        """An X of so many rows, for `fill` to write."""
         if self.layout.terms:
             return CodedMatrix.empty(rows, self.layout)
         return np.empty((rows, len(self.layout.numbers)))
 
     def fill(self, values: Sequence[Value], X: Matrix) -> None:
-        """Write the rows whose factors have these values."""
-        numbers: list[Any] = []
-        terms = iter(range(len(self.layout.terms)))
+        """Write into X the rows whose factors have these values, in the order of `layout`."""
+        numeric_columns: list[np.ndarray] = []
         for block in self.blocks:
-            categories, rest = _split(block)
-            cells, table = None, None
-            if len(categories) == 1:  # which can be recoded as it is written
-                cells, table = categories[0].own_codes(values)
-            elif categories:
-                cells = _cells(categories, values)
-            for column in _products(rest, values) if rest else [None]:
-                if cells is not None and isinstance(X, CodedMatrix):
-                    X.write(next(terms), cells, column, table)
-                else:
-                    numbers.append(column)
-        write_columns(numbers, X.numbers if isinstance(X, CodedMatrix) else X)
+            if not _coded_pieces(block):
+                numeric_columns += _products(block, values)
         if isinstance(X, CodedMatrix):
-            for term, block in zip(terms, self._categories_as_numbers, strict=True):
-                X.write(term, _cells(block, values))
+            write_columns(numeric_columns, X.numbers)
+            self._fill_codes(values, X)
+        else:
+            write_columns(numeric_columns, X)
+
+    def _fill_codes(self, values: Sequence[Value], X: CodedMatrix) -> None:
+        term = 0
+        for block in filter(_coded_pieces, self.blocks):
+            categories = _coded_pieces(block)
+            if len(categories) == 1:  # which is recoded as it is written, to save a copy
+                codes, recoding = categories[0].chunk_codes(values)
+            else:
+                codes = cell_codes(categories, values)
+                recoding = None
+            numeric = _numeric_pieces(block)
+            multipliers = _products(numeric, values) if numeric else [None]
+            for multiplier in multipliers:
+                X.write(term, codes, multiplier, recoding)
+                term += 1
+        for block in self._categories_as_numbers:
+            X.write(term, cell_codes(block, values))
+            term += 1
 
 
-def _split(block: Block) -> tuple[Block, Block]:
-    """The pieces that stay codes, and those that are numbers."""
-    coded = [piece for piece in block if piece.indicators is not None]
-    return coded, [piece for piece in block if piece.indicators is None]
+def _coded_pieces(block: Block) -> Block:
+    return [piece for piece in block if piece.indicators is not None]
 
 
-def _joined(names: Sequence[Sequence[str]]) -> list[str]:
-    return [":".join(reversed(parts)) for parts in product(*reversed(names))]
-
-
-def _level_names(piece: Piece) -> list[str]:
-    return [f"{piece.name}[{level}]" for level in piece.levels or ()]
-
-
-def _cells(categories: Block, values: Sequence[Value]) -> np.ndarray:
-    """Each row's position among the combinations of levels."""
-    first, *others = categories
-    codes = first.codes(values)
-    return codes + len(first.levels or ()) * _cells(others, values) if others else codes
-
-
-def _products(pieces: Block, values: Sequence[Value]) -> Iterator[np.ndarray]:
-    for *others, column in product(*(piece.numbers(values) for piece in reversed(pieces))):
-        for other in reversed(others):
-            column = np.multiply(column, other, dtype=float)
-        yield column
-
-
-def plan_design(
-    formula: Formula, value_types: Sequence[ValueType], predictors: int, N: int
-) -> DesignMatrix:
-    """Lay out the columns of a model with this many linear predictors and complete rows."""
-    levels = {
-        i: ordered_levels(factor.name, value_type)
-        for i, (factor, value_type) in enumerate(zip(formula.factors, value_types, strict=False))
-        if isinstance(value_type, Levels)
-    }
-    for i, values in levels.items():
-        name = formula.factors[i].name
-        if len(values) < 2 and formula.intercept:
-            raise InputError(
-                f"{name} has the one level {values[0]!r} in the complete rows."
-                " Leave it out of the formula"
-            )
-        if len(values) > max(MAX_COEFFICIENTS, 0.9 * N):
-            raise InputError(
-                f"{name} has {len(values):,} different values in {N:,} rows. If it is an"
-                " identifier, leave it out of the formula"
-            )
-
-    def piece(i: int, reduced: bool) -> Piece:
-        name, value_type = formula.factors[i].name, value_types[i]
-        if isinstance(value_type, Levels):
-            return _coded(i, name, levels[i], value_type.options.get("contrasts"), reduced)
-        return Piece(i, name, [name + ending for ending in value_type])
-
-    def choices(i: int, reduced: bool) -> list[Piece]:
-        one = piece(i, reduced)
-        if reduced or not isinstance(value_types[i], BooleanType):
-            return [one]
-        return [one, replace(one, columns=[f"{one.name}[False]"], negated=True)]
-
-    owned = [
-        (term, list(block))
-        for term, scoped in _structure(formula, value_types)
-        for block in product(*starmap(choices, scoped))
-        if _width(block)
-    ]
-    # Last, so that these are the ones found to be aliased if the booleans are dummies already.
-    owned.sort(key=lambda pair: any(piece.negated for piece in pair[1]))
-    design = DesignMatrix([block for _, block in owned], [term for term, _ in owned])
-    _check_size(design.blocks, formula.intercept, predictors, N)
-    name, times = Counter(["Intercept"] * formula.intercept + design.columns).most_common(1)[0]
-    if times > 1:
-        raise InputError(f"two coefficients would be named {name!r}. Rename the column")
-    return design
+def _numeric_pieces(block: Block) -> Block:
+    return [piece for piece in block if piece.indicators is None]
 
 
 def _width(block: Sequence[Piece]) -> int:
     return math.prod(len(piece.columns) for piece in block)
 
 
-def _check_size(blocks: Sequence[Block], intercept: bool, predictors: int, N: int) -> None:
+def _crossed_names(names: Sequence[Sequence[str]]) -> list[str]:
+    """Every "a:b:..." with one name from each list. The first list varies fastest."""
+    return [":".join(reversed(parts)) for parts in product(*reversed(names))]
+
+
+def _column_names(block: Block) -> list[str]:
+    return _crossed_names([piece.columns for piece in block])
+
+
+def _cell_names(categories: Block) -> list[str]:
+    """A name such as "g[a]:h[b]" for each cell, which is a combination of levels."""
+    return _crossed_names([[f"{p.name}[{level}]" for level in p.levels or ()] for p in categories])
+
+
+def cell_codes(categories: Block, values: Sequence[Value]) -> np.ndarray:
+    """Each row's position among the combinations of levels. The first category varies fastest."""
+    first, *others = categories
+    codes = first.codes(values)
+    if not others:
+        return codes
+    return codes + first.n_levels * cell_codes(others, values)
+
+
+def _products(pieces: Block, values: Sequence[Value]) -> Iterator[np.ndarray]:
+    """The columns of a product of numeric pieces."""
+    for *others, column in product(*(piece.numbers(values) for piece in reversed(pieces))):
+        for other in reversed(others):
+            column = np.multiply(column, other, dtype=float)
+        yield column
+
+
+def _coded_terms(block: Block, start: int) -> Iterator[coded.Term]:
+    """How a block with categories is stored, if its first column is at `start`.
+
+    Its cells are one coded term for each column of its numeric pieces, which multiplies them.
+    """
+    # A column's place in the block is a sum of one part for the cell and one for the numeric
+    # column. A cell with a reference level has no column, and its part is NaN.
+    cell_parts = np.zeros(1)
+    numeric_parts = np.zeros(1, int)
+    stride = 1
+    for piece in block:
+        if piece.indicators is None:
+            steps = stride * np.arange(len(piece.columns))
+            numeric_parts = np.add.outer(steps, numeric_parts).ravel()
+        else:
+            steps = np.where(piece.indicators < 0, np.nan, stride * piece.indicators)
+            cell_parts = np.add.outer(steps, cell_parts).ravel()
+        stride *= len(piece.columns)
+
+    cells = _cell_names(_coded_pieces(block))
+    numeric = _numeric_pieces(block)
+    for numeric_part, name in zip(numeric_parts, _column_names(numeric), strict=True):
+        columns = np.nan_to_num(start + numeric_part + cell_parts, nan=-1).astype(int)
+        labels = [f"{cell}:{name}" for cell in cells] if numeric else cells
+        yield coded.Term(labels, columns, scaled=bool(numeric))
+
+
+def plan_design(
+    formula: Formula, value_types: Sequence[ValueType], n_predictors: int, N: int
+) -> DesignMatrix:
+    """Lay out the columns of a model with this many linear predictors and N complete rows."""
+    levels = {}
+    for i, factor in enumerate(formula.factors):
+        value_type = value_types[i]
+        if isinstance(value_type, Levels):
+            levels[i] = ordered_levels(factor.name, value_type)
+            _check_levels(factor.name, levels[i], formula.intercept, N)
+
+    def pieces(i: int, reduced: bool) -> list[Piece]:
+        """Factor i's piece. A boolean that keeps both levels has one for each."""
+        name = formula.factors[i].name
+        value_type = value_types[i]
+        if isinstance(value_type, Levels):
+            contrasts = value_type.options.get("contrasts")
+            return [_category_piece(i, name, levels[i], contrasts, reduced)]
+        piece = Piece(i, name, [name + ending for ending in value_type])
+        if isinstance(value_type, BooleanType) and not reduced:
+            return [piece, replace(piece, columns=[f"{name}[False]"], negated=True)]
+        return [piece]
+
+    owned: list[tuple[Term, Block]] = []
+    for term, factors in _structure(formula, value_types):
+        for block in product(*(pieces(i, reduced) for i, reduced in factors)):
+            if _width(block):
+                owned.append((term, list(block)))
+    # Columns for False go last, so that they are the ones found to be aliased if the booleans are
+    # dummies already.
+    owned.sort(key=lambda pair: any(piece.negated for piece in pair[1]))
+    design = DesignMatrix([block for _, block in owned], [term for term, _ in owned])
+    _check_size(design.blocks, formula.intercept, n_predictors, N)
+    _check_distinct_names(design.columns, formula.intercept)
+    return design
+
+
+def _check_levels(name: str, levels: Sequence[Any], intercept: bool, N: int) -> None:
+    if len(levels) < 2 and intercept:
+        raise InputError(
+            f"{name} has the one level {levels[0]!r} in the complete rows."
+            " Leave it out of the formula"
+        )
+    if len(levels) > max(MAX_COEFFICIENTS, 0.9 * N):
+        raise InputError(
+            f"{name} has {len(levels):,} different values in {N:,} rows. If it is an"
+            " identifier, leave it out of the formula"
+        )
+
+
+def _check_distinct_names(columns: Sequence[str], intercept: bool) -> None:
+    names = Counter(["Intercept", *columns] if intercept else columns)
+    for name, times in names.most_common(1):
+        if times > 1:
+            raise InputError(f"two coefficients would be named {name!r}. Rename the column")
+
+
+def _check_size(blocks: Sequence[Block], intercept: bool, n_predictors: int, N: int) -> None:
+    """Refuse a design with more columns than its rows can determine, or than a fit can handle."""
     total = sum(map(_width, blocks)) + intercept
-    # One long term is eliminated, so it does not add to the matrix that is factored.
-    longest = max((_width(coded) for coded, _ in map(_split, blocks) if coded), default=0)
-    eliminated = longest if predictors == 1 and longest <= MAX_LEVELS else 0
+    # The solver eliminates one long category, so it does not add to the matrix that is factored.
+    longest = max(map(_width, filter(None, map(_coded_pieces, blocks))), default=0)
+    eliminated = longest if n_predictors == 1 and longest <= MAX_LEVELS else 0
     # Empty cells of an interaction need no rows, so a small model may have more columns than rows.
-    cells = sum(_width(block) for block in blocks if len(_split(block)[0]) > 1)
+    cells = sum(_width(block) for block in blocks if len(_coded_pieces(block)) > 1)
     if total - cells > N or total > max(N, MAX_COEFFICIENTS):
         limit = f"only {N:,} rows are complete"
-    elif (total - eliminated) * predictors > MAX_COEFFICIENTS:
+    elif (total - eliminated) * n_predictors > MAX_COEFFICIENTS:
         limit = f"a model is limited to {MAX_COEFFICIENTS:,} coefficients"
-        limit += f", besides one category of up to {MAX_LEVELS:,} levels" * (predictors == 1)
+        if n_predictors == 1:
+            limit += f", besides one category of up to {MAX_LEVELS:,} levels"
     else:
         return
     widest = max(blocks, key=_width)
-    each = f" for each of {predictors:,} classes" if predictors > 1 else ""
+    each = f" for each of {n_predictors:,} classes" if n_predictors > 1 else ""
     raise InputError(
         f"the formula makes {total:,} columns{each}, {_width(widest):,} of them from"
         f" {':'.join(piece.name for piece in widest)}, and {limit}"
     )
 
 
-def _coded(factor: int, name: str, levels: list[Any], contrasts: Any, reduced: bool) -> Piece:
+def _category_piece(
+    factor: int, name: str, levels: list[Any], contrasts: Any, reduced: bool
+) -> Piece:
+    """A category under these contrasts. If `reduced`, it has one column fewer than levels."""
+    coding = indicators = None
     try:
-        contrasts = TreatmentContrasts if contrasts is None else contrasts
-        contrasts = contrasts() if isinstance(contrasts, type) else contrasts
+        if contrasts is None:
+            contrasts = TreatmentContrasts
+        if isinstance(contrasts, type):
+            contrasts = contrasts()
         if isinstance(contrasts, TreatmentContrasts):
             fields = contrasts.get_coding_column_names(levels, reduced_rank=reduced)
             pattern = contrasts.get_factor_format(levels, reduced_rank=reduced)
-            position = {level: column for column, level in enumerate(fields)}
-            coding, indicators = None, np.array([position.get(level, -1) for level in levels])
+            column_of = {level: column for column, level in enumerate(fields)}
+            indicators = np.array([column_of.get(level, -1) for level in levels])
         elif len(levels) > MAX_COEFFICIENTS:
             raise ValueError(f"only treatment contrasts take over {MAX_COEFFICIENTS:,} levels")
         else:
             matrix: Any = encode_contrasts(
                 pd.Series(levels), contrasts, levels=levels, reduced_rank=reduced, output="pandas"
             )
-            fields, pattern = matrix.columns, matrix.__formulaic_metadata__.get_format()
-            coding, indicators = np.ascontiguousarray(matrix.to_numpy(float).T), None
+            fields = matrix.columns
+            pattern = matrix.__formulaic_metadata__.get_format()
+            coding = np.ascontiguousarray(matrix.to_numpy(float).T)
     except (ValueError, TypeError) as error:
         raise InputError(f"cannot code {name}: {' '.join(str(error).split())}") from None
     columns = [pattern.format(name=name, field=field) for field in pd.Index(fields).tolist()]
     return Piece(factor, name, columns, levels, coding, indicators)
 
 
+def _spans_intercept(value_type: ValueType) -> bool:
+    """Whether a factor's columns, with none left out, add up to a column of ones."""
+    if isinstance(value_type, Levels):
+        return value_type.options.get("spans", True)
+    return isinstance(value_type, BooleanType)
+
+
 def _structure(
     formula: Formula, value_types: Sequence[ValueType]
-) -> Iterator[tuple[tuple[int, ...], list]]:
-    """Ask formulaic, on a stand-in table, which factors of each term lose a level to others."""
-    spans = [
-        s.options.get("spans", True) if isinstance(s, Levels) else isinstance(s, BooleanType)
-        for s in value_types
-    ]
+) -> Iterator[tuple[Term, list[tuple[int, bool]]]]:
+    """Split the terms into products whose columns are not redundant.
+
+    Each product comes with its term, as a list of (factor, reduced). A reduced factor leaves out
+    its reference level, because the intercept or another term makes up for it.
+    """
+    spans = list(map(_spans_intercept, value_types[: len(formula.factors)]))
     if any(sum(spans[i] for i in term) > MAX_CROSSED for term in formula.terms):
         raise InputError(
             f"an interaction is limited to {MAX_CROSSED} categories or booleans. For a product of"
             " booleans, write I(a * b)"
         )
-    in_products = any(spans[i] for term in formula.terms if len(term) > 1 for i in term)
-    if not any(spans[: len(formula.factors)]) or (formula.intercept and not in_products):
-        yield from ((term, [(i, spans[i]) for i in term]) for term in formula.terms if term)
+    in_interactions = any(spans[i] for term in formula.terms if len(term) > 1 for i in term)
+    if not any(spans) or (formula.intercept and not in_interactions):
+        # The common case is quick: every category loses a level to the intercept.
+        for term in filter(None, formula.terms):
+            yield term, [(i, spans[i]) for i in term]
         return
-    stand_ins = {
-        f"f{i}": C(pd.Series([0, 1]), spans_intercept=spans[i])
-        if isinstance(value_type, Levels | BooleanType)
-        else np.zeros(2)
-        for i, value_type in enumerate(value_types)
-    }
+
+    # formulaic decides the other cases, on a table of two rows whose factors are named f0, f1, ...
+    placeholders: dict[str, Any] = {}
+    for i, value_type in enumerate(value_types[: len(formula.factors)]):
+        if isinstance(value_type, Levels | BooleanType):
+            placeholders[f"f{i}"] = C(pd.Series([0, 1]), spans_intercept=spans[i])
+        else:
+            placeholders[f"f{i}"] = np.zeros(2)
     # A boolean gets a column for False only if no category can make up for it.
-    booleans = {
-        i for i, value_type in enumerate(value_types) if isinstance(value_type, BooleanType)
-    }
+    booleans = {i for i, kind in enumerate(value_types) if isinstance(kind, BooleanType)}
     order = sorted(formula.terms, key=lambda term: (len(term), not booleans.isdisjoint(term)))
     terms = [":".join(f"f{i}" for i in term) or "1" for term in order]
     matrix: Any = formulaic.Formula(terms, _ordering="none").get_model_matrix(
-        pd.DataFrame(index=range(2)), context=stand_ins
+        pd.DataFrame(index=range(2)), context=placeholders
     )
     structure = dict(zip(order, matrix.model_spec.structure, strict=True))
     for term in formula.terms:

@@ -1,4 +1,9 @@
-"""One factor of a formula, such as `x`, `log(x)` or `C(g)`, and its values on a chunk of rows."""
+"""One factor of a formula, such as `x`, `log(x)` or `C(g)`, and its values on a chunk of rows.
+
+`names.py` rewrites what the user typed into Python that looks each column up in a dictionary. An
+`Expression` holds that code and runs it, with the functions that a formula may call. The result is
+either `Numbers` or `Labels`, which are categories.
+"""
 
 import ast
 import importlib
@@ -21,12 +26,15 @@ from mvrs_sim.formula.levels import Labels, as_labels
 from mvrs_sim.io.column_types import as_plain_text, has_values, kind
 from mvrs_sim.io.frames import to_arrow
 
-# The names under which rewritten code finds the data and its transforms' states.
-# Arithmetic takes COLUMNS, in float64, as narrow types would overflow or round in silence.
-# Comparisons and conversions take STORED, where 7 is not 7.0 and a float32 0.3 is not above 0.3.
-COLUMNS, STORED, STATES = "__columns__", "__stored__", "__states__"
-# The functions that rewritten code calls. NumPy has True + True == True, so booleans are counted.
-AS_NUMBER, SUM, LOGICAL = "__counted__", "__added__", "__logical__"
+# The names by which rewritten code finds what it needs. Pickled fits hold such code, so the
+# strings must not change.
+COLUMNS = "__columns__"  # in float64, as narrow types would overflow or round in arithmetic
+STORED = "__stored__"  # for comparisons and conversions, where 7 is not 7.0
+STATES = "__states__"  # what each transform such as scale() has learnt
+AS_NUMBER = "__counted__"  # `_as_number`
+SUM = "__added__"  # `_signed_sum`
+LOGICAL = "__logical__"  # `_require_boolean`
+
 _RENAMED_FIELDS = {"spelt": "used_as_text"}
 
 
@@ -53,6 +61,8 @@ class Module:
 
 @dataclass(frozen=True)
 class _Categorical:
+    """What C() returns: values that are to be taken as categories, and its other arguments."""
+
     data: Any
     options: dict[str, Any]
 
@@ -71,18 +81,22 @@ def depends_on_other_rows(name: str) -> InputError:
 
 
 def _as_number(values: Any) -> Any:
-    return values * 1 if pd.api.types.is_bool_dtype(getattr(values, "dtype", None)) else values
+    """Turn booleans into 0 and 1 for arithmetic, since NumPy has True + True == True."""
+    if pd.api.types.is_bool_dtype(getattr(values, "dtype", None)):
+        return values * 1
+    return values
 
 
 def _signed_sum(signs: str, first: Any, *others: Any) -> Any:
+    """a + b - c is `_signed_sum("+-", a, b, c)`."""
     total = _as_number(first)
     for sign, other in zip(signs, map(_as_number, others), strict=True):
         total = total + other if sign == "+" else total - other
     return total
 
 
-def _logical(values: Any, advice: str) -> Any:
-    """Python's ^, & and | would work on the bits of any other number."""
+def _require_boolean(values: Any, advice: str) -> Any:
+    """Refuse an operand of ^, & or | that is not 0 or 1, as Python would work on its bits."""
     series = pd.Series(values)
     if series.dtype != bool and not series.dropna().astype(float).isin((0, 1)).all():
         raise TypeError(advice)
@@ -90,42 +104,55 @@ def _logical(values: Any, advice: str) -> Any:
 
 
 def _log(x: Any, base: Any = None, **options: Any) -> Any:
-    """NumPy's second argument is where to write the result."""
+    """R's log, whose second argument is the base. NumPy's is where to write the result."""
     return np.log(x, **options) if base is None else np.log(x) / np.log(base)
 
 
 def _ifelse(test: Any, yes: Any, no: Any) -> pd.Series:
+    """R's ifelse, which is missing where the test is."""
     test = pd.Series(test).astype(float)
     return pd.Series(np.where(test != 0, yes, no)).mask(test.isna())
 
 
-FUNCTIONS = {**TRANSFORMS, "C": C, "pd": pd, "factor": C, "ifelse": _ifelse, "sqrt": np.sqrt}
-FUNCTIONS |= {"log": _log, "cbind": lambda *columns: np.column_stack(columns)}
-_INTERNAL_FUNCTIONS = {AS_NUMBER: _as_number, SUM: _signed_sum, LOGICAL: _logical}
-_ELEMENTWISE = {
-    *_INTERNAL_FUNCTIONS,
-    COLUMNS,
-    STORED,
-    "I",
-    "C",
-    "log",
-    "log10",
-    "exp",
-    "sqrt",
-    "abs",
+def _cbind(*columns: Any) -> np.ndarray:
+    return np.column_stack(columns)
+
+
+# What a formula may call, besides Python's built-in functions and the user's own.
+FUNCTIONS = {
+    **TRANSFORMS,
+    "C": C,
+    "factor": C,
+    "cbind": _cbind,
+    "ifelse": _ifelse,
+    "log": _log,
+    "sqrt": np.sqrt,
+    "pd": pd,
 }
+_INTERNAL_FUNCTIONS = {AS_NUMBER: _as_number, SUM: _signed_sum, LOGICAL: _require_boolean}
+# Code that uses no other names works on each row by itself.
+_ELEMENTWISE = {COLUMNS, STORED, "I", "C", "log", "log10", "exp", "sqrt", "abs"}
+_ELEMENTWISE.update(_INTERNAL_FUNCTIONS)
 
 
 @dataclass(frozen=True)
 class Expression:
-    """`code` is None for a bare column. It comes from the formula, never from the data.
+    """A column, or Python code that computes values from columns.
 
-    `context` holds the user's own functions and constants that the code names. `stateful` has,
-    innermost first, the code of each transform that learns from the data, and `states` what it
-    has learnt. `used_as_text` lists the columns whose spelling matters to the code, and
-    `compared_with_text` those of them that cannot be numbers. `as_labels` makes categories of
-    numbers, unless `may_be_proportions` and some lie between 0 and 1. The `unfitted` levels count
-    as missing.
+    Attributes
+    ----------
+    name : as the user wrote it, and as coefficients are named.
+    columns : the table's columns that it reads.
+    code : rewritten Python, or None for a bare column. It comes from the formula, never from the
+        data.
+    context : the user's own functions and constants that the code names.
+    stateful : the code of each transform that learns from the data, innermost first.
+    states : what each of those has learnt.
+    used_as_text : the columns in which the code would tell "01" from "1".
+    compared_with_text : those of them that are compared with a string, and so cannot be numbers.
+    as_labels : whether to take numbers as categories.
+    may_be_proportions : whether to keep them as numbers even so, if some lie between 0 and 1.
+    unfitted : levels that count as missing in new rows, because no fitted row had them.
     """
 
     name: str
@@ -167,21 +194,21 @@ class Expression:
     @property
     def is_computed(self) -> bool:
         """Whether Python works on the values, and does not just mark them as categories."""
-        marked = f"C({COLUMNS}[{self.columns[0]!r}],"
-        return not (self.is_plain or str(self.code).startswith(marked))
+        c_with_options = f"C({COLUMNS}[{self.columns[0]!r}],"
+        return not (self.is_plain or str(self.code).startswith(c_with_options))
 
     def evaluate(self, chunk: pa.Table) -> Value:
         value = self._evaluate(chunk)
-        return (
-            value.without(self.unfitted) if self.unfitted and isinstance(value, Labels) else value
-        )
+        if self.unfitted and isinstance(value, Labels):
+            return value.without(self.unfitted)
+        return value
 
     def _evaluate(self, chunk: pa.Table) -> Value:
         column = chunk[self.columns[0]]
         if self.code is None:
             return self._typed(column)
         if self.is_plain and kind(column.type) in ("numbers", "text"):
-            return as_labels(column, {})
+            return as_labels(column, {})  # C(column) needs no trip through pandas
         result = self.run(self.code, chunk)
         if isinstance(result, _Categorical):
             return as_labels(self._one_per_row(result.data, chunk), result.options)
@@ -193,16 +220,15 @@ class Expression:
         columns = as_columns(result)
         if not isinstance(columns, dict):
             return self._typed(self._one_per_row(columns, chunk))
-        return Numbers(
-            {
-                f"[{key}]": self._numbers(self._one_per_row(column, chunk))
-                for key, column in columns.items()
-            }
-        )
+        numbers = {
+            f"[{key}]": self._numbers(self._one_per_row(column, chunk))
+            for key, column in columns.items()
+        }
+        return Numbers(numbers)
 
-    def run(self, code: str, chunk: pa.Table | None, **more: Any) -> Any:
-        """Run this expression's code, or a piece of it."""
-        names = {**FUNCTIONS, **_INTERNAL_FUNCTIONS, STATES: self.states, **more}
+    def run(self, code: str, chunk: pa.Table | None, **variables: Any) -> Any:
+        """Run this expression's code, or a part of it, with any further `variables` defined."""
+        names = {**FUNCTIONS, **_INTERNAL_FUNCTIONS, STATES: self.states, **variables}
         for name, own in self.context.items():
             names[name] = importlib.import_module(own.name) if isinstance(own, Module) else own
         for form in (COLUMNS, STORED):
@@ -220,31 +246,28 @@ class Expression:
             raise InputError(f"cannot evaluate {self.name}: {reason}{hint}") from error
 
     def _series(self, name: str, column: pa.ChunkedArray, form: str) -> pd.Series:
-        if (
-            name in self.compared_with_text
-            and kind(column.type) == "numbers"
-            and has_values(column)
-        ):
+        """A column as the code sees it under `form`, which is COLUMNS or STORED."""
+        is_compared = name in self.compared_with_text
+        if is_compared and kind(column.type) == "numbers" and has_values(column):
             raise InputError(f"{self.name} compares {name} with text, but it holds numbers")
         column = as_plain_text(column)
         if column.type == pa.bool_() and column.null_count:  # which pandas would make objects
             filled_with_a_number = re.search(r"fillna\(-?\d", str(self.code))
             return column.to_pandas().astype(float if filled_with_a_number else "boolean")
         is_integer = pa.types.is_integer(column.type)
-        if is_integer and (
-            form == STORED or self.is_marked_categorical
-        ):  # levels keep their integer names
-            column = column if column.type == pa.uint64() else column.cast(pa.int64())
-        elif (
-            form == COLUMNS
-            and self.is_computed
-            and (is_integer or pa.types.is_floating(column.type))
-        ):
+        is_number = is_integer or pa.types.is_floating(column.type)
+        # Inside C() integers stay integers, so that a level is named 7 and not 7.0.
+        if is_integer and (form == STORED or self.is_marked_categorical):
+            if column.type != pa.uint64():
+                column = column.cast(pa.int64())
+        elif is_number and form == COLUMNS and self.is_computed:
             column = column.cast(pa.float64(), safe=False)
         return column.to_pandas(date_as_object=False)
 
     def _one_per_row(self, values: Any, chunk: pa.Table) -> pa.Array | pa.ChunkedArray:
-        values = values.__wrapped__ if isinstance(values, FactorValues) else values
+        """What the code returned, as an Arrow column of the chunk's length."""
+        if isinstance(values, FactorValues):
+            values = values.__wrapped__
         if np.shape(values) != (len(chunk),):
             raise InputError(
                 f"{self.name} must give one value for each row, from the table's columns"
@@ -252,6 +275,7 @@ class Expression:
         return to_arrow(values)
 
     def _typed(self, values: pa.Array | pa.ChunkedArray) -> Value:
+        """Take one column as numbers or as categories."""
         if self.may_be_proportions and pa.types.is_floating(values.type):
             numbers = self._numbers(values)
             if np.any((numbers > 0) & (numbers < 1)):
@@ -272,6 +296,7 @@ class Expression:
 
 
 def one_column(name: str, value: Value) -> np.ndarray:
+    """The value as one array of floats. `name` is for the error if it is anything else."""
     if not isinstance(value, Numbers) or len(value.columns) != 1:
         raise InputError(f"{name} must be one column of numbers")
     return next(iter(value.columns.values())).astype(float, copy=False)

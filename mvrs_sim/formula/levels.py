@@ -1,4 +1,9 @@
-"""Categories: their values as codes, which levels occur, and when two labels are one level."""
+"""Categories: their values as codes, which levels occur, and when two labels are one level.
+
+Each chunk codes a category in its own way, as `Labels`. The first pass adds up the chunks' counts
+into `Levels`, which fixes the levels and their order for the whole table. After that,
+`level_positions` translates any chunk's codes into positions among those levels.
+"""
 
 import re
 import unicodedata
@@ -59,29 +64,40 @@ class Levels:
 
 
 def as_labels(values: Column, options: dict[str, Any]) -> Labels:
+    """Code a column as categories. `options` are those given to C()."""
     if pa.types.is_nested(values.type):
         raise InputError(f"values of type {values.type} cannot be categories")
-    if coded := _code_small_integers(values) or _code_short_text(values):
+    coded = _code_small_integers(values) or _code_short_text(values)
+    if coded:
         return Labels(*coded, False, options)
     ordered = pa.types.is_dictionary(values.type) and values.type != CODED_TEXT
     if isinstance(values.type, pa.BaseExtensionType):  # such as pandas' periods
         values = to_arrow(values.to_pandas().astype("string"))
+    if values.type == pa.float16():
+        values = values.cast(pa.float32())
     if pa.types.is_floating(values.type):  # so that -0.0 is the level 0.0
-        values = values.cast(pa.float32()) if values.type == pa.float16() else values
         values = pc.add(values, pa.scalar(0, values.type))
     encoded = values.dictionary_encode()
-    encoded = encoded.combine_chunks() if isinstance(encoded, pa.ChunkedArray) else encoded
-    codes, levels = encoded.indices.cast(pa.int32()), encoded.dictionary
+    if isinstance(encoded, pa.ChunkedArray):
+        encoded = encoded.combine_chunks()
+    levels = encoded.dictionary
     if levels.type == pa.float32():  # 0.35, as it is printed, and not 0.3499999940395355
         levels = levels.cast(pa.string()).cast(pa.float64())
-    codes = (codes.fill_null(-1) if codes.null_count else codes).to_numpy()
-    absent = levels.is_null(nan_is_null=True).to_numpy(zero_copy_only=False)
-    if absent.any():
-        codes = np.where(absent[codes], -1, codes)
+    indices = encoded.indices.cast(pa.int32())
+    if indices.null_count:
+        indices = indices.fill_null(-1)
+    codes = indices.to_numpy()
+    is_missing = levels.is_null(nan_is_null=True).to_numpy(zero_copy_only=False)
+    if is_missing.any():
+        codes = np.where(is_missing[codes], -1, codes)
     return Labels(codes, levels.to_pylist(), ordered, options)
 
 
 def _code_small_integers(values: Column) -> tuple[np.ndarray, list[Any]] | None:
+    """A quick way to code booleans and whole numbers in a short range. None if it does not apply.
+
+    It gives the codes and the values that they stand for.
+    """
     if values.null_count or not len(values):
         return None
     if values.type == pa.bool_():
@@ -89,7 +105,8 @@ def _code_small_integers(values: Column) -> tuple[np.ndarray, list[Any]] | None:
     if not (pa.types.is_signed_integer(values.type) or values.type == pa.float64()):
         return None
     numbers = values.to_numpy()
-    lowest, highest = numbers.min().item(), numbers.max().item()
+    lowest = numbers.min().item()
+    highest = numbers.max().item()
     if not -(2**30) < lowest <= highest < min(lowest + SHORT_RANGE, 2**30):
         return None
     whole = numbers.astype(np.int32)
@@ -100,14 +117,19 @@ def _code_small_integers(values: Column) -> tuple[np.ndarray, list[Any]] | None:
 
 
 def _code_short_text(values: Column) -> tuple[np.ndarray, list[Any]] | None:
+    """Likewise for a long column of short strings, which a compiled loop codes."""
     if values.null_count or len(values) < 10_000 or values.type not in _OFFSET_TYPES:
         return None
     if isinstance(values, pa.ChunkedArray):
         values = values.chunk(0) if values.num_chunks == 1 else values.combine_chunks()
     _, offsets, data = values.buffers()
-    bounds = np.frombuffer(offsets, _OFFSET_TYPES[values.type])[values.offset :][: len(values) + 1]
+    all_bounds = np.frombuffer(offsets, _OFFSET_TYPES[values.type])
+    bounds = all_bounds[values.offset : values.offset + len(values) + 1]
     numbered = number_strings(np.frombuffer(data or b"", np.uint8), bounds)
-    return numbered and (numbered[0], values.take(numbered[1]).to_pylist())
+    if not numbered:
+        return None
+    codes, example_rows = numbered
+    return codes, values.take(example_rows).to_pylist()
 
 
 def count_levels(labels: Labels) -> Levels:
@@ -125,19 +147,24 @@ def ordered_levels(name: str, levels: Levels) -> list[Any]:
     for level in levels.counts:
         form = normalised(level)
         occurring[form] = form if form in occurring else level
-    if (order := levels.options.get("levels") or levels.order) is None:
+    order = levels.options.get("levels") or levels.order
+    if order is None:
         try:
             return [occurring[level] for level in sorted(occurring)]
         except TypeError:
             raise InputError(f"{name} has both numbers and text among its levels") from None
-    listed = {normalised(level): level for level in order}
-    if unlisted := occurring.keys() - listed.keys():
+    in_order = {normalised(level): level for level in order}
+    unlisted = occurring.keys() - in_order.keys()
+    if unlisted:
         raise unknown_name(f"level of {name}", min(unlisted), map(str, order))
-    return [level for form, level in listed.items() if form in occurring]
+    return [level for form, level in in_order.items() if form in occurring]
 
 
 def absent_levels(values: Collection[Any], levels: Levels) -> frozenset[Any]:
-    occurring = set(map(normalised, levels.counts)) if values else set()
+    """Those of the values that are not among the levels."""
+    if not values:
+        return frozenset()
+    occurring = set(map(normalised, levels.counts))
     return frozenset(value for value in values if normalised(value) not in occurring)
 
 
@@ -147,21 +174,30 @@ def level_positions(name: str, labels: Labels, levels: Sequence[Any]) -> np.ndar
         raise InputError(f"{name} has gaps that it did not have when the table was first read")
     known = dict(zip(levels, range(len(levels)), strict=True))
     positions = np.array([known.get(value, -1) for value in labels.values], np.int32)
-    # A category often lists values that do not occur, and those need no position.
-    if positions.min() >= 0 or not (unknown := (positions < 0) & (labels.counts() > 0)).any():
+    if positions.min() >= 0:
         return positions
-    # A form that two levels share stands for neither.
-    alike: dict[Any, int] = {}
-    for i, level in enumerate(levels):
-        for form in _alternative_forms(level):
-            alike[form] = i if alike.get(form, i) == i else -1
-    for code in np.flatnonzero(unknown):
+    # A category often lists values that do not occur, and those need no position.
+    unknown = np.flatnonzero((positions < 0) & (labels.counts() > 0))
+    if not len(unknown):
+        return positions
+    by_form = _positions_by_form(levels)
+    for code in unknown:
         value = labels.values[code]
         forms = [value, *_alternative_forms(value, as_number=False)]
-        positions[code] = next((alike[form] for form in forms if form in alike), -1)
+        positions[code] = next((by_form[form] for form in forms if form in by_form), -1)
         if positions[code] < 0:
             raise _unknown_level(name, value, levels)
     return positions
+
+
+def _positions_by_form(levels: Sequence[Any]) -> dict[Any, int]:
+    """The position of the level that each alternative form stands for, or −1 if two share it."""
+    by_form: dict[Any, int] = {}
+    for position, level in enumerate(levels):
+        for form in _alternative_forms(level):
+            if by_form.setdefault(form, position) != position:
+                by_form[form] = -1
+    return by_form
 
 
 def _alternative_forms(level: Any, as_number: bool = True) -> Iterator[Any]:
@@ -175,11 +211,9 @@ def _alternative_forms(level: Any, as_number: bool = True) -> Iterator[Any]:
 
 
 def _unknown_level(name: str, value: Any, levels: Sequence[Any]) -> InputError:
-    if twins := [
-        level
-        for level in levels
-        if _without_case_or_spacing(level) == _without_case_or_spacing(value)
-    ]:
+    plain = _without_case_or_spacing(value)
+    twins = [level for level in levels if _without_case_or_spacing(level) == plain]
+    if twins:
         return InputError(
             f"unknown level of {name} {value!r}. It differs only in case or spacing from"
             f" {twins[0]!r}, which was fitted"
@@ -195,13 +229,22 @@ def lookalike_notes(name: str, levels: Sequence[Any]) -> list[str]:
     twins = [" and ".join(map(repr, group)) for group in groups.values() if len(group) > 1]
     if not twins:
         return []
+    if len(twins) > 3:
+        twins = [*twins[:3], "..."]
     return [
         f"Some levels of {name} differ only in case or spacing, and were kept apart:"
-        f" {'; '.join(twins[:3])}{'; ...' * (len(twins) > 3)}."
+        f" {'; '.join(twins)}."
     ]
 
 
+def listed(labels: Sequence[Any]) -> str:
+    """The first few labels, for a message."""
+    shown = ", ".join(map(repr, labels[:10]))
+    return f"{shown}, ..." if len(labels) > 10 else shown
+
+
 def normalised(level: Any) -> Any:
+    """Text in Unicode's composed form, so that the two ways to write é are equal."""
     return unicodedata.normalize("NFC", level) if isinstance(level, str) else level
 
 

@@ -1,4 +1,9 @@
-"""Finding the columns in a formula's code, whatever they are called."""
+"""Finding the columns in a formula's code, whatever they are called.
+
+`ColumnNames` turns the text of one factor into an `Expression`. It parses the text as Python and
+rewrites it, so that `log(x)` becomes `log(__columns__["x"])`. On the way, it makes arithmetic on
+booleans behave as in R, and refuses code that Python would run but not as the user means it.
+"""
 
 import ast
 import builtins
@@ -28,7 +33,8 @@ from mvrs_sim.formula.expressions import (
     depends_on_other_rows,
 )
 
-# Trying rows one at a time catches most such calls, but not x.fillna(x.mean()) with few gaps.
+# Methods whose result depends on many rows. The first pass finds most such code by trying rows one
+# at a time, but it would miss x.fillna(x.mean()) if few values are missing.
 SUMMARIES = {"mean", "median", "mode", "quantile", "percentile", "std", "var", "sum", "min", "max",
              "nanmean", "nanmedian", "ffill", "bfill", "interpolate"}  # fmt: skip
 # Methods that compare a column's values with their first argument.
@@ -45,22 +51,26 @@ FROM_R = {
 
 
 class UnknownColumn(InputError):
-    """How the file's header was read may be the cause."""
+    """A name that is not a column. The caller adds how the header was read, a likely cause."""
 
 
 def parse_python(code: str) -> ast.Expression:
+    """Parse an expression, or say what to write instead."""
     try:
         return ast.parse(code, mode="eval")
     except SyntaxError as error:
         words = re.findall(r"[\w.]+|%\w*/?%|&&|\|\||!(?!=)", code)
-        hint = next(filter(None, (_from_r(w) for w in words if not w.isidentifier())), "")
-        hint = hint or ". A name with a space, or one such as `class`, goes in backticks"
+        from_r = [word for word in words if word in FROM_R and not word.isidentifier()]
+        if from_r:
+            hint = _hint_for_r(from_r[0])
+        else:
+            hint = ". A name with a space, or one such as `class`, goes in backticks"
         raise InputError(f"cannot parse {code}: {error.msg}{hint}") from None
     except MemoryError:  # which is how Python's parser says that it went too deep
         raise RecursionError from None
 
 
-def _from_r(word: str) -> str:
+def _hint_for_r(word: str) -> str:
     return f". For R's {word}, write {FROM_R[word]}" if word in FROM_R else ""
 
 
@@ -70,48 +80,57 @@ def _column_code(column: str) -> str:
 
 
 class ColumnNames:
-    """Tells which names in a formula are columns."""
+    """Knows a table's columns, and makes expressions of text that names them.
+
+    `context` holds the caller's own variables. A column hides a variable of the same name.
+    """
 
     def __init__(self, columns: Sequence[str], context: Mapping[str, Any]) -> None:
-        self.columns, self.context = columns, context
+        self.columns = columns
+        self.context = context
         # Python normalises the names in code, so that µ arrives as μ.
         self.known = {unicodedata.normalize("NFKC", name): name for name in columns}
         self.known.update({name: name for name in columns})
         self.aliases: dict[str, str] = {}
 
     def find(self, name: str) -> str | None:
+        """The column that a name or an alias stands for, if any."""
         return self.known.get(name) or self.known.get(unicodedata.normalize("NFKC", name))
 
     def column(self, name: str) -> str:
-        if (column := self.find(name)) is None:
-            if self.find(name.partition(".")[0]):
-                raise InputError(f"unknown column {name!r}. If it is Python, write I({name})")
-            raise UnknownColumn(f"{unknown_name('column', name, self.columns)}{_from_r(name)}")
-        return column
+        """As `find`, for a name that must be a column."""
+        column = self.find(name)
+        if column is not None:
+            return column
+        if self.find(name.partition(".")[0]):
+            raise InputError(f"unknown column {name!r}. If it is Python, write I({name})")
+        raise UnknownColumn(f"{unknown_name('column', name, self.columns)}{_hint_for_r(name)}")
 
     def alias(self, column: str) -> str:
-        """A name that the parser cannot take for code, or for the intercept's 1."""
-        if re.fullmatch(r"[^\W\d]\w*(\.[^\W\d]\w*)*", column) and not any(
-            map(keyword.iskeyword, column.split("."))
-        ):
+        """A name for the column that the parser cannot take for code, or for the intercept's 1."""
+        is_dotted_name = re.fullmatch(r"[^\W\d]\w*(\.[^\W\d]\w*)*", column)
+        if is_dotted_name and not any(map(keyword.iskeyword, column.split("."))):
             return column
         alias = self.aliases.setdefault(column, f"__column_{len(self.aliases)}__")
         self.known[alias] = column
         return alias
 
     def without_backticks(self, text: str) -> str:
+        """Replace each `quoted name` by its alias."""
         return re.sub(r"`([^`]*)`", lambda quoted: self.alias(self.column(quoted[1])), text)
 
     def of_column(self, name: str) -> Expression:
         return Expression(self.column(name), (self.column(name),))
 
     def of_option(self, text: str) -> Expression:
-        return (
-            self.of_column(text) if self.find(text) else self.of_code(self.without_backticks(text))
-        )
+        """For an argument such as `offset`, which is a column's exact name or else code."""
+        if self.find(text):
+            return self.of_column(text)
+        return self.of_code(self.without_backticks(text))
 
     def of_code(self, code: str) -> Expression:
-        tree, name = parse_python(code.strip()), " ".join(code.split())
+        tree = parse_python(code.strip())
+        name = " ".join(code.split())
         with suppress(RecursionError):  # a sum of hundreds of columns is named as it was typed
             name = ast.unparse(tree)
         name = re.sub(r"__column_\d+__", lambda alias: f"`{self.known[alias[0]]}`", name)
@@ -140,7 +159,11 @@ class ColumnNames:
 
 @dataclass
 class _Rewriter(ast.NodeTransformer):
-    """Turns columns into look-ups by name, and hands each stateful transform its state."""
+    """Turns columns into look-ups by name, and hands each stateful transform its state.
+
+    It gathers the fields of an `Expression` as it goes. `bound` has the variables of lambdas and
+    comprehensions, and `mixes_rows` says that a method such as `mean` was applied to a column.
+    """
 
     names: ColumnNames
     columns: list[str] = field(default_factory=list)
@@ -152,7 +175,7 @@ class _Rewriter(ast.NodeTransformer):
     mixes_rows: bool = False
 
     def visit_Expression(self, node: ast.Expression) -> ast.AST:
-        for inner in ast.walk(node):  # the variables of lambdas and comprehensions
+        for inner in ast.walk(node):
             if isinstance(inner, ast.arg):
                 self.bound.add(inner.arg)
             elif isinstance(inner, ast.Name) and isinstance(inner.ctx, ast.Store):
@@ -162,11 +185,11 @@ class _Rewriter(ast.NodeTransformer):
         return self.generic_visit(node)
 
     def visit_Name(self, node: ast.Name) -> ast.AST:
-        if self.names.find(node.id) or (
-            node.id not in self.bound and self._resolve(node.id, is_called=False) is None
-        ):
+        if self.names.find(node.id):
             return self._column(node.id)
-        return node
+        if node.id in self.bound or self._resolve(node.id, is_called=False) is not None:
+            return node
+        return self._column(node.id)  # which reports it as an unknown column
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
         dotted = ast.unparse(node)
@@ -174,15 +197,13 @@ class _Rewriter(ast.NodeTransformer):
             return self._column(dotted)
         if not re.fullmatch(r"(np|pd|contr)\.\w+", dotted):
             self.generic_visit(node)
-            self.used_as_text += _as_stored([node.value]) if node.attr == "str" else []
+            if node.attr == "str":
+                self.used_as_text += _as_stored([node.value])
         return node
 
     def visit_Compare(self, node: ast.Compare) -> ast.AST:
-        # Python reads x > 0 & flag as x > (0 & flag). Only its place shows a side's parentheses.
-        first, *others = node.left, *node.comparators
-        bare = [first] * (first.col_offset == node.col_offset) + others[:-1]
-        bare += others[-1:] * (others[-1].end_col_offset == node.end_col_offset)
-        if any(isinstance(getattr(side, "op", None), ast.BitAnd | ast.BitOr) for side in bare):
+        # Python reads x > 0 & flag as x > (0 & flag).
+        if any(map(_is_and_or, _sides_without_parentheses(node))):
             raise InputError("beside & or |, a comparison needs parentheses: (x > 0) & (z > 0)")
         self.generic_visit(node)
         self._compare([node.left, *node.comparators])
@@ -193,52 +214,48 @@ class _Rewriter(ast.NodeTransformer):
             return self._sum(node)
         self.generic_visit(node)
         sides = node.left, node.right
-        if isinstance(node.op, ast.BitAnd | ast.BitOr):
+        if _is_and_or(node):
             _as_stored(sides)
-            if not any(isinstance(side, ast.Constant | ast.Name) for side in sides):  # a bit mask
-                advice = ast.Constant("& and | join booleans, as in (a != 0) & (b != 0)")
-                node.left, node.right = (_call(LOGICAL, side, advice) for side in sides)
+            is_bit_mask = any(isinstance(side, ast.Constant | ast.Name) for side in sides)
+            if not is_bit_mask:
+                _require_booleans(node, "& and | join booleans, as in (a != 0) & (b != 0)")
         elif isinstance(node.op, ast.BitXor):
-            advice = ast.Constant("in Python ^ is the exclusive or. A power is written **")
-            node.left, node.right = (_call(LOGICAL, side, advice) for side in sides)
+            _require_booleans(node, "in Python ^ is the exclusive or. A power is written **")
         elif not isinstance(node.op, ast.Mult):  # which is right for booleans
-            node.left, node.right = _as_number(node.left), _as_number(node.right)
+            node.left = _as_number(node.left)
+            node.right = _as_number(node.right)
         return node
 
     def _sum(self, node: ast.expr) -> ast.AST:
-        """One flat call, as Python cannot nest hundreds of additions."""
-        signs, operands = "", []
+        """Make a chain of + and - one flat call, as Python cannot nest hundreds of additions."""
+        signs = ""
+        operands = []
         while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
-            signs = "-+"[isinstance(node.op, ast.Add)] + signs
+            sign = "+" if isinstance(node.op, ast.Add) else "-"
+            signs = sign + signs
             operands.append(node.right)
             node = node.left
         return _call(SUM, ast.Constant(signs), *map(self.visit, [node, *reversed(operands)]))
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
         self.generic_visit(node)
-        node.operand = _as_number(node.operand) if isinstance(node.op, ast.USub) else node.operand
+        if isinstance(node.op, ast.USub):
+            node.operand = _as_number(node.operand)
         return node
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         if not isinstance(node.func, ast.Name):
-            n_before = len(self.columns)
-            across_rows = getattr(node.func, "attr", None) in SUMMARIES
-            across_rows &= all(option.arg != "axis" for option in node.keywords)
-            self.generic_visit(node)
-            self.mixes_rows |= across_rows and len(self.columns) > n_before
-            if isinstance(node.func, ast.Attribute):
-                self._note_method(node.func.value, node.func.attr, node.args)
-            return node
+            return self._method_call(node)
         name = node.func.id
         if name == "Q" and node.args and isinstance(node.args[0], ast.Constant):
-            return self._column(str(node.args[0].value))
-        if (function := self._resolve(name)) is None:
-            hint = _from_r(name) or f". Write np.{name}" * callable(getattr(np, name, None))
-            unknown = unknown_name("function", name, [*FUNCTIONS, "offset"])
-            raise InputError(f"unknown function {name!r}{hint}") if hint else unknown
-        if name == "factor" and function is FUNCTIONS["C"]:  # whose second argument is the levels
+            return self._column(str(node.args[0].value))  # formulaic's Q("unit price")
+        function = self._resolve(name)
+        if function is None:
+            raise _unknown_function(name)
+        if name == "factor" and function is FUNCTIONS["C"]:
             node.func.id = "C"
-            node.keywords += [ast.keyword("levels", node.args.pop())] if node.args[1:] else []
+            if len(node.args) > 1:  # R's second argument is the levels, and C's the contrasts
+                node.keywords.append(ast.keyword("levels", node.args.pop()))
         node.args = [self.visit(argument) for argument in node.args]
         match node:  # R's product of booleans is a number, and not two categories
             case ast.Call(ast.Name("I"), [ast.BinOp(op=ast.Mult()) as product]):
@@ -250,22 +267,42 @@ class _Rewriter(ast.NodeTransformer):
             self.stateful.append(ast.unparse(node))
         return node
 
+    def _method_call(self, node: ast.Call) -> ast.AST:
+        """Rewrite a call such as `x.clip(0)` or `np.log(x)`."""
+        is_summary = getattr(node.func, "attr", None) in SUMMARIES
+        has_axis = any(option.arg == "axis" for option in node.keywords)
+        n_before = len(self.columns)
+        self.generic_visit(node)
+        uses_columns = len(self.columns) > n_before
+        if is_summary and uses_columns and not has_axis:
+            self.mixes_rows = True
+        if isinstance(node.func, ast.Attribute):
+            self._adapt_operands(node.func.value, node.func.attr, node.args)
+        return node
+
     def _column(self, name: str) -> ast.AST:
+        """Record the use of a column, and give the code that looks it up."""
         self.columns.append(self.names.column(name))
         return ast.parse(_column_code(self.columns[-1]), mode="eval").body
 
-    def _note_method(self, owner: ast.expr, method: str, arguments: list[ast.expr]) -> None:
-        if method in COMPARISONS or (method == "map" and any(map(self._is_text, arguments[:1]))):
-            self._compare(arguments[:2] if ast.unparse(owner) == "np" else [owner, *arguments[:1]])
+    def _adapt_operands(self, owner: ast.expr, method: str, arguments: list[ast.expr]) -> None:
+        """Treat a method that compares, adds or converts as its operator is treated."""
+        maps_text = method == "map" and any(map(self._is_text, arguments[:1]))
+        if method in COMPARISONS or maps_text:
+            is_numpy = ast.unparse(owner) == "np"
+            self._compare(arguments[:2] if is_numpy else [owner, *arguments[:1]])
         elif method in ("add", "sub", "subtract"):
             arguments[:] = map(_as_number, arguments)
         elif method == "astype" and arguments:
             columns = _as_stored([owner])
-            self.used_as_text += columns if re.search(r"\bstr", ast.unparse(arguments[0])) else []
+            if re.search(r"\bstr", ast.unparse(arguments[0])):
+                self.used_as_text += columns
 
     def _compare(self, sides: Sequence[ast.AST]) -> None:
+        """Let a comparison see columns as they are stored, and note any compared with text."""
         columns = _as_stored(sides)
-        self.compared_with_text += columns if any(map(self._is_text, sides)) else []
+        if any(map(self._is_text, sides)):
+            self.compared_with_text += columns
 
     def _is_text(self, node: ast.AST) -> bool:
         """Whether this is a string, or a collection of them, written out or the caller's own."""
@@ -277,16 +314,51 @@ class _Rewriter(ast.NodeTransformer):
         return bool(values) and all(isinstance(item, str) for item in values)
 
     def _resolve(self, name: str, is_called: bool = True) -> Any:
-        """Find a name that is not a column. A stray `C = 1.0` of the caller's does not hide C()."""
+        """Find what a name means if it is not a column, and keep it if it is the caller's own.
+
+        A built-in function gives way to the caller's function of that name, but not to a constant.
+        C() gives way to nothing.
+        """
         own = self.names.context.get(name)
-        kept = FUNCTIONS if is_called else TRANSFORMS  # `factor` may be the caller's constant
-        if own is not None and (name not in kept or (callable(own) and name != "C")):
+        reserved = FUNCTIONS if is_called else TRANSFORMS  # `factor` may be the caller's constant
+        may_override = callable(own) and name != "C"
+        if own is not None and (name not in reserved or may_override):
             self.context[name] = Module(own.__name__) if isinstance(own, ModuleType) else own
             return own
         return FUNCTIONS.get(name, getattr(builtins, name, None))
 
 
+def _unknown_function(name: str) -> InputError:
+    if name in FROM_R:
+        return InputError(f"unknown function {name!r}{_hint_for_r(name)}")
+    if callable(getattr(np, name, None)):
+        return InputError(f"unknown function {name!r}. Write np.{name}")
+    return unknown_name("function", name, [*FUNCTIONS, "offset"])
+
+
+def _is_and_or(node: ast.expr) -> bool:
+    return isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr)
+
+
+def _sides_without_parentheses(node: ast.Compare) -> list[ast.expr]:
+    """The tree keeps no parentheses, but a side that has them starts or ends inside the whole."""
+    *middle, last = node.comparators
+    sides = middle
+    if node.left.col_offset == node.col_offset:
+        sides.append(node.left)
+    if last.end_col_offset == node.end_col_offset:
+        sides.append(last)
+    return sides
+
+
+def _require_booleans(node: ast.BinOp, advice: str) -> None:
+    """Wrap both operands in a check, which fails with this advice."""
+    node.left = _call(LOGICAL, node.left, ast.Constant(advice))
+    node.right = _call(LOGICAL, node.right, ast.Constant(advice))
+
+
 def _as_number(node: ast.expr) -> ast.expr:
+    """Wrap the code so that booleans become 0 and 1."""
     return node if isinstance(node, ast.Constant) else _call(AS_NUMBER, node)
 
 

@@ -1,4 +1,7 @@
-"""From a formula's text to the expressions in it and the columns that they need."""
+"""From a formula's text to the expressions in it and the columns that they need.
+
+No row is read here: only the names of the table's columns are known.
+"""
 
 import ast
 import re
@@ -15,23 +18,31 @@ from mvrs_sim.errors import InputError, unknown_name
 from mvrs_sim.formula.expressions import Expression, Value
 from mvrs_sim.formula.missing_values import handled_columns
 from mvrs_sim.formula.names import ColumnNames, parse_python
-from mvrs_sim.formula.terms import RightSide
+from mvrs_sim.formula.terms import RightSide, Term
 from mvrs_sim.io.source import MAX_COEFFICIENTS, Use
 from mvrs_sim.models import Loss
 
-# Stands for the other columns until the response's are known.
+# What `.` stands for in a first reading of the formula, which finds the columns that it leaves out.
 OTHERS = "__others__"
 
 
 @dataclass(frozen=True)
 class Formula:
-    """Each of `terms` is a product of `factors`, given by their positions; () is the intercept.
+    """A parsed formula, with the options that name columns.
 
-    In `cbind(wins, losses) ~ x`, the `response` is wins and `failures` is losses.
+    Attributes
+    ----------
+    factors : the expressions on the right of the ~, but for offsets.
+    terms : products of factors, given by their positions. () is the intercept.
+    offsets : expressions whose sum is added to the linear predictor.
+    response : None when new rows are predicted. In `cbind(wins, losses) ~ x` it is wins.
+    importance : the user's own sampling probabilities, up to a constant.
+    weight : each row's weight.
+    failures : the losses of `cbind(wins, losses) ~ x`.
     """
 
     factors: Sequence[Expression]
-    terms: Sequence[tuple[int, ...]]
+    terms: Sequence[Term]
     offsets: Sequence[Expression]
     response: Expression | None
     importance: Expression | None
@@ -58,15 +69,13 @@ class Formula:
 
     @property
     def required(self) -> list[str]:
-        """The columns in which a missing value costs the row. A missing weight is an error."""
-        return list(
-            dict.fromkeys(
-                name
-                for e in self.expressions
-                for name in e.columns
-                if e is not self.weight and not (e.code and name in handled_columns(e.code))
-            )
-        )
+        """The columns in which a missing value drops the row. A missing weight is an error."""
+        required = []
+        for expression in self.expressions:
+            if expression is not self.weight:
+                handled = handled_columns(expression.code) if expression.code else ()
+                required += [name for name in expression.columns if name not in handled]
+        return list(dict.fromkeys(required))
 
     @property
     def computed(self) -> set[str]:
@@ -75,27 +84,31 @@ class Formula:
 
     @property
     def used_as_text(self) -> set[str]:
+        """The columns in which some expression would tell "01" from "1"."""
         return {name for e in self.expressions for name in e.used_as_text}
 
     @property
     def uses(self) -> dict[str, Use]:
-        """Where a column has several uses, the later here wins."""
+        """How each column is used, from which a text file's reader decides on its type.
+
+        Where a column has several uses, the later one below wins.
+        """
         uses: dict[str, Use] = dict.fromkeys(self.columns, "category")
         uses |= dict.fromkeys(self.computed, "argument")
         for e in self.expressions:
             uses |= dict.fromkeys(e.compared_with_text, "compared")
         for e in self.expressions:
-            uses |= dict.fromkeys(
-                Counter(e.used_as_text) - Counter(e.compared_with_text), "spelling"
-            )
+            other_text_uses = Counter(e.used_as_text) - Counter(e.compared_with_text)
+            uses |= dict.fromkeys(other_text_uses, "spelling")
         uses |= {e.columns[0]: "term" for e in self.expressions if e.code is None}
         return uses
 
     def value_of(self, expression: Expression, values: Sequence[Value]) -> Value:
-        """Pick its value from those of all `expressions`."""
+        """Pick one expression's value from the values of all `expressions`."""
         return next(v for e, v in zip(self.expressions, values, strict=True) if e is expression)
 
     def for_prediction(self) -> "Formula":
+        """The formula without what only a fit needs, so that new rows may lack those columns."""
         return replace(self, response=None, importance=None, weight=None, failures=None)
 
 
@@ -123,11 +136,13 @@ def parse_formula(
     offsets = [right.factors[term[0]] for term in right.terms if _is_offset(term, right)]
     if offsets and offset is not None:
         raise InputError("give the offset in the formula or as an argument, not in both")
-    offsets += [] if offset is None else [names.of_option(offset)]
-    masses, weights = (None if o is None else names.of_option(o) for o in (importance, weight))
+    if offset is not None:
+        offsets.append(names.of_option(offset))
+    probabilities = None if importance is None else names.of_option(importance)
+    weights = None if weight is None else names.of_option(weight)
 
     if any(factor.name == OTHERS for factor in right.factors):
-        taken = filter(None, [response, failures, masses, weights, *offsets])
+        taken = filter(None, [response, failures, probabilities, weights, *offsets])
         used = {name for expression in taken for name in expression.columns} | {cluster}
         others = [name for name in columns if name not in used]
         if len(others) >= MAX_COEFFICIENTS:
@@ -137,16 +152,24 @@ def parse_formula(
             )
         right = RightSide(code, names, others)
 
-    products = [()] * right.intercept + [t for t in right.terms if not _is_offset(t, right)]
-    if not products:
-        raise InputError("the formula has no terms to fit")
-    alone = [right.factors[term[0]] for term in products if len(term) == 1]
-    if not failures and (response.name, response.code) in [(e.name, e.code) for e in alone]:
+    factors, terms = _fitted_terms(right)
+    main_effects = [factors[term[0]] for term in terms if len(term) == 1]
+    if not failures and (response.name, response.code) in [(e.name, e.code) for e in main_effects]:
         raise InputError(f"{response.name} is on both sides of the ~. Leave it out on the right")
-    position = {f: i for i, f in enumerate(dict.fromkeys(f for term in products for f in term))}
-    factors = [right.factors[factor] for factor in position]
-    terms = [tuple(position[factor] for factor in term) for term in products]
-    return Formula(factors, terms, offsets, response, masses, weights, failures)
+    return Formula(factors, terms, offsets, response, probabilities, weights, failures)
+
+
+def _fitted_terms(right: RightSide) -> tuple[list[Expression], list[Term]]:
+    """The terms that get coefficients, and the factors in them, numbered afresh."""
+    terms = [term for term in right.terms if not _is_offset(term, right)]
+    if right.intercept:
+        terms.insert(0, ())
+    if not terms:
+        raise InputError("the formula has no terms to fit")
+    used = dict.fromkeys(factor for term in terms for factor in term)
+    renumbered = {old: new for new, old in enumerate(used)}
+    factors = [right.factors[factor] for factor in used]
+    return factors, [tuple(renumbered[factor] for factor in term) for term in terms]
 
 
 def _response(
@@ -177,6 +200,7 @@ def _response(
 
 
 def check_columns(wanted: Sequence[str], available: Sequence[str]) -> None:
+    """Require that the table has each wanted column exactly once."""
     counts = Counter(available)
     for name in wanted:
         if not counts[name]:
@@ -186,11 +210,14 @@ def check_columns(wanted: Sequence[str], available: Sequence[str]) -> None:
 
 
 def _sides(code: str) -> tuple[str, str]:
+    """Split a formula at its ~, which is not one inside a call or a string."""
     for token in tokenize(code):
         if token.kind is Token.Kind.OPERATOR and "~" in token.token:
             tilde = code.index("~", token.source_start)
-            if left := code[:tilde].strip():
-                return re.sub(r"[\r\n]", " ", left), code[tilde + 1 :].strip() or "1"
+            left = code[:tilde].strip()
+            right = code[tilde + 1 :].strip()
+            if left:
+                return re.sub(r"[\r\n]", " ", left), right or "1"
     raise InputError("the formula must have the form `response ~ terms`")
 
 

@@ -1,4 +1,8 @@
-"""Where a table's complete rows are, at one bit for each row of a chunk that has gaps."""
+"""Where a table's complete rows are.
+
+A fit sees only the complete rows, and numbers them 0, 1, ... This index finds such a row again in
+the table. It takes one bit for each row of a chunk that has dropped rows, and none for the others.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,7 +14,10 @@ from mvrs_sim.io.source import Key
 
 @dataclass(frozen=True)
 class Chunk:
-    """`start` is its first row's index in the table. `bits` marks complete rows, unless all are."""
+    """One chunk of the table. `start` is the index of its first row among all rows.
+
+    `bits` marks the complete rows, packed eight to a byte. It is None if all are complete.
+    """
 
     key: Key
     start: int
@@ -19,18 +26,18 @@ class Chunk:
     bits: np.ndarray | None
 
     def positions(self, complete: np.ndarray | slice) -> np.ndarray:
-        """The places in the chunk of these among its complete rows."""
+        """Turn indices among the chunk's complete rows into indices among all its rows."""
         if self.bits is None:
             return np.arange(self.length)[complete]
         return np.flatnonzero(np.unpackbits(self.bits, count=self.length))[complete]
 
 
-# A number for the task, a chunk, and some of its complete rows.
+# Some rows to visit: a number that identifies them, their chunk, and which of its complete rows.
 Selection = tuple[int, Chunk, np.ndarray | slice]
 
 
 class RowIndex:
-    """Samplers number the complete rows 0, 1, ...; the user counts the dropped ones too."""
+    """Translates indices among the complete rows into chunks, and into indices among all rows."""
 
     def __init__(self, chunks: Sequence[Chunk]) -> None:
         self.chunks = [chunk for chunk in chunks if chunk.n_complete]
@@ -39,7 +46,10 @@ class RowIndex:
         self.n_dropped = sum(chunk.length for chunk in chunks) - self.n_complete
 
     def locate(self, indices: np.ndarray) -> tuple[list[Selection], np.ndarray]:
-        """Group the distinct indices by chunk. The array takes them back to the order given."""
+        """Group the distinct indices by chunk.
+
+        Indexing the selections' rows, one after another, by the array restores the order given.
+        """
         wanted, order = np.unique(indices, return_inverse=True)
         groups = np.split(wanted, np.searchsorted(wanted, self.starts[1:-1]))
         selections: list[Selection] = [

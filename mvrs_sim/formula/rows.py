@@ -1,4 +1,8 @@
-"""A table and a formula, as the batches that samplers read."""
+"""A table and a formula, as the batches that samplers read.
+
+An `Encoder` turns rows of the table into X and y. `FormulaRows` pairs it with the table, so that a
+fit can make passes over the complete rows, fetch some of them, or load them all.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -22,13 +26,20 @@ from mvrs_sim.models.rows import ArrayRows, Batch, Rows, first_rows
 
 @dataclass(frozen=True)
 class Encoder:
-    """Turns complete rows into a batch. It holds no data, so it can travel to a worker."""
+    """Turns complete rows into a batch. It holds no data, so it can travel to a worker.
+
+    Attributes
+    ----------
+    classes : the response's labels in the order of their codes, or None if it is numeric.
+    prototypes : for each column, an example of the type that it had when it was fitted.
+    unfitted : for each factor, the levels that only dropped rows had.
+    """
 
     formula: Formula
     design: DesignMatrix
     classes: Sequence[Any] | None
     prototypes: Mapping[str, pa.Array]
-    unfitted: Sequence[frozenset[Any]] = ()  # each factor's levels that only dropped rows had
+    unfitted: Sequence[frozenset[Any]] = ()
 
     @cached_property
     def columns(self) -> list[str]:
@@ -43,7 +54,10 @@ class Encoder:
         }
 
     def for_prediction(self) -> "Encoder":
-        """A column that was categories is so in new rows too, even if they hold plain numbers."""
+        """The encoder for new rows, which have no response.
+
+        A column that was categories is so in new rows too, even if they hold plain numbers.
+        """
         coded = {piece.factor for block in self.design.blocks for piece in block if piece.levels}
         factors = [replace(e, as_labels=i in coded) for i, e in enumerate(self.formula.factors)]
         for i, levels in enumerate(self.unfitted):
@@ -52,6 +66,7 @@ class Encoder:
         return replace(self, formula=formula, classes=None)
 
     def as_fitted(self, rows: pa.Table) -> pa.Table:
+        """Give new rows the types that were fitted, in the columns where the type matters."""
         computed = self.formula.computed
         for name in self.formula.columns:
             like = self.prototypes[name]
@@ -61,10 +76,15 @@ class Encoder:
         return rows
 
     def allocate(self, rows: int) -> Batch:
+        """A batch of so many rows, for `fill` to write."""
         formula = self.formula
-        present = formula.offsets, formula.importance, formula.is_weighted
-        optional = (np.empty(rows) if expression else None for expression in present)
-        return Batch(self.design.allocate(rows), np.empty(rows), *optional)
+        return Batch(
+            X=self.design.allocate(rows),
+            y=np.empty(rows),
+            offset=np.empty(rows) if formula.offsets else None,
+            importance=np.empty(rows) if formula.importance else None,
+            weight=np.empty(rows) if formula.is_weighted else None,
+        )
 
     def encode(self, rows: pa.Table) -> Batch:
         return self.fill(self.evaluate(rows), self.allocate(len(rows)))
@@ -81,31 +101,36 @@ class Encoder:
 
         self.design.fill(values, batch.X)
         if formula.response:
-            batch.y[:] = self._coded(formula.response, formula.value_of(formula.response, values))
+            response = formula.value_of(formula.response, values)
+            batch.y[:] = self._as_y(formula.response.name, response)
         if batch.offset is not None:
             batch.offset[:] = sum(map(numbers, formula.offsets))
         if batch.importance is not None and formula.importance:
             batch.importance[:] = numbers(formula.importance)
         if batch.weight is not None:
             batch.weight[:] = numbers(formula.weight) if formula.weight else 1
-            if formula.failures:
+            if formula.failures:  # y becomes the share of successes
                 trials = batch.y + numbers(formula.failures)
                 batch.y[:] /= trials
                 batch.weight[:] *= trials
         return batch
 
-    def _coded(self, response: Expression, y: Value) -> np.ndarray:
-        if not isinstance(y, Labels):
-            return one_column(response.name, y)
+    def _as_y(self, name: str, response: Value) -> np.ndarray:
+        """The response's numbers, or the codes of its classes."""
+        if not isinstance(response, Labels):
+            return one_column(name, response)
         # With no classes these are proportions, which in this chunk are all 0 or 1.
-        return level_positions(response.name, y, self.classes or [0, 1]).take(y.codes)
+        return level_positions(name, response, self.classes or [0, 1]).take(response.codes)
 
 
 class FormulaRows(Rows):
-    """Every pass reads the source again, and holds one batch at a time."""
+    """A table's complete rows. Every pass reads the source again, one batch at a time."""
 
     def __init__(self, source: Source, encoder: Encoder, index: RowIndex, scan: Scan) -> None:
-        self.source, self.encoder, self.index, self._scan = source, encoder, index, scan
+        self.source = source
+        self.encoder = encoder
+        self.index = index
+        self._scan = scan
         self.columns = encoder.columns
         # A chunk of a few splines can make a design too wide to hold at once.
         step = chunk_rows(encoder.design.row_width)
@@ -128,7 +153,10 @@ class FormulaRows(Rows):
     def by_cluster(
         self, column: str, task: Callable[[Batch, np.ndarray], T]
     ) -> Iterator[tuple[list[Any], T]]:
-        """For each batch, the labels in a column, and `task(batch, their codes)`."""
+        """For each batch, give the labels that occur in a column, and `task(batch, codes)`.
+
+        The codes are each row's position among those labels.
+        """
         encoder = self.encoder
 
         def run(number: int, rows: pa.Table) -> tuple[list[Any], T]:
@@ -137,18 +165,21 @@ class FormulaRows(Rows):
                 raise InputError(f"the cluster {column} is missing in rows that are fitted")
             occurs = labels.counts() > 0
             present = [normalised(labels.values[code]) for code in np.flatnonzero(occurs)]
-            return present, task(encoder.encode(rows), (np.cumsum(occurs) - 1)[labels.codes])
+            position_among_present = np.cumsum(occurs) - 1
+            return present, task(encoder.encode(rows), position_among_present[labels.codes])
 
         return self._visit(run, self._batches(), column)
 
     def take(self, indices: np.ndarray) -> Batch:
-        encoder, (selections, order) = self.encoder, self.index.locate(indices)
+        encoder = self.encoder
+        selections, order = self.index.locate(indices)
         parts = list(self._visit(lambda _, rows: encoder.encode(rows), selections))
         return Batch.concatenate(parts or [encoder.allocate(0)])[order]
 
     def sample(self) -> Batch | None:
         """Hand over the uniform sample that the first pass drew, if it drew one."""
-        tables, self._scan.sample = self._scan.sample, []
+        tables = self._scan.sample
+        self._scan.sample = []
         if not tables:
             return None
         starts = np.cumsum([0, *map(len, tables)])
@@ -167,11 +198,13 @@ class FormulaRows(Rows):
     def load(self) -> ArrayRows:
         """Build the whole design, once and in place."""
         assert not self.source.remote, "tasks must run where the arrays are"
-        data, starts = self.encoder.allocate(self.index.n_complete), first_rows(self)
+        data = self.encoder.allocate(self.index.n_complete)
+        starts = first_rows(self)
 
         def fill(number: int, values: Sequence[Value]) -> None:
             self.encoder.fill(values, data[starts[number] : starts[number + 1]])
 
+        # The first pass may have kept a chunk's values, which saves evaluating it again.
         unread = []
         for number, chunk, rows in self._batches():
             if chunk.key in self._scan.values and self.sizes[number] == chunk.n_complete:
@@ -183,15 +216,19 @@ class FormulaRows(Rows):
         return ArrayRows(data, self.columns, self.source.threads)
 
     def _batches(self, only: Sequence[int] | None = None) -> list[Selection]:
-        return [(n, *self.batches[n]) for n in (range(len(self.batches)) if only is None else only)]
+        numbers = range(len(self.batches)) if only is None else only
+        return [(number, *self.batches[number]) for number in numbers]
 
     def _visit(
         self, task: Callable[[int, pa.Table], T], selections: Sequence[Selection], *more: str
     ) -> Iterator[T]:
-        """Give `task(number, rows)` for each selection, which must be in the table's order."""
+        """Give `task(number, rows)` for each selection, which must be in the table's order.
+
+        The rows have the formula's columns, and any `more`.
+        """
         by_chunk: dict[Key, list[Selection]] = {}
-        for selection in selections:
-            by_chunk.setdefault(selection[1].key, []).append(selection)
+        for number, chunk, rows in selections:
+            by_chunk.setdefault(chunk.key, []).append((number, chunk, rows))
         run = partial(_run_on_selections, task, by_chunk)
         unvisited = len(selections)
         wanted = list(dict.fromkeys([*self.encoder.formula.columns, *more]))
@@ -208,12 +245,14 @@ def _run_on_selections(
     key: Key,
     table: pa.Table,
 ) -> list[T]:
+    """Run the task on each selection from the one chunk that has been read."""
     results = []
     for number, chunk, rows in by_chunk[key]:
         if len(table) != chunk.length:
             raise _changed()
-        whole = isinstance(rows, slice) and chunk.bits is None
-        results.append(task(number, table[rows] if whole else table.take(chunk.positions(rows))))
+        is_contiguous = isinstance(rows, slice) and chunk.bits is None
+        selected = table[rows] if is_contiguous else table.take(chunk.positions(rows))
+        results.append(task(number, selected))
     return results
 
 

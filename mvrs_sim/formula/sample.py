@@ -1,7 +1,7 @@
 """A uniform sample of a table whose length is not yet known, from which a fit can start.
 
-Each row draws a uniform number, its ticket. The sample is the rows whose uniforms are below a share,
-and the share is lowered as the table turns out to be long.
+Each row draws a uniform number. The sample is the rows whose numbers are below a share, and the
+share is lowered as the table turns out to be long.
 """
 
 from dataclasses import dataclass
@@ -33,9 +33,15 @@ class Drawn:
 
 
 def draw(seed: int, n_parts: int, remote: bool, key: Key, rows: pa.Table) -> Drawn:
-    """Draw from one chunk, as if each part of the table ended with such a chunk."""
-    share = min(1, SAMPLE_ROWS / (n_parts * (key[1] + 1) * len(rows)))
-    share = share if remote else max(share, LEAST_SHARE)  # a cluster should send little back
+    """Draw from one chunk, without knowing how many follow.
+
+    The table's length is guessed by supposing that each of its parts ends with such a chunk.
+    """
+    _, place_in_part = key
+    guessed_length = n_parts * (place_in_part + 1) * len(rows)
+    share = min(1, SAMPLE_ROWS / guessed_length)
+    if not remote:  # a cluster should send little back
+        share = max(share, LEAST_SHARE)
     uniforms = np.random.default_rng([seed, *key]).random(len(rows), np.float32)
     chosen = np.flatnonzero(uniforms < share)
     return Drawn(rows.take(chosen), uniforms[chosen], share)
@@ -51,11 +57,11 @@ class Sample:
     def add(self, drawn: Drawn) -> None:
         self.parts.append(drawn)
         self.share = min(self.share, drawn.share)
-        most = MAX_SAMPLE_CELLS / drawn.rows.num_columns
-        if sum(len(part.uniforms) for part in self.parts) > most:
+        max_rows = MAX_SAMPLE_CELLS / drawn.rows.num_columns
+        if sum(len(part.uniforms) for part in self.parts) > max_rows:
             # Thin to three quarters, so that this is not needed again at once.
             n = sum(int(np.sum(part.uniforms < self.share)) for part in self.parts)
-            self.share *= min(1, 0.75 * most / max(n, 1))
+            self.share *= min(1, 0.75 * max_rows / max(n, 1))
             self.parts = [part.below(self.share) for part in self.parts]
 
     def tables(self) -> list[pa.Table]:

@@ -1,4 +1,9 @@
-"""The first pass over a table: which rows are complete, their levels, and a sample of them."""
+"""The first pass over a table: which rows are complete, their levels, and a sample of them.
+
+`_scan_chunk` looks at one chunk, perhaps on another thread or machine, and `scan_table` merges what
+the chunks found. This pass also refuses values that cannot be fitted, and expressions whose value
+in one row depends on other rows.
+"""
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Sequence
@@ -27,7 +32,7 @@ from mvrs_sim.io.column_types import prototype
 from mvrs_sim.io.source import MAX_LEVELS, Key, Source, too_many_levels
 from mvrs_sim.models import Loss
 
-# Rows from across the table, on which expressions are tried together and then one by one.
+# Expressions are tried on so many rows from across the table, together and then one by one.
 N_TEST_ROWS = 16
 # A frame's evaluated expressions are kept for building its design, up to this many values.
 MAX_KEPT_VALUES = 1 << 26
@@ -39,16 +44,22 @@ ValueType = Levels | tuple[str, ...]
 
 
 class BooleanType(tuple[str, ...]):
-    """The value_type of one column of True and False."""
+    """The type of one column of True and False."""
 
 
 @dataclass
 class Scan:
-    """`value_types` follows `Formula.expressions`. `missing` counts missing values by their cause.
+    """What the first pass found.
 
-    `prototypes` has each column's type, as the first complete rows show it. `values` has the
-    expressions' values on some chunks' complete rows, and `sample` a uniform sample of such rows.
-    `dropped` has, by factor, the levels in rows that can be predicted but not fitted.
+    Attributes
+    ----------
+    chunks : where the complete rows are.
+    value_types : one for each of `Formula.expressions`.
+    missing : how many rows each column or expression caused to be dropped.
+    prototypes : each column's type, as the first complete rows show it.
+    values : for some chunks of a table in memory, the expressions' values on the complete rows.
+    sample : a uniform sample of the complete rows, if one was drawn.
+    dropped : by factor, the levels in rows that can be predicted but not fitted.
     """
 
     chunks: list[Chunk] = field(default_factory=list)
@@ -62,7 +73,10 @@ class Scan:
 
 @dataclass
 class _ChunkScan:
-    """One chunk's. `bad_value` is the place in it of a value that cannot be used, and the reason."""
+    """What one chunk adds to a `Scan`.
+
+    `bad_value` is the place in the chunk of a value that cannot be used, and the reason.
+    """
 
     key: Key
     length: int
@@ -79,82 +93,96 @@ class _ChunkScan:
 
 
 def scan_table(source: Source, formula: Formula, loss: Loss, seed: int | None = None) -> Scan:
-    """A sample is drawn only if there is a `seed` for it."""
-    scan, start, test_rows, sample = Scan(), 0, [], Sample()
+    """Make the first pass. A sample is drawn only if there is a `seed` for it."""
+    scan = Scan()
+    sample = Sample()
+    test_rows = []
+    n_read = 0
     draw_from = None if seed is None else partial(draw, seed, source.n_parts, source.remote)
-    inspect = partial(_scan_chunk, formula, loss, draw_from, source.in_memory)
-    for found in source.map(inspect, formula.columns):
+    scan_chunk = partial(_scan_chunk, formula, loss, draw_from, source.in_memory)
+    for found in source.map(scan_chunk, formula.columns):
         if found.bad_value:
-            raise InputError(f"{source.place(start + found.bad_value[0])}: {found.bad_value[1]}")
+            position, reason = found.bad_value
+            raise InputError(f"{source.place(n_read + position)}: {reason}")
         scan.missing.update(found.missing)
-        scan.chunks.append(Chunk(found.key, start, found.length, found.n_complete, found.bits))
-        start += found.length
+        scan.chunks.append(Chunk(found.key, n_read, found.length, found.n_complete, found.bits))
+        n_read += found.length
         for factor, levels in found.dropped.items():
             scan.dropped[factor].update(levels)
-        if found.n_complete:
-            earlier: Sequence[ValueType | None] = scan.value_types or [None] * len(
-                found.value_types
-            )
-            scan.value_types = list(map(_merge, formula.expressions, earlier, found.value_types))
-            scan.prototypes = scan.prototypes or found.prototypes
-            test_rows += [] if found.test_rows is None else [found.test_rows]
-            if found.drawn:
-                sample.add(found.drawn)
-            if found.values and start * _width(found.value_types) <= MAX_KEPT_VALUES:
-                scan.values[found.key] = found.values
+        if not found.n_complete:
+            continue
+        earlier: Sequence[ValueType | None] = scan.value_types or [None] * len(found.value_types)
+        scan.value_types = list(map(_merge, formula.expressions, earlier, found.value_types))
+        scan.prototypes = scan.prototypes or found.prototypes
+        if found.test_rows is not None:
+            test_rows.append(found.test_rows)
+        if found.drawn:
+            sample.add(found.drawn)
+        if found.values and n_read * _values_per_row(found.value_types) <= MAX_KEPT_VALUES:
+            scan.values[found.key] = found.values
     if not scan.value_types:
-        if scan.missing[NO_WEIGHT]:
-            raise InputError("every complete row has a weight of zero, or no trials")
-        causes = ", ".join(f"{name} is missing in {n:,}" for name, n in scan.missing.most_common(3))
-        raise InputError(f"no row is complete: {causes}" if start else "the table has no rows")
+        raise _nothing_to_fit(scan.missing, n_read)
     if test_rows:
-        spread = [test_rows[i] for i in _evenly_spaced(len(test_rows), N_TEST_ROWS)]
-        rows = pa.concat_tables(spread, promote_options="permissive")
-        for expression in formula.expressions:
-            if not expression.is_elementwise:
-                _require_row_wise(expression, rows, expression.evaluate(rows), N_TEST_ROWS)
+        _require_row_wise_across_chunks(formula, test_rows)
     scan.sample = sample.tables()
     return scan
 
 
-def _width(value_types: Sequence[ValueType]) -> int:
-    return sum(
-        1 if isinstance(value_type, Levels) else len(value_type) for value_type in value_types
-    )
+def _nothing_to_fit(missing: Counter, n_rows: int) -> InputError:
+    if not n_rows:
+        return InputError("the table has no rows")
+    if missing[NO_WEIGHT]:
+        return InputError("every complete row has a weight of zero, or no trials")
+    causes = ", ".join(f"{name} is missing in {n:,}" for name, n in missing.most_common(3))
+    return InputError(f"no row is complete: {causes}")
+
+
+def _values_per_row(value_types: Sequence[ValueType]) -> int:
+    return sum(1 if isinstance(kind, Levels) else len(kind) for kind in value_types)
 
 
 def complete_rows(
     chunk: pa.Table, formula: Formula, finite: Collection[str] = ()
 ) -> tuple[np.ndarray, list[Value], Counter]:
-    """Mark the complete rows, evaluate the formula's expressions on them, and count the gaps.
+    """Mark the complete rows, evaluate the expressions on them, and count the others by cause.
 
-    The columns in `finite` are known to have none.
+    The columns in `finite` are known to have no missing values.
     """
-    complete, missing = np.ones(len(chunk), bool), Counter[str]()
+    complete = np.ones(len(chunk), bool)
+    missing = Counter[str]()
     for name in formula.required:
-        if name not in finite and (absent := _missing_mask(chunk[name])) is not None:
-            complete &= ~absent
-            missing[name] = int(np.count_nonzero(absent))
+        is_missing = None if name in finite else _missing_mask(chunk[name])
+        if is_missing is not None:
+            complete &= ~is_missing
+            missing[name] = int(np.count_nonzero(is_missing))
+    # The values may show more rows to drop. The rest are then evaluated again.
     while complete.any():
         rows = chunk if complete.all() else chunk.filter(complete)
         values = [expression.evaluate(rows) for expression in formula.expressions]
-        # An expression can make gaps of its own, as log does of a negative number.
-        gaps = {
-            expression.name: gap
-            for expression, value in zip(formula.expressions, values, strict=True)
-            if (expression.code or isinstance(value, Labels))
-            and expression is not formula.weight
-            and (gap := value.missing()).any()
-        }
-        if not gaps and (weightless := _weightless(formula, values)).any():
-            gaps = {NO_WEIGHT: weightless}
-        if not gaps:
+        unusable = _unusable_rows(formula, values)
+        if not unusable:
             return complete, values, missing
         for expression, value in zip(formula.expressions, values, strict=True):
             _require_row_wise(expression, rows, value)
-        missing.update({name: int(gap.sum()) for name, gap in gaps.items()})
-        complete[complete] = ~np.any(list(gaps.values()), axis=0)
+        missing.update({cause: int(marked.sum()) for cause, marked in unusable.items()})
+        complete[complete] = ~np.any(list(unusable.values()), axis=0)
     return complete, [], missing
+
+
+def _unusable_rows(formula: Formula, values: Sequence[Value]) -> dict[str, np.ndarray]:
+    """Mark, by cause, the rows that must be dropped although their columns have values."""
+    unusable = {}
+    for expression, value in zip(formula.expressions, values, strict=True):
+        # Code can make missing values of its own, as log does of a negative number.
+        may_be_missing = expression.code or isinstance(value, Labels)
+        if may_be_missing and expression is not formula.weight:
+            is_missing = value.missing()
+            if is_missing.any():
+                unusable[expression.name] = is_missing
+    if unusable:
+        return unusable
+    weightless = _weightless(formula, values)
+    return {NO_WEIGHT: weightless} if weightless.any() else {}
 
 
 def _weightless(formula: Formula, values: Sequence[Value]) -> np.ndarray:
@@ -170,12 +198,14 @@ def _weightless(formula: Formula, values: Sequence[Value]) -> np.ndarray:
 
 
 def _is_finite(column: pa.ChunkedArray) -> bool:
-    if column.null_count or not pa.types.is_floating(column.type):
-        return not column.null_count
-    return bool(np.isfinite(column.to_numpy()).all())
+    """Whether no value is missing or infinite."""
+    if column.null_count:
+        return False
+    return not pa.types.is_floating(column.type) or bool(np.isfinite(column.to_numpy()).all())
 
 
 def _missing_mask(column: pa.ChunkedArray) -> np.ndarray | None:
+    """Mark the nulls and NaNs, or give None if there are none."""
     if column.null_count:
         return pc.is_null(column, nan_is_null=True).to_numpy()
     if pa.types.is_floating(column.type) and np.isnan(column.to_numpy().min()):
@@ -187,11 +217,11 @@ def _scan_chunk(
     formula: Formula,
     loss: Loss,
     draw_from: Callable[[Key, pa.Table], Drawn] | None,
-    keep: bool,
+    keep_values: bool,
     key: Key,
     chunk: pa.Table,
 ) -> _ChunkScan:
-    # One sweep clears most columns both of gaps and of values that cannot be used.
+    # Most columns pass this one test, and need no other for missing or infinite values.
     finite = {name for name in formula.required if _is_finite(chunk[name])}
     complete, values, missing = complete_rows(chunk, formula, finite)
     bits = None if complete.all() else np.packbits(complete)
@@ -201,68 +231,90 @@ def _scan_chunk(
     if not values:
         return found
     found.prototypes = {name: prototype(chunk[name]) for name in formula.columns}
-    cleared = {id(e) for e in formula.factors if e.code is None and finite.issuperset(e.columns)}
-    for expression, value in zip(formula.expressions, values, strict=True):
-        found.value_types.append(_type_of(value))
-        if isinstance(value, Numbers) and not (found.bad_value or id(expression) in cleared):
-            found.bad_value = _first_bad_value(formula, loss, expression, value, complete)
-    found.values = values if keep else None
-    in_doubt = not all(expression.is_elementwise for expression in formula.expressions)
-    if in_doubt or draw_from:
-        rows = chunk if bits is None else chunk.filter(complete)
+    found.value_types = list(map(_type_of, values))
+    bad_value = _first_bad_value(formula, loss, values, finite)
+    if bad_value:
+        position, reason = bad_value
+        found.bad_value = np.flatnonzero(complete)[position], reason
+    if keep_values:
+        found.values = values
+    may_mix_rows = not all(expression.is_elementwise for expression in formula.expressions)
+    if not (may_mix_rows or draw_from):
+        return found
+    rows = chunk if bits is None else chunk.filter(complete)
+    if may_mix_rows:
         for expression, value in zip(formula.expressions, values, strict=True):
             _require_row_wise(expression, rows, value)
-        found.test_rows = rows.take(_evenly_spaced(len(rows), N_TEST_ROWS)) if in_doubt else None
-        found.drawn = draw_from(key, rows) if draw_from else None
+        found.test_rows = rows.take(_evenly_spaced(len(rows), N_TEST_ROWS))
+    if draw_from:
+        found.drawn = draw_from(key, rows)
     return found
 
 
 def _all_numbers(formula: Formula, values: Sequence[Value]) -> bool:
+    """Whether the values show that no factor is a category."""
     return bool(values) and all(isinstance(v, Numbers) for v in values[: len(formula.factors)])
 
 
 def _levels_in(rows: pa.Table, formula: Formula) -> dict[int, Collection[Any]]:
+    """By factor, the levels in those of these dropped rows that can still be predicted."""
     with suppress(InputError):  # a dropped row must not stop the fit
-        values = enumerate(complete_rows(rows, formula)[1])
-        return {i: count_levels(v).counts for i, v in values if isinstance(v, Labels)}
+        _, values, _ = complete_rows(rows, formula)
+        return {i: count_levels(v).counts for i, v in enumerate(values) if isinstance(v, Labels)}
     return {}
 
 
 def _first_bad_value(
-    formula: Formula, loss: Loss, expression: Expression, value: Numbers, complete: np.ndarray
+    formula: Formula, loss: Loss, values: Sequence[Value], finite: Collection[str]
 ) -> tuple[int, str] | None:
-    is_response = expression is formula.response
-    for column in value.columns.values():
-        invalid, demand = ~np.isfinite(column), "it must be finite"
-        if expression is formula.importance:
-            invalid, demand = invalid | (column <= 0), "probabilities must be finite and positive"
-        elif expression is formula.weight:
-            invalid, demand = invalid | (column < 0), "a weight must be finite and not negative"
-        elif formula.failures and (is_response or expression is formula.failures):
-            invalid, demand = invalid | (column < 0), "a count must be finite and not negative"
-        elif expression.may_be_proportions:
-            invalid, demand = (column < 0) | (column > 1), "a proportion must lie from 0 to 1"
-        elif is_response and not invalid.any():
-            invalid = loss.invalid(column.astype(float, copy=False))
-            demand = f"the {loss.name} model needs it to be {loss.domain}"
-        if invalid.any():
-            i = invalid.argmax()
-            found = "missing" if np.isnan(column[i]) else f"{column[i]:g}"
-            return np.flatnonzero(complete)[i], f"{expression.name} is {found}, but {demand}"
+    """The place among the complete rows of a number that cannot be fitted, and the reason."""
+    for i, (expression, value) in enumerate(zip(formula.expressions, values, strict=True)):
+        is_bare_factor = i < len(formula.factors) and expression.code is None
+        if isinstance(value, Labels) or (is_bare_factor and expression.columns[0] in finite):
+            continue
+        for column in value.columns.values():
+            invalid, rule = _check_values(formula, loss, expression, column)
+            if invalid.any():
+                row = int(invalid.argmax())
+                found = "missing" if np.isnan(column[row]) else f"{column[row]:g}"
+                return row, f"{expression.name} is {found}, but {rule}"
     return None
+
+
+def _check_values(
+    formula: Formula, loss: Loss, expression: Expression, column: np.ndarray
+) -> tuple[np.ndarray, str]:
+    """Mark the values that the expression's role does not allow, and state the rule."""
+    not_finite = ~np.isfinite(column)
+    is_response = expression is formula.response
+    if expression is formula.importance:
+        return not_finite | (column <= 0), "probabilities must be finite and positive"
+    if expression is formula.weight:
+        return not_finite | (column < 0), "a weight must be finite and not negative"
+    if formula.failures and (is_response or expression is formula.failures):
+        return not_finite | (column < 0), "a count must be finite and not negative"
+    if expression.may_be_proportions:
+        return (column < 0) | (column > 1), "a proportion must lie from 0 to 1"
+    if is_response and not not_finite.any():
+        invalid = loss.invalid(column.astype(float, copy=False))
+        return invalid, f"the {loss.name} model needs it to be {loss.domain}"
+    return not_finite, "it must be finite"
 
 
 def _type_of(value: Value) -> ValueType:
     if isinstance(value, Labels):
         return count_levels(value)
-    return (BooleanType if value.is_boolean else tuple)(value.columns)
+    if value.is_boolean:
+        return BooleanType(value.columns)
+    return tuple(value.columns)
 
 
 def _merge(expression: Expression, earlier: ValueType | None, later: ValueType) -> ValueType:
+    """Combine an expression's type in the chunks so far with its type in the next one."""
     if isinstance(earlier, Levels) and isinstance(later, Levels):
         earlier.counts.update(later.counts)
-        # Partitions that list different categories agree on no order.
-        earlier.order = earlier.order if earlier.order == later.order else None
+        if earlier.order != later.order:  # partitions that list different categories
+            earlier.order = None
         later = earlier
     elif earlier is not None and earlier != later:
         labels = [value_type for value_type in (earlier, later) if isinstance(value_type, Levels)]
@@ -276,20 +328,30 @@ def _merge(expression: Expression, earlier: ValueType | None, later: ValueType) 
     return later
 
 
+def _require_row_wise_across_chunks(formula: Formula, test_rows: Sequence[pa.Table]) -> None:
+    """Test rows from many chunks together, since a column may be constant within each."""
+    chosen = [test_rows[i] for i in _evenly_spaced(len(test_rows), N_TEST_ROWS)]
+    rows = pa.concat_tables(chosen, promote_options="permissive")
+    for expression in formula.expressions:
+        if not expression.is_elementwise:
+            _require_row_wise(expression, rows, expression.evaluate(rows), N_TEST_ROWS)
+
+
 def _require_row_wise(
     expression: Expression, rows: pa.Table, together: Value, tries: int = 3
 ) -> None:
-    """Refuse the likes of x - x.mean(), which would mean something else in each chunk."""
+    """Refuse the likes of x - x.mean(), which would mean something else in each chunk.
+
+    `together` is its value on all of `rows`. A few of them must give the same on their own.
+    """
     if expression.is_elementwise:
         return
     for i in _evenly_spaced(len(rows), tries):
         try:
-            same = _same(
-                _value_at(together, i), _value_at(expression.evaluate(rows.slice(i, 1)), 0)
-            )
+            alone = expression.evaluate(rows.slice(i, 1))
         except InputError:
-            same = False
-        if not same:
+            raise depends_on_other_rows(expression.name) from None
+        if not _same(_value_at(together, i), _value_at(alone, 0)):
             raise depends_on_other_rows(expression.name)
 
 

@@ -1,4 +1,10 @@
-"""Teaching center, scale, poly and bs about a whole column, a chunk at a time."""
+"""Teaching center, scale, poly and bs about a whole column, a chunk at a time.
+
+formulaic calls these transforms *stateful*: on their first call they store what they learn, such as
+a mean or knots, and later calls use it. So that the first call does not see just one chunk, it is
+made here, on the whole column. A column too long to gather is sampled, and the sample or the state
+is then corrected to match all rows.
+"""
 
 import ast
 import inspect
@@ -31,46 +37,56 @@ class _Argument:
     code: str
 
     def map(self, task: Callable[[Key, np.ndarray], T]) -> Iterator[T]:
+        """Give `task(key, values)` for each chunk that has any values."""
         run = partial(_on_values, task, self.expression, self.code)
-        return (r for r in self.source.map(run, self.expression.columns) if r is not None)
+        results = self.source.map(run, self.expression.columns)
+        return (result for result in results if result is not None)
 
 
 def learn_states(source: Source, expression: Expression) -> None:
-    """Fill in `expression.states`. As in R, rows that other columns will cost still count."""
+    """Fill in `expression.states`. As in R, rows that will be dropped count too."""
     for code, state in zip(expression.stateful, expression.states, strict=True):
-        call: Any = ast.parse(code, mode="eval").body
-        argument = _Argument(source, expression, ast.unparse(call.args[0]))
-        call.args[0] = ast.Name("__sample__")
-        transform = call.func.id
-        if COLUMNS in ast.unparse(call):
-            raise InputError(f"{expression.name} must be applied to one numeric column")
-        if transform in BASES and transform not in expression.context:
-            size = {transform: partial(_check_size, TRANSFORMS[transform]), "__sample__": None}
-            expression.run(ast.unparse(call), None, **size)
+        _learn_state(source, expression, code, state)
 
-        summaries = np.array(list(argument.map(_summarise))).reshape(-1, 5)
-        counts, means, variances, lowest, highest = summaries.T
-        N = counts.sum()
-        if not N or lowest.min() == highest.max():
-            raise InputError(f"{expression.name} needs at least two different values to work on")
-        share = 1 if source.in_memory else min(1, SAMPLE_SIZE / N)
-        sample = np.concatenate(list(argument.map(partial(_sample, share))))
-        if share < 1:
-            # Splines take their range from the sample, and scalings its mean and variance.
-            sample = np.append(sample, [lowest.min(), highest.max()])
-            if transform in SCALINGS:
-                mean = counts @ means / N
-                deviation = np.sqrt(counts @ (variances + (means - mean) ** 2) / (N - 1))
-                sample = mean + deviation * (sample - sample.mean()) / sample.std(ddof=1)
-        expression.run(ast.unparse(call), None, __sample__=sample)
-        if share < 1 and transform == "poly" and state:
-            state.update(_orthogonal_on_all_rows(argument, state))
+
+def _learn_state(source: Source, expression: Expression, code: str, state: dict[str, Any]) -> None:
+    """Make the first call of the one transform in `code`, which fills in its `state`."""
+    call: Any = ast.parse(code, mode="eval").body
+    transform = call.func.id
+    argument = _Argument(source, expression, ast.unparse(call.args[0]))
+    call.args[0] = ast.Name("__sample__")
+    on_sample = ast.unparse(call)
+    if COLUMNS in on_sample:
+        raise InputError(f"{expression.name} must be applied to one numeric column")
+    if transform in BASES and transform not in expression.context:
+        # A dry run, in which a check of the arguments takes the transform's place.
+        dry_run = {transform: partial(_check_size, TRANSFORMS[transform]), "__sample__": None}
+        expression.run(on_sample, None, **dry_run)
+
+    summaries = np.array(list(argument.map(_summarise))).reshape(-1, 5)
+    counts, means, variances, lowest, highest = summaries.T
+    N = counts.sum()
+    if not N or lowest.min() == highest.max():
+        raise InputError(f"{expression.name} needs at least two different values to work on")
+    share = 1 if source.in_memory else min(1, SAMPLE_SIZE / N)
+    sample = np.concatenate(list(argument.map(partial(_sample, share))))
+    if share < 1:
+        # Splines take their range from the sample, and scalings its mean and variance.
+        sample = np.append(sample, [lowest.min(), highest.max()])
+        if transform in SCALINGS:
+            mean = counts @ means / N
+            deviation = np.sqrt(counts @ (variances + (means - mean) ** 2) / (N - 1))
+            sample = mean + deviation * (sample - sample.mean()) / sample.std(ddof=1)
+    expression.run(on_sample, None, __sample__=sample)
+    if share < 1 and transform == "poly" and state:
+        state.update(_orthogonal_on_all_rows(argument, state))
 
 
 def _check_size(basis: Callable, *args: Any, **options: Any) -> None:
+    """Refuse arguments that ask a basis for too many columns, before it tries to build them."""
     given = inspect.signature(basis).bind(*args, **options).arguments
-    asked = given.get("df") or 0, given.get("degree", 0), np.size(given.get("knots", 0))
-    if max(asked) > MAX_COEFFICIENTS:
+    sizes = given.get("df") or 0, given.get("degree", 0), np.size(given.get("knots", 0))
+    if max(sizes) > MAX_COEFFICIENTS:
         raise InputError(f"a model is limited to {MAX_COEFFICIENTS:,} coefficients")
 
 
@@ -81,9 +97,11 @@ def _on_values(
     key: Key,
     chunk: pa.Table,
 ) -> T | None:
+    """Run `task` on the finite values that `code` has in this chunk. None if it has none."""
     values = expression.run(code, chunk)
-    nullable = str(getattr(values, "dtype", None)) in ("boolean", "Int64")
-    values = np.asarray(values.astype(float) if nullable else values)
+    if str(getattr(values, "dtype", None)) in ("boolean", "Int64"):  # pandas' nullable types
+        values = values.astype(float)
+    values = np.asarray(values)
     if values.shape != (len(chunk),) or values.dtype.kind not in "biuf":
         if all(chunk[name].null_count == len(chunk) for name in expression.columns):
             return None

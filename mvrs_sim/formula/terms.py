@@ -1,12 +1,12 @@
 """The right side of a formula, expanded into terms by R's rules and in formulaic's order.
 
 formulaic's own expansion has no limit on its size, and departs from R at `%in%` and at a 0 or 1
-in parentheses.
+in parentheses. So this is a small recursive-descent parser on formulaic's tokens. From the loosest
+to the tightest, the operators are `+ -`, `* /`, `%in%`, `:` and `^`.
 """
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from functools import reduce
 from itertools import chain
 
 from formulaic.parser.algos import tokenize
@@ -17,19 +17,27 @@ from mvrs_sim.formula.expressions import Expression
 from mvrs_sim.formula.names import ColumnNames
 from mvrs_sim.io.source import MAX_COEFFICIENTS
 
-# A product of factors, by their numbers. The key makes a:b and b:a one term.
+# A product of factors, by their numbers.
 Term = tuple[int, ...]
+# Terms in order of appearance. The key makes a:b and b:a one term.
 Terms = dict[frozenset[int], Term]
 CLOSERS = {"(": ")", "[": "]"}
 END = "the end"
 
 
 class RightSide:
-    """Each method reads one level of precedence. `dot` lists the columns that `.` stands for."""
+    """Parses `code` into its `terms`, the `factors` that they number, and its `intercept`.
+
+    `dot` lists the columns that `.` stands for. Each method from `_sum` to `_atom` reads one level
+    of precedence. Their argument `adding` is False inside what is subtracted, where 0 and 1 swap
+    their meanings.
+    """
 
     def __init__(self, code: str, names: ColumnNames, dot: Sequence[str]) -> None:
-        self.names, self.dot = names, dot
-        self.intercept, self.n_constants = True, 0
+        self.names = names
+        self.dot = dot
+        self.intercept = True
+        self.n_constants = 0  # how often a 0 or 1 has been read
         self.factors: list[Expression] = []
         self._numbers: dict[tuple[str, str | None], int] = {}
         self._tokens = _tokens(code)
@@ -37,22 +45,25 @@ class RightSide:
         self.terms = sorted(self._sum(END, adding=True).values(), key=len)
 
     def _take(self, *symbols: str) -> str | None:
+        """Consume and return the next token if it is one of these symbols."""
         if self.next.kind in (Token.Kind.NAME, Token.Kind.PYTHON) or self.next.token not in symbols:
             return None
         return self._advance().token
 
     def _advance(self) -> Token:
-        taken, self.next = self.next, next(self._tokens, self.next)
+        taken = self.next
+        self.next = next(self._tokens, taken)
         return taken
 
     def _sum(self, closer: str, adding: bool) -> Terms:
-        """`adding` is False inside what is subtracted, where 0 and 1 swap their meanings."""
+        """Read terms joined by + and -, up to the closing bracket or the end."""
         terms: Terms = {}
         signs = self._signs()
         while True:
             plus = signs.count("-") % 2 == 0
             if constant := self._take("0", "1"):
-                self.intercept = (constant == "1") == (plus == adding)
+                is_added = plus == adding
+                self.intercept = is_added if constant == "1" else not is_added
                 self.n_constants += 1
             elif "-" in signs[1:]:
                 raise InputError(f"write one sign before {self.next.token}, not {' '.join(signs)}")
@@ -65,28 +76,39 @@ class RightSide:
                     terms.pop(key, None)
             if self._take(closer):
                 return terms
-            if not (signs := self._signs()):
+            signs = self._signs()
+            if not signs:
                 raise self._unexpected()
 
     def _signs(self) -> list[str]:
-        return list(iter(lambda: self._take("+", "-"), None))
+        signs = []
+        while sign := self._take("+", "-"):
+            signs.append(sign)
+        return signs
 
     def _product(self, adding: bool) -> Terms:
+        """a * b is a + b + a:b, and a / b is a + a:b."""
         left = self._nested(adding)
         while symbol := self._take("*", "/"):
             right = self._nested(adding)
-            crossed = _crossed(left if symbol == "*" else _joined(left), right)
-            _add(left, chain(right.values() if symbol == "*" else (), crossed.values()))
+            if symbol == "*":
+                crossed = _crossed(left, right)
+                _add(left, right.values())
+            else:
+                crossed = _crossed(_merged(left), right)
+            _add(left, crossed.values())
         return left
 
     def _nested(self, adding: bool) -> Terms:
+        """b %in% a is a:b."""
         left = self._interaction(adding)
         while self._take("%in%"):
-            left = _crossed(_joined(self._interaction(adding)), left)
+            left = _crossed(_merged(self._interaction(adding)), left)
         return left
 
     def _interaction(self, adding: bool) -> Terms:
-        n_before, left = self.n_constants, self._power(adding)
+        n_before = self.n_constants
+        left = self._power(adding)
         while self._take(":"):
             left = _crossed(left, self._power(adding))
             if self.n_constants > n_before:  # R and formulaic differ on g:(1 + x)
@@ -94,8 +116,11 @@ class RightSide:
         return left
 
     def _power(self, adding: bool) -> Terms:
-        first, base = self.next, self._atom(adding)
-        if not (symbol := self._take("**", "^")):
+        """(a + b + c)^2 is those terms and their pairs."""
+        first = self.next
+        base = self._atom(adding)
+        symbol = self._take("**", "^")
+        if not symbol:
             return base
         power = self._advance().token
         if first.token not in (".", *CLOSERS) or not power.isdecimal() or not int(power):
@@ -103,9 +128,13 @@ class RightSide:
                 f"{symbol} crosses terms, as in (a + b){symbol}2. Write a power inside I(), as in"
                 " I(x**2)"
             )
-        return reduce(_crossed, [base] * min(int(power), len(base) + 1))
+        terms = base
+        for _ in range(min(int(power) - 1, len(base))):  # higher powers add nothing
+            terms = _crossed(terms, base)
+        return terms
 
     def _atom(self, adding: bool) -> Terms:
+        """Read a sum in brackets, the dot, or one factor."""
         if opener := self._take(*CLOSERS):
             return self._sum(CLOSERS[opener], adding)
         if self._take("."):
@@ -117,12 +146,16 @@ class RightSide:
         raise self._unexpected()
 
     def _terms(self, factors: Iterable[Expression]) -> Terms:
+        """One main effect for each of these factors."""
         return _add({}, ([self._number(factor)] for factor in factors))
 
     def _number(self, factor: Expression) -> int:
-        number = self._numbers.setdefault((factor.name, factor.code), len(self.factors))
-        self.factors += [factor] * (number == len(self.factors))
-        return number
+        """The factor's position in `factors`, to which it is added if it is new."""
+        key = factor.name, factor.code
+        if key not in self._numbers:
+            self._numbers[key] = len(self.factors)
+            self.factors.append(factor)
+        return self._numbers[key]
 
     def _unexpected(self) -> InputError:
         return InputError(
@@ -132,7 +165,7 @@ class RightSide:
 
 
 def _tokens(code: str) -> Iterator[Token]:
-    """formulaic runs operators together, and drops the % round those that have them."""
+    """formulaic's tokens, with adjacent operators split and the % of `%in%` put back."""
     for token in tokenize(code):
         if token.kind is not Token.Kind.OPERATOR:
             yield token
@@ -144,6 +177,7 @@ def _tokens(code: str) -> Iterator[Token]:
 
 
 def _add(terms: Terms, products: Iterable[Iterable[int]]) -> Terms:
+    """Add to `terms`, in place, the products that it does not have yet."""
     for product in products:
         term = tuple(dict.fromkeys(product))
         terms.setdefault(frozenset(term), term)
@@ -156,11 +190,12 @@ def _add(terms: Terms, products: Iterable[Iterable[int]]) -> Terms:
 
 
 def _crossed(left: Terms, right: Terms) -> Terms:
+    """The product of each term on the left with each on the right."""
     if not (left and right):
         raise InputError("one side of an interaction has no terms")
     return _add({}, (a + b for a in left.values() for b in right.values()))
 
 
-def _joined(terms: Terms) -> Terms:
+def _merged(terms: Terms) -> Terms:
     """The one term that has all their factors."""
     return _add({}, [chain(*terms.values())]) if terms else {}
