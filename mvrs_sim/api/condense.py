@@ -13,7 +13,7 @@ from formulaic.utils.context import capture_context
 
 from mvrs_sim.api.fit import fit_rows
 from mvrs_sim.api.fit_formula import FormulaFit, fitted
-from mvrs_sim.api.options import Seed, random_streams
+from mvrs_sim.api.options import Seed, choose_sampler, random_streams
 from mvrs_sim.contract.subsample import Subsample
 from mvrs_sim.errors import FitError, InputError, unknown_name, whole_number
 from mvrs_sim.formula.expressions import one_column
@@ -26,7 +26,7 @@ from mvrs_sim.io.files import open_source
 from mvrs_sim.io.read_options import READ_OPTIONS, ReadOptions
 from mvrs_sim.io.source import Key, Source, Use
 from mvrs_sim.models import Loss, get_loss
-from mvrs_sim.models.losses import Quantile
+from mvrs_sim.models.families import family_of
 from mvrs_sim.models.problem import Problem
 from mvrs_sim.models.regression import Regression
 from mvrs_sim.models.rows import ArrayRows, Batch
@@ -99,7 +99,7 @@ def condensed(
     """The full fit, and the table that `condense` returns."""
     if unknown := [name for name in options if name not in OPTIONS]:
         raise unknown_name("option of condense", unknown[0], OPTIONS)
-    if isinstance(get_loss(model), Quantile):
+    if not family_of(get_loss(model)).is_smooth:
         raise InputError("a quantile cannot be condensed, as its gradient jumps at the fit")
     n, entropy = whole_number("n", n), int(random_streams(seed)[0].integers(2**63))
     with fitted(formula, data, model, options | {"sampler": "full"}, progress, context) as opened:
@@ -147,7 +147,7 @@ def _choose(fit: FormulaFit, rows: FormulaRows, n: int, entropy: int) -> Subsamp
     if (P := problem.n_coefficients) > MAX_COEFFICIENTS:
         raise InputError(f"condense takes at most {MAX_COEFFICIENTS:,} coefficients, not {P:,}")
     beta = np.linalg.solve(problem.model.uncentre, fit._theta)
-    totals = Totals(rows, _Terms(problem.model, beta, fit._unidentified))
+    totals = Totals(rows, _Terms(problem.regression, beta, fit._unidentified))
 
     def sample(size: int) -> Subsample | None:
         return totals.sample(size, np.random.default_rng([entropy, size]))
@@ -170,9 +170,9 @@ def _check_fit(fit: FormulaFit, chosen: Subsample, rows: FormulaRows) -> None:
     again = fit_rows(
         ArrayRows(batch, rows.columns),
         fit._loss,
+        choose_sampler("full"),
         intercept=fit._intercept,
         classes=fit.classes,
-        sampler="full",
         ridge=fit.ridge,
     )
     allowed = TOLERANCE * np.asarray(fit.bse).ravel("F") + 1e-9 * abs(fit._theta).max()

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from mvrs_sim.api.notes import caveats
 from mvrs_sim.api.options import (
+    ChosenSampler,
     Focus,
     Seed,
     check_ridge,
@@ -26,6 +27,7 @@ from mvrs_sim.inference.routes import REFINED, SUBSAMPLED, Need, Route, choose_r
 from mvrs_sim.inference.standard_errors import Clusters, StandardErrors, clusters_of_rows
 from mvrs_sim.io import arrays
 from mvrs_sim.models import Loss
+from mvrs_sim.models.families import family_of
 from mvrs_sim.models.general import Model, checked_response, get_model
 from mvrs_sim.models.problem import Problem, default_columns
 from mvrs_sim.models.rows import ArrayRows, Batch, Rows
@@ -107,7 +109,8 @@ def fit(
     >>> fit(X, y, "logistic").params.round(1).tolist()
     [1.0, 0.5, 2.0]
     """
-    loss = get_model(model)
+    family = family_of(model)
+    loss = family.loss
     weights = {"sample_weight": sample_weight, "freq_weight": freq_weight}
     arrays.check_aligned(X=X, y=y, offset=offset, probabilities=probabilities, **weights)
     matrix, columns = arrays.as_matrix(X)
@@ -116,7 +119,7 @@ def fit(
         raise InputError("X has no rows")
     weight = arrays.as_weight(N, **weights)
     kept = None if weight is None or weight.all() else np.flatnonzero(weight)
-    if isinstance(loss, Model):
+    if family.takes_several_responses:
         response, classes = checked_response(loss, y, N), None
         arrays.check_finite(matrix if kept is None else matrix[kept], columns, kept)
     else:
@@ -131,26 +134,22 @@ def fit(
     rows = ArrayRows(batch, columns or default_columns(matrix), whole_number("threads", threads))
     arrays.check_aligned(X=X, y=y, cluster=cluster)
     clusters = clusters_of_rows(rows, arrays.as_clusters(cluster, N, kept))
+    options: dict[str, Any] = {"n": n, "k": k, "n0": n0}
+    options |= {"refine": refine, "mixing": mixing, "focus": focus}
+    chosen = choose_sampler(sampler, probabilities=probabilities, draw=draw, **options)
     try:
         result = fit_rows(
             rows,
             loss,
+            chosen,
             intercept=intercept,
             classes=classes,
             frequency=freq_weight is not None,
-            sampler=sampler,
-            n=n,
-            k=k,
-            n0=n0,
-            refine=refine,
             seed=seed,
             ridge=ridge,
-            probabilities=probabilities,
-            draw=draw,
-            mixing=mixing,
-            focus=focus,
             cov_type=cov_type,
             clusters=clusters,
+            **options,
         )
     except MvrsError:
         arrays.check_finite(batch.X, columns, kept)  # a pass notices a NaN, but not where it is
@@ -169,20 +168,18 @@ def fit(
 def fit_rows(
     rows: Rows,
     model: str | Loss | Model,
+    chosen: ChosenSampler,
     *,
     intercept: bool = True,
     classes: Sequence[Any] | None = None,
     frequency: bool = False,
     start: Batch | None = None,
-    sampler: str | AnySampler | None = None,
     n: int | None = None,
     k: int | None = None,
     n0: int | None = None,
     refine: int | str = "auto",
     seed: Seed = None,
     ridge: float | None = None,
-    probabilities: Probabilities | None = None,
-    draw: str | None = None,
     mixing: float | None = None,
     focus: Focus | None = None,
     cov_type: str = "HC0",
@@ -196,16 +193,8 @@ def fit_rows(
     check_ridge(ridge)
     loss = get_model(model)
     problem = Problem(rows, loss, ridge, bool(intercept), classes, frequency, start)
-    if sampler is None or sampler == "default":
-        sampler = (
-            "balanced"
-            if any(x is not None for x in (n, n0, probabilities, draw, mixing))
-            else "full"
-        )
-        sampler = "mvrs_o" if refine != "auto" or k is not None or focus is not None else sampler
-    label = sampler if isinstance(sampler, str) else getattr(sampler, "__name__", repr(sampler))
-    request = make_request(problem, choose_sampler(sampler, probabilities, draw), n, k, refine)
-    check_suits(label, request.sampler, loss, ridge)
+    request = make_request(problem, chosen.sampler, n, k, refine)
+    check_suits(chosen.label, chosen.sampler, loss, ridge)
     pilot_rng, rng = random_streams(seed)
     context = make_context(problem, request, n0, mixing, focus, pilot_rng)
     errors = StandardErrors(cov_type, clusters)
@@ -218,7 +207,7 @@ def fit_rows(
         except FitError as error:
             raise _with_advice(error, problem, route) from None
         notes = (*reasons, *notes, *caveats(estimate, problem.N))
-        return Fit._of(estimate, unidentified, context.problem, label, notes, errors)
+        return Fit._of(estimate, unidentified, context.problem, chosen.label, notes, errors)
 
 
 def _with_advice(error: FitError, problem: Problem, route: Route) -> FitError:
@@ -229,7 +218,7 @@ def _with_advice(error: FitError, problem: Problem, route: Route) -> FitError:
         ]
     if isinstance(error, SingularError) and problem.model.penalty:
         advice += ["The ridge is too small for their scale: standardise them, or raise it"]
-    elif isinstance(error, SingularError) and isinstance(problem.loss, Loss):
+    elif isinstance(error, SingularError) and problem.family.has_linear_predictor:
         advice += [
             "Drop one of them or set a ridge. An intercept needs no column of ones, and powers of "
             "a column such as a year need it centred first"

@@ -13,9 +13,8 @@ import pyarrow as pa
 from formulaic.utils.context import capture_context
 
 from mvrs_sim.api.fit import fit_rows
-from mvrs_sim.api.options import choose_sampler, random_streams
+from mvrs_sim.api.options import ChosenSampler, choose_sampler, random_streams
 from mvrs_sim.api.result import Fit
-from mvrs_sim.contract.traits import traits
 from mvrs_sim.errors import InputError, unknown_name, whole_number
 from mvrs_sim.formula.apply import apply_formula, load_whole
 from mvrs_sim.formula.parse import check_columns
@@ -31,7 +30,6 @@ from mvrs_sim.models import Loss, get_loss
 from mvrs_sim.models.coded import finite_rows
 from mvrs_sim.models.rows import Batch, Rows
 from mvrs_sim.sampling.influence import PROBABILITY_RULES
-from mvrs_sim.sampling.sampler import Sampler
 
 # A frame's design is built once if it is no larger and memory allows, and otherwise on each pass.
 MAX_HELD_BYTES = 1 << 31
@@ -235,7 +233,9 @@ def fitted(
     named = isinstance(probabilities, str) and probabilities in ("uniform", *PROBABILITY_RULES)
     supplied = None if named or callable(probabilities) else probabilities
     options["probabilities"] = probabilities if supplied is None else "supplied"
-    needs_X = _needs_whole_design(options)
+    chosen = choose_sampler(**options)  # before the table is read, so that a mistake fails early
+    for name in ("sampler", "probabilities", "draw"):
+        options.pop(name, None)
     weight_name, weights = _one_weight(options)
     cluster = options.pop("cluster", None)
     mentioned = f"{formula} `{cluster}`" if isinstance(cluster, str) else formula
@@ -246,9 +246,8 @@ def fitted(
         importance = _as_column(source, "probabilities", supplied)
         weight = _as_column(source, weight_name, weights)
         cluster = _as_column(source, "cluster", cluster)
-        # The default and the exact fit start from a sample, which the first pass can draw.
-        makes_passes = options.get("sampler") in (None, "default", "full")
-        seed = _sample_seed(options) if makes_passes and not source.in_memory else None
+        # The exact fit starts from a sample, which the first pass can draw.
+        seed = _sample_seed(options) if chosen.is_exact and not source.in_memory else None
         rows, notes = apply_formula(
             source,
             formula,
@@ -262,8 +261,9 @@ def fitted(
         )
         encoder = rows.encoder
         result = fit_rows(
-            _held_or_streamed(rows, needs_X, makes_passes),
+            _held_or_streamed(rows, chosen),
             loss,
+            chosen,
             intercept=encoder.formula.intercept,
             classes=encoder.classes,
             frequency=weight_name == "freq_weight" and encoder.formula.is_weighted,
@@ -290,23 +290,17 @@ def _sample_seed(options: Mapping[str, Any]) -> int:
     return int(random_streams(options.get("seed") or 0)[0].integers(1 << 62))
 
 
-def _needs_whole_design(options: Mapping[str, Any]) -> bool:
-    """IBOSS and a user's own functions look at X itself. A mistyped sampler fails here, early."""
-    name = options.get("sampler")
-    name = "mvrs_o" if name in (None, "default") else name  # it streams, as every default does
-    sampler = choose_sampler(name, options["probabilities"], options.get("draw"))
-    is_composed = isinstance(sampler, Sampler) and not callable(sampler.probabilities)
-    return not (is_composed or traits(sampler).is_exact)
-
-
-def _held_or_streamed(rows: FormulaRows, needs_X: bool, makes_passes: bool) -> Rows:
+def _held_or_streamed(rows: FormulaRows, chosen: ChosenSampler) -> Rows:
     if rows.source.remote:
         return rows
-    limit = MAX_HELD_BYTES if rows.source.in_memory else MAX_HELD_FILE_BYTES * makes_passes
+    if rows.source.in_memory:
+        limit = MAX_HELD_BYTES
+    else:
+        limit = MAX_HELD_FILE_BYTES if chosen.is_exact else 0
     is_small = rows.nbytes <= MAX_HELD_FILE_BYTES
     if rows.nbytes <= limit and (is_small or rows.nbytes <= available() / 2):
         return rows.load()
-    return load_whole(rows, "this sampler") if needs_X else rows
+    return load_whole(rows, "this sampler") if chosen.needs_whole_table else rows
 
 
 def _as_column(source: Source, name: str, value: Any) -> str | None:

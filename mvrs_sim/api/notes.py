@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from mvrs_sim.contract.covariance import Covariance
 from mvrs_sim.contract.estimate import Estimate
 from mvrs_sim.contract.variance import FittedSample
-from mvrs_sim.models.losses import Quantile
 
 ROWS_PER_COEFFICIENT = 25
 # A standard error this uncertain makes a z statistic as wide as Student's t on 22 degrees of
@@ -25,7 +24,7 @@ def caveats(estimate: Estimate, N: int) -> list[str]:
         )
     notes += covariance.solution.notes
     # A quantile's meat does not show how closely rows are fitted.
-    shows_closeness = not (model.penalty or isinstance(model.loss, Quantile))
+    shows_closeness = model.family.is_smooth and not model.penalty
     if shows_closeness and (name := _fitted_exactly(covariance)):
         notes.append(
             f"The rows that determine {name!r} are fitted far more closely than others. If they "
@@ -39,7 +38,7 @@ def _from_sampling(sample: FittedSample, covariance: Covariance) -> Iterator[str
         yield "Rows were selected, not drawn: intervals cover only if the model is exactly true."
     if sample.subsample.stands_in:
         yield "A selection cannot be refined, so the pilot was. For the selection, set refine=0."
-    if sample.subsample.balance is not None and isinstance(covariance.model.loss, Quantile):
+    if sample.subsample.balance is not None and not covariance.model.family.is_smooth:
         yield (
             "The walk's standard errors are too small for a quantile, so intervals cover less "
             'than stated. Use sampler="mvrs_o" or "full".'

@@ -3,12 +3,13 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mvrs_sim.api.samplers import sampler_for_fit
 from mvrs_sim.contract.context import Context, Probabilities
+from mvrs_sim.contract.traits import traits
 from mvrs_sim.errors import InputError, mixing_share, sample_size, unknown_name, whole_number
 from mvrs_sim.inference.routes import Request
 from mvrs_sim.models import Loss
@@ -74,18 +75,53 @@ def make_context(
     )
 
 
+class ChosenSampler(NamedTuple):
+    label: str  # its name in the result
+    sampler: AnySampler
+
+    @property
+    def is_exact(self) -> bool:
+        return traits(self.sampler).is_exact
+
+    @property
+    def needs_whole_table(self) -> bool:
+        """Whether it looks at X itself, as IBOSS and a user's own functions do."""
+        if isinstance(self.sampler, Sampler):
+            return callable(self.sampler.probabilities)
+        return not self.is_exact
+
+
 def choose_sampler(
-    sampler: str | AnySampler, probabilities: Probabilities | None, draw: str | None
-) -> AnySampler:
-    """Look up a sampler, and swap in other probabilities or another way to draw."""
-    sampler = sampler_for_fit(sampler)
+    sampler: str | AnySampler | None = None,
+    *,
+    n: int | None = None,
+    k: int | None = None,
+    n0: int | None = None,
+    refine: int | str = "auto",
+    probabilities: Probabilities | None = None,
+    draw: str | None = None,
+    mixing: float | None = None,
+    focus: Focus | None = None,
+    **other_options: object,
+) -> ChosenSampler:
+    """The sampler that a fit's options name or imply, with any probabilities or draw swapped in."""
+    if sampler is None or sampler == "default":
+        if refine != "auto" or k is not None or focus is not None:
+            sampler = "mvrs_o"
+        elif any(option is not None for option in (n, n0, probabilities, draw, mixing)):
+            sampler = "balanced"
+        else:
+            sampler = "full"
+    label = sampler if isinstance(sampler, str) else getattr(sampler, "__name__", repr(sampler))
+    found = sampler_for_fit(sampler)
     if probabilities is None and draw is None:
-        return sampler
-    if not isinstance(sampler, Sampler):
+        return ChosenSampler(label, found)
+    if not isinstance(found, Sampler):
         raise InputError("this sampler takes neither `probabilities` nor `draw`")
-    return replace(
-        sampler, probabilities=probabilities or sampler.probabilities, draw=draw or sampler.draw
+    changed = replace(
+        found, probabilities=probabilities or found.probabilities, draw=draw or found.draw
     )
+    return ChosenSampler(label, changed)
 
 
 def random_streams(seed: Seed) -> list[np.random.Generator]:

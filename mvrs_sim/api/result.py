@@ -20,6 +20,8 @@ from mvrs_sim.inference.standard_errors import StandardErrors
 from mvrs_sim.io import arrays
 from mvrs_sim.models import Loss
 from mvrs_sim.models.coded import CodedMatrix, Matrix, as_coded
+from mvrs_sim.models.families import family_of
+from mvrs_sim.models.family import Family
 from mvrs_sim.models.linalg import cholesky
 from mvrs_sim.models.problem import Problem
 
@@ -136,6 +138,10 @@ class Fit:
     @property
     def model(self) -> str:
         return self._loss.name
+
+    @property
+    def _family(self) -> Family:
+        return family_of(self._loss)
 
     @property
     def params(self) -> Any:
@@ -275,7 +281,7 @@ class Fit:
                 raise InputError(f"{self.model} takes no offset")
             return self._loss.predict(eta).T
         predicted = self._loss.predict(eta[0])
-        if self.model == "svm" and self.classes is not None:
+        if self._family.predicts_class and self.classes is not None:
             predicted = np.asarray(self.classes)[predicted.astype(int)]
         if (unknown := np.isnan(eta[0])).any():
             predicted = predicted.astype(object if predicted.dtype.kind in "OU" else float)
@@ -300,7 +306,7 @@ class Fit:
         """
         import pandas as pd
 
-        if self._loss.response == "classes" or self.model == "svm":
+        if self._loss.response == "classes" or self._family.predicts_class:
             raise InputError(f"{self.model} predicts no single mean, and so has no such interval")
         matrix, (eta,) = self._linear_predictors(X, offset)
         covariance, se = self._covariance("population"), np.empty(len(eta))
@@ -405,7 +411,7 @@ class Fit:
 
     def _linear_predictors(self, X: ArrayLike, offset: ArrayLike | None) -> tuple[Any, np.ndarray]:
         """X once it is checked, and η as (predictors, rows)."""
-        if not isinstance(self._loss, Loss):
+        if not self._family.has_linear_predictor:
             raise InputError(f"model {self.model} has no linear predictor: predict from `params`")
         arrays.check_aligned(X=X, offset=offset)
         matrix, columns = arrays.as_matrix(X)

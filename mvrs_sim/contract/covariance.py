@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from mvrs_sim.models.family import BoundModel
 from mvrs_sim.models.linalg import BorderedCholesky
 from mvrs_sim.models.newton import Solution
-from mvrs_sim.models.regression import Regression
 
 BLOCK_ROWS = 2048  # of a sparse matrix, that are made dense at a time
 
@@ -23,13 +23,13 @@ class Covariance:
     gradient that was set to zero about the full data's, and is None if all rows were fitted.
     """
 
-    model: Regression
+    model: BoundModel
     solution: Solution
     meat: Callable[[], Any]
     sampling: Callable[[], np.ndarray] | None = None
 
     @classmethod
-    def of_all_rows(cls, model: Regression, solution: Solution, count: float) -> "Covariance":
+    def of_all_rows(cls, model: BoundModel, solution: Solution, count: float) -> "Covariance":
         """For a solution that holds the meat of `count` observations."""
         pull = model.ridge @ solution.beta  # less the rows' total gradient
         if isinstance(solution.factor, BorderedCholesky):

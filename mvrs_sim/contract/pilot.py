@@ -8,20 +8,18 @@ import numpy as np
 
 from mvrs_sim.contract.subsample import Subsample, uniform_subsample
 from mvrs_sim.errors import FitError
-from mvrs_sim.models.newton import Objective, Solution, minimise, objective_on
+from mvrs_sim.models.family import BoundModel, Family, WeightedRows
+from mvrs_sim.models.newton import Solution
 from mvrs_sim.models.problem import Problem
-from mvrs_sim.models.regression import Regression
 from mvrs_sim.models.rows import Batch, first_rows, frozen
-from mvrs_sim.models.solver import solve
-from mvrs_sim.models.weighted_loss import Sums, WeightedLoss
 
 
 @dataclass(frozen=True)
 class Pilot:
-    model: Regression
+    model: BoundModel
     indices: np.ndarray
     batch: Batch
-    weighted_loss: WeightedLoss
+    weighted_loss: WeightedRows
     solution: Solution
     rates: np.ndarray  # a row's expected count in the pilot: one for all, or one for each class
     failure: FitError | None = None  # set if only a prior made this pilot fit
@@ -44,7 +42,9 @@ class Pilot:
         return frozen(self.weighted_loss.meat(self.residuals))
 
     def rates_of(self, batch: Batch) -> np.ndarray:
-        return self.rates[_classes(batch)] if len(self.rates) > 1 else self.rates
+        return (
+            self.rates[self.model.family.classes_of(batch.y)] if len(self.rates) > 1 else self.rates
+        )
 
     def pooled_with(self, drawn: Subsample, rates: np.ndarray) -> Subsample:
         """Add the pilot's rows as one more stratum, given their expected counts in `drawn`.
@@ -82,21 +82,14 @@ def fit_pilot(
     else:
         sample, rates = uniform_subsample(problem.N, n0, rng), np.array([n0 / problem.N])
     batch = problem.rows.take(sample.indices).read_only()
-    model = problem.model.judged_against(batch, sample.weights)
+    model = problem.model.with_reference_sample(batch, sample.weights)
     weighted_loss = model.on(batch, sample.weights)
     try:
-        return Pilot(
-            model, sample.indices, batch, weighted_loss, solve(model, weighted_loss), rates
-        )
+        return Pilot(model, sample.indices, batch, weighted_loss, model.solve(weighted_loss), rates)
     except FitError as failure:
         if not repair:
             raise
-        precision = np.tile(_prior_precision(weighted_loss), model.n_predictors) * problem.N / n0
-        if batch.weight is not None:
-            precision *= batch.weight.mean()
-        solution = minimise(
-            with_prior(objective_on(model, weighted_loss), precision), has_minimum=True
-        )
+        solution = model.family.solve_with_weak_prior(model, weighted_loss)
         return Pilot(model, sample.indices, batch, weighted_loss, solution, rates, failure)
 
 
@@ -106,14 +99,18 @@ def _draw_by_class(
     """Each draw picks a class with equal chances, and then one of its rows. X is not looked at."""
     rows, labels = problem.rows, range(len(problem.classes or (0, 1)))
     everywhere, first = range(len(rows.sizes)), first_rows(rows)
-    counts = np.array(list(rows.map(partial(_class_counts, len(labels)), everywhere)))
+    counts = np.array(
+        list(rows.map(partial(_class_counts, problem.family, len(labels)), everywhere))
+    )
     sizes, before = counts.sum(axis=0), counts.cumsum(axis=0) - counts
     shares = (sizes > 0) / np.count_nonzero(sizes)
     draws = rng.multinomial(n0, shares)
     ranks = [np.sort(rng.integers(max(sizes[c], 1), size=draws[c])) for c in labels]
 
     def locate(number: int, batch: Batch) -> list[np.ndarray]:
-        members = (first[number] + np.flatnonzero(_classes(batch) == c) for c in labels)
+        members = (
+            first[number] + np.flatnonzero(problem.family.classes_of(batch.y) == c) for c in labels
+        )
         local = (ranks[c] - before[number, c] for c in labels)
         return [m[r[(r >= 0) & (r < len(m))]] for m, r in zip(members, local, strict=True)]
 
@@ -122,28 +119,5 @@ def _draw_by_class(
     return Subsample(indices, np.repeat(sizes / n0 * np.count_nonzero(sizes), draws)), rates
 
 
-def _class_counts(n_classes: int, number: int, batch: Batch) -> np.ndarray:
-    return np.bincount(_classes(batch), minlength=n_classes)
-
-
-def _classes(batch: Batch) -> np.ndarray:
-    """A proportion above 0 counts as an event."""
-    return np.ceil(batch.y).astype(int)
-
-
-def _prior_precision(weighted_loss: WeightedLoss) -> np.ndarray:
-    """Let a column's typical non-zero value move η by about 2. An unseen one counts as a dummy."""
-    Z = weighted_loss.Z.dense()
-    seen = np.count_nonzero(Z, axis=0)
-    return np.where(seen, (Z**2).sum(axis=0) / np.maximum(seen, 1), 1.0) / 4
-
-
-def with_prior(objective: Objective, precision: np.ndarray) -> Objective:
-    """Add a normal prior about the cold start, so that there is always a minimum."""
-    mean = objective.cold_start()
-
-    def sums(beta: np.ndarray) -> Sums:
-        pull = precision * (beta - mean)
-        return objective.sums(beta).plus(pull @ (beta - mean) / 2, pull, np.diag(precision))
-
-    return replace(objective, sums=sums, find_gram=lambda: objective.gram + np.diag(precision))
+def _class_counts(family: Family, n_classes: int, number: int, batch: Batch) -> np.ndarray:
+    return np.bincount(family.classes_of(batch.y), minlength=n_classes)

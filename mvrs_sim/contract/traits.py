@@ -9,6 +9,7 @@ from typing import Any, Literal, NamedTuple, TypeVar
 
 from mvrs_sim.errors import InputError, unknown_name
 from mvrs_sim.models import Loss
+from mvrs_sim.models.families import family_of
 from mvrs_sim.models.general import Model
 
 AnyMethod = Callable[..., Any]
@@ -83,7 +84,7 @@ def check_suits(
         raise InputError(f"{name} is for the {' or '.join(declared.models)} model, not {loss.name}")
     if ridge and not declared.takes_ridge:
         raise InputError(f"{name} is for a model with no ridge, not ridge = {ridge}")
-    if "predictor" in declared.needs and isinstance(loss, Model):
+    if "predictor" in declared.needs and not family_of(loss).has_linear_predictor:
         raise InputError(f"{name} needs a linear predictor, which model {loss.name} does not have")
     if paid and ("y" in declared.needs or declared.reads != "sample"):
         raise InputError(f"{name} needs the y of every row, but labels are paid for")

@@ -10,21 +10,19 @@ import numpy as np
 from mvrs_sim.contract.covariance import Covariance, about_mean
 from mvrs_sim.contract.subsample import Anchor, Subsample
 from mvrs_sim.models.centred import CentredRows
+from mvrs_sim.models.family import BoundModel, WeightedRows
 from mvrs_sim.models.kernels.compiling import compiled
 from mvrs_sim.models.newton import Solution
-from mvrs_sim.models.passes import BLOCK_VALUES
-from mvrs_sim.models.regression import Regression
-from mvrs_sim.models.weighted_loss import WeightedLoss
 
 
 @dataclass(frozen=True)
 class FittedSample:
     """After `corrections` > 0, the subsample estimates only the gradient's change from `anchor`."""
 
-    model: Regression
+    model: BoundModel
     solution: Solution
     subsample: Subsample
-    weighted_loss: WeightedLoss
+    weighted_loss: WeightedRows
     anchor: Anchor | None = None
     corrections: int = 0
 
@@ -34,11 +32,8 @@ class FittedSample:
 
     def meat(self) -> np.ndarray:
         rows, counts = self.weighted_loss, self.subsample.weights * self._observations
-        has_proportions = rows.frequency and rows.loss.response == "binary"
-        eta = rows.eta(self.solution.beta) if has_proportions else None
-        return about_mean(
-            rows.meat(self.residuals, eta), rows.gradient(self.residuals), counts.sum()
-        )
+        meat = rows.meat(self.residuals, self.solution.beta)
+        return about_mean(meat, rows.gradient(self.residuals), counts.sum())
 
     @property
     def _observations(self) -> Any:
@@ -50,7 +45,7 @@ class FittedSample:
         if self.anchor is None and balance is not None:
             unbalanced = self.weighted_loss.row_gradients(estimated) - balance.terms
             # What is left of coupled rows comes from pairs, which a sum over rows counts twice.
-            share = 0.5 if self.model.is_coupled else 1
+            share = 0.5 if self.model.family.is_coupled else 1
             return share * variance_of_total(unbalanced, self.subsample) + balance.variance
         if self.anchor is not None:
             estimated = estimated - self.weighted_loss.residuals(self.anchor.beta)
@@ -80,21 +75,14 @@ class FittedSample:
 
         H is counted only after refinement. Before, the estimate's own noise hides its effect.
         """
-        loss, (m, n) = self.weighted_loss, self.residuals.shape
-        Z, by_class = loss.Z.dense(), np.ascontiguousarray(to_shares.T).reshape(m, loss.Z.p, -1)
-        g = self.residuals / np.sqrt(self._observations)
-        if self.anchor is not None:
-            curvature = loss.curvature(self.solution.beta).reshape(m, m, n)
-            totals = (to_shares @ self.solution.hessian * to_shares).sum(axis=1)
-            totals[totals == 0] = np.inf
-        size = max(64, BLOCK_VALUES // (4 * m * len(to_shares)))
-        for start in range(0, n, size):
-            rows, in_hessian = slice(start, start + size), 0.0
-            along = Z[rows] @ by_class
-            if self.anchor is not None:
-                bent = np.einsum("abi,bij->aij", curvature[..., rows], along)
-                in_hessian = np.einsum("aij,aij->ij", along, bent) / totals
-            yield rows, np.einsum("ai,aij->ij", g[:, rows], along) ** 2, in_hessian
+        residuals = self.residuals / np.sqrt(self._observations)
+        beta = None if self.anchor is None else self.solution.beta
+        totals = (to_shares @ self.solution.hessian * to_shares).sum(axis=1)
+        totals[totals == 0] = np.inf
+        for rows, slopes, curvatures in self.weighted_loss.derivatives_along(
+            to_shares, residuals, beta
+        ):
+            yield rows, slopes**2, curvatures / totals
 
 
 def variance_of_total(terms: np.ndarray, subsample: Subsample) -> np.ndarray:

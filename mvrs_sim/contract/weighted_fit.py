@@ -1,6 +1,7 @@
 """`context.fit`: the fit of any rows with any weights, for a method with its own estimate."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,10 +9,8 @@ from numpy.typing import ArrayLike
 from mvrs_sim.contract.covariance import Covariance, sandwich
 from mvrs_sim.contract.estimate import Estimate
 from mvrs_sim.errors import FitError, InputError
+from mvrs_sim.models.family import BoundModel, WeightedRows
 from mvrs_sim.models.problem import Problem
-from mvrs_sim.models.regression import Regression
-from mvrs_sim.models.solver import solve
-from mvrs_sim.models.weighted_loss import WeightedLoss
 
 
 def weighted_fit(
@@ -34,8 +33,8 @@ def weighted_fit(
     scale = problem.N / w.sum()  # the ridge is set against weights that add up to N
     loss = problem.on(indices, w * scale)
     if offset is not None:
-        loss = _with_offset(loss, offset, model.n_predictors)
-    solution = solve(model, loss, guess)
+        loss = _with_offset(loss, offset, problem.regression.n_predictors)
+    solution = model.solve(loss, guess)
     terms = penalised_gradients(problem, loss, solution.beta) * np.sqrt(n / (n - P))
 
     def from_sampling() -> np.ndarray:
@@ -51,7 +50,7 @@ def weighted_fit(
     return Estimate._of(covariance, target, rows=n, hessian=hessian)
 
 
-def penalised_gradients(problem: Problem, loss: WeightedLoss, beta: np.ndarray) -> np.ndarray:
+def penalised_gradients(problem: Problem, loss: WeightedRows, beta: np.ndarray) -> np.ndarray:
     """Each row's weighted gradient in β, with its share of any ridge, as (rows, P)."""
     terms, model = loss.row_gradients(loss.residuals(beta)), problem.model
     if model.penalty:
@@ -59,7 +58,7 @@ def penalised_gradients(problem: Problem, loss: WeightedLoss, beta: np.ndarray) 
     return terms
 
 
-def coefficients(name: str, values: ArrayLike, model: Regression) -> np.ndarray:
+def coefficients(name: str, values: ArrayLike, model: BoundModel) -> np.ndarray:
     array, P = np.array(values, float), len(model.names)
     if array.shape != (P,):
         raise InputError(
@@ -77,7 +76,7 @@ def _one_for_each(name: str, values: ArrayLike, *shape: int) -> np.ndarray:
     return np.broadcast_to(array, shape)
 
 
-def _with_offset(loss: WeightedLoss, offset: ArrayLike, predictors: int) -> WeightedLoss:
+def _with_offset(loss: Any, offset: ArrayLike, predictors: int) -> WeightedRows:
     shape = (predictors, len(loss.y)) if loss.loss.response == "classes" else loss.y.shape
     own = _one_for_each("offset", offset, *shape)
     return replace(loss, offset=own + (0 if loss.offset is None else loss.offset))

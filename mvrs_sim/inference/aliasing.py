@@ -20,7 +20,8 @@ from mvrs_sim.models.passes import add_up
 from mvrs_sim.models.problem import Problem
 from mvrs_sim.models.regression import Regression
 from mvrs_sim.models.rows import Batch
-from mvrs_sim.models.weighted_loss import NOT_FINITE, WeightedLoss
+from mvrs_sim.models.sums import NOT_FINITE
+from mvrs_sim.models.weighted_loss import WeightedLoss
 
 SUSPECT = 1e-9  # of a column's sum of squares, left unexplained
 ALIASED = 1e-11  # of its length, as in R's glm

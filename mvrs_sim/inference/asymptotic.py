@@ -9,7 +9,6 @@ from scipy.sparse import csc_array
 from mvrs_sim.errors import InputError
 from mvrs_sim.models.passes import add_up, blocks
 from mvrs_sim.models.problem import Problem
-from mvrs_sim.models.solver import hessian_at
 from mvrs_sim.sampling.influence import leading_eigenvector
 from mvrs_sim.sampling.sampler import AnySampler, Sampler
 
@@ -79,7 +78,7 @@ def asymptotic_covariance(
         raise InputError("the asymptotic variance is known for the paper's six samplers only")
     model = problem.model
     beta = np.linalg.solve(model.uncentre, theta_full)
-    (hessian,) = add_up(problem, lambda block: (hessian_at(block, beta),))
+    (hessian,) = add_up(problem, lambda block: (model.family.hessian(block, beta),))
     bread = model.uncentre @ np.linalg.inv(hessian + model.ridge)
     mixing = problem.loss.mixing if mixing is None else mixing
     return AsymptoticVariance(problem, beta, bread)(sampler, n, k, mixing)

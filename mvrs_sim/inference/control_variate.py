@@ -14,7 +14,6 @@ import numpy as np
 from mvrs_sim.contract.variance import FittedSample
 from mvrs_sim.models.passes import add_up
 from mvrs_sim.models.problem import Problem
-from mvrs_sim.models.solver import hessian_at
 from mvrs_sim.models.weighted_loss import WeightedLoss
 from mvrs_sim.sampling.sampler import Sampler
 
@@ -42,7 +41,7 @@ class ControlVariate:
         if bread is None:
             rows = np.arange(0, N, max(1, N // HESSIAN_ROWS))
             some = problem.weighted_loss(problem.rows.take(rows), np.full(len(rows), N / len(rows)))
-            hessian = np.nan_to_num(hessian_at(some, beta)) + model.ridge
+            hessian = np.nan_to_num(model.family.hessian(some, beta)) + model.ridge
             bread = model.uncentre @ np.linalg.pinv(hessian, hermitian=True)
 
         def sums(block: WeightedLoss) -> tuple[np.ndarray, int]:

@@ -3,7 +3,7 @@
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -20,15 +20,16 @@ from mvrs_sim.inference.quantile import exact_quantile
 from mvrs_sim.inference.screening import Screened, Start, Unidentified, screen
 from mvrs_sim.inference.shortcuts import fit_sample, look_ahead, warm_up
 from mvrs_sim.models.coded import as_coded
+from mvrs_sim.models.family import BoundModel
 from mvrs_sim.models.general.objective import GeneralRegression
 from mvrs_sim.models.general.solver import solve_on_all_rows
 from mvrs_sim.models.linalg import cholesky
-from mvrs_sim.models.losses import Quantile, curvature_bound
 from mvrs_sim.models.newton import Objective, Solution, descend
 from mvrs_sim.models.passes import add_up
 from mvrs_sim.models.problem import Problem
 from mvrs_sim.models.regression import Regression
-from mvrs_sim.models.weighted_loss import Sums, WeightedLoss
+from mvrs_sim.models.sums import Sums
+from mvrs_sim.models.weighted_loss import WeightedLoss
 
 MAX_LEVEL_STEP = 4
 SMALL = 50_000  # rows, up to which one more pass is not worth saving
@@ -51,19 +52,22 @@ def full(context: Context, n: int, k: int, rng: np.random.Generator) -> Subsampl
 def full_fit(problem: Problem) -> Estimate:
     """The minimum on all rows, or a FitError if there is no unique one."""
     before = problem.rows.passes
-    estimate = _fit(problem, Screened(problem.model, _uniform_start(problem))).estimate
+    if problem.family.has_linear_predictor:
+        estimate = _fit(problem, Screened(problem.regression, _uniform_start(problem))).estimate
+    else:
+        estimate = _fit_in_memory(problem).estimate
     return replace(estimate, passes=problem.rows.passes - before)
 
 
 def screened_fit(problem: Problem, start: Start | None = None) -> Fitted:
     """As `full_fit`, for all that the table determines. A `start` replaces the uniform sample."""
-    model = problem.model
-    if isinstance(model, GeneralRegression):  # nothing is known of how it uses the columns
-        return _fit(problem, Screened(model, None))
+    if not problem.family.has_linear_predictor:  # nothing is known of how it uses the columns
+        return _fit_in_memory(problem)
+    model = problem.regression
     if can_eliminate(problem):
         layout = as_coded(problem.example_rows.X).layout
         model = replace(model, short=layout.short_columns(problem.intercept))
-    if curvature_bound(model.loss) == 0 and problem.rows.in_memory and not model.penalty:
+    if model.family.curvature_bound == 0 and problem.rows.in_memory and not model.penalty:
         with suppress(SingularError):  # one Newton step is exact, so only screening needs a sample
             return _fit(problem, Screened(model, None))
     start, cells, trusts_sample = start or _uniform_start(problem), Cells(), True
@@ -85,7 +89,7 @@ def screened_fit(problem: Problem, start: Start | None = None) -> Fitted:
 
 def can_eliminate(problem: Problem) -> bool:
     has_long_term = as_coded(problem.example_rows.X).layout.long_term is not None
-    return has_long_term and problem.model.n_predictors == 1
+    return has_long_term and problem.model.has_one_predictor
 
 
 def _uniform_start(problem: Problem) -> Start:
@@ -101,16 +105,24 @@ def _uniform_start(problem: Problem) -> Start:
 @np.errstate(over="ignore", invalid="ignore", divide="ignore")  # such a step is not taken
 def _fit(problem: Problem, screened: Screened) -> Fitted:
     model, start, unidentified, notes = screened
-    if isinstance(model, GeneralRegression):
-        solution = solve_on_all_rows(model, problem.rows)
-    elif isinstance(model.loss, Quantile):
+    if model.family.is_smooth:
+        solution = _newton(problem, model, start)
+    else:
         assert start is not None
         solution = exact_quantile(problem, model, start)
-    else:
-        solution = _newton(problem, model, start)
+    return Fitted(_estimate(problem, model, solution), unidentified, notes)
+
+
+def _fit_in_memory(problem: Problem) -> Fitted:
+    """The exact fit of a model with no linear predictor."""
+    model = cast(GeneralRegression, problem.model)
+    return Fitted(_estimate(problem, model, solve_on_all_rows(model, problem.rows)))
+
+
+def _estimate(problem: Problem, model: BoundModel, solution: Solution) -> Estimate:
     count = problem.total_weight if model.frequency and model.penalty else problem.N
     covariance = Covariance.of_all_rows(model, solution, count)
-    return Fitted(Estimate._of(covariance, "population", rows=problem.N), unidentified, notes)
+    return Estimate._of(covariance, "population", rows=problem.N)
 
 
 def _newton(problem: Problem, model: Regression, start: Start | None) -> Solution:

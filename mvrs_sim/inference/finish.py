@@ -14,12 +14,12 @@ import numpy as np
 
 from mvrs_sim.contract.covariance import Covariance
 from mvrs_sim.models.coded import CodedMatrix, Layout
-from mvrs_sim.models.losses import curvature_bound
 from mvrs_sim.models.newton import Point, Solution, rounding
 from mvrs_sim.models.passes import add_up
 from mvrs_sim.models.problem import Problem
 from mvrs_sim.models.regression import Regression
-from mvrs_sim.models.weighted_loss import Greatest, WeightedLoss
+from mvrs_sim.models.sums import Greatest
+from mvrs_sim.models.weighted_loss import WeightedLoss
 
 MAX_CHANGE = 0.02  # the share by which the last step may change H, and the root of the meat
 LAST_STEP = 0.1  # in standard errors, for every coefficient
@@ -38,7 +38,7 @@ class Finish:
     ranges: "Ranges | None" = None  # set by the first pass over a table that is slow to read
 
     def __call__(self, points: Iterator[Point]) -> Solution:
-        kappa, was_flat = curvature_bound(self.model.loss), False
+        kappa, was_flat = self.model.family.curvature_bound, False
         while True:
             point = next(points)
             if point.at.meat is None:

@@ -18,7 +18,8 @@ from mvrs_sim.models.passes import add_up
 from mvrs_sim.models.problem import Problem
 from mvrs_sim.models.regression import Regression
 from mvrs_sim.models.rows import Batch
-from mvrs_sim.models.weighted_loss import Greatest, WeightedLoss
+from mvrs_sim.models.sums import Greatest
+from mvrs_sim.models.weighted_loss import WeightedLoss
 
 LOW, HIGH, ASIDE = 0, 1, 3  # with BETWEEN, the sides that a row can be on
 IN_CELL = 0.2  # of the largest move, which is a multiple of the least where cells overlap

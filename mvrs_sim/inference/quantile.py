@@ -28,9 +28,9 @@ from mvrs_sim.models.quantile.check_loss import (
     weights_of,
 )
 from mvrs_sim.models.quantile.density import Density, inverse_root, meat, variances
+from mvrs_sim.models.quantile.family import as_drawn, check_rank, quantile_solution
 from mvrs_sim.models.regression import Regression
 from mvrs_sim.models.rows import Batch
-from mvrs_sim.models.solver import as_drawn, check_rank, quantile_solution
 from mvrs_sim.models.weighted_loss import WeightedLoss
 
 REACH = 4  # a row is near within so many standard errors of the sample's fit

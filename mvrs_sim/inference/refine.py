@@ -19,7 +19,8 @@ from mvrs_sim.errors import ConvergenceError, FitError
 from mvrs_sim.models.newton import Solution, minimise, objective_on
 from mvrs_sim.models.passes import total_gradient
 from mvrs_sim.models.regression import Regression
-from mvrs_sim.models.weighted_loss import Sums, WeightedLoss
+from mvrs_sim.models.sums import Sums
+from mvrs_sim.models.weighted_loss import WeightedLoss
 
 
 def refined(context: Context, subsample: Subsample, passes: int) -> Estimate:
@@ -28,7 +29,7 @@ def refined(context: Context, subsample: Subsample, passes: int) -> Estimate:
     The gradient from the scoring pass is free, so it is used first, if there is one.
     """
     problem, subsample = context.problem, prepare(context, subsample)
-    model = problem.model
+    model = problem.regression
     rows = model.on(subsample.rows_in(problem.rows), subsample.weights)
     solution, free, sizes = None, 0, []
     if subsample.anchor is not None:

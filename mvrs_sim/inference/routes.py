@@ -15,8 +15,8 @@ from mvrs_sim.inference.exact import Fitted, can_eliminate, screened_fit
 from mvrs_sim.inference.refine import prepare, refined
 from mvrs_sim.inference.screening import Start
 from mvrs_sim.models import Loss
+from mvrs_sim.models.families import family_of
 from mvrs_sim.models.general import Model
-from mvrs_sim.models.losses import Quantile
 from mvrs_sim.models.problem import Problem
 from mvrs_sim.sampling.algorithm import fit_subsample
 from mvrs_sim.sampling.sampler import AnySampler
@@ -74,7 +74,10 @@ def choose_route(
 
 
 def needs_of_model(loss: Loss | Model) -> list[Need]:
-    return [Need.ANY_FORM] * isinstance(loss, Model) + [Need.KINK] * isinstance(loss, Quantile)
+    family = family_of(loss)
+    if not family.has_linear_predictor:
+        return [Need.ANY_FORM]
+    return [] if family.is_smooth else [Need.KINK]
 
 
 def needs_of(problem: Problem) -> list[Need]:

@@ -8,9 +8,9 @@ from contextlib import suppress
 
 import numpy as np
 
-from mvrs_sim.contract.pilot import with_prior
 from mvrs_sim.errors import FitError
 from mvrs_sim.models.linalg import cholesky
+from mvrs_sim.models.loss_family import with_prior
 from mvrs_sim.models.newton import PATIENCE, Objective, Point, Solution, descend, objective_on
 from mvrs_sim.models.passes import total_gradient
 from mvrs_sim.models.problem import Problem

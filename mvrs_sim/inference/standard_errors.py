@@ -12,13 +12,12 @@ from scipy import sparse
 from mvrs_sim.contract.covariance import Covariance
 from mvrs_sim.errors import InputError, unknown_name
 from mvrs_sim.inference.screening import Unidentified
-from mvrs_sim.models import Loss
 from mvrs_sim.models.coded import CodedMatrix
-from mvrs_sim.models.likelihood import WITH_DEVIANCE, Statistics, observations, statistics
+from mvrs_sim.models.family import BoundModel, WeightedRows
+from mvrs_sim.models.likelihood import Statistics, Tally
 from mvrs_sim.models.linalg import cholesky
 from mvrs_sim.models.passes import add_up
 from mvrs_sim.models.problem import Problem
-from mvrs_sim.models.regression import Regression
 from mvrs_sim.models.rows import ArrayRows, Batch
 from mvrs_sim.models.weighted_loss import WeightedLoss
 
@@ -54,36 +53,38 @@ class StandardErrors:
             raise unknown_name("cov_type", self.cov_type, COV_TYPES)
         if self.clusters and self.cov_type == "nonrobust":
             raise InputError('clustered errors are robust ones: use cov_type "HC0" or "HC1"')
-        if self.clusters and not isinstance(loss, Loss):
+        if self.clusters and not problem.family.has_linear_predictor:
             raise InputError(f"model {loss.name} has no linear predictor, and takes no cluster")
-        if self.cov_type == "nonrobust" and type(loss) not in WITH_DEVIANCE:
+        if self.cov_type == "nonrobust" and problem.family.likelihood is None:
             raise InputError(
-                f'cov_type="nonrobust" is for generalised linear models, not {loss.name}'
+                f'cov_type="nonrobust" is for generalised linear models and those with a '
+                f"log_likelihood, not {loss.name}"
             )
         if self.cov_type == "nonrobust" and problem.effective_ridge:
             raise InputError('cov_type="nonrobust" does not hold under a ridge')
 
     def of(self, fit: Covariance, unidentified: Unidentified | None, problem: Problem) -> Inference:
         model, solution = fit.model, fit.solution
-        dropped = 0 if model.basis is None else int(model.basis.dropped.sum())
-        k = len(model.names) - dropped * model.n_predictors
-        tallied = solution.tallied if fit.sampling is None else None
+        dropped = len(model.names) - int(np.count_nonzero(model.uncentre.diagonal()))
+        k = len(model.names) - dropped
+        tallied = None
+        if fit.sampling is None and solution.tallied is not None:
+            tallied = Tally(*solution.tallied.tolist())
         if tallied is not None:
-            n = observations(tallied, model.frequency)
+            n = tallied.observations(model.frequency)
         elif model.frequency and (self.cov_type == "HC1" or k >= problem.N):
             n = problem.total_weight  # which may take a pass
         else:
             n = np.nan if model.frequency else problem.N
 
         found = Statistics()
-        if tallied is not None:
+        likelihood = model.family.likelihood
+        if tallied is not None and likelihood is not None:
             # A ridge uses up fewer degrees of freedom than there are coefficients.
-            used, counted = (
-                (np.nan, np.nan) if model.penalty else (k, k + _at_limits(unidentified, dropped))
-            )
+            used, counted = (np.nan, np.nan) if model.penalty else (k, k + _at_limits(unidentified))
             penalty = solution.beta @ (model.ridge @ solution.beta) / 2 if model.penalty else 0
             value = float(solution.value - penalty)
-            found = statistics(model.loss, value, tallied, model.frequency, n - used, counted)
+            found = likelihood.statistics(value, tallied, model.frequency, n - used, counted)
 
         G, notes = None, list[str]()
         if self.cov_type == "nonrobust":
@@ -126,24 +127,45 @@ def _ratio(n: float, df: float) -> float:
     return n / df if df > 0 else np.nan
 
 
-def _at_limits(unidentified: Unidentified | None, dropped: int) -> int:
+def _at_limits(unidentified: Unidentified | None) -> int:
     """A group that is set aside has been fitted too, by an infinite coefficient."""
     if unidentified is None:
         return 0
     groups = 0 if unidentified.aside is None else int(unidentified.aside.is_aside.sum())
-    return min(groups + len(unidentified.cells.directions), dropped)
+    return min(groups + len(unidentified.cells.directions), int(unidentified.dropped.sum()))
 
 
 def _by_expected_information(fit: Covariance, problem: Problem) -> Any:
-    """As R has it. The Hessian is linear in y, so its expectation is its value at y's mean."""
+    """H⁻¹, with the expected Hessian as R has it if that is known, and else the observed one."""
 
     def information(rows: WeightedLoss) -> tuple[Any]:
         eta = rows.eta(beta)
         return (rows.gram(rows.loss.hessian(eta, rows.loss.predict(eta))),)
 
     beta = fit.solution.beta
+    if not _is_glm(fit.model.on(problem.example_rows), beta):
+        return fit.inverse_of(fit.solution.factor)
     factor = cholesky(add_up(problem, information, fit.model)[0] + fit.model.ridge)
     return fit.inverse_of(factor or fit.solution.factor)
+
+
+def _is_glm(rows: WeightedRows, beta: np.ndarray) -> bool:
+    """Whether the gradient is linear in y, and is 0 where y equals the prediction.
+
+    Then the prediction is the mean of y, and the expected Hessian is the Hessian at that mean.
+    """
+    loss = rows.loss
+    if loss._known_likelihood().is_glm:
+        return True
+    if loss.response == "classes":
+        return False
+    eta = rows.eta(beta)
+    mean = loss.predict(eta)
+    at_y = loss.gradient(eta, rows.y)
+    at_mean = loss.gradient(eta, mean)
+    halfway = loss.gradient(eta, (rows.y + mean) / 2)
+    rounding = 1e-8 * np.abs(at_y).max()
+    return bool((np.abs([at_mean, halfway - at_y / 2]) <= rounding).all())
 
 
 def _cluster_scores(fit: Covariance, clusters: Clusters) -> tuple[sparse.csr_array, np.ndarray]:
@@ -159,7 +181,7 @@ def _cluster_scores(fit: Covariance, clusters: Clusters) -> tuple[sparse.csr_arr
     return totals[:, 1:], totals[:, [0]].toarray()[:, 0]
 
 
-def _cluster_notes(model: Regression, scores: sparse.csr_array) -> Iterator[str]:
+def _cluster_notes(model: BoundModel, scores: sparse.csr_array) -> Iterator[str]:
     if (G := scores.shape[0]) < FEW_CLUSTERS:
         yield f"With only {G} clusters, intervals may cover less than stated."
     # The fit brings each column's gradient to 0, so one that a single cluster has shows no noise.
@@ -172,7 +194,7 @@ def _cluster_notes(model: Regression, scores: sparse.csr_array) -> Iterator[str]
         )
 
 
-def _scores(model: Regression, beta: np.ndarray, batch: Batch, codes: np.ndarray) -> Any:
+def _scores(model: Any, beta: np.ndarray, batch: Batch, codes: np.ndarray) -> Any:
     """For each of a batch's clusters, its size and then its total gradient in θ."""
     rows = model.on(batch)
     X = batch.X.tocsr() if isinstance(batch.X, CodedMatrix) else batch.X

@@ -25,8 +25,8 @@ from mvrs_sim.models.centred import norm_operand
 from mvrs_sim.models.newton import Solution, minimise, objective_on
 from mvrs_sim.models.problem import Problem
 from mvrs_sim.models.rows import ArrayRows, per_batch
-from mvrs_sim.models.solver import solve
-from mvrs_sim.models.weighted_loss import Sums, WeightedLoss
+from mvrs_sim.models.sums import Sums
+from mvrs_sim.models.weighted_loss import WeightedLoss
 from mvrs_sim.sampling.cdf import SortedCDF
 from mvrs_sim.sampling.draws import poisson, with_replacement
 from mvrs_sim.sampling.influence import leading_eigenvector
@@ -84,7 +84,7 @@ def walk_surrogate(
 ) -> Subsample:
     """The balancing walk, on the gradients that the rows would have if y were the surrogate."""
     guide, mixing = context.once(_guide, context), context.mixing or MIXING
-    masses, model = guide.masses(UNBALANCED), context.problem.model
+    masses, model = guide.masses(UNBALANCED), context.problem.regression
     pi = (1 - mixing) * masses / masses.sum() + mixing / context.N
     final = np.minimum(1, total_size(context, n, plus_n0) * pi)
     first = np.minimum(1, CANDIDATES * final)
@@ -106,12 +106,15 @@ def corrected_fit(context: Context, sample: Subsample) -> Estimate:
 
     For least squares, as its authors do, add the sample's fit of y − f to the fit of f.
     """
-    guide, model = context.once(_guide, context), context.problem.model
-    labelled, start = context.problem.on(sample.indices, sample.weights), guide.solution.beta
+    guide, model = context.once(_guide, context), context.problem.regression
+    labelled, start = (
+        model.on(context.problem.rows.take(sample.indices), sample.weights),
+        guide.solution.beta,
+    )
     misses = labelled.y - guide.rows.y[sample.indices]
     if model.loss.name == "linear":
         rows = replace(labelled, y=misses, offset=None)
-        solution = solve(model, rows)
+        solution = model.solve(rows)
         errors = rows.row_gradients(rows.residuals(solution.beta))
         solution = solution._replace(beta=start + solution.beta)
     else:
@@ -158,7 +161,7 @@ def _guide(context: Context) -> _Guide:
             "X separates the values of the surrogate: give a probability, not a predicted class"
         ) from error
     assert fitted is not None
-    solution, rows = fitted.solution, problem.model.on(table)
+    solution, rows = fitted.solution, problem.regression.on(table)
     context.problem.rows.whole(passes=problem.rows.passes)
     influence, eta, reach = _reach(context, rows, solution)
     return _Guide(problem, rows, solution, influence, rows.residuals_at(eta)[0], reach)
@@ -167,7 +170,7 @@ def _guide(context: Context) -> _Guide:
 def _sorted_by_surrogate(context: Context) -> SortedCDF:
     guide = context.once(_guide, context)
     u, rows = leading_eigenvector(guide.influence, guide.solution.meat), guide.problem.rows
-    scorer = Scorer(guide.problem.model, guide.solution.beta, u @ guide.influence, {}, False)
+    scorer = Scorer(guide.problem.regression, guide.solution.beta, u @ guide.influence, {}, False)
     scores = per_batch(rows, lambda _, batch: scorer(batch))
     context.problem.rows.whole(passes=1)
     return sorted_cdf(rows, scores, guide.masses(1), True, context.mixing or MIXING)
@@ -175,7 +178,7 @@ def _sorted_by_surrogate(context: Context) -> SortedCDF:
 
 def _expected_influence(context: Context) -> np.ndarray:
     """√Var(y | x)·‖H⁻¹z‖."""
-    rows = context.problem.model.on(context.problem.rows.whole(passes=1))
+    rows = context.problem.regression.on(context.problem.rows.whole(passes=1))
     _, eta, reach = _reach(context, rows, context.pilot.solution)
     variance = rows.loss.hessian(eta, rows.loss.predict(eta))
     return np.maximum(np.sqrt(variance) * reach, np.finfo(np.float32).tiny)
@@ -183,7 +186,7 @@ def _expected_influence(context: Context) -> np.ndarray:
 
 def _reach(context: Context, rows: WeightedLoss, fit: Solution) -> tuple[np.ndarray, ...]:
     """A multiple M of H⁻¹ for θ that suits single precision, and each row's η and ‖Mz‖."""
-    bread = fit.factor.solve(context.problem.model.uncentre.T).T
+    bread = fit.factor.solve(context.problem.regression.uncentre.T).T
     influence = bread / np.sqrt(sandwich(bread, fit.hessian).trace() / context.N)
     products, squares = rows.Z.project(fit.beta[None], norm_operand(influence))
     return influence, rows.eta_from(products), np.sqrt(squares, dtype=float)

@@ -1,14 +1,16 @@
-"""The deviance, log-likelihood and dispersion of the built-in models, as R's glm defines them."""
+"""The deviance, log-likelihood and dispersion of a fit, as R's glm defines them.
 
+A loss names its `Likelihood`. During the last pass of the exact fit, `tally` adds up the few sums
+that the likelihood needs, so that no further pass is spent. `statistics` then turns those sums and
+the total loss into the figures that a summary shows.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
 from math import lgamma, log, nan, pi
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-
-from mvrs_sim.models.losses import Gamma, Linear, Logistic, Poisson, Probit, Softmax, Tweedie
-
-# By exact type, as a user's subclass may have changed the loss.
-WITH_DEVIANCE = (Linear, Logistic, Probit, Poisson, Gamma, Tweedie, Softmax)
 
 
 class Statistics(NamedTuple):
@@ -20,58 +22,166 @@ class Statistics(NamedTuple):
     dispersion: float = nan
 
 
+class Tally(NamedTuple):
+    """The sums over rows that a likelihood needs besides the total loss."""
+
+    rows: float = 0.0
+    weight: float = 0.0
+    least_loss: float = 0.0  # that of a model which fits every row perfectly
+    pearson: float = 0.0  # Pearson's χ², where it estimates the dispersion
+    constant: float = 0.0  # the part of the log-likelihood that only y and the weights decide
+
+    def observations(self, frequency: bool) -> float:
+        """How many independent observations the rows are. `frequency` says that weights count."""
+        return self.weight if frequency else self.rows
+
+    def deviance(self, total_loss: float) -> float:
+        return max(2 * (total_loss - self.least_loss), 0.0)
+
+
 def tally(
-    loss: Any, eta: np.ndarray, y: np.ndarray, g: np.ndarray, w: np.ndarray | None
+    likelihood: "Likelihood | None",
+    eta: np.ndarray,
+    y: np.ndarray,
+    gradient: np.ndarray,
+    weights: np.ndarray | None,
 ) -> np.ndarray:
-    """What `statistics` needs of some rows besides their loss. g is ∂l/∂η, and w their weights.
-
-    That is their number, their weight, the least loss that any fit could have, Pearson's χ² where
-    it is used, and the part of the log-likelihood that only y and w decide.
-    """
-    from scipy.special import entr, gammaln, xlogy  # late, as losses.py says
-
-    def total(values: np.ndarray) -> float:
-        return values.sum() if w is None else values @ w
-
-    kind, least, pearson, constant = type(loss), 0.0, 0.0, 0.0
-    rows, weight = (len(y), len(y)) if w is None else (np.count_nonzero(w), w.sum())
-    if kind is Linear and w is not None:
-        constant = np.log(w[w > 0]).sum() / 2
-    elif kind in (Logistic, Probit) and w is not None:  # a proportion is of w trials
-        share, n = y[mixed := (y > 0) & (y < 1)], w[mixed]
-        least = n @ (entr(share) + entr(1 - share))
-        constant = np.sum(gammaln(n + 1) - gammaln(n * share + 1) - gammaln(n - n * share + 1))
-    elif kind is Poisson:
-        if y.max() < len(y) and np.array_equal(counts := y.astype(int), y):  # each count once
-            w = np.bincount(counts, w)
-            y = np.arange(len(w))
-        constant = total(xlogy(y, y) - y - gammaln(y + 1))
-    elif kind is Gamma:
-        pearson, constant = total(g * g), -total(np.log(y))
-    elif kind is Tweedie:
-        pearson = total(g * g * np.exp((loss.power - 2) * eta))
-    return np.array([rows, weight, least, pearson, constant])
+    """The `Tally` of some rows, as an array that can be added to that of other rows."""
+    sums = Tally() if likelihood is None else likelihood.sums(eta, y, gradient, weights)
+    if weights is None:
+        return np.array(sums._replace(rows=len(y), weight=len(y)))
+    return np.array(sums._replace(rows=float(np.count_nonzero(weights)), weight=weights.sum()))
 
 
-def observations(tallied: np.ndarray, frequency: bool) -> float:
-    """How many independent observations the rows are."""
-    return float(tallied[1 if frequency else 0])
+class Likelihood:
+    """That of a model with a known dispersion, whose loss is half its deviance."""
+
+    is_glm = True  # whether the model is known to be a generalised linear one
+
+    def sums(
+        self, eta: np.ndarray, y: np.ndarray, gradient: np.ndarray, weights: np.ndarray | None
+    ) -> Tally:
+        """This likelihood's own parts of the tally of some rows. `gradient` is ∂l/∂η."""
+        return Tally()
+
+    def statistics(
+        self, total_loss: float, sums: Tally, frequency: bool, df: float, n_parameters: float
+    ) -> Statistics:
+        """The figures of a fit that leaves `df` residual degrees of freedom."""
+        llf = sums.constant - total_loss
+        aic = 2 * (n_parameters + total_loss - sums.constant)
+        return Statistics(sums.deviance(total_loss), llf, aic, dispersion=1.0)
 
 
-def statistics(
-    loss: Any, value: float, tallied: np.ndarray, frequency: bool, df: float, n_parameters: float
-) -> Statistics:
-    """From the total loss `value` at the fit, which leaves `df` residual degrees of freedom."""
-    if (kind := type(loss)) not in WITH_DEVIANCE:
-        return Statistics()
-    n, (_, weight, least, pearson, constant) = observations(tallied, frequency), tallied.tolist()
-    deviance = max(2 * (value - least), 0.0)
-    if kind not in (Linear, Gamma, Tweedie):
-        return Statistics(deviance, constant - value, 2 * (n_parameters + value - constant), 1.0)
-    dispersion, llf = (deviance if kind is Linear else pearson) / df if df > 0 else nan, nan
-    if kind is Linear and deviance and not df <= 0:
-        llf = constant * (not frequency) - n / 2 * (log(2 * pi * deviance / n) + 1)
-    elif kind is Gamma and deviance and not df <= 0:
-        shape = weight / deviance
-        llf = constant + weight * (shape * log(shape) - lgamma(shape) - shape - 1 / 2)
-    return Statistics(deviance, llf, 2 * (n_parameters + 1 - llf), dispersion)
+class BinomialLikelihood(Likelihood):
+    """A proportion with the weight w stands for w trials."""
+
+    def sums(
+        self, eta: np.ndarray, y: np.ndarray, gradient: np.ndarray, weights: np.ndarray | None
+    ) -> Tally:
+        from scipy.special import entr, gammaln  # late, as losses.py says
+
+        if weights is None:
+            return Tally()
+        is_proportion = (y > 0) & (y < 1)
+        share = y[is_proportion]
+        trials = weights[is_proportion]
+        successes = trials * share
+        log_ways = gammaln(trials + 1) - gammaln(successes + 1) - gammaln(trials - successes + 1)
+        return Tally(least_loss=trials @ (entr(share) + entr(1 - share)), constant=log_ways.sum())
+
+
+class PoissonLikelihood(Likelihood):
+    def sums(
+        self, eta: np.ndarray, y: np.ndarray, gradient: np.ndarray, weights: np.ndarray | None
+    ) -> Tally:
+        from scipy.special import gammaln, xlogy  # late, as losses.py says
+
+        if y.max() < len(y):
+            counts = y.astype(int)
+            if np.array_equal(counts, y):  # gammaln is slow, so each distinct count is taken once
+                weights = np.bincount(counts, weights)
+                y = np.arange(len(weights))
+        return Tally(constant=_total(xlogy(y, y) - y - gammaln(y + 1), weights))
+
+
+@dataclass(frozen=True)
+class GivenLikelihood(Likelihood):
+    """That of a user's loss. `constant` gives each row's log-likelihood plus its loss."""
+
+    constant: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    is_glm = False
+
+    def sums(
+        self, eta: np.ndarray, y: np.ndarray, gradient: np.ndarray, weights: np.ndarray | None
+    ) -> Tally:
+        # Nothing says what loss a perfect fit has, so there is no deviance.
+        return Tally(least_loss=nan, constant=_total(self.constant(eta, y), weights))
+
+
+class _UnknownDispersion(Likelihood):
+    """That of a model whose dispersion is estimated, and counts as one more parameter."""
+
+    def statistics(
+        self, total_loss: float, sums: Tally, frequency: bool, df: float, n_parameters: float
+    ) -> Statistics:
+        deviance = sums.deviance(total_loss)
+        dispersion = self._squares(deviance, sums) / df if df > 0 else nan
+        is_perfect_fit = deviance == 0 or df <= 0  # whose likelihood is infinite
+        llf = nan if is_perfect_fit else self._log_likelihood(deviance, sums, frequency)
+        return Statistics(deviance, llf, 2 * (n_parameters + 1 - llf), dispersion)
+
+    def _squares(self, deviance: float, sums: Tally) -> float:
+        """The sum of squared residuals from which the dispersion is estimated."""
+        return sums.pearson
+
+    def _log_likelihood(self, deviance: float, sums: Tally, frequency: bool) -> float:
+        return nan
+
+
+class NormalLikelihood(_UnknownDispersion):
+    """A weight that is not a count divides its row's variance."""
+
+    def sums(
+        self, eta: np.ndarray, y: np.ndarray, gradient: np.ndarray, weights: np.ndarray | None
+    ) -> Tally:
+        if weights is None:
+            return Tally()
+        return Tally(constant=np.log(weights[weights > 0]).sum() / 2)
+
+    def _squares(self, deviance: float, sums: Tally) -> float:
+        return deviance
+
+    def _log_likelihood(self, deviance: float, sums: Tally, frequency: bool) -> float:
+        n = sums.observations(frequency)
+        constant = 0.0 if frequency else sums.constant
+        return constant - n / 2 * (log(2 * pi * deviance / n) + 1)
+
+
+class GammaLikelihood(_UnknownDispersion):
+    def sums(
+        self, eta: np.ndarray, y: np.ndarray, gradient: np.ndarray, weights: np.ndarray | None
+    ) -> Tally:
+        pearson = _total(gradient * gradient, weights)
+        return Tally(pearson=pearson, constant=-_total(np.log(y), weights))
+
+    def _log_likelihood(self, deviance: float, sums: Tally, frequency: bool) -> float:
+        shape = sums.weight / deviance
+        return sums.constant + sums.weight * (shape * log(shape) - lgamma(shape) - shape - 1 / 2)
+
+
+@dataclass(frozen=True)
+class TweedieLikelihood(_UnknownDispersion):
+    """Its density has no closed form, so it gives a deviance and a dispersion only."""
+
+    power: float
+
+    def sums(
+        self, eta: np.ndarray, y: np.ndarray, gradient: np.ndarray, weights: np.ndarray | None
+    ) -> Tally:
+        squares = gradient * gradient * np.exp((self.power - 2) * eta)
+        return Tally(pearson=_total(squares, weights))
+
+
+def _total(values: np.ndarray, weights: np.ndarray | None) -> float:
+    return values.sum() if weights is None else values @ weights

@@ -1,13 +1,18 @@
-"""What a model must provide, and a check that a user's does."""
+"""`Loss`: the public base class for a model of one linear predictor.
+
+losses.py has the built-in ones, and loss_check.py tries a user's own before it is fitted.
+"""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from functools import partial
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from mvrs_sim.errors import InputError
+from mvrs_sim.models.likelihood import GivenLikelihood, Likelihood
+
+# The methods that define a model. What a class knows of them is lost if a subclass changes one.
+_FORMULAS = ("value", "gradient", "hessian", "predict")
 
 
 class Loss(ABC):
@@ -17,6 +22,9 @@ class Loss(ABC):
     have shape (rows,). When `response` is "classes", η and the gradient are (K − 1, rows), and
     the Hessian is (K − 1, K − 1, rows). Binary and class responses arrive coded 0, 1, ...
     A row's loss may not depend on other rows. For that, and for any other form, see `Model`.
+
+    With `log_likelihood`, a fit also has `llf`, `aic` and `cov_type="nonrobust"`. A subclass of a
+    built-in loss keeps those unless it changes `value`, `gradient`, `hessian` or `predict`.
 
     Examples
     --------
@@ -39,6 +47,11 @@ class Loss(ABC):
     mixing: float = 0.0  # the default share of uniform probability
     # The values of y, if any, that are fitted best only as η goes to −∞ and to +∞.
     limits: tuple[float | None, float | None] = (None, None)
+
+    # What the built-in losses also know of themselves.
+    _likelihood: Likelihood | None = None
+    _curvature_bound: float | None = None  # a κ with |l‴| ≤ κ·l″
+    _predicts_class = False  # whether `predict` gives a class and not a mean
 
     @property
     def name(self) -> str:
@@ -72,6 +85,27 @@ class Loss(ABC):
         """Mark the responses outside `domain`."""
         return ~np.isfinite(y)
 
+    def log_likelihood(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Each row's log density. It must equal −`value` plus terms that depend on y alone."""
+        raise InputError(f"model {self.name} has no method `log_likelihood`")
+
+    def _known_likelihood(self) -> Likelihood | None:
+        """The likelihood that a user gave, or else the built-in one if it still holds."""
+        if type(self).log_likelihood is not Loss.log_likelihood:
+            return GivenLikelihood(self._likelihood_constant)
+        return self._if_formulas_unchanged("_likelihood")
+
+    def _likelihood_constant(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return self.log_likelihood(eta, y) + self.value(eta, y)
+
+    def _if_formulas_unchanged(self, attribute: str) -> Any:
+        """An attribute, or None if a formula was replaced after the class that set it."""
+        owner = next(base for base in type(self).__mro__ if attribute in vars(base))
+        for name in _FORMULAS:
+            if name in vars(self) or getattr(type(self), name) is not getattr(owner, name):
+                return None
+        return getattr(self, attribute)
+
 
 class JointLoss(Loss):
     """A built-in loss whose value and derivatives share most of their work."""
@@ -93,84 +127,3 @@ class JointLoss(Loss):
         if "_jointly" in vars(type(self)):
             return self._jointly(eta, y)
         return super()._derivatives(eta, y)  # a user's subclass may have replaced any of the three
-
-
-# No one step suits every scale of y, so a difference counts only where two steps agree on it.
-STEPS = np.geomspace(0.1, 1e-15, 20)
-
-
-@np.errstate(all="ignore")
-def check_derivatives(loss: Loss, eta: np.ndarray, y: np.ndarray) -> None:
-    """Compare with central differences near η. A few rows may differ, as at a kink.
-
-    A wrong Hessian would still fit, but with wrong standard errors.
-    """
-    rng = np.random.default_rng(0)
-    # Far enough to leave a kink that all rows sit on, and not so far as to leave η's domain.
-    eta = eta + np.minimum(np.abs(eta) + (eta == 0), 1) * rng.random(eta.shape) / 1000
-    for function in (loss.value, loss.gradient, loss.hessian):
-        if depends_on_other_rows(partial(_on_part, function, eta, y), len(y)):
-            raise InputError(
-                f"in model {loss.name}, a row's loss depends on other rows, which a Loss cannot "
-                "weight rightly. Write it as a mvrs_sim.Model with `coupled = True`; Cox's model "
-                'is built in, as "cox"'
-            )
-    if loss.response != "classes" and not _has_curvature(loss, eta, y):
-        raise InputError(
-            f"the loss of model {loss.name} has no curvature: its hessian is 0 wherever it was "
-            "tried, so there is no Newton step and no standard error. Round off its kinks, as "
-            "Huber's loss does; for the absolute or check loss, use mvrs_sim.Quantile"
-        )
-    direction = rng.uniform(1, 2, eta.shape) if loss.response == "classes" else 1.0
-    for name, of in (("gradient", "value"), ("hessian", "gradient")):
-        function, stated = getattr(loss, of), getattr(loss, name)(eta, y) * direction
-        if loss.response == "classes":
-            stated = stated.sum(axis=-2)
-        wrong, known = is_not_derivative(
-            lambda h, function=function: function(eta + h * direction, y), stated, 1e-2
-        )
-        if wrong.sum() > max(10, known.sum() / 10):
-            raise InputError(f"the {name} of model {loss.name} is not the derivative of its {of}")
-
-
-def is_not_derivative(
-    function: Callable[..., np.ndarray], stated: np.ndarray, tolerance: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Mark where `stated` is not the slope of function(h) at 0, and where that slope is known."""
-    slopes = np.array([(function(h) - function(-h)) / (2 * h) for h in STEPS])
-    known = _close(slopes[1:], slopes[:-1], tolerance / 100).any(axis=0)
-    agrees = (_close(slopes, stated, tolerance) | (slopes == stated)).any(axis=0)
-    return known & ~agrees, np.asarray(known)
-
-
-def depends_on_other_rows(of_rows: Callable[[slice], np.ndarray], n: int) -> bool:
-    """Whether results, with the rows on their last axis, change when half the rows are left out."""
-    if n < 2:
-        return False
-    whole = of_rows(slice(None))
-    rounding = 1e-9 * np.abs(np.nan_to_num(whole, posinf=0, neginf=0)).max(axis=-1, keepdims=True)
-    halves = slice(n // 2), slice(n // 2, None)
-    return any((np.abs(of_rows(half) - whole[..., half]) > rounding).any() for half in halves)
-
-
-def _on_part(function: Callable, eta: np.ndarray, y: np.ndarray, rows: slice) -> np.ndarray:
-    return function(eta[..., rows], y[rows]) * np.ones(len(y[rows]))  # a Hessian may be a scalar
-
-
-def _has_curvature(loss: Loss, eta: np.ndarray, y: np.ndarray) -> bool:
-    """Bisect towards where the gradient changes, as the curvature may lie in a narrow range."""
-    reach = 10 * (1 + np.abs(eta) + np.abs(y))
-    low, high = eta - reach, eta + reach
-    halfway = (loss.gradient(low, y) + loss.gradient(high, y)) / 2
-    for _ in range(80):
-        middle = (low + high) / 2
-        if np.any(loss.hessian(middle, y)):
-            return True
-        below = loss.gradient(middle, y) < halfway
-        low, high = np.where(below, middle, low), np.where(below, high, middle)
-    return False
-
-
-def _close(a: np.ndarray, b: np.ndarray, tolerance: float) -> np.ndarray:
-    """False for two zeros, which may be only rounding."""
-    return np.abs(a - b) < tolerance * np.abs(a)

@@ -8,6 +8,14 @@ import numpy as np
 
 from mvrs_sim.catalogue import check_model_name
 from mvrs_sim.errors import InputError
+from mvrs_sim.models.likelihood import (
+    BinomialLikelihood,
+    GammaLikelihood,
+    Likelihood,
+    NormalLikelihood,
+    PoissonLikelihood,
+    TweedieLikelihood,
+)
 from mvrs_sim.models.loss import JointLoss, Loss
 
 _TINY = np.finfo(float).tiny
@@ -33,6 +41,9 @@ def _special() -> ModuleType:
 class Linear(Loss):
     """l = ½(η − y)²."""
 
+    _likelihood = NormalLikelihood()
+    _curvature_bound = 0
+
     def value(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
         return 0.5 * (eta - y) ** 2
 
@@ -55,6 +66,8 @@ class Logistic(_Binary, JointLoss):
     """l = log(1 + exp η) − yη."""
 
     limits = (0.0, 1.0)
+    _likelihood = BinomialLikelihood()
+    _curvature_bound = 1
 
     def _jointly(self, eta: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
         odds = _exp(-np.abs(eta))  # p(1 − p) would round to 0 in one tail
@@ -76,6 +89,8 @@ class Probit(_Binary, JointLoss):
     """l = −y log Φ(η) − (1 − y) log Φ(−η)."""
 
     limits = (0.0, 1.0)
+    _likelihood = BinomialLikelihood()
+    _curvature_bound = 40  # l‴/l″ grows as |η| does, and l″ underflows before |η| is 40
 
     def _jointly(self, eta: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
         if ((y == 0) | (y == 1)).all():
@@ -105,6 +120,7 @@ class SVM(_Binary):
 
     ridge = 0.1  # separable data have no unique fit without a penalty
     mixing = 0.1  # or rows outside the pilot's margin could never be drawn
+    _predicts_class = True
 
     def value(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
         return 0.5 * self.gradient(eta, y) ** 2
@@ -133,6 +149,8 @@ class Poisson(_LogLink, JointLoss):
 
     domain = "at least 0"
     limits = (0.0, None)
+    _likelihood = PoissonLikelihood()
+    _curvature_bound = 1
 
     def _jointly(self, eta: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
         mean = _exp(eta)
@@ -149,6 +167,8 @@ class Gamma(_LogLink):
     """Half the deviance, l = y/μ − 1 − log(y/μ), where μ = exp η."""
 
     domain = "above 0"
+    _likelihood = GammaLikelihood()
+    _curvature_bound = 1
 
     def value(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
         return y * _exp(-eta) - 1 - np.log(y) + eta
@@ -181,6 +201,8 @@ class Tweedie(_LogLink):
     array([1., 3.])
     """
 
+    _curvature_bound = 1
+
     def __init__(self, power: float = 1.5):
         if not (isinstance(power, Real) and 1 <= power <= 2):
             raise InputError(
@@ -196,6 +218,10 @@ class Tweedie(_LogLink):
     @property
     def name(self) -> str:
         return repr(self).lower()
+
+    @property
+    def _likelihood(self) -> Likelihood:  # type: ignore[override]
+        return TweedieLikelihood(self.power)
 
     def value(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
         if self.power in (1, 2):
@@ -252,7 +278,7 @@ class Quantile(Loss):
         return (eta > y) - self.tau
 
     def hessian(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """0, so this loss is minimised in its own way: see solver.py."""
+        """0, so this loss is minimised in its own way: see quantile/family.py."""
         return np.zeros_like(eta)
 
 
@@ -261,6 +287,8 @@ class Softmax(Loss):
 
     response = "classes"
     domain = "a class number 0, 1, ..."
+    _likelihood = Likelihood()
+    _curvature_bound = 2
 
     def value(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
         shifted = self._shifted(eta)
@@ -292,15 +320,6 @@ LOSSES = {
     for loss in (Logistic(), Linear(), Poisson(), Gamma(), Softmax(), SVM(), Probit())
 }
 _WITH_A_NUMBER = {"quantile": Quantile, "tweedie": Tweedie}
-
-
-# Probit's l‴/l″ grows as |η| does, and its l″ underflows before |η| is 40.
-_BOUNDS = {Linear: 0, Logistic: 1, Poisson: 1, Gamma: 1, Tweedie: 1, Softmax: 2, Probit: 40}
-
-
-def curvature_bound(loss: Loss) -> float | None:
-    """A κ with |l‴| ≤ κ·l″, if one is known. A user's subclass may have changed the loss."""
-    return _BOUNDS.get(type(loss))
 
 
 def get_loss(model: str | Loss) -> Loss:

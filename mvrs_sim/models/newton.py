@@ -10,7 +10,8 @@ import numpy as np
 from mvrs_sim.errors import ConvergenceError, SeparationError, SingularError
 from mvrs_sim.models.linalg import Cholesky, cholesky, flat_columns, largest
 from mvrs_sim.models.regression import Regression
-from mvrs_sim.models.weighted_loss import Sums, WeightedLoss
+from mvrs_sim.models.sums import Sums
+from mvrs_sim.models.weighted_loss import WeightedLoss
 
 # A point is flat once the decrement gᵀH⁻¹g is this share of one row's noise: the step is then about
 # a thousandth of a standard error, and taking it squares the error again.

@@ -6,23 +6,19 @@ from typing import Any
 import numpy as np
 
 from mvrs_sim.models.coded import CodedMatrix
+from mvrs_sim.models.family import BoundModel
 from mvrs_sim.models.problem import Problem
-from mvrs_sim.models.regression import Regression
-from mvrs_sim.models.rows import Batch
-from mvrs_sim.models.weighted_loss import WeightedLoss
+from mvrs_sim.models.rows import BLOCK_VALUES, Batch
 
-BLOCK_VALUES = 1 << 17  # 1 MB, so that a block is still in a core's own cache when it is used again
 CODED_BLOCK_ROWS = 1 << 15
 
 
-def blocks(
-    model: Regression, batch: Batch, large: bool = False
-) -> Iterator[tuple[slice, WeightedLoss]]:
+def blocks(model: BoundModel, batch: Batch, large: bool = False) -> Iterator[tuple[slice, Any]]:
     """Cut a batch into blocks. `large` ones rely on the shared cache, and need fewer calls."""
     X, size = batch.X, min(max(BLOCK_VALUES // len(model.names), 256), 8192)
     if isinstance(X, CodedMatrix):
         # Each block has tables for pairs of levels, which must cost less than its rows do.
-        if model.n_predictors == 1:
+        if model.has_one_predictor:
             size = CODED_BLOCK_ROWS + 2 * len(X.layout.columns) * X.layout.n_short
     elif large:
         size *= 4
@@ -33,8 +29,8 @@ def blocks(
 
 def add_up(
     problem: Problem,
-    function: Callable[[WeightedLoss], tuple],
-    model: Regression | None = None,
+    function: Callable[[Any], tuple],
+    model: BoundModel | None = None,
     large: bool = True,
 ) -> list[Any]:
     """Make one pass, and total each of the values that `function` gives for a block of rows."""
@@ -48,7 +44,7 @@ def add_up(
 
 
 def total_gradient(
-    problem: Problem, beta: np.ndarray, model: Regression | None = None
+    problem: Problem, beta: np.ndarray, model: BoundModel | None = None
 ) -> np.ndarray:
     """That of the unpenalised loss, in O(Nd)."""
     return add_up(problem, lambda rows: (rows.gradient(rows.residuals(beta)),), model, large=False)[

@@ -4,21 +4,18 @@ from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from mvrs_sim.errors import InputError
-from mvrs_sim.models import Loss, losses
-from mvrs_sim.models.coded import Matrix, as_coded
-from mvrs_sim.models.general import Model, get_model, survival
-from mvrs_sim.models.general.check import check_model
-from mvrs_sim.models.general.model import parameter_names
-from mvrs_sim.models.general.objective import GeneralRegression
-from mvrs_sim.models.loss import check_derivatives
+from mvrs_sim.models import Loss
+from mvrs_sim.models.coded import Matrix
+from mvrs_sim.models.families import family_of
+from mvrs_sim.models.family import BoundModel, Family, WeightedRows, no_linear_predictor
+from mvrs_sim.models.general import Model, get_model
 from mvrs_sim.models.regression import Regression
-from mvrs_sim.models.rows import ArrayRows, Batch, Rows, frozen
-from mvrs_sim.models.weighted_loss import WeightedLoss
+from mvrs_sim.models.rows import ArrayRows, Batch, Rows
 
 
 @dataclass
@@ -55,11 +52,13 @@ class Problem:
     def N(self) -> int:
         return int(sum(self.rows.sizes))
 
+    @cached_property
+    def family(self) -> Family:
+        return family_of(self.loss)
+
     @property
     def terms(self) -> list[str]:
-        if isinstance(self.loss, Model):
-            return parameter_names(self.loss, self.rows.columns)
-        return ["Intercept"] * self.intercept + list(self.rows.columns)
+        return self.family.terms(self.rows.columns, self.intercept)
 
     @property
     def names(self) -> list[str]:
@@ -80,18 +79,16 @@ class Problem:
         return float(self.loss.ridge if self.ridge is None else self.ridge)
 
     @cached_property
-    def model(self) -> Regression:
+    def model(self) -> BoundModel:
         """All that a pass needs besides the rows, and small enough to send to a worker."""
-        if isinstance(self.loss, Model):
-            return self._general_model()
-        centre, X = np.zeros(len(self.rows.columns)), as_coded(self.example_rows.X)
-        if self.intercept:
-            # A median ignores outliers, keeps dummies sparse and turns a constant into exact zeros.
-            centre[X.layout.numbers] = np.sort(X.numbers, axis=0)[len(X) // 2]
-        penalty = self.total_weight * self.effective_ridge if self.effective_ridge else 0.0
-        return Regression(
-            self.loss, frozen(centre), self.intercept, penalty, self.names, self.frequency
-        )
+        return self.family.bind(self)
+
+    @property
+    def regression(self) -> Regression:
+        """`model`, for code that needs it to have a linear predictor."""
+        if not self.family.has_linear_predictor:
+            raise no_linear_predictor(self.family.name)
+        return cast(Regression, self.model)
 
     @cached_property
     def example_rows(self) -> Batch:
@@ -114,31 +111,15 @@ class Problem:
     def check_loss(self) -> None:
         """Try a user's own loss on some rows."""
         model = self.model
-        if type(self.loss).__module__ in (losses.__name__, survival.__name__):
-            return
-        batch = self._spread_out(500)
-        if isinstance(model, GeneralRegression):
-            check_model(model, batch)
-        else:
-            rows = model.on(batch)
-            check_derivatives(self.loss, rows.eta(model.start(rows)), batch.y)
+        if not self.family.is_built_in:
+            self.family.check(model, self._spread_out(500))
 
-    def on(self, indices: np.ndarray, weights: np.ndarray) -> WeightedLoss:
+    def on(self, indices: np.ndarray, weights: np.ndarray) -> WeightedRows:
         """The loss on some of the table's rows, with these sampling weights."""
         return self.model.on(self.rows.take(indices), weights)
 
-    def weighted_loss(self, batch: Batch, weights: np.ndarray) -> WeightedLoss:
+    def weighted_loss(self, batch: Batch, weights: np.ndarray) -> WeightedRows:
         return self.model.on(batch, weights)
-
-    def _general_model(self) -> GeneralRegression:
-        table, name = self.rows.whole(), self.loss.name
-        if self.ridge or table.offset is not None:
-            raise InputError(f"model {name} takes neither a ridge nor an offset")
-        if not self.intercept and "Intercept" in self.names:
-            raise InputError(f"model {name} always has an intercept")
-        return GeneralRegression(
-            self.loss, np.zeros(0), True, 0.0, self.names, self.frequency, among=(table, None)
-        )
 
     def _spread_out(self, count: int) -> Batch:
         if self.start is not None:

@@ -1,6 +1,6 @@
 """A loss with its columns and penalty, in the centred coordinates that all fitting uses."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,14 +11,15 @@ from scipy import sparse
 from mvrs_sim.errors import InputError
 from mvrs_sim.models.centred import Basis, CentredRows, CodedRows, RebasedRows
 from mvrs_sim.models.coded import CodedMatrix, Matrix
+from mvrs_sim.models.family import BoundModel
 from mvrs_sim.models.linalg import Bordered
-from mvrs_sim.models.loss import Loss
 from mvrs_sim.models.rows import Batch
-from mvrs_sim.models.weighted_loss import Sums, WeightedLoss
+from mvrs_sim.models.sums import Sums
+from mvrs_sim.models.weighted_loss import WeightedLoss
 
 
 @dataclass(frozen=True)
-class Regression:
+class Regression(BoundModel):
     """The objective Σ w l(η, y) + ½ penalty·‖slopes‖², with weights that add up to about N.
 
     Columns are centred, because a column such as a timestamp is otherwise collinear with the
@@ -26,12 +27,8 @@ class Regression:
     θ = `uncentre` @ β the user's. They differ only in the intercept. Without one, centre is 0.
     """
 
-    loss: Loss
     centre: np.ndarray
     intercept: bool
-    penalty: float
-    names: Sequence[str]
-    frequency: bool = False  # whether the rows' own weights are counts
     # The rest is for the exact fit alone.
     short: np.ndarray | None = None  # the coefficients that remain, if a long term is eliminated
     basis: Basis | None = None
@@ -46,9 +43,8 @@ class Regression:
         return len(self.names) // self.n_terms
 
     @property
-    def is_coupled(self) -> bool:
-        """Whether a row's gradient depends on the other rows that are fitted."""
-        return False
+    def has_one_predictor(self) -> bool:
+        return self.n_predictors == 1
 
     @cached_property
     def uncentre(self) -> Any:
@@ -61,11 +57,6 @@ class Regression:
             rest = sparse.eye_array(p, format="csr")[len(first) :]
             block = sparse.vstack([sparse.csr_array(first), rest], format="csr")
         return self.for_each_predictor(block if self.basis is None else block @ self.basis.matrix)
-
-    @cached_property
-    def centring(self) -> np.ndarray:
-        """The matrix that turns θ into β."""
-        return np.linalg.inv(self.uncentre)
 
     @cached_property
     def ridge(self) -> Any:
@@ -100,12 +91,14 @@ class Regression:
         if self.kept is not None:
             case_weights = self.kept(X) * (1.0 if case_weights is None else case_weights)
         return WeightedLoss(
-            self.loss, Z, batch.y, batch.offset, weights, case_weights, self.frequency
+            self.loss,
+            batch.y,
+            Z,
+            batch.offset,
+            weights=weights,
+            case_weights=case_weights,
+            frequency=self.frequency,
         )
-
-    def judged_against(self, batch: Batch, weights: np.ndarray) -> "Regression":
-        """The model for which this sample stands for the table. Only coupled rows can tell."""
-        return self
 
     def weighted_loss(
         self, X: Matrix, y: np.ndarray, offset: np.ndarray | None = None

@@ -15,6 +15,7 @@ T = TypeVar("T")
 
 # Fixed, so that sums are added in the same order on any number of threads.
 BATCH_ROWS = 1 << 17
+BLOCK_VALUES = 1 << 17  # 1 MB, so that a block is still in a core's own cache when it is used again
 
 
 @dataclass(frozen=True)

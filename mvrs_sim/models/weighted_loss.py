@@ -1,63 +1,30 @@
 """A loss on a set of weighted rows: the sums that the solver and the variances need."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from mvrs_sim.errors import InputError
+from mvrs_sim.models.family import WeightedRows
 from mvrs_sim.models.likelihood import tally
 from mvrs_sim.models.loss import Loss
-
-NOT_FINITE = "X holds a NaN, an infinity or a value too large to use"
-
-
-@dataclass(frozen=True)
-class Greatest:
-    """A number whose total over blocks of rows is its maximum."""
-
-    value: float
-
-    def __add__(self, other: "Greatest") -> "Greatest":
-        return Greatest(np.maximum(self.value, other.value))
-
-
-class Sums(NamedTuple):
-    """An objective and its two derivatives at one point, and Σ w (∂l/∂η)² as a measure of noise."""
-
-    value: float
-    gradient: np.ndarray
-    hessian: Any  # an array, or a Bordered matrix
-    squares: float
-    # If they were asked for: Σ w l̇l̇ᵀ, and the `Greatest` curvature of any row.
-    meat: Any = None
-    max_curvature: Any = None
-    tallied: Any = None  # with the meat, what the deviance and the likelihood need
-
-    def plus(self, value: float, gradient: np.ndarray, hessian: np.ndarray | float) -> "Sums":
-        """Add a term that does not come from the rows."""
-        return Sums(self.value + value, self.gradient + gradient, self.hessian + hessian, *self[3:])
+from mvrs_sim.models.rows import BLOCK_VALUES
+from mvrs_sim.models.sums import NOT_FINITE, Greatest, Sums
 
 
 @dataclass(frozen=True)
-class WeightedLoss:
-    """Rows ready for fitting: a subsample, or one block of the whole table.
+class WeightedLoss(WeightedRows):
+    """A `Loss` on some rows. A row's gradient is its residual ∂l/∂η times its columns z.
 
     The coefficients β are flat, P = m·p of them: p for each of the m linear predictors. Only
     softmax has m > 1.
-
-    `weights` say how many rows of the table each row was sampled to stand for. `case_weights`
-    are the user's own. They count as a part of a row's loss, and so of its gradient and influence.
-    With `frequency`, a row is so many independent observations, and otherwise one.
     """
 
     loss: Loss
     Z: Any  # an operator from centred.py
-    y: np.ndarray
     offset: np.ndarray | None = None
-    weights: np.ndarray | None = None
-    case_weights: np.ndarray | None = None
-    frequency: bool = False
 
     def eta(self, beta: np.ndarray) -> np.ndarray:
         return self.eta_from(self.Z.times(beta.reshape(-1, self.Z.p)))
@@ -100,7 +67,9 @@ class WeightedLoss:
         if with_meat:
             by_row = np.abs(curvature).sum(axis=(0, 1)) if curvature.ndim == 3 else curvature
             more.append(Greatest(by_row.max()))
-            more.append(tally(self.loss, eta, self.y, gradient[0], self.row_weights))
+            more.append(
+                tally(self.loss._known_likelihood(), eta, self.y, gradient[0], self.row_weights)
+            )
         return Sums(
             float(self._weighted(self._with_case_weights(value)).sum()),
             self.gradient(residuals),
@@ -109,21 +78,35 @@ class WeightedLoss:
             *more,
         )
 
-    def meat(self, residuals: np.ndarray, eta: np.ndarray | None = None) -> Any:
-        """Σ w l̇ l̇ᵀ, the middle of the sandwich.
-
-        A proportion with a frequency stands for zeros and ones. Given η, their spread is counted.
-        """
+    def meat(self, residuals: np.ndarray, beta: np.ndarray | None = None) -> Any:
+        has_proportions = self.frequency and self.loss.response == "binary"
+        eta = self.eta(beta) if has_proportions and beta is not None else None
         return self._grams(self._squares(residuals, eta))[0]
+
+    def hessian(self, beta: np.ndarray) -> Any:
+        return self.sums(beta).hessian
+
+    def derivatives_along(
+        self, directions: np.ndarray, residuals: np.ndarray, beta: np.ndarray | None
+    ) -> Iterator[tuple[slice, np.ndarray, Any]]:
+        m, n = residuals.shape
+        Z = self.Z.dense()
+        by_predictor = np.ascontiguousarray(directions.T).reshape(m, self.Z.p, -1)
+        in_eta = None if beta is None else self.curvature(beta).reshape(m, m, n)
+        size = max(64, BLOCK_VALUES // (4 * m * len(directions)))
+        for start in range(0, n, size):
+            rows = slice(start, start + size)
+            moves = Z[rows] @ by_predictor  # of each η, for each row and direction
+            slopes = np.einsum("ai,aij->ij", residuals[:, rows], moves)
+            if in_eta is None:
+                yield rows, slopes, 0.0
+            else:
+                bent = np.einsum("abi,bij->aij", in_eta[..., rows], moves)
+                yield rows, slopes, np.einsum("aij,aij->ij", moves, bent)
 
     def gram(self, curvature: np.ndarray | float = 1.0) -> Any:
         """Σ w C ⊗ zzᵀ, where each row's symmetric C comes as (rows,) or (m, m, rows)."""
         return self._grams(self._with_case_weights(curvature))[0]
-
-    @property
-    def row_weights(self) -> np.ndarray | None:
-        """The sampling weights times the user's own."""
-        return self.weights if self.case_weights is None else self._weighted(self.case_weights)
 
     def mean(self, values: np.ndarray) -> float:
         return float(np.average(values, weights=self.row_weights))
@@ -147,9 +130,3 @@ class WeightedLoss:
             for b in range(a + 1):
                 blocks[:, a, :, b] = blocks[:, b, :, a] = self.Z.grams(*(w[a, b] for w in weighted))
         return list(blocks.reshape(-1, m * p, m * p))
-
-    def _with_case_weights(self, values: np.ndarray | float) -> np.ndarray:
-        return np.asarray(values) if self.case_weights is None else values * self.case_weights
-
-    def _weighted(self, values: np.ndarray | float) -> np.ndarray:
-        return np.asarray(values) if self.weights is None else values * self.weights

@@ -6,7 +6,6 @@ from mvrs_sim.contract.context import Context, Probabilities
 from mvrs_sim.contract.estimate import Estimate
 from mvrs_sim.contract.subsample import Subsample
 from mvrs_sim.contract.variance import FittedSample
-from mvrs_sim.models.solver import solve
 from mvrs_sim.sampling.draws import DRAWS
 from mvrs_sim.sampling.influence import influence_map, leading_eigenvector
 from mvrs_sim.sampling.scores import sort_rows
@@ -41,5 +40,5 @@ def fit_subsample(context: Context, subsample: Subsample) -> Estimate:
     """Step 2b, which is the same for every sampler: minimise Σ w·l over the subsample."""
     model = context.problem.model
     rows = model.on(subsample.rows_in(context.problem.rows), subsample.weights)
-    fitted = FittedSample(model, solve(model, rows, subsample.start), subsample.bare(), rows)
+    fitted = FittedSample(model, model.solve(rows, subsample.start), subsample.bare(), rows)
     return Estimate._of_sample(fitted, context.target)

@@ -5,13 +5,14 @@ estimates H. `focus` holds the numbers of the coefficients to which φ is cut do
 """
 
 from collections.abc import Callable, Collection
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from mvrs_sim.contract.pilot import Pilot
 from mvrs_sim.errors import FitError, SingularError, in_pilot
 from mvrs_sim.models.linalg import cholesky, flat_columns
+from mvrs_sim.models.weighted_loss import WeightedLoss
 
 SKETCH_ROWS = 16
 
@@ -58,7 +59,7 @@ def l_optimal(pilot: Pilot, focus: np.ndarray | None) -> ProbabilityRule:
 
 def leverage(pilot: Pilot, focus: np.ndarray | None) -> ProbabilityRule:
     """zᵀ(ZᵀZ)⁻¹z, which does not look at y."""
-    gram = pilot.weighted_loss.gram()
+    gram = cast(WeightedLoss, pilot.weighted_loss).gram()  # its samplers need a linear predictor
     factor = cholesky(gram)
     if factor is None:
         columns = flat_columns(gram, pilot.model.names[: len(gram)])

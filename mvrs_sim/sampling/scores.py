@@ -13,10 +13,9 @@ from mvrs_sim.contract.context import Context, Probabilities
 from mvrs_sim.contract.pilot import Pilot
 from mvrs_sim.errors import InputError
 from mvrs_sim.models.centred import NO_NORMS, norm_operand
-from mvrs_sim.models.general.objective import GeneralRegression
+from mvrs_sim.models.family import BoundModel
 from mvrs_sim.models.kernels.ranking import write_keys, write_masses
 from mvrs_sim.models.passes import blocks
-from mvrs_sim.models.regression import Regression
 from mvrs_sim.models.rows import Batch, Rows, first_rows, per_batch
 from mvrs_sim.models.weighted_loss import WeightedLoss
 from mvrs_sim.sampling.cdf import BatchCDF, Ranking, SortedCDF, rank
@@ -125,7 +124,7 @@ class Scorer:
     Masses can be float32: any probabilities are valid, provided that the weights use the same.
     """
 
-    model: Regression
+    model: BoundModel
     beta: np.ndarray
     direction: np.ndarray | None
     rules: Mapping[str, ProbabilityRule]
@@ -138,7 +137,7 @@ class Scorer:
         keys = None if self.direction is None else np.empty(len(batch), np.uint16)
         masses = {name: np.empty(len(batch), np.float32) for name in self.rules}
         gradient = np.zeros_like(self.beta) if self.keep_gradient else None
-        single = self.model.n_predictors == 1 and not isinstance(self.model, GeneralRegression)
+        single = self.model.has_one_predictor
         factorise = self._one_predictor if single else self._many_predictors
         read_once = single and not self.keep_gradient and len(self.rules) <= 1
         X = batch.X

@@ -19,7 +19,6 @@ from mvrs_sim.errors import FitError, InputError
 from mvrs_sim.inference.asymptotic import AsymptoticVariance
 from mvrs_sim.inference.control_variate import ControlVariate
 from mvrs_sim.inference.exact import full_fit
-from mvrs_sim.models.general import Model
 from mvrs_sim.models.problem import Problem
 from mvrs_sim.models.rows import Batch
 from mvrs_sim.study.config.cases import take_rows
@@ -121,14 +120,14 @@ class CaseData:
 
     def held_out_eta(self, theta: np.ndarray) -> np.ndarray:
         """The linear predictor of the held-out rows, in the shape that `loss` takes."""
-        model, rows = self.problem.model, self.held_out
+        model, rows = self.problem.regression, self.held_out
         beta = np.linalg.solve(model.uncentre, theta)
         return model.weighted_loss(rows.X, rows.y, rows.offset).eta(beta)
 
     def held_out_loss(self, theta: np.ndarray) -> float:
         """The mean loss on the held-out rows, without any ridge."""
         rows, model = self.held_out, self.problem.model
-        if not isinstance(self.problem.loss, Model):
+        if self.problem.family.has_linear_predictor:
             return float(self.loss.value(self.held_out_eta(theta), rows.y).mean())
         beta, N = np.linalg.solve(model.uncentre, theta), len(rows.y)
         return float(model.on(Batch(rows.X, rows.y), np.ones(N)).sums(beta).value / N)

@@ -9,7 +9,6 @@ import pandas as pd
 
 from mvrs_sim.contract.subsample import Subsample, checked
 from mvrs_sim.errors import InputError, whole_number
-from mvrs_sim.models import Loss
 from mvrs_sim.models.threads import one_blas_thread
 from mvrs_sim.study.case_data import CaseData, dataset
 from mvrs_sim.study.config.compose import configure
@@ -108,7 +107,7 @@ def _groups(case: CaseData) -> dict[str, np.ndarray]:
         "distance from the centre": (standardised**2).sum(axis=1),
         **dict(zip(problem.rows.columns, X.T, strict=True)),
     }
-    if isinstance(problem.loss, Loss):
+    if problem.family.has_linear_predictor:
         measures["linear predictor"] = X @ case.full_theta[problem.intercept :][: X.shape[1]]
     groups = {"all rows": np.ones(len(y), bool)}
     for name, values in measures.items():

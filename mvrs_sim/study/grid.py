@@ -19,6 +19,7 @@ from mvrs_sim.data.dataset import Dataset
 from mvrs_sim.errors import InputError, MvrsError, sample_size
 from mvrs_sim.inference.routes import REFINED, needs_of_model
 from mvrs_sim.io.disk import write_atomically
+from mvrs_sim.models.rows import Batch
 from mvrs_sim.models.threads import one_blas_thread
 from mvrs_sim.sampling.sampler import Sampler
 from mvrs_sim.study.config.cases import Case, fingerprint
@@ -288,7 +289,7 @@ def _truth_suits_model(case: Case, rows: int) -> bool:
     data = case.simulate(rows, stream(0, case.name, None, "probe"))
     assert data.theta is not None
     model = case.problem(data).model
-    weighted_loss = model.weighted_loss(data.X, data.y, data.offset)
+    weighted_loss = model.on(Batch(data.X, data.y, data.offset))
     beta = np.linalg.solve(model.uncentre, data.theta)
     _, score, hessian, *_ = weighted_loss.sums(beta)
     variance = hessian + weighted_loss.meat(weighted_loss.residuals(beta))

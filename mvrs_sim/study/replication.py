@@ -156,7 +156,7 @@ def _control(trial: Trial, outcome: Outcome) -> float:
         return np.nan
     if not (draws_independently(sampler) and fitted):
         return np.nan
-    if getattr(trial.data.loss, "coupled", False):  # Its rows' gradients depend on the sample.
+    if trial.data.problem.family.is_coupled:  # Its rows' gradients depend on the sample.
         return np.nan
     variate = trial.data.control_variate
     return variate(fitted) if variate.suits(sampler, trial.context.mixing) else np.nan

@@ -16,7 +16,7 @@ from mvrs_sim.models import get_loss
 from mvrs_sim.models.centred import CentredRows, norm_operand
 from mvrs_sim.models.kernels.columns import write_columns
 from mvrs_sim.models.kernels.exponential import exp_by_series
-from mvrs_sim.models.loss import check_derivatives
+from mvrs_sim.models.loss_check import check_derivatives
 from mvrs_sim.models.losses import LOSSES
 from mvrs_sim.models.newton import objective_on
 from mvrs_sim.models.problem import Problem

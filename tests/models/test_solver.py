@@ -9,7 +9,7 @@ from scipy import stats
 import mvrs_sim
 from mvrs_sim import InputError, Tweedie
 from mvrs_sim.models import get_loss
-from mvrs_sim.models.loss import check_derivatives
+from mvrs_sim.models.loss_check import check_derivatives
 
 
 def test_probit_matches_statsmodels(table):

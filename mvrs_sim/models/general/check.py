@@ -9,7 +9,7 @@ import numpy as np
 from mvrs_sim.errors import FitError, InputError
 from mvrs_sim.models.general.objective import GeneralRegression, WeightedModel
 from mvrs_sim.models.general.solver import solve_general
-from mvrs_sim.models.loss import depends_on_other_rows, is_not_derivative
+from mvrs_sim.models.loss_check import depends_on_other_rows, is_not_derivative
 from mvrs_sim.models.rows import Batch
 
 TOLERANCE = 1e-3

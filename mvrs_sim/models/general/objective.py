@@ -1,22 +1,20 @@
-"""A `Model` in the form that samplers and variances know.
+"""A `Model` with its table, and on some weighted rows: what samplers and variances ask of it.
 
-They expect each row's gradient as its residuals times its columns. So a model of P parameters is
-presented as one of P linear predictors on a single column of ones. Its residuals are then the
-gradients themselves, and β is θ.
+The solver works with θ itself, so β is θ. A row's residuals are its whole gradient.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from mvrs_sim.errors import InputError
-from mvrs_sim.models.centred import CentredRows
+from mvrs_sim.models.family import BoundModel, WeightedRows
 from mvrs_sim.models.general.model import Model
-from mvrs_sim.models.regression import Regression
 from mvrs_sim.models.rows import Batch
-from mvrs_sim.models.weighted_loss import NOT_FINITE, Sums, WeightedLoss
+from mvrs_sim.models.sums import NOT_FINITE, Sums
 
 # Steps for differences of the gradient, as shares of a parameter's size. The longest that the
 # gradient is straight over is used.
@@ -25,19 +23,11 @@ STRAIGHT = 1e-4
 
 
 @dataclass(frozen=True)
-class WeightedModel(WeightedLoss):
+class WeightedModel(WeightedRows):
     """A `Model` on some weighted rows."""
 
-    loss: Any
-    X: np.ndarray = field(kw_only=True)
+    X: np.ndarray
     calls: list[str] = field(default_factory=list, init=False)  # each goes through all its rows
-
-    def __post_init__(self) -> None:
-        if self.offset is not None:
-            raise InputError(f"model {self.loss.name} has no linear predictor to add an offset to")
-
-    def eta(self, beta: np.ndarray) -> np.ndarray:
-        raise InputError(f"model {self.loss.name} has no linear predictor")
 
     def value(self, theta: np.ndarray) -> float:
         return float(self.all_weights @ self._each("value", theta))
@@ -63,7 +53,7 @@ class WeightedModel(WeightedLoss):
     def gradient(self, residuals: np.ndarray) -> np.ndarray:
         return self._weighted(residuals).sum(axis=1)
 
-    def meat(self, residuals: np.ndarray, eta: np.ndarray | None = None) -> np.ndarray:
+    def meat(self, residuals: np.ndarray, beta: np.ndarray | None = None) -> np.ndarray:
         counts = self.case_weights if self.frequency and self.case_weights is not None else 1
         return self._weighted(residuals / counts) @ residuals.T
 
@@ -74,6 +64,11 @@ class WeightedModel(WeightedLoss):
             self.meat(residuals),
         )
         return Sums(value, self.gradient(residuals), self.hessian(beta), meat.trace(), meat)
+
+    def derivatives_along(
+        self, directions: np.ndarray, residuals: np.ndarray, beta: np.ndarray | None
+    ) -> Iterator[tuple[slice, np.ndarray, Any]]:
+        yield slice(None), (directions @ residuals).T, 0.0
 
     @property
     def data(self) -> tuple[np.ndarray, np.ndarray]:
@@ -107,7 +102,7 @@ class WeightedModel(WeightedLoss):
 
 
 @dataclass(frozen=True)
-class GeneralRegression(Regression):
+class GeneralRegression(BoundModel):
     """A `Model` with its table.
 
     Rows that come with sampling weights are a sample, and in a coupled model they depend on each
@@ -115,26 +110,17 @@ class GeneralRegression(Regression):
     table, or a pilot that stands for it.
     """
 
-    loss: Any
-    among: tuple[Batch, np.ndarray | None] = field(kw_only=True)
+    among: tuple[Batch, np.ndarray | None]
 
     def on(self, batch: Batch, weights: np.ndarray | None = None) -> WeightedModel:
         rows = self._unbound(batch, weights)
         return replace(rows, loss=self._bound if weights is None else _among(rows))
 
-    def judged_against(self, batch: Batch, weights: np.ndarray) -> "GeneralRegression":
+    def with_reference_sample(self, batch: Batch, weights: np.ndarray) -> Self:
         return replace(self, among=(batch, weights))
 
     def start(self, weighted_loss: Any) -> np.ndarray:
         return weighted_loss.loss._call("start", (len(self.names),), *weighted_loss.data)
-
-    @property
-    def is_coupled(self) -> bool:
-        return self.loss.coupled
-
-    @cached_property
-    def uncentre(self) -> np.ndarray:
-        return np.eye(len(self.names))
 
     @cached_property
     def _bound(self) -> Model:
@@ -144,9 +130,8 @@ class GeneralRegression(Regression):
         X, y = np.asarray(batch.X, float), np.asarray(batch.y)
         if not np.isfinite(X).all():
             raise InputError(NOT_FINITE)
-        ones = CentredRows(np.empty((len(y), 0)), self.centre, intercept=True)
         return WeightedModel(
-            self.loss, ones, y, batch.offset, weights, batch.weight, self.frequency, X=X
+            self.loss, y, X, weights=weights, case_weights=batch.weight, frequency=self.frequency
         )
 
 

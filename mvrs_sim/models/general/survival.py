@@ -21,6 +21,9 @@ class _Survival(Model):
             )
         return ~np.isfinite(y[:, 0]) | ((y[:, 1] != 0) & (y[:, 1] != 1))
 
+    def _events(self, y: np.ndarray) -> np.ndarray:
+        return y[:, 1]
+
 
 class _RiskSets(NamedTuple):
     """For each distinct time of a sample, what is known of the rows that last at least so long."""

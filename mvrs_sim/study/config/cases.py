@@ -10,6 +10,7 @@ import numpy as np
 from mvrs_sim.data.dataset import Dataset
 from mvrs_sim.errors import InputError, unknown_name
 from mvrs_sim.models import Loss
+from mvrs_sim.models.families import family_of
 from mvrs_sim.models.general import Model, checked_response, get_model
 from mvrs_sim.study.config.definitions import LABELS
 from mvrs_sim.study.config.user_code import NamedCode, describe, protected, users_code
@@ -184,10 +185,11 @@ def _checked(data: object, loss: Loss | Model) -> Dataset:
     if columns is not None and len(columns) != X.shape[1]:
         raise ValueError(f"X has {X.shape[1]} columns, but {len(columns)} are named")
     arrays.check_finite(X, columns)
-    if isinstance(loss, Model):
-        y = checked_response(loss, data.y, len(X))
+    family = family_of(loss)
+    if family.takes_several_responses:
+        y = checked_response(family.loss, data.y, len(X))
     else:
-        arrays.check_domain(y := arrays.as_column(data.y, "y", len(X)), loss)
+        arrays.check_domain(y := arrays.as_column(data.y, "y", len(X)), family.loss)
         if surrogate is not None:
             check_surrogate(surrogate, loss.limits)
     theta = None if data.theta is None else np.asarray(data.theta, float)

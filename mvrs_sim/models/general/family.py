@@ -1,0 +1,64 @@
+"""The family of a `Model`: a loss of any smooth form, which is fitted in memory."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mvrs_sim.errors import InputError
+from mvrs_sim.models.family import Family
+from mvrs_sim.models.general import survival
+from mvrs_sim.models.general.check import check_model
+from mvrs_sim.models.general.model import Model, parameter_names
+from mvrs_sim.models.general.objective import GeneralRegression, WeightedModel
+from mvrs_sim.models.general.solver import solve_general
+from mvrs_sim.models.newton import Solution
+from mvrs_sim.models.rows import Batch
+
+if TYPE_CHECKING:
+    from mvrs_sim.models.problem import Problem
+
+
+@dataclass(frozen=True)
+class ModelFamily(Family):
+    loss: Model
+
+    takes_several_responses = True
+
+    @property
+    def is_coupled(self) -> bool:
+        return self.loss.coupled
+
+    @property
+    def has_classes(self) -> bool:
+        return self.loss._gives("_events")
+
+    def classes_of(self, y: np.ndarray) -> np.ndarray:
+        return self.loss._events(y).astype(int)
+
+    def terms(self, columns: Sequence[str], intercept: bool) -> list[str]:
+        return parameter_names(self.loss, columns)
+
+    def bind(self, problem: "Problem") -> GeneralRegression:
+        table = problem.rows.whole()
+        if problem.ridge or table.offset is not None:
+            raise InputError(f"model {self.name} takes neither a ridge nor an offset")
+        if not problem.intercept and "Intercept" in problem.names:
+            raise InputError(f"model {self.name} always has an intercept")
+        return GeneralRegression(self, problem.names, (table, None), frequency=problem.frequency)
+
+    @property
+    def is_built_in(self) -> bool:
+        return type(self.loss).__module__ == survival.__name__
+
+    def check(self, model: GeneralRegression, batch: Batch) -> None:
+        check_model(model, batch)
+
+    def solve(
+        self, model: GeneralRegression, rows: WeightedModel, guess: np.ndarray | None
+    ) -> Solution:
+        return solve_general(model, rows, guess)
+
+    def solve_with_weak_prior(self, model: GeneralRegression, rows: WeightedModel) -> Solution:
+        return solve_general(model, rows)
