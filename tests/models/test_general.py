@@ -298,5 +298,5 @@ def test_what_does_not_suit_is_refused(tied, model, change, options, message):
 def test_a_context_has_no_linear_predictor_for_a_model(tied):
     context = Context(Problem.from_arrays(*tied, "cox"), 30, np.random.default_rng(0))
     for attempt in lambda: context.eta([0, 0]), lambda: context.fit(np.arange(50), offset=1):
-        with pytest.raises(InputError, match="no linear predictor"):
+        with pytest.raises(InputError, match="a Loss of a linear predictor, not cox"):
             attempt()
