@@ -31,6 +31,14 @@ class ModelFamily(Family):
         return self.loss.coupled
 
     @property
+    def is_survival(self) -> bool:
+        return isinstance(self.loss, survival.Cox | survival.Weibull)
+
+    @property
+    def has_baseline_hazard(self) -> bool:
+        return isinstance(self.loss, survival.Cox)
+
+    @property
     def has_classes(self) -> bool:
         return self.loss._gives("_events")
 
