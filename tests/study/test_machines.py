@@ -73,7 +73,7 @@ def test_kernels_are_compiled_even_if_numba_is_switched_off(tmp_path):
         "import numba, numpy as np\n"
         "from mvrs_sim.models.kernels import compiling, simd\n"
         "x = np.arange(8.0)\n"
-        "compiling.compiled(lambda x: simd.store(x, 0, simd.spread(x, 3)))(x)\n"
+        "compiling.compiled(lambda x: simd.store(x, 0, simd.broadcast(x, 3)))(x)\n"
         "print(x.sum(), numba.config.DISABLE_JIT)\n"
     )
     environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}

@@ -10,14 +10,14 @@ from mvrs_sim.models.kernels.simd import prefetch
 
 GROUP = 32  # columns at a time, and never fewer, as numba compiles anew for a tuple's length
 TILE = 64  # rows at a time, which stay in the cache
-_AS_THEY_ARE = (np.int64, np.int32, np.float32)  # others are first converted to float64
+_READ_DIRECTLY = (np.int64, np.int32, np.float32)  # others are first converted to float64
 
 
 def write_columns(columns: Sequence[ndarray], X: ndarray) -> None:
     """X[:, j] = columns[j], at about twice NumPy's speed. X is C-contiguous float64."""
     if len(columns) != X.shape[1] or any(column.shape != (len(X),) for column in columns):
         raise ValueError("the columns do not fit X")  # the kernel checks no bounds
-    types = [c.dtype.type if c.dtype.type in _AS_THEY_ARE else np.float64 for c in columns]
+    types = [c.dtype.type if c.dtype.type in _READ_DIRECTLY else np.float64 for c in columns]
     for type_ in set(types):
         places = np.flatnonzero([other is type_ for other in types])
         for start in range(0, len(places), GROUP):

@@ -17,7 +17,7 @@ CONFIG: Any = numba.config  # its settings are made at import, so mypy cannot se
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile on first use, and cache the result if any folder for it is writable."""
     # numba sees an edit only in the function's own file, but names its cache by this.
-    function.__qualname__ += f"_{_helpers_version()}"
+    function.__qualname__ += f"_{_folder_hash()}"
     try:
         kernel: Any = _jit(function, cache=True, nogil=True)
     except RuntimeError:
@@ -68,6 +68,6 @@ def _jit_enabled() -> Iterator[None]:
 
 
 @cache
-def _helpers_version() -> str:
+def _folder_hash() -> str:
     files = sorted(Path(__file__).parent.glob("*.py"))
     return sha256(b"".join(path.read_bytes() for path in files)).hexdigest()[:12]

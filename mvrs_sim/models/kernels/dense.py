@@ -15,12 +15,12 @@ from mvrs_sim.models.kernels.simd import (
     add_pairs,
     add_product,
     add_to,
+    broadcast,
     fill,
     load,
     load_from_row,
     multiply,
     prefetch,
-    spread,
     store,
 )
 
@@ -70,7 +70,7 @@ def weighted_sum(X: ndarray, lead: int, shift: ndarray, weights: ndarray) -> nda
             part = fill(0.0)
             for i in range(min(TILE, len(X) - start)):
                 z = add(_load_in_tile(X, lead, start, i, j), load(shift, j))
-                part = add_product(part, z, spread(weights, start + i))
+                part = add_product(part, z, broadcast(weights, start + i))
             add_to(total, j, part)
     return total
 
@@ -87,7 +87,7 @@ def weighted_gram(X: ndarray, lead: int, shift: ndarray, weights: ndarray) -> nd
             for i in range(rows):
                 z = add(_load_in_tile(X, lead, start, i, j), load(shift, j))
                 store(tile, i * width + j, z)
-                store(weighted, i * width + j, multiply(z, spread(weights, start + i)))
+                store(weighted, i * width + j, multiply(z, broadcast(weights, start + i)))
         for a in range(0, p, SUMS):
             sums = SUMS if p - a > 4 else 4  # the rest would be padding
             for b in range(0, a + 1, LANES):
@@ -107,7 +107,7 @@ def scaled_rows(X: ndarray, lead: int, shift: ndarray, factors: ndarray) -> ndar
     out = np.empty(rows * m * p + LANES)  # a vector may spill past its z, until the next is written
     for i in range(rows):
         for a in range(m):
-            factor = spread(factors, a * rows + i)
+            factor = broadcast(factors, a * rows + i)
             for j in range(0, d + lead, LANES):
                 z = add(load_from_row(X, i, j - lead), load(shift, j))
                 store(out, (i * m + a) * p + j, multiply(z, factor))
@@ -154,15 +154,15 @@ def _products(
     s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = zero
     for t in range(n):
         vector, at = load(B, b + t * b_step), a + t * a_step
-        s0 = add_product(s0, vector, spread(A, at))
-        s1 = add_product(s1, vector, spread(A, at + across))
-        s2 = add_product(s2, vector, spread(A, at + 2 * across))
-        s3 = add_product(s3, vector, spread(A, at + 3 * across))
+        s0 = add_product(s0, vector, broadcast(A, at))
+        s1 = add_product(s1, vector, broadcast(A, at + across))
+        s2 = add_product(s2, vector, broadcast(A, at + 2 * across))
+        s3 = add_product(s3, vector, broadcast(A, at + 3 * across))
         if SUMS == 8 and sums == 8:
-            s4 = add_product(s4, vector, spread(A, at + 4 * across))
-            s5 = add_product(s5, vector, spread(A, at + 5 * across))
-            s6 = add_product(s6, vector, spread(A, at + 6 * across))
-            s7 = add_product(s7, vector, spread(A, at + 7 * across))
+            s4 = add_product(s4, vector, broadcast(A, at + 4 * across))
+            s5 = add_product(s5, vector, broadcast(A, at + 5 * across))
+            s6 = add_product(s6, vector, broadcast(A, at + 6 * across))
+            s7 = add_product(s7, vector, broadcast(A, at + 7 * across))
     return s0, s1, s2, s3, s4, s5, s6, s7
 
 

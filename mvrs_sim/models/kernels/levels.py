@@ -12,7 +12,7 @@ from numpy import ndarray
 
 from mvrs_sim.models.kernels.compiling import compiled
 from mvrs_sim.models.kernels.dense import LANES, aligned
-from mvrs_sim.models.kernels.simd import add, add_to, couple, fill, load, load_from_row, multiply
+from mvrs_sim.models.kernels.simd import add, add_to, fill, load, load_from_row, multiply, two_lanes
 
 BETWEEN = 2  # the side of a row whose y is at neither limit
 # Rows take turns among copies of a sum, so that neighbours in a level do not wait for each other.
@@ -76,16 +76,16 @@ def level_pairs(
     """
     pairs, squares = aligned(levels * short * 2, np.float64), aligned(levels * 2, np.float64)
     for i in range(len(codes)):
-        w = couple(weights[0, i], weights[-1, i])
+        w = two_lanes(weights[0, i], weights[-1, i])
         for a in range(len(slots)):
             level, v = np.int64(codes[i, a]), 1.0 if values is None else values[i, a]
             if v != 0:
-                wv = multiply(w, couple(v, v))
-                add_to(squares, 2 * level, multiply(wv, couple(v, v)))
+                wv = multiply(w, two_lanes(v, v))
+                add_to(squares, 2 * level, multiply(wv, two_lanes(v, v)))
                 for b in range(a):
                     other = 1.0 if values is None else values[i, b]
                     at = 2 * (level * short + codes[i, b])
-                    add_to(pairs, at, multiply(wv, couple(other, other)))
+                    add_to(pairs, at, multiply(wv, two_lanes(other, other)))
     return pairs.reshape(levels, short, 2), squares.reshape(levels, 2)
 
 

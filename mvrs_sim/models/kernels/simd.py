@@ -49,7 +49,7 @@ def fill(typing: Any, value: Any) -> Any:
 
 
 @intrinsic
-def couple(typing: Any, a: Any, b: Any) -> Any:
+def two_lanes(typing: Any, a: Any, b: Any) -> Any:
     """A short vector of two lanes."""
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
@@ -59,7 +59,7 @@ def couple(typing: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic
-def spread(typing: Any, array: Any, i: Any) -> Any:
+def broadcast(typing: Any, array: Any, i: Any) -> Any:
     """array[i] in every lane."""
     vector = Vector(array.dtype)
 
