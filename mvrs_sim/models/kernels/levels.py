@@ -1,8 +1,14 @@
-"""Compiled sums over the coded entries of rows. They know no model.
+"""Products with the indicator columns of categorical terms, without building those columns.
 
-`codes` is (rows, slots) and unsigned, which spares a test for negative indices. `values` has the
-same shape, or is None if all are 1; numba compiles the two cases apart. `slots` is what
-`slots_of` gives.
+A row has one nonzero entry for each categorical term. So it is stored with one *slot* for each
+term, which holds the number of the row's level. The levels of all terms are numbered in one
+sequence. Most kernels share their first three arguments:
+
+- `codes` has the shape (rows, slots) and holds the levels. It is unsigned, which spares numba's
+  test for a negative index.
+- `values` has the same shape and holds the nonzero entries, called v below. It is None if they are
+  all 1, and numba then compiles a version that never reads it.
+- `slots` is what `slots_of(codes)` returns.
 """
 
 from collections.abc import Sized
@@ -14,27 +20,36 @@ from mvrs_sim.models.kernels.compiling import compiled
 from mvrs_sim.models.kernels.dense import LANES, aligned
 from mvrs_sim.models.kernels.simd import add, add_to, fill, load, load_from_row, multiply, two_lanes
 
-BETWEEN = 2  # the side of a row whose y is at neither limit
-# Rows take turns among copies of a sum, so that neighbours in a level do not wait for each other.
-# The caller adds them up, as numba takes seconds to compile a sum along an axis.
+# To find separation, each row is given one of four *sides*: its y is at the lower limit of the
+# response (such as 0), at the upper limit, or between them, or the row has been set aside.
+BETWEEN = 2
+# Successive rows add to different copies of a sum, so that one addition need not wait for the last.
+# The caller adds the copies up, as numba takes seconds to compile a sum along an axis.
 COPIES = 4
 
 
 def slots_of(codes: ndarray) -> Sized:
-    """Anything as long as a row. numba unrolls loops over a tuple's length, to twice the speed."""
-    count = codes.shape[1]
-    return (0,) * count if 1 <= count <= 12 else np.empty(count)
+    """An object whose length is the number of slots. Its contents are never read.
+
+    For a few slots it is a tuple. numba knows a tuple's length when it compiles, and so can unroll
+    the loop over slots, which doubles the speed.
+    """
+    n_slots = codes.shape[1]
+    if 1 <= n_slots <= 12:
+        return (0,) * n_slots
+    return np.empty(n_slots)
 
 
 @compiled
 def add_effects(
     codes: ndarray, values: ndarray | None, slots: Sized, effects: ndarray, out: ndarray
 ) -> None:
-    """Add to each row the effects of its levels."""
+    """Add to out[i] the effects of row i's levels, each times its value."""
     for i in range(len(codes)):
         total = out[i]
         for a in range(len(slots)):
-            total += effects[codes[i, a]] * (1.0 if values is None else values[i, a])
+            value = 1.0 if values is None else values[i, a]
+            total += effects[codes[i, a]] * value
         out[i] = total
 
 
@@ -45,7 +60,8 @@ def add_vectors(
     """`add_effects`, where each level's effect is a vector."""
     for i in range(len(codes)):
         for a in range(len(slots)):
-            level, value = codes[i, a], 1.0 if values is None else values[i, a]
+            level = codes[i, a]
+            value = 1.0 if values is None else values[i, a]
             for j in range(out.shape[1]):
                 out[i, j] += effects[level, j] * value
 
@@ -54,14 +70,13 @@ def add_vectors(
 def level_sums(
     codes: ndarray, values: ndarray | None, slots: Sized, weights: ndarray, levels: int
 ) -> ndarray:
-    """Σ w v for each level, as COPIES rows to be added up."""
+    """Σ w v over the rows of each level. The result has COPIES rows, which must be added up."""
     sums = np.zeros((COPIES, levels))
     for i in range(len(codes)):
         weight = weights[i]
         for a in range(len(slots)):
-            sums[i & (COPIES - 1), codes[i, a]] += weight * (
-                1.0 if values is None else values[i, a]
-            )
+            value = 1.0 if values is None else values[i, a]
+            sums[i & (COPIES - 1), codes[i, a]] += weight * value
     return sums
 
 
@@ -69,16 +84,19 @@ def level_sums(
 def level_pairs(
     codes: ndarray, values: ndarray | None, slots: Sized, weights: ndarray, levels: int, short: int
 ) -> tuple[ndarray, ndarray]:
-    """For each level, Σ w v v′ with the levels in earlier slots, and Σ w v².
+    """The part of the weighted Gram matrix that pairs levels with levels.
 
-    Earlier slots hold only the first `short` levels. The results' last axis is for the first and
-    the last row of `weights`, as two sums cost no more than one.
+    It returns Σ w v v′ for each level and each level of an earlier slot, and the diagonal Σ w v².
+    Only the last slot may hold a level numbered `short` or more. The last axis of both results
+    has the sums for the first and for the last row of `weights`, as two cost no more than one.
     """
-    pairs, squares = aligned(levels * short * 2, np.float64), aligned(levels * 2, np.float64)
+    pairs = aligned(levels * short * 2, np.float64)
+    squares = aligned(levels * 2, np.float64)
     for i in range(len(codes)):
         w = two_lanes(weights[0, i], weights[-1, i])
         for a in range(len(slots)):
-            level, v = np.int64(codes[i, a]), 1.0 if values is None else values[i, a]
+            level = np.int64(codes[i, a])
+            v = 1.0 if values is None else values[i, a]
             if v != 0:
                 wv = multiply(w, two_lanes(v, v))
                 add_to(squares, 2 * level, multiply(wv, two_lanes(v, v)))
@@ -100,13 +118,19 @@ def level_rows(
     lead: int,
     shift: ndarray,
 ) -> ndarray:
-    """Σ w v z for each level and each of one or two rows of `weights`. z is as in dense.py."""
-    width, has_second = len(shift), len(weights) == 2
+    """The part of the weighted Gram matrix that pairs levels with the numeric columns X.
+
+    It returns Σ w v z for each level and for each of the one or two rows of `weights`. z is the
+    centred row of X, which `lead` and `shift` define as in dense.py.
+    """
+    width = len(shift)
+    has_second = len(weights) == 2
     sums = aligned(levels * 2 * width, np.float64)
     for i in range(len(codes)):
         for j in range(0, width, LANES):
             z = add(load_from_row(X, i, j - lead), load(shift, j))
-            first, second = multiply(z, fill(weights[0, i])), multiply(z, fill(weights[-1, i]))
+            first = multiply(z, fill(weights[0, i]))
+            second = multiply(z, fill(weights[-1, i]))
             for a in range(len(slots)):
                 at = np.int64(codes[i, a]) * 2 * width + j
                 v = fill(1.0 if values is None else values[i, a])
@@ -120,26 +144,37 @@ def level_rows(
 def in_place(
     gram: ndarray, rows: ndarray, pairs: ndarray, squares: ndarray, sources: ndarray, short: ndarray
 ) -> tuple[ndarray, ndarray]:
-    """The columns `short` of ZᵀWZ, and its diagonal, from the numbers' `gram` and the sums above.
+    """Assemble the Gram matrix ZᵀWZ from its parts, and return its columns `short` and diagonal.
 
-    A column of Z has a source: its position among the numbers, and then among the levels.
+    `gram` pairs the numeric columns with each other, `rows` comes from `level_rows`, and `pairs`
+    and `squares` from `level_pairs`. `sources[j]` says what column j of Z is, in a numbering that
+    has the numeric columns first and the levels after them.
     """
-    q, n_short = len(gram), pairs.shape[1]
+    n_numeric = len(gram)
+    n_short = pairs.shape[1]
 
     def entry(one: int, other: int) -> float:
-        a, b = max(one, other), min(one, other)
-        if b < q:
-            return gram[a, b] if a < q else rows[a - q, b]
-        if a == b:
-            return squares[a - q]
-        return pairs[a - q, b - q] + (pairs[b - q, a - q] if a - q < n_short else 0.0)
+        later = max(one, other)
+        earlier = min(one, other)
+        if later < n_numeric:
+            return gram[later, earlier]
+        level = later - n_numeric
+        if earlier < n_numeric:
+            return rows[level, earlier]
+        if later == earlier:
+            return squares[level]
+        # Two levels may have come in either order of slots.
+        other_level = earlier - n_numeric
+        swapped = pairs[other_level, level] if level < n_short else 0.0
+        return pairs[level, other_level] + swapped
 
-    border, main = np.empty((len(sources), len(short))), np.empty(len(sources))
+    border = np.empty((len(sources), len(short)))
+    diagonal = np.empty(len(sources))
     for i, source in enumerate(sources):
-        main[i] = entry(source, source)
+        diagonal[i] = entry(source, source)
         for k, column in enumerate(short):
             border[i, k] = entry(source, sources[column])
-    return border, main
+    return border, diagonal
 
 
 @compiled
@@ -151,23 +186,29 @@ def tally(
     sides: ndarray,
     groups: int,
 ) -> ndarray:
-    """Count the rows of each group on each side, (4, groups).
+    """Count each group's rows on each of the four sides, as an array of shape (4, groups).
 
-    The groups are the levels, and then the ones and the zeros of each column of `flags`. A value
-    other than 0 and 1 counts as BETWEEN, so that its group never seems to be at a limit.
+    A group is a set of rows. There is one for each level, and after those come two for each 0/1
+    column of `flags`: its ones and its zeros. A row whose value is neither 0 nor 1 counts as
+    BETWEEN, so that its group never seems to have all of its y at one limit.
     """
-    counts, first = np.zeros((4, groups), np.int64), groups - 2 * flags.shape[1]
+    counts = np.zeros((4, groups), np.int64)
+    n_levels = groups - 2 * flags.shape[1]
     for i in range(len(codes)):
         side = sides[i]
         for a in range(len(slots)):
             value = 1.0 if values is None else values[i, a]
-            counts[side if value == 1 else BETWEEN, codes[i, a]] += value != 0
+            counted_side = side if value == 1 else BETWEEN
+            counts[counted_side, codes[i, a]] += value != 0
         for j in range(flags.shape[1]):
+            ones = n_levels + 2 * j
+            zeros = ones + 1
             if flags[i, j] == 0 or flags[i, j] == 1:
-                counts[side, first + 2 * j + (flags[i, j] == 0)] += 1
+                group = zeros if flags[i, j] == 0 else ones
+                counts[side, group] += 1
             else:
-                counts[BETWEEN, first + 2 * j] += 1
-                counts[BETWEEN, first + 2 * j + 1] += 1
+                counts[BETWEEN, ones] += 1
+                counts[BETWEEN, zeros] += 1
     return counts
 
 
@@ -180,23 +221,30 @@ def greatest(
     sides: ndarray,
     table: ndarray,
 ) -> ndarray:
-    """For each row, the greatest table[side, group] among its groups, or 0."""
-    out, first = np.empty(len(codes)), table.shape[1] - 2 * flags.shape[1]
+    """For each row, the greatest of 0 and table[side, group] over the groups that it is in.
+
+    Sides and groups are as in `tally`.
+    """
+    out = np.empty(len(codes))
+    n_levels = table.shape[1] - 2 * flags.shape[1]
     for i in range(len(codes)):
-        side, best = sides[i], 0.0
+        side = sides[i]
+        best = 0.0
         for a in range(len(slots)):
             if values is None or values[i, a] > 0:
                 best = max(best, table[side, codes[i, a]])
         for j in range(flags.shape[1]):
             if flags[i, j] == 0 or flags[i, j] == 1:
-                best = max(best, table[side, first + 2 * j + (flags[i, j] == 0)])
+                ones = n_levels + 2 * j
+                group = ones + 1 if flags[i, j] == 0 else ones
+                best = max(best, table[side, group])
         out[i] = best
     return out
 
 
 @compiled
 def count(codes: ndarray, levels: int) -> ndarray:
-    """How often each level occurs, as COPIES rows to be added up."""
+    """Count each level in one column of codes. The result's COPIES rows must be added up."""
     counts = np.zeros((COPIES, levels), np.int64)
     for i in range(len(codes)):
         counts[i & (COPIES - 1), np.uint32(codes[i])] += 1
@@ -205,6 +253,6 @@ def count(codes: ndarray, levels: int) -> ndarray:
 
 @compiled
 def look_up(codes: ndarray, table: ndarray, out: ndarray, slot: int) -> None:
-    """out[:, slot] = table[codes]."""
+    """Renumber one column of codes into a slot: out[:, slot] = table[codes]."""
     for i in range(len(codes)):
         out[i, slot] = table[np.uint32(codes[i])]

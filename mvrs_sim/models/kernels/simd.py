@@ -1,8 +1,12 @@
-"""64-byte vectors for numba: 8 float64 or 16 float32 lanes.
+"""SIMD operations for numba's kernels, on vectors of 8 float64 or 16 float32 numbers (lanes).
 
 LLVM vectorises long loops well, but a row of 15 numbers is too short for that. With these few
 operations a kernel keeps a row in registers. They are plain LLVM, so they compile on any
 processor. Arrays must be C-contiguous and are indexed flat, with no bounds check.
+
+Each operation is a numba intrinsic. numba calls it while compiling, with the *types* of the
+arguments, and it returns a signature and a function that emits the LLVM instructions. A kernel
+calls it without the first argument: `load(array, i)`.
 """
 
 from collections.abc import Callable
@@ -25,17 +29,22 @@ def _has_avx512() -> bool:
         return False
 
 
-WIDE_REGISTERS = _has_avx512()  # then one register holds a vector; otherwise it takes two or four
+WIDE_REGISTERS = _has_avx512()  # One register then holds a vector, which otherwise takes 2 or 4.
 
 
 class Vector(types.Type):
+    """The numba type of a vector. By default it has as many lanes as fit in 512 bits."""
+
     def __init__(self, dtype: Any, lanes: int | None = None):
-        self.dtype, self.lanes = dtype, lanes or 512 // dtype.bitwidth
+        self.dtype = dtype
+        self.lanes = lanes or 512 // dtype.bitwidth
         super().__init__(name=f"Vector({dtype}, {self.lanes})")
 
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
+    """Tells numba which LLVM type represents a `Vector`."""
+
     def __init__(self, manager: Any, vector: Vector):
         element = manager.lookup(vector.dtype).get_value_type()
         super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
@@ -43,14 +52,14 @@ class _VectorModel(models.PrimitiveModel):
 
 @intrinsic
 def fill(typing: Any, value: Any) -> Any:
-    """The value in every lane."""
+    """A vector with the value in every lane."""
     vector = Vector(value)
     return vector(value), lambda context, builder, _, args: _fill(builder, args[0], vector.lanes)
 
 
 @intrinsic
 def two_lanes(typing: Any, a: Any, b: Any) -> Any:
-    """A short vector of two lanes."""
+    """The short vector (a, b)."""
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
         return builder.insert_element(_fill(builder, args[0], 2), args[1], _INT(1))
@@ -60,7 +69,7 @@ def two_lanes(typing: Any, a: Any, b: Any) -> Any:
 
 @intrinsic
 def broadcast(typing: Any, array: Any, i: Any) -> Any:
-    """array[i] in every lane."""
+    """A vector with array[i] in every lane."""
     vector = Vector(array.dtype)
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
@@ -71,7 +80,7 @@ def broadcast(typing: Any, array: Any, i: Any) -> Any:
 
 @intrinsic
 def load(typing: Any, array: Any, i: Any) -> Any:
-    """array[i : i + lanes]."""
+    """The vector array[i : i + lanes]."""
     vector = Vector(array.dtype)
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
@@ -87,12 +96,13 @@ def load_from_row(typing: Any, X: Any, row: Any, column: Any) -> Any:
     vector = Vector(X.dtype)
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        d = builder.extract_value(context.make_array(X)(context, builder, args[0]).shape, 1)
-        start = builder.add(builder.mul(args[1], d), args[2])
-        address = builder.bitcast(
-            _address(context, builder, X, args[0], start), _pointer(context, vector)
-        )
-        first, limit = (_fill(builder, builder.trunc(n, _INT), vector.lanes) for n in (args[2], d))
+        matrix, i, j = args
+        width = builder.extract_value(context.make_array(X)(context, builder, matrix).shape, 1)
+        start = builder.add(builder.mul(i, width), j)
+        address = _address(context, builder, X, matrix, start)
+        address = builder.bitcast(address, _pointer(context, vector))
+        first = _fill(builder, builder.trunc(j, _INT), vector.lanes)
+        limit = _fill(builder, builder.trunc(width, _INT), vector.lanes)
         columns = builder.add(first, ir.Constant(first.type, list(range(vector.lanes))))
         inside = builder.icmp_unsigned("<", columns, limit)  # unsigned, so −1 is outside too
         zeros = ir.Constant(context.get_value_type(vector), None)
@@ -149,7 +159,7 @@ def multiply(typing: Any, a: Any, b: Any) -> Any:
 
 @intrinsic
 def add_product(typing: Any, total: Any, a: Any, b: Any) -> Any:
-    """total + a·b."""
+    """total + a·b, with a single rounding if the processor can fuse the two."""
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
         name = f"llvm.fmuladd.{_suffix(total)}"
@@ -163,8 +173,10 @@ def add_pairs(typing: Any, a: Any, b: Any) -> Any:
     """The sums of neighbouring lanes: a's, then b's."""
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        picks = (ir.VectorType(_INT, a.lanes)(list(range(k, 2 * a.lanes, 2))) for k in (0, 1))
-        return builder.fadd(*(builder.shuffle_vector(*args, pick) for pick in picks))
+        indices = ir.VectorType(_INT, a.lanes)
+        even = builder.shuffle_vector(*args, indices(list(range(0, 2 * a.lanes, 2))))
+        odd = builder.shuffle_vector(*args, indices(list(range(1, 2 * a.lanes, 2))))
+        return builder.fadd(even, odd)
 
     return a(a, a), emit
 
@@ -175,30 +187,36 @@ def prefetch(typing: Any, array: Any, i: Any) -> Any:
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
         address = builder.bitcast(_address(context, builder, array, *args), cgutils.voidptr_t)
+        # The constants say: for reading, into the second-level cache, and data rather than code.
         _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _INT(0), _INT(2), _INT(1))
 
     return types.void(array, types.intp), emit
 
 
 def _address(context: Any, builder: Any, array_type: Any, array: Any, i: Any) -> Any:
+    """Emit the address of array[i]."""
     if array_type.layout != "C":
         raise TypeError("vector operations need a C-contiguous array")
     return builder.gep(context.make_array(array_type)(context, builder, array).data, [i])
 
 
 def _pointer(context: Any, vector: Vector) -> Any:
+    """The LLVM type of a pointer to such a vector."""
     return context.get_value_type(vector).as_pointer()
 
 
 def _fill(builder: Any, value: Any, lanes: int) -> Any:
+    """Emit a vector with the value in its first lane, and copy that lane to all the others."""
     one = builder.insert_element(ir.VectorType(value.type, lanes)(ir.Undefined), value, _INT(0))
     return builder.shuffle_vector(one, one, ir.VectorType(_INT, lanes)(None))
 
 
 def _suffix(vector: Vector) -> str:
+    """How the names of LLVM's functions spell the vector's type, such as v8f64."""
     return f"v{vector.lanes}f{vector.dtype.bitwidth}"
 
 
 def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
+    """Emit a call of LLVM's built-in function `name`, which returns the type `result`."""
     signature = ir.FunctionType(result, [arg.type for arg in args])
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), args)
