@@ -6,7 +6,7 @@ is a part of a kernel, and only kernels call it.
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import cache, partial
+from functools import cache
 from hashlib import sha256
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,8 @@ from typing import Any
 import numba
 import numpy as np
 from numba.core.compiler_lock import global_compiler_lock
+
+from mvrs_sim.models.kernels.cache import VerifiedCache
 
 CONFIG: Any = numba.config  # its settings are made at import, so mypy cannot see them
 
@@ -23,19 +25,10 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     # numba notices an edit to the function's own file, but not one to a helper that it inlines.
     # Its cache files are named after the function, so a hash of the helpers goes into that name.
     function.__qualname__ += f"_{_folder_hash()}"
-    try:
-        kernel: Any = _jit(function, cache=True, nogil=True)
-    except RuntimeError:
-        return _jit(function, nogil=True)
-    # A disk that is full or goes away should only cost time.
-    for name in ("load_overload", "save_overload"):
-        setattr(kernel._cache, name, partial(_or_none, getattr(kernel._cache, name)))
+    kernel: Any = _jit(function, nogil=True)
+    with suppress(RuntimeError):  # With no writable folder, each process compiles for itself.
+        kernel._cache = VerifiedCache(function)
     return kernel
-
-
-def _or_none(access: Callable[..., Any], *arguments: Any) -> Any:
-    with suppress(OSError):
-        return access(*arguments)
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
