@@ -49,6 +49,16 @@ class Family(ABC):
         return False
 
     @property
+    def is_survival(self) -> bool:
+        """Whether y holds times and then an event, as `Surv` gives them."""
+        return False
+
+    @property
+    def has_baseline_hazard(self) -> bool:
+        """Whether a baseline hazard for each stratum replaces the intercept, as in Cox's model."""
+        return False
+
+    @property
     def predicts_class(self) -> bool:
         """Whether a prediction is a class, and not the mean of y."""
         return False
