@@ -2,3 +2,4 @@
 balanced:
   probabilities: balanced
   draw: poisson
+  shown-as: {label: Balanced, colour: "#AA4499", marker: H, order: 110}

@@ -2,3 +2,4 @@
 default:
   function: mvrs_sim.methods.default:default_fit
   uses: []
+  shown-as: {label: Default fit, colour: "#882255", marker: "*", order: 370}

@@ -3,3 +3,4 @@ mscle:
   function: mvrs_sim.methods.unweighted:mscle
   uses: [n]
   criterion: A
+  shown-as: {label: MSCLE, colour: "#EE3377", marker: [7, 1, 0], order: 240}

@@ -4,3 +4,4 @@ mvrs_o_by_class:
   strata: count
   pilot: by_class
   pooled: true
+  shown-as: {label: MVRS-O by class, colour: "#AA3300", marker: [4, 1, 22], order: 150}

@@ -3,3 +3,4 @@ mvrs_u:
   probabilities: uniform
   strata: count
   baseline: unif
+  shown-as: {label: MVRS-U, colour: "#0072B2", marker: s, order: 20}

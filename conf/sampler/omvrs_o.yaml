@@ -3,3 +3,4 @@ omvrs_o:
   probabilities: optimal
   strata: probability
   baseline: opt
+  shown-as: {label: OMVRS-O, colour: "#CC79A7", marker: v, order: 60}

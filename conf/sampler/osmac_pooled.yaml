@@ -3,3 +3,4 @@ osmac_pooled:
   probabilities: optimal
   pilot: by_class
   pooled: true
+  shown-as: {label: OSMAC-A pooled, colour: "#775500", marker: [3, 0, 75], order: 200}

@@ -4,3 +4,4 @@ walk_by_class:
   draw: walk
   pilot: by_class
   pooled: true
+  shown-as: {label: Walk by class, colour: "#55AA55", marker: [5, 1, 18], order: 180}

@@ -5,7 +5,8 @@ from typing import Any
 
 import pandas as pd
 
-from mvrs_sim.report.typeset.labels import METHODS, listing, method_label, setting_label
+from mvrs_sim.catalogue import sampler_looks
+from mvrs_sim.report.typeset.labels import listing, method_label, setting_label
 
 
 def select(cells: pd.DataFrame, **values: object) -> pd.DataFrame:
@@ -44,7 +45,7 @@ def in_order(cells: pd.DataFrame, *first: str) -> pd.DataFrame:
     """Sort by case as met, by the settings in `first`, by method as in legends, and by the rest."""
     orders = {
         "case": list(cells["case"].unique()),
-        "sampler": list(dict.fromkeys([*METHODS, *cells["sampler"]])),
+        "sampler": list(dict.fromkeys([*sampler_looks(), *cells["sampler"]])),
     }
     return cells.sort_values(
         list(dict.fromkeys(["case", *first, "sampler", *settings(cells)])),

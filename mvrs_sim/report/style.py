@@ -17,54 +17,13 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
-from mvrs_sim.report.typeset.labels import METHODS, SYMBOL, case_label
+from mvrs_sim.catalogue import sampler_looks
+from mvrs_sim.report.typeset.labels import SYMBOL, case_label
 from mvrs_sim.report.typeset.numerals import power_of_ten, typeset
 
 WIDTH, TALLEST = 6.5, 7.0  # In inches: a page's text, less room for a caption.
 REFERENCE: dict[str, Any] = {"color": "#555555", "linewidth": 0.7, "zorder": 1}  # a line at 0 or 1
 
-# Okabe and Ito's colours, then Paul Tol's. Markers tell methods apart without any colour. A
-# tuple is a marker's points, its kind (0 a polygon, 1 a star) and its angle.
-_LOOKS: dict[str, tuple[str, Any]] = {
-    "unif": ("#56B4E9", "o"),
-    "mvrs_u": ("#0072B2", "s"),
-    "omvrs_u": ("#009E73", "P"),
-    "opt": ("#E69F00", "^"),
-    "mvrs_o": ("#D55E00", "D"),
-    "omvrs_o": ("#CC79A7", "v"),
-    "iboss": ("#000000", "X"),
-    "l_opt": ("#999933", "<"),
-    "mvrs_l": ("#117733", ">"),
-    "leverage": ("#44AA99", "p"),
-    "balanced": ("#AA4499", "H"),
-    "unif_n0_plus_n": ("#332288", "h"),
-    "mvrs_u_pooled": ("#004488", (4, 1, 45)),
-    "mvrs_o_pooled": ("#CC3311", (4, 1, 0)),
-    "opt_pooled": ("#BB8800", (3, 1, 30)),
-    "walk": ("#117755", (5, 1, 36)),
-    "mvrs_o_by_class": ("#AA3300", (4, 1, 22)),
-    "walk_by_class": ("#55AA55", (5, 1, 18)),
-    "osumc": ("#8877CC", (6, 0, 15)),
-    "ppi": ("#0077AA", (3, 0, 105)),
-    "active": ("#AA3377", (3, 0, 165)),
-    "mvrs_surrogate": ("#BB5500", (4, 1, 67)),
-    "walk_surrogate": ("#006644", (5, 1, 54)),
-    "osmac_pooled": ("#775500", (3, 0, 75)),
-    "osmac": ("#997700", (3, 0, 45)),
-    "osmac_l": ("#DDAA33", (3, 0, 195)),
-    "unweighted": ("#225555", (4, 0, 22)),
-    "unweighted_l": ("#33BBEE", (4, 0, 67)),
-    "mscle": ("#EE3377", (7, 1, 0)),
-    "lcc": ("#661100", (3, 1, 90)),
-    "case_control": ("#CC6677", (5, 0, 90)),
-    "slev": ("#6699CC", (5, 0, 180)),
-    "oss": ("#228833", "8"),
-    "negative": ("#994455", (3, 0, 15)),
-    "one_step": ("#EE7733", (7, 0, 0)),
-    "averaging": ("#666633", (6, 1, 30)),
-    "default": ("#882255", "*"),
-    "full": ("#666666", "d"),
-}
 _SPARE_MARKERS = [(6, 1, 0), (3, 1, 0), (8, 1, 0), (3, 1, 180), (5, 1, 180)]
 _DASHES = ["-", "--", ":", "-."]
 _FILLS: list[dict[str, str]] = [
@@ -108,12 +67,13 @@ def looks(samplers: Iterable[str]) -> dict[str, dict[str, Any]]:
     markers, unless another method in this figure has that marker already.
     """
     present = set(samplers)
-    pairs = {name: _LOOKS[name] for name in METHODS if name in present and name in _LOOKS}
+    built_in = sampler_looks()
+    pairs = {name: (x.colour, x.marker) for name, x in built_in.items() if name in present}
     for name in sorted(present - set(pairs)):
         hue, shade, start, *_ = hashlib.sha256(name.encode()).digest()
         colour = to_hex(colorsys.hls_to_rgb(hue / 256, 0.28 + 0.22 * shade / 256, 0.75))
         start %= len(_SPARE_MARKERS)
-        offered = [*_SPARE_MARKERS[start:], *_SPARE_MARKERS, *(x for _, x in _LOOKS.values())]
+        offered = [*_SPARE_MARKERS[start:], *_SPARE_MARKERS, *(x.marker for x in built_in.values())]
         taken = {marker for _, marker in pairs.values()}
         pairs[name] = colour, next((x for x in offered if x not in taken), offered[0])
     return {

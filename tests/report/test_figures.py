@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from mvrs_sim.catalogue import definitions, sampler_looks
 from mvrs_sim.report import style
 from mvrs_sim.report.cells import select
 from mvrs_sim.report.console import summary_text
@@ -12,8 +13,7 @@ from mvrs_sim.report.figures import error_time_figure, measure_figure
 from mvrs_sim.report.paper.extra_experiments import error_time_table, error_time_text
 from mvrs_sim.report.paper.items import ITEMS
 from mvrs_sim.report.plots import error_plot, theory_section
-from mvrs_sim.report.typeset.labels import METHODS
-from mvrs_sim.study import run_study
+from mvrs_sim.study import configure, run_study
 
 SMALL = {"N": 3000, "n0": 200, "n_jobs": 1, "progress": False}
 
@@ -33,8 +33,30 @@ def legend(figure):
 
 
 def test_no_two_methods_share_a_colour_or_a_marker():
-    looks = style.looks([*METHODS, "mine", "yours"]).values()
+    looks = style.looks([*sampler_looks(), "mine", "yours"]).values()
     assert len({x["color"] for x in looks}) == len({x["marker"] for x in looks}) == len(looks)
+
+
+def test_every_built_in_method_has_a_label_of_its_own():
+    assert sampler_looks().keys() == definitions("sampler").keys()
+    assert len({look.label for look in sampler_looks().values()}) == len(sampler_looks())
+
+
+@pytest.mark.parametrize("name", ["mvrs_o", "iboss"])
+def test_a_look_is_not_a_setting(name):
+    usual = configure(sampler=name, baseline="unif")
+    changed = configure(sampler={name: {"shown-as": {"label": "Other"}}}, baseline="unif")
+    assert [x.key for x in changed.sampler] == [x.key for x in usual.sampler]
+    assert "shown-as" not in str([usual.config, usual.columns])
+
+
+def test_a_function_may_have_settings_named_as_the_parts_of_a_look():
+    def mine(context, n, k, rng, **settings):
+        return settings
+
+    settings = dict.fromkeys(["label", "colour", "marker", "order", "look", "shown_as"], 1)
+    (method,) = configure(sampler={"mine": {"function": mine, **settings}}).sampler
+    assert method.build()(None, 1, 1, None) == settings
 
 
 def test_a_panel_counts_its_failed_fits(results):

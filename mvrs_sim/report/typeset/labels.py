@@ -5,6 +5,8 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+from mvrs_sim.catalogue import sampler_looks
+
 CASES = {
     "mzNormal": "Case 1 (mzNormal)",
     "nzNormal": "Case 2 (nzNormal)",
@@ -27,47 +29,6 @@ CASES = {
     "weibull": "Weibull model",
     "adult_labels": "Adult with paid labels",
     "covertype_labels": "Covertype with paid labels",
-}
-
-METHODS = {
-    "unif": "UNIF",
-    "mvrs_u": "MVRS-U",
-    "omvrs_u": "OMVRS-U",
-    "opt": "OPT",
-    "mvrs_o": "MVRS-O",
-    "omvrs_o": "OMVRS-O",
-    "iboss": "IBOSS",
-    "l_opt": "L-OPT",
-    "mvrs_l": "MVRS-L",
-    "leverage": "Leverage",
-    "balanced": "Balanced",
-    "unif_n0_plus_n": "UNIF(n₀ + n)",
-    "mvrs_u_pooled": "MVRS-U pooled",
-    "mvrs_o_pooled": "MVRS-O pooled",
-    "mvrs_o_by_class": "MVRS-O by class",
-    "opt_pooled": "OPT pooled",
-    "walk": "Walk",
-    "walk_by_class": "Walk by class",
-    "osmac": "OSMAC-A",
-    "osmac_pooled": "OSMAC-A pooled",
-    "osmac_l": "OSMAC-L",
-    "unweighted": "Unweighted-A",
-    "unweighted_l": "Unweighted-L",
-    "mscle": "MSCLE",
-    "lcc": "LCC",
-    "case_control": "Case-control",
-    "slev": "SLEV",
-    "oss": "OSS",
-    "osumc": "OSUMC",
-    "ppi": "PPI",
-    "active": "Active inference",
-    "mvrs_surrogate": "MVRS on surrogate",
-    "walk_surrogate": "Walk on surrogate",
-    "negative": "Negative sampling",
-    "one_step": "One-step",
-    "averaging": "Averaging",
-    "default": "Default fit",
-    "full": "FULL",
 }
 
 _MEASURES = {
@@ -119,7 +80,8 @@ def short_case_label(name: str) -> str:
 
 
 def method_label(name: str) -> str:
-    return label(name, METHODS.get(name))
+    look = sampler_looks().get(name)
+    return label(name, look.label if look else None)
 
 
 def measure_label(name: str) -> str:
