@@ -106,7 +106,8 @@ def has_data(case: Case) -> bool:
         log.warning("SUSY is not run. To add it, %s", published.SUSY.how_to_get(str(case.data_dir)))
         return False
     sources = {"covertype": published.COVERTYPE, "adult": published.ADULT}
-    if source := sources.get(case.name.removesuffix("_labels")):
+    table = case.name.partition("_")[0]  # adult_labels and its like are made from Adult.
+    if case.data.is_built_in and (source := sources.get(table)):
         try:
             published.locate(source, case.data_dir)
         except InputError as error:

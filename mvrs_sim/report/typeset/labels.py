@@ -29,6 +29,9 @@ CASES = {
     "weibull": "Weibull model",
     "adult_labels": "Adult with paid labels",
     "covertype_labels": "Covertype with paid labels",
+    "adult_categories": "Adult with categories",
+    "adult_poor_labels": "Adult with a poor surrogate",
+    "elimination": "Costly model (an ODE)",
 }
 
 _MEASURES = {
