@@ -1,4 +1,8 @@
-"""`fit`: a model on a large table, from arrays."""
+"""`fit`: a model on a large table, from arrays.
+
+`fit` checks the arrays and wraps them as `Rows`. `fit_rows`, which `fit_formula` calls too, then
+chooses the route to an estimate, follows it, and makes a `Fit` of the result.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -118,25 +122,33 @@ def fit(
     if N == 0:
         raise InputError("X has no rows")
     weight = arrays.as_weight(N, **weights)
-    kept = None if weight is None or weight.all() else np.flatnonzero(weight)
+    kept = None  # the rows with a positive weight, if some have none
+    if weight is not None and not weight.all():
+        kept = np.flatnonzero(weight)
+
+    classes = None
     if family.takes_several_responses:
-        response, classes = checked_response(loss, y, N), None
+        response = checked_response(loss, y, N)
         arrays.check_finite(matrix if kept is None else matrix[kept], columns, kept)
     else:
         response, classes = arrays.as_response(y, loss, N, weight)
     importance = None
     if not (probabilities is None or isinstance(probabilities, str) or callable(probabilities)):
-        masses, probabilities = arrays.as_column(probabilities, "probabilities", N), "supplied"
+        masses = arrays.as_column(probabilities, "probabilities", N)
         importance = checked_masses(masses, N, choose_mixing(mixing, refine, loss))
-    shift = None if offset is None else arrays.as_column(offset, "offset", N)
-    batch = Batch(matrix, response, shift, importance, weight)
-    batch = batch if kept is None else batch[kept]
+        probabilities = "supplied"
+    offsets = None if offset is None else arrays.as_column(offset, "offset", N)
+    batch = Batch(matrix, response, offsets, importance, weight)
+    if kept is not None:
+        batch = batch[kept]
     rows = ArrayRows(batch, columns or default_columns(matrix), whole_number("threads", threads))
     arrays.check_aligned(X=X, y=y, cluster=cluster)
     clusters = clusters_of_rows(rows, arrays.as_clusters(cluster, N, kept))
+
     options: dict[str, Any] = {"n": n, "k": k, "n0": n0}
     options |= {"refine": refine, "mixing": mixing, "focus": focus}
     chosen = choose_sampler(sampler, probabilities=probabilities, draw=draw, **options)
+    # X is searched for NaN only if the fit fails or makes no pass, as any pass would notice one.
     try:
         result = fit_rows(
             rows,
@@ -152,7 +164,7 @@ def fit(
             **options,
         )
     except MvrsError:
-        arrays.check_finite(batch.X, columns, kept)  # a pass notices a NaN, but not where it is
+        arrays.check_finite(batch.X, columns, kept)
         raise
     if not result.passes:
         arrays.check_finite(batch.X, columns, kept)
@@ -199,7 +211,8 @@ def fit_rows(
     context = make_context(problem, request, n0, mixing, focus, pilot_rng)
     errors = StandardErrors(cov_type, clusters)
     errors.check(problem)
-    route, reasons = choose_route(context, request, [Need.ALL_ROWS] * errors.need_all_rows)
+    needs = [Need.ALL_ROWS] if errors.need_all_rows else []
+    route, reasons = choose_route(context, request, needs)
     problem.check_loss()
     with one_blas_thread():
         try:
@@ -211,6 +224,7 @@ def fit_rows(
 
 
 def _with_advice(error: FitError, problem: Problem, route: Route) -> FitError:
+    """The same error, with what the user can do about it."""
     advice = []
     if route in (SUBSAMPLED, REFINED):
         advice += [

@@ -1,4 +1,8 @@
-"""`fit_formula`: a model on a frame, a file or a Dask cluster, by the names of its columns."""
+"""`fit_formula`: a model on a frame, a file or a Dask cluster, by the names of its columns.
+
+The formula layer turns the table into `Rows`, which are held in memory or read again on each pass.
+`fit_rows` fits them. The result, a `FormulaFit`, keeps the encoder, and so can predict new tables.
+"""
 
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -17,6 +21,7 @@ from mvrs_sim.api.options import ChosenSampler, choose_sampler, random_streams
 from mvrs_sim.api.result import Fit
 from mvrs_sim.errors import InputError, unknown_name, whole_number
 from mvrs_sim.formula.apply import apply_formula, load_whole
+from mvrs_sim.formula.levels import listed
 from mvrs_sim.formula.parse import check_columns
 from mvrs_sim.formula.row_index import RowIndex
 from mvrs_sim.formula.rows import Encoder, FormulaRows
@@ -26,8 +31,11 @@ from mvrs_sim.io.frames import FrameSource
 from mvrs_sim.io.read_options import READ_OPTIONS, ReadOptions
 from mvrs_sim.io.source import Source, chunk_rows, split
 from mvrs_sim.machine import available
-from mvrs_sim.models import Loss, get_loss
+from mvrs_sim.models import Loss
 from mvrs_sim.models.coded import finite_rows
+from mvrs_sim.models.families import family_of
+from mvrs_sim.models.family import Family
+from mvrs_sim.models.general import Model
 from mvrs_sim.models.rows import Batch, Rows
 from mvrs_sim.sampling.influence import PROBABILITY_RULES
 
@@ -35,6 +43,8 @@ from mvrs_sim.sampling.influence import PROBABILITY_RULES
 MAX_HELD_BYTES = 1 << 31
 # Likewise a file's, for the fits that may make many passes.
 MAX_HELD_FILE_BYTES = 1 << 28
+# A model with no linear predictor needs about this many times its design's memory for a fit.
+COPIES_FOR_A_MODEL = 6
 SAMPLING_OPTIONS = ("sampler", "n", "k", "n0", "refine", "seed", "ridge", "draw", "mixing", "focus")
 ERROR_OPTIONS = ("cov_type", "cluster")
 # These are columns, expressions or arrays.
@@ -97,23 +107,35 @@ class FormulaFit(Fit):
         return self._on_rows(interval, data, offset, read_options)
 
     def _named(self, name: str) -> Sequence[int]:
-        """A term's factors may come in any order, and with any spacing."""
+        """The positions of the coefficients of a term, or of the one coefficient with this name."""
+        terms = self._columns_by_term()
+        matches = [term for term in terms if _factors_in(term) == _factors_in(name)]
+        is_coefficient = name in self.names or name in self.terms
+        if not matches:
+            if is_coefficient:
+                return super()._named(name)
+            raise unknown_name("term", name, terms)
+        # Coefficients are found by name, as a model may put others before or after them.
+        columns = terms[name if name in terms else matches[0]]
+        position = {term: j for j, term in enumerate(self.terms)}
+        if not position.keys() >= set(columns):
+            if is_coefficient:
+                return super()._named(name)
+            raise InputError(
+                f"model {self.model} does not name its parameters after the columns of {name}."
+                f" Test them by their own names: {listed(self.names)}"
+            )
+        starts = range(0, len(self.names), len(self.terms))  # with softmax, one for each class
+        return [start + position[column] for start in starts for column in columns]
 
-        def parts(text: str) -> list[str]:
-            return sorted(re.sub(r"[\s`]", "", text).replace('"', "'").split(":"))
-
-        factors = self._encoder.formula.factors
-        terms = {
-            ":".join(factors[i].name for i in term): columns
-            for term, columns in self._encoder.design.by_term(self._encoder.formula.terms).items()
+    def _columns_by_term(self) -> dict[str, list[str]]:
+        """The names of each term's columns of X, under the term's own name."""
+        formula = self._encoder.formula
+        columns = self._encoder.columns
+        return {
+            ":".join(formula.factors[i].name for i in term): [columns[j] for j in positions]
+            for term, positions in self._encoder.design.by_term(formula.terms).items()
         }
-        term = name if name in terms else next((t for t in terms if parts(t) == parts(name)), None)
-        if term is not None:
-            starts = range(self._intercept, len(self.names) + self._intercept, len(self.terms))
-            return [start + column for start in starts for column in terms[term]]
-        if name in self.names or name in self.terms:
-            return super()._named(name)
-        raise unknown_name("term", name, terms)
 
     def _on_rows(self, predict: Callable, data: Any, offset: Any, read_options: dict) -> Any:
         if self._offset_was_array != (offset is not None):
@@ -158,10 +180,16 @@ class FormulaFit(Fit):
         return pd.Series(values, index) if columns is None else pd.DataFrame(values, index, columns)
 
 
+def _factors_in(term: str) -> list[str]:
+    """The names in "a:b", in a form that ignores their order, spacing and quotation marks."""
+    plain = re.sub(r"[\s`]", "", term).replace('"', "'")
+    return sorted(plain.split(":"))
+
+
 def fit_formula(
     formula: str,
     data: Any,
-    model: str | Loss = "logistic",
+    model: str | Loss | Model = "logistic",
     *,
     offset: Any = None,
     sample_weight: Any = None,
@@ -179,9 +207,11 @@ def fit_formula(
 
     Parameters
     ----------
-    formula : such as "claims ~ age + C(region) + offset(log(exposure))".
+    formula : such as "claims ~ age + C(region) + offset(log(exposure))", or for survival models
+        "Surv(time, event) ~ age". Cox's also takes "Surv(start, stop, event) ~ age + strata(site)".
     data : a pandas, Polars, Arrow or Dask table, or the path of a CSV, Parquet or LIBSVM file.
     model : as in `fit`. Binary labels may be any two values; the later one is the positive.
+        Survival models and a `Model` hold the design matrix in memory.
     offset : a column, an expression in columns or, for a table in memory, an array.
     sample_weight : survey or exposure weights, whose scale does not matter; given as for `offset`.
     freq_weight : how many rows each row stands for; given as for `offset`.
@@ -216,7 +246,7 @@ def fit_formula(
 def fitted(
     formula: str,
     data: Any,
-    model: str | Loss,
+    model: str | Loss | Model,
     options: dict[str, Any],
     progress: bool,
     context: Mapping[str, Any] | None = None,
@@ -228,11 +258,12 @@ def fitted(
         options, [*SAMPLING_OPTIONS, *READ_OPTIONS, *ROW_OPTIONS, *ERROR_OPTIONS, "threads"]
     )
     reading = ReadOptions(**{name: options.pop(name) for name in READ_OPTIONS if name in options})
-    loss, threads = get_loss(model), whole_number("threads", options.pop("threads", 1))
-    offset, probabilities = options.pop("offset", None), options.get("probabilities")
-    named = isinstance(probabilities, str) and probabilities in ("uniform", *PROBABILITY_RULES)
-    supplied = None if named or callable(probabilities) else probabilities
-    options["probabilities"] = probabilities if supplied is None else "supplied"
+    family = family_of(model)
+    threads = whole_number("threads", options.pop("threads", 1))
+    offset = options.pop("offset", None)
+    supplied = _supplied_probabilities(options.get("probabilities"))
+    if supplied is not None:
+        options["probabilities"] = "supplied"
     chosen = choose_sampler(**options)  # before the table is read, so that a mistake fails early
     for name in ("sampler", "probabilities", "draw"):
         options.pop(name, None)
@@ -242,27 +273,27 @@ def fitted(
 
     with open_source(data, reading, mentioned, progress) as source:
         source.threads = threads
-        shift = _as_column(source, "offset", offset)
+        offset_column = _as_column(source, "offset", offset)
         importance = _as_column(source, "probabilities", supplied)
         weight = _as_column(source, weight_name, weights)
         cluster = _as_column(source, "cluster", cluster)
-        # The exact fit starts from a sample, which the first pass can draw.
-        seed = _sample_seed(options) if chosen.is_exact and not source.in_memory else None
+        # The exact fit of a file starts from a sample, which the first pass can draw.
+        wants_sample = chosen.is_exact and family.has_linear_predictor and not source.in_memory
         rows, notes = apply_formula(
             source,
             formula,
-            loss,
-            shift,
+            family.loss,
+            offset_column,
             importance,
             context,
             weight=weight,
             cluster=cluster,
-            seed=seed,
+            seed=_sample_seed(options) if wants_sample else None,
         )
         encoder = rows.encoder
         result = fit_rows(
-            _held_or_streamed(rows, chosen),
-            loss,
+            _held_or_streamed(rows, family, chosen),
+            family.loss,
             chosen,
             intercept=encoder.formula.intercept,
             classes=encoder.classes,
@@ -277,9 +308,16 @@ def fitted(
         yield FormulaFit(**values, _encoder=encoder, _index=rows.index), rows
 
 
+def _supplied_probabilities(probabilities: Any) -> Any:
+    """The option if it is a column, an expression or an array, and None if it is a rule."""
+    is_named = isinstance(probabilities, str) and probabilities in ("uniform", *PROBABILITY_RULES)
+    return None if is_named or callable(probabilities) else probabilities
+
+
 def _one_weight(options: dict[str, Any]) -> tuple[str, Any]:
     """Take the weights out of the options. With none, any numbers of trials are frequencies."""
-    sample, frequency = options.pop("sample_weight", None), options.pop("freq_weight", None)
+    sample = options.pop("sample_weight", None)
+    frequency = options.pop("freq_weight", None)
     if sample is not None and frequency is not None:
         raise InputError("give sample_weight or freq_weight, not both")
     return ("freq_weight", frequency) if sample is None else ("sample_weight", sample)
@@ -290,7 +328,10 @@ def _sample_seed(options: Mapping[str, Any]) -> int:
     return int(random_streams(options.get("seed") or 0)[0].integers(1 << 62))
 
 
-def _held_or_streamed(rows: FormulaRows, chosen: ChosenSampler) -> Rows:
+def _held_or_streamed(rows: FormulaRows, family: Family, chosen: ChosenSampler) -> Rows:
+    """Load the design if that is needed, or is quicker and fits. Otherwise each pass builds it."""
+    if not family.has_linear_predictor:
+        return load_whole(rows, f"model {family.name}", COPIES_FOR_A_MODEL)
     if rows.source.remote:
         return rows
     if rows.source.in_memory:
@@ -304,6 +345,7 @@ def _held_or_streamed(rows: FormulaRows, chosen: ChosenSampler) -> Rows:
 
 
 def _as_column(source: Source, name: str, value: Any) -> str | None:
+    """An option as a column or an expression. An array is first added to the table as a column."""
     if value is None or isinstance(value, str):
         return value
     if not isinstance(source, FrameSource):

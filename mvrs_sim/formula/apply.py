@@ -24,23 +24,26 @@ from mvrs_sim.formula.levels import (
 )
 from mvrs_sim.formula.names import UnknownColumn
 from mvrs_sim.formula.parse import Formula, check_columns, parse_formula
+from mvrs_sim.formula.response import EVENT_CODINGS, censored_code, classes_of
 from mvrs_sim.formula.row_index import RowIndex
 from mvrs_sim.formula.rows import Encoder, FormulaRows
-from mvrs_sim.formula.scan import NO_WEIGHT, Scan, ValueType, scan_table
+from mvrs_sim.formula.scan import NO_TIME_AT_RISK, NO_WEIGHT, Scan, scan_table
 from mvrs_sim.formula.stateful import learn_states
-from mvrs_sim.io.arrays import MAX_CLASSES
 from mvrs_sim.io.csv.reader import DelimitedSource
 from mvrs_sim.io.csv.values import NUMBER, few_labels, mostly_numbers, quoted, stray_word
 from mvrs_sim.io.source import Key, Source, Use
 from mvrs_sim.machine import available
 from mvrs_sim.models import Loss
+from mvrs_sim.models.families import family_of
+from mvrs_sim.models.family import Family
+from mvrs_sim.models.general import Model
 from mvrs_sim.models.rows import ArrayRows
 
 
 def apply_formula(
     source: Source,
     text: str,
-    loss: Loss,
+    model: str | Loss | Model,
     offset: str | None = None,
     importance: str | None = None,
     context: Mapping[str, Any] | None = None,
@@ -54,11 +57,12 @@ def apply_formula(
     `context` holds the caller's own functions and constants. With a `seed`, the first pass also
     draws a uniform sample, which `FormulaRows.sample` hands over.
     """
+    family = family_of(model)
     try:
         formula = parse_formula(
             text,
             source.names,
-            loss,
+            family,
             offset=offset,
             importance=importance,
             weight=weight,
@@ -75,21 +79,26 @@ def apply_formula(
     source.prepare(uses)
     for expression in formula.expressions:
         learn_states(source, expression)
-    scan = scan_table(source, formula, loss, seed)
+    scan = scan_table(source, formula, family, seed)
 
-    classes = None
-    for expression, value_type in zip(formula.expressions, scan.value_types, strict=True):
-        is_response = expression is formula.response
-        max_labels = 2 if is_response and loss.response != "classes" else math.inf
-        _refuse_stray_words(source, expression, value_type, max_labels)
-        if is_response and not formula.failures:
-            classes = _classes(expression.name, value_type, loss)
+    classes = _checked_classes(source, formula, family, scan)
+    censored = censored_code(formula.event.name, scan.event_codes) if formula.event else 0
     index = RowIndex(scan.chunks)
-    n_predictors = len(classes) - 1 if classes else 1
-    design = plan_design(formula, scan.value_types, n_predictors, index.n_complete)
-    encoder = Encoder(formula, design, classes, scan.prototypes, _unfitted_levels(formula, scan))
+    design = plan_design(
+        formula,
+        scan.value_types,
+        index.n_complete,
+        n_predictors=len(classes) - 1 if classes else 1,
+        dense=not family.has_linear_predictor,
+    )
+    unfitted = _unfitted_levels(formula, scan)
+    encoder = Encoder(formula, design, classes, scan.prototypes, unfitted, censored)
 
     notes = [*source.notes, *_dropped_notes(source, formula, scan, index)]
+    if formula.event and censored:
+        notes.append(f"{formula.event.name} is read as 1 for a censored time and 2 for an event.")
+    elif formula.event and scan.event_codes == {1}:
+        notes.append(f"{formula.event.name} is 1 in every row, which is read as an event.")
     for expression, levels in _categories(formula, scan):
         notes += _level_notes(expression, levels)
     if formula.failures and "cbind(" not in text.partition("~")[0]:
@@ -97,15 +106,37 @@ def apply_formula(
     return FormulaRows(source, encoder, index, scan), notes
 
 
-def load_whole(rows: FormulaRows, needed_by: str) -> ArrayRows:
-    """Build the whole design in memory, or say that there is too little for what needs it."""
+def load_whole(rows: FormulaRows, needed_by: str, copies: int = 1) -> ArrayRows:
+    """Build the whole design in memory, if there is room for so many `copies` of it."""
+    needed = copies * rows.nbytes
     free = available()
-    if rows.nbytes > free:
+    if needed > free:
         raise InputError(
-            f"{needed_by} holds the design in memory, and this one needs"
-            f" {rows.nbytes / 1e9:,.1f} GB where {free / 1e9:,.1f} GB are free"
+            f"{needed_by} holds the design in memory, and this one needs {needed / 1e9:,.1f} GB"
+            f" where {free / 1e9:,.1f} GB are free. Use fewer rows or fewer columns"
         )
     return rows.load()
+
+
+def _checked_classes(
+    source: Source, formula: Formula, family: Family, scan: Scan
+) -> list[Any] | None:
+    """Refuse text where numbers belong. Give the response's classes, if it is a category."""
+    classes = None
+    for expression, levels in _categories(formula, scan):
+        is_response = any(expression is response for response in formula.responses)
+        max_labels = 2 if is_response and family.loss.response != "classes" else math.inf
+        _refuse_stray_words(source, expression, levels, max_labels)
+        if expression is formula.event:
+            labels = ordered_levels(expression.name, levels)
+            raise InputError(
+                f"the event {expression.name} holds labels ({listed(labels)}), and not"
+                f" {EVENT_CODINGS}. Say which label is the event, as in"
+                f" Surv(time, {quoted(expression.name)} == {labels[-1]!r})"
+            )
+        if is_response and not formula.failures:
+            classes = classes_of(expression.name, levels, family)
+    return classes
 
 
 def _categories(formula: Formula, scan: Scan) -> Iterator[tuple[Expression, Levels]]:
@@ -138,7 +169,10 @@ def _dropped_notes(source: Source, formula: Formula, scan: Scan, index: RowIndex
         if formula.failures:
             causes.append("no trials")
         yield f"Dropped {weightless:,} of {total:,} rows for {' or '.join(causes)}."
-    incomplete = index.n_dropped - weightless
+    never_at_risk = missing.pop(NO_TIME_AT_RISK, 0)
+    if never_at_risk:
+        yield f"Dropped {never_at_risk:,} of {total:,} rows whose stop is not after their start."
+    incomplete = index.n_dropped - weightless - never_at_risk
     if incomplete:
         counts = ", ".join(f"{name} ({count:,})" for name, count in missing.most_common(10))
         yield f"Dropped {incomplete:,} of {total:,} rows for missing values: {counts}."
@@ -165,40 +199,6 @@ def _level_notes(expression: Expression, levels: Levels) -> Iterator[str]:
         )
 
 
-def _classes(name: str, value_type: ValueType, loss: Loss) -> list[Any] | None:
-    """The response's labels in the order of their codes, or None if it is numeric."""
-    if not isinstance(value_type, Levels):
-        if len(value_type) != 1:
-            raise InputError(f"the response {name} must be one column")
-        return None
-    labels = ordered_levels(name, value_type)
-    if loss.response == "numeric":
-        raise InputError(
-            f"the {loss.name} model needs numbers, but {name} holds labels ({listed(labels)})"
-        )
-    has_own_order = value_type.order is not None or value_type.options.get("levels")
-    if not has_own_order and isinstance(labels[0], str):
-        labels.sort(key=str.casefold)  # as R does, so that "Yes" follows "no"
-    if all(isinstance(label, float) and label.is_integer() for label in labels):
-        labels = [int(label) for label in labels]
-    if len(labels) == 1:
-        raise InputError(
-            f"the response {name} has only one class, {labels[0]!r}, in the complete rows"
-        )
-    if len(labels) > 2 and loss.response == "binary":
-        commonest = [f"{label!r} in {n:,} rows" for label, n in value_type.counts.most_common(4)]
-        if len(labels) > 4:
-            commonest.append("...")
-        raise InputError(
-            f"the {loss.name} model needs two classes, but {name} has {len(labels):,}"
-            f" ({', '.join(commonest)}). Choose another model, or make two by a comparison"
-            " inside I(). Proportions need the numbers of trials, as freq_weight"
-        )
-    if len(labels) > MAX_CLASSES:
-        raise InputError(f"{name} has {len(labels):,} classes, and the limit is {MAX_CLASSES}")
-    return labels
-
-
 def _is_number(text: str) -> bool:
     return re.match(NUMBER, text.strip()) is not None
 
@@ -213,19 +213,19 @@ def _word_among_numbers(levels: Levels) -> str | None:
 
 
 def _refuse_stray_words(
-    source: Source, expression: Expression, value_type: ValueType, max_labels: float
+    source: Source, expression: Expression, levels: Levels, max_labels: float
 ) -> None:
     """Refuse a column of numbers that a typing error has turned into text, and say where that is.
 
     A column passes as a true category, such as 1, 2 and "3+", if it has few labels, no more than
     `max_labels`, and these recur.
     """
-    if expression.code or not isinstance(value_type, Levels) or value_type.order is not None:
+    if expression.code or levels.order is not None:
         return
-    word = _word_among_numbers(value_type)
+    word = _word_among_numbers(levels)
     if word is None:
         return
-    counts = value_type.counts
+    counts = levels.counts
     if len(counts) <= min(max_labels, counts.total() / 2) and few_labels(counts):
         return
     name = expression.name

@@ -35,6 +35,8 @@ from mvrs_sim.models.kernels.columns import write_columns
 
 # An interaction of this many categories has 2 to that power of margins to go through.
 MAX_CROSSED = 10
+# A stratum's code is kept in y, as a float64.
+MAX_STRATA = 2**53
 
 
 @dataclass(frozen=True)
@@ -100,10 +102,19 @@ Block = list[Piece]
 
 @dataclass(frozen=True)
 class DesignMatrix:
-    """The columns of X, block after block. `owners` has the term that each block comes from."""
+    """The columns of X, block after block.
+
+    Attributes
+    ----------
+    owners : the term that each block comes from.
+    strata : the categories in `strata()`, which have no columns of their own.
+    dense : whether X is a plain array, as a `Model` needs. Otherwise categories stay codes.
+    """
 
     blocks: list[Block]
     owners: Sequence[Term] = ()
+    strata: Sequence[Piece] = ()
+    dense: bool = False
 
     @property
     def columns(self) -> list[str]:
@@ -157,16 +168,23 @@ class DesignMatrix:
     @property
     def row_width(self) -> int:
         """About how many float64 a row of X takes."""
+        if self.dense:
+            return self.layout.width
         return len(self.layout.numbers) + len(self.layout.terms)
 
     def allocate(self, rows: int) -> Matrix:
         """An X of so many rows, for `fill` to write."""
-        if self.layout.terms:
+        if self.layout.terms and not self.dense:
             return CodedMatrix.empty(rows, self.layout)
-        return np.empty((rows, len(self.layout.numbers)))
+        return np.empty((rows, self.layout.width))
 
     def fill(self, values: Sequence[Value], X: Matrix) -> None:
         """Write into X the rows whose factors have these values, in the order of `layout`."""
+        if self.layout.terms and isinstance(X, np.ndarray):
+            as_codes = CodedMatrix.empty(len(X), self.layout)
+            self.fill(values, as_codes)
+            X[:] = np.asarray(as_codes)
+            return
         numeric_columns: list[np.ndarray] = []
         for block in self.blocks:
             if not _coded_pieces(block):
@@ -177,6 +195,11 @@ class DesignMatrix:
         else:
             write_columns(numeric_columns, X)
 
+    def stratum_codes(self, values: Sequence[Value]) -> np.ndarray:
+        """Each row's position among all combinations of the strata's levels."""
+        codes = tuple(piece.codes(values) for piece in self.strata)
+        return np.ravel_multi_index(codes, [piece.n_levels for piece in self.strata])
+
     def _fill_codes(self, values: Sequence[Value], X: CodedMatrix) -> None:
         term = 0
         for block in filter(_coded_pieces, self.blocks):
@@ -184,7 +207,7 @@ class DesignMatrix:
             if len(categories) == 1:  # which is recoded as it is written, to save a copy
                 codes, recoding = categories[0].chunk_codes(values)
             else:
-                codes = cell_codes(categories, values)
+                codes = _cell_codes(categories, values)
                 recoding = None
             numeric = _numeric_pieces(block)
             multipliers = _products(numeric, values) if numeric else [None]
@@ -192,7 +215,7 @@ class DesignMatrix:
                 X.write(term, codes, multiplier, recoding)
                 term += 1
         for block in self._categories_as_numbers:
-            X.write(term, cell_codes(block, values))
+            X.write(term, _cell_codes(block, values))
             term += 1
 
 
@@ -222,13 +245,13 @@ def _cell_names(categories: Block) -> list[str]:
     return _crossed_names([[f"{p.name}[{level}]" for level in p.levels or ()] for p in categories])
 
 
-def cell_codes(categories: Block, values: Sequence[Value]) -> np.ndarray:
+def _cell_codes(categories: Block, values: Sequence[Value]) -> np.ndarray:
     """Each row's position among the combinations of levels. The first category varies fastest."""
     first, *others = categories
     codes = first.codes(values)
     if not others:
         return codes
-    return codes + first.n_levels * cell_codes(others, values)
+    return codes + first.n_levels * _cell_codes(others, values)
 
 
 def _products(pieces: Block, values: Sequence[Value]) -> Iterator[np.ndarray]:
@@ -267,7 +290,7 @@ def _coded_terms(block: Block, start: int) -> Iterator[coded.Term]:
 
 
 def plan_design(
-    formula: Formula, value_types: Sequence[ValueType], n_predictors: int, N: int
+    formula: Formula, value_types: Sequence[ValueType], N: int, n_predictors: int, dense: bool
 ) -> DesignMatrix:
     """Lay out the columns of a model with this many linear predictors and N complete rows."""
     levels = {}
@@ -275,7 +298,11 @@ def plan_design(
         value_type = value_types[i]
         if isinstance(value_type, Levels):
             levels[i] = ordered_levels(factor.name, value_type)
-            _check_levels(factor.name, levels[i], formula.intercept, N)
+            if not factor.is_strata:
+                _check_levels(factor.name, levels[i], formula.intercept, N)
+    strata = [Piece(i, f.name, [], levels[i]) for i, f in enumerate(formula.factors) if f.is_strata]
+    if math.prod(piece.n_levels for piece in strata) > MAX_STRATA:
+        raise InputError("strata() has too many combinations of levels. Make one column of them")
 
     def pieces(i: int, reduced: bool) -> list[Piece]:
         """Factor i's piece. A boolean that keeps both levels has one for each."""
@@ -291,14 +318,16 @@ def plan_design(
 
     owned: list[tuple[Term, Block]] = []
     for term, factors in _structure(formula, value_types):
+        if all(formula.factors[i].is_strata for i, _ in factors):
+            continue  # the baseline hazards take the place of these columns
         for block in product(*(pieces(i, reduced) for i, reduced in factors)):
             if _width(block):
                 owned.append((term, list(block)))
     # Columns for False go last, so that they are the ones found to be aliased if the booleans are
     # dummies already.
     owned.sort(key=lambda pair: any(piece.negated for piece in pair[1]))
-    design = DesignMatrix([block for _, block in owned], [term for term, _ in owned])
-    _check_size(design.blocks, formula.intercept, n_predictors, N)
+    design = DesignMatrix([block for _, block in owned], [term for term, _ in owned], strata, dense)
+    _check_size(design, formula.intercept, n_predictors, N)
     _check_distinct_names(design.columns, formula.intercept)
     return design
 
@@ -323,19 +352,21 @@ def _check_distinct_names(columns: Sequence[str], intercept: bool) -> None:
             raise InputError(f"two coefficients would be named {name!r}. Rename the column")
 
 
-def _check_size(blocks: Sequence[Block], intercept: bool, n_predictors: int, N: int) -> None:
+def _check_size(design: DesignMatrix, intercept: bool, n_predictors: int, N: int) -> None:
     """Refuse a design with more columns than its rows can determine, or than a fit can handle."""
+    blocks = design.blocks
     total = sum(map(_width, blocks)) + intercept
     # The solver eliminates one long category, so it does not add to the matrix that is factored.
+    can_eliminate = n_predictors == 1 and not design.dense
     longest = max(map(_width, filter(None, map(_coded_pieces, blocks))), default=0)
-    eliminated = longest if n_predictors == 1 and longest <= MAX_LEVELS else 0
+    eliminated = longest if can_eliminate and longest <= MAX_LEVELS else 0
     # Empty cells of an interaction need no rows, so a small model may have more columns than rows.
     cells = sum(_width(block) for block in blocks if len(_coded_pieces(block)) > 1)
     if total - cells > N or total > max(N, MAX_COEFFICIENTS):
         limit = f"only {N:,} rows are complete"
     elif (total - eliminated) * n_predictors > MAX_COEFFICIENTS:
         limit = f"a model is limited to {MAX_COEFFICIENTS:,} coefficients"
-        if n_predictors == 1:
+        if can_eliminate:
             limit += f", besides one category of up to {MAX_LEVELS:,} levels"
     else:
         return

@@ -177,6 +177,10 @@ class Expression:
         return self.code is not None and self.name.startswith("offset(")
 
     @property
+    def is_strata(self) -> bool:
+        return self.is_marked_categorical and self.name.startswith("strata(")
+
+    @property
     def is_marked_categorical(self) -> bool:
         """Whether this is a call of C()."""
         return self.code is not None and self.code.startswith("C(")

@@ -46,6 +46,7 @@ FROM_R = {
     "is.na": "x.isna()", "relevel": 'C(g, Treatment("b"))', "interaction": "a:b",
     "cut": "pd.cut(x, [0, 5, 9])", "ns": 'cr(x, df=4, constraints="center")',
     "pmin": "np.minimum(a, b)", "pmax": "np.maximum(a, b)", "ceiling": "np.ceil(x)",
+    "cluster": 'the option cluster="id"',
     "%in%": "x.isin([1, 2])", "%%": "%", "%/%": "//", "&&": "&", "||": "|", "!": "~",
 }  # fmt: skip
 
@@ -128,6 +129,15 @@ class ColumnNames:
             return self.of_column(text)
         return self.of_code(self.without_backticks(text))
 
+    def factors_of(self, code: str) -> list[Expression]:
+        """The one factor that this code is, or one for each argument of `strata(a, b)`."""
+        match parse_python(code.strip()).body:
+            case ast.Call(ast.Name("strata"), arguments, options):
+                if options or not arguments:
+                    raise InputError("strata() takes one or more columns, and no options")
+                return [self.of_code(f"strata({ast.unparse(each)})") for each in arguments]
+        return [self.of_code(code)]
+
     def of_code(self, code: str) -> Expression:
         tree = parse_python(code.strip())
         name = " ".join(code.split())
@@ -137,6 +147,10 @@ class ColumnNames:
         match tree.body:
             case ast.Call(ast.Name("offset"), [inner], []):
                 tree.body = inner
+            case ast.Call(ast.Name("strata"), [ast.Call(ast.Name("C" | "factor")) as inner], []):
+                tree.body = inner
+            case ast.Call(ast.Name("strata") as function, [_], []):
+                function.id = "C"
         rewriter = _Rewriter(self)
         tree = rewriter.visit(tree)
         if not rewriter.columns:
@@ -333,7 +347,7 @@ def _unknown_function(name: str) -> InputError:
         return InputError(f"unknown function {name!r}{_hint_for_r(name)}")
     if callable(getattr(np, name, None)):
         return InputError(f"unknown function {name!r}. Write np.{name}")
-    return unknown_name("function", name, [*FUNCTIONS, "offset"])
+    return unknown_name("function", name, [*FUNCTIONS, "offset", "strata"])
 
 
 def _is_and_or(node: ast.expr) -> bool:

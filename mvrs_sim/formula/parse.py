@@ -3,11 +3,10 @@
 No row is read here: only the names of the table's columns are known.
 """
 
-import ast
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from formulaic.errors import FormulaicError
@@ -17,10 +16,11 @@ from formulaic.parser.types import Token
 from mvrs_sim.errors import InputError, unknown_name
 from mvrs_sim.formula.expressions import Expression, Value
 from mvrs_sim.formula.missing_values import handled_columns
-from mvrs_sim.formula.names import ColumnNames, parse_python
+from mvrs_sim.formula.names import ColumnNames
+from mvrs_sim.formula.response import parse_left_side
 from mvrs_sim.formula.terms import RightSide, Term
 from mvrs_sim.io.source import MAX_COEFFICIENTS, Use
-from mvrs_sim.models import Loss
+from mvrs_sim.models.family import Family
 
 # What `.` stands for in a first reading of the formula, which finds the columns that it leaves out.
 OTHERS = "__others__"
@@ -35,10 +35,13 @@ class Formula:
     factors : the expressions on the right of the ~, but for offsets.
     terms : products of factors, given by their positions. () is the intercept.
     offsets : expressions whose sum is added to the linear predictor.
-    response : None when new rows are predicted. In `cbind(wins, losses) ~ x` it is wins.
+    response : y or its first column, and None when new rows are predicted. In
+        `cbind(wins, losses) ~ x` it is wins.
     importance : the user's own sampling probabilities, up to a constant.
     weight : each row's weight.
     failures : the losses of `cbind(wins, losses) ~ x`.
+    more_responses : further columns of y, such as the stop of `Surv(start, stop, event)`.
+    event : that of `Surv`, which is the last column of y.
     """
 
     factors: Sequence[Expression]
@@ -48,6 +51,8 @@ class Formula:
     importance: Expression | None
     weight: Expression | None = None
     failures: Expression | None = None
+    more_responses: Sequence[Expression] = ()
+    event: Expression | None = None
 
     @property
     def intercept(self) -> bool:
@@ -58,10 +63,20 @@ class Formula:
         return bool(self.weight or self.failures)
 
     @property
+    def responses(self) -> list[Expression]:
+        """The columns of y."""
+        return list(filter(None, [self.response, *self.more_responses, self.event]))
+
+    @property
+    def has_late_entry(self) -> bool:
+        """Whether the response is `Surv(start, stop, event)`."""
+        return bool(self.event and self.more_responses)
+
+    @property
     def expressions(self) -> list[Expression]:
         """All of them, the factors first."""
-        others = [self.response, self.failures, self.importance, self.weight]
-        return [*self.factors, *self.offsets, *filter(None, others)]
+        others = [self.failures, self.importance, self.weight]
+        return [*self.factors, *self.offsets, *self.responses, *filter(None, others)]
 
     @property
     def columns(self) -> list[str]:
@@ -109,13 +124,13 @@ class Formula:
 
     def for_prediction(self) -> "Formula":
         """The formula without what only a fit needs, so that new rows may lack those columns."""
-        return replace(self, response=None, importance=None, weight=None, failures=None)
+        return Formula(self.factors, self.terms, self.offsets, response=None, importance=None)
 
 
 def parse_formula(
     text: str,
     columns: Sequence[str],
-    loss: Loss,
+    family: Family,
     *,
     offset: str | None = None,
     importance: str | None = None,
@@ -126,9 +141,9 @@ def parse_formula(
     """Parse `text` for a table with these columns. The options are columns or expressions."""
     names = ColumnNames(columns, context or {})
     try:
-        left, code = _sides(names.without_backticks(text))
-        response, failures = _response(left, names, loss, weighted=weight is not None)
-        right = RightSide(code, names, [OTHERS])
+        left_code, right_code = _sides(names.without_backticks(text))
+        left = parse_left_side(left_code, names, family, weighted=weight is not None)
+        right = RightSide(right_code, names, [OTHERS])
     except FormulaicError as error:
         raise InputError(f"cannot parse the formula: {str(error).splitlines()[0]}") from None
     except RecursionError:
@@ -142,7 +157,8 @@ def parse_formula(
     weights = None if weight is None else names.of_option(weight)
 
     if any(factor.name == OTHERS for factor in right.factors):
-        taken = filter(None, [response, failures, probabilities, weights, *offsets])
+        strata = [factor for factor in right.factors if factor.is_strata and factor.is_plain]
+        taken = filter(None, [*left.expressions, probabilities, weights, *offsets, *strata])
         used = {name for expression in taken for name in expression.columns} | {cluster}
         others = [name for name in columns if name not in used]
         if len(others) >= MAX_COEFFICIENTS:
@@ -150,19 +166,42 @@ def parse_formula(
                 f"'.' stands for {len(others):,} columns, and a model is limited to"
                 f" {MAX_COEFFICIENTS:,} coefficients"
             )
-        right = RightSide(code, names, others)
+        right = RightSide(right_code, names, others)
 
-    factors, terms = _fitted_terms(right)
-    main_effects = [factors[term[0]] for term in terms if len(term) == 1]
-    if not failures and (response.name, response.code) in [(e.name, e.code) for e in main_effects]:
-        raise InputError(f"{response.name} is on both sides of the ~. Leave it out on the right")
-    return Formula(factors, terms, offsets, response, probabilities, weights, failures)
+    factors, terms = _fitted_terms(right, family)
+    formula = Formula(
+        factors, terms, offsets, importance=probabilities, weight=weights, **left._asdict()
+    )
+    _check_terms(formula, family)
+    return formula
 
 
-def _fitted_terms(right: RightSide) -> tuple[list[Expression], list[Term]]:
-    """The terms that get coefficients, and the factors in them, numbered afresh."""
+def _check_terms(formula: Formula, family: Family) -> None:
+    """Refuse terms that the model cannot take."""
+    main_effects = [formula.factors[term[0]] for term in formula.terms if len(term) == 1]
+    on_the_right = [(factor.name, factor.code) for factor in main_effects]
+    # A start time or a number of successes may be a covariate too.
+    responses = formula.responses[1:] if formula.has_late_entry else formula.responses
+    for response in responses:
+        if not formula.failures and (response.name, response.code) in on_the_right:
+            raise InputError(
+                f"{response.name} is on both sides of the ~. Leave it out on the right"
+            )
+    is_strata = [factor.is_strata for factor in formula.factors]
+    if any(is_strata) and not family.has_baseline_hazard:
+        raise InputError(
+            f"strata() is for the cox model, and not {family.name}. For a coefficient for each"
+            " level, write C()"
+        )
+    if all(is_strata) and family.has_baseline_hazard:
+        raise InputError(f"the {family.name} model has no intercept, and so needs a covariate")
+
+
+def _fitted_terms(right: RightSide, family: Family) -> tuple[list[Expression], list[Term]]:
+    """The terms other than offsets, and the factors in them, numbered afresh."""
     terms = [term for term in right.terms if not _is_offset(term, right)]
-    if right.intercept:
+    # A baseline hazard takes in any constant, so categories lose a level to it even after `0 +`.
+    if right.intercept or family.has_baseline_hazard:
         terms.insert(0, ())
     if not terms:
         raise InputError("the formula has no terms to fit")
@@ -170,33 +209,6 @@ def _fitted_terms(right: RightSide) -> tuple[list[Expression], list[Term]]:
     renumbered = {old: new for new, old in enumerate(used)}
     factors = [right.factors[factor] for factor in used]
     return factors, [tuple(renumbered[factor] for factor in term) for term in terms]
-
-
-def _response(
-    left: str, names: ColumnNames, loss: Loss, weighted: bool
-) -> tuple[Expression, Expression | None]:
-    """The response, which is Python as a whole, and the failures if it counts successes."""
-
-    def expression(node: ast.expr) -> Expression:
-        if isinstance(node, ast.Set) and len(node.elts) == 1:  # formulaic's {x} for I(x)
-            node = node.elts[0]
-        code = ast.get_source_segment(left, node) or ""
-        return names.of_column(code) if re.fullmatch(r"[\w.]+", code) else names.of_code(code)
-
-    binomial = loss.response == "binary" and loss.limits == (0, 1)
-    match tree := parse_python(left).body:
-        case ast.Call(ast.Name("cbind"), [wins, losses], []) if binomial:
-            return expression(wins), expression(losses)
-        case ast.BinOp(wins, ast.Add(), losses) if binomial and not isinstance(wins, ast.BinOp):
-            return expression(wins), expression(losses)
-        case ast.Call(ast.Name("cbind")) | ast.BinOp(op=ast.Add()):
-            raise InputError(
-                "the formula needs one response before the ~, or cbind(successes, failures) for"
-                " the logistic and probit models. Write a sum inside I(), as in I(a + b)"
-            )
-    labelled = loss.response != "numeric"
-    proportions = binomial and weighted
-    return replace(expression(tree), as_labels=labelled, may_be_proportions=proportions), None
 
 
 def check_columns(wanted: Sequence[str], available: Sequence[str]) -> None:

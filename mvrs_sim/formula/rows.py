@@ -7,6 +7,7 @@ fit can make passes over the complete rows, fetch some of them, or load them all
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,7 @@ class Encoder:
     classes : the response's labels in the order of their codes, or None if it is numeric.
     prototypes : for each column, an example of the type that it had when it was fitted.
     unfitted : for each factor, the levels that only dropped rows had.
+    censored : the value of the event of `Surv` that marks a censored time, 0 or 1.
     """
 
     formula: Formula
@@ -40,10 +42,18 @@ class Encoder:
     classes: Sequence[Any] | None
     prototypes: Mapping[str, pa.Array]
     unfitted: Sequence[frozenset[Any]] = ()
+    censored: int = 0
 
     @cached_property
     def columns(self) -> list[str]:
         return self.design.columns
+
+    @property
+    def y_width(self) -> int:
+        """How many columns y has. With strata they are the start, stop, event and stratum."""
+        if self.design.strata and self.formula.event:
+            return 4
+        return max(1, len(self.formula.responses))
 
     @property
     def uses(self) -> dict[str, Use]:
@@ -58,7 +68,8 @@ class Encoder:
 
         A column that was categories is so in new rows too, even if they hold plain numbers.
         """
-        coded = {piece.factor for block in self.design.blocks for piece in block if piece.levels}
+        pieces = chain(self.design.strata, *self.design.blocks)
+        coded = {piece.factor for piece in pieces if piece.levels}
         factors = [replace(e, as_labels=i in coded) for i, e in enumerate(self.formula.factors)]
         for i, levels in enumerate(self.unfitted):
             factors[i] = replace(factors[i], unfitted=levels)
@@ -80,7 +91,7 @@ class Encoder:
         formula = self.formula
         return Batch(
             X=self.design.allocate(rows),
-            y=np.empty(rows),
+            y=np.empty(rows if self.y_width == 1 else (rows, self.y_width)),
             offset=np.empty(rows) if formula.offsets else None,
             importance=np.empty(rows) if formula.importance else None,
             weight=np.empty(rows) if formula.is_weighted else None,
@@ -100,7 +111,10 @@ class Encoder:
             return one_column(expression.name, formula.value_of(expression, values))
 
         self.design.fill(values, batch.X)
-        if formula.response:
+        if self.y_width > 1:
+            columns = list(map(numbers, formula.responses))
+            batch.y[:] = np.column_stack(self._with_event_and_stratum(columns, values))
+        elif formula.response:
             response = formula.value_of(formula.response, values)
             batch.y[:] = self._as_y(formula.response.name, response)
         if batch.offset is not None:
@@ -114,6 +128,20 @@ class Encoder:
                 batch.y[:] /= trials
                 batch.weight[:] *= trials
         return batch
+
+    def _with_event_and_stratum(
+        self, columns: list[np.ndarray], values: Sequence[Value]
+    ) -> list[np.ndarray]:
+        """Lay out the responses as survival models take them. Others are left as they are."""
+        if not self.formula.event:
+            return columns
+        *times, event = columns
+        event = event - self.censored
+        if not self.design.strata:
+            return [*times, event]
+        if not self.formula.has_late_entry:
+            times.insert(0, np.full(len(event), -np.inf))
+        return [*times, event, self.design.stratum_codes(values)]
 
     def _as_y(self, name: str, response: Value) -> np.ndarray:
         """The response's numbers, or the codes of its classes."""
@@ -144,7 +172,7 @@ class FormulaRows(Rows):
     @property
     def nbytes(self) -> int:
         """The memory that `load` would take."""
-        return 8 * self.index.n_complete * (self.encoder.design.row_width + 1)
+        return 8 * self.index.n_complete * (self.encoder.design.row_width + self.encoder.y_width)
 
     def _map(self, task: Callable[[int, Batch], T], numbers: Sequence[int]) -> Iterable[T]:
         encoder = self.encoder  # a task may be pickled, so it must not hold the source
@@ -197,7 +225,8 @@ class FormulaRows(Rows):
 
     def load(self) -> ArrayRows:
         """Build the whole design, once and in place."""
-        assert not self.source.remote, "tasks must run where the arrays are"
+        if self.source.remote:  # its tasks cannot write to this process's arrays
+            return ArrayRows(self.take(np.arange(self.index.n_complete)), self.columns)
         data = self.encoder.allocate(self.index.n_complete)
         starts = first_rows(self)
 

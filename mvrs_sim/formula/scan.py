@@ -26,18 +26,20 @@ from mvrs_sim.formula.expressions import (
 )
 from mvrs_sim.formula.levels import Labels, Levels, count_levels
 from mvrs_sim.formula.parse import Formula
+from mvrs_sim.formula.response import EVENT_CODINGS
 from mvrs_sim.formula.row_index import Chunk
 from mvrs_sim.formula.sample import Drawn, Sample, draw
 from mvrs_sim.io.column_types import prototype
 from mvrs_sim.io.source import MAX_LEVELS, Key, Source, too_many_levels
-from mvrs_sim.models import Loss
+from mvrs_sim.models.family import Family
 
 # Expressions are tried on so many rows from across the table, together and then one by one.
 N_TEST_ROWS = 16
 # A frame's evaluated expressions are kept for building its design, up to this many values.
 MAX_KEPT_VALUES = 1 << 26
-# The cause given for a row that is dropped though nothing is missing in it.
+# The causes given for a row that is dropped though nothing is missing in it.
 NO_WEIGHT = "(no weight)"
+NO_TIME_AT_RISK = "(no time at risk)"
 
 # What an expression gives: levels, or the endings of its numeric columns' names.
 ValueType = Levels | tuple[str, ...]
@@ -60,6 +62,7 @@ class Scan:
     values : for some chunks of a table in memory, the expressions' values on the complete rows.
     sample : a uniform sample of the complete rows, if one was drawn.
     dropped : by factor, the levels in rows that can be predicted but not fitted.
+    event_codes : the values that the event of `Surv` has.
     """
 
     chunks: list[Chunk] = field(default_factory=list)
@@ -69,6 +72,7 @@ class Scan:
     values: dict[Key, list[Value]] = field(default_factory=dict)
     sample: list[pa.Table] = field(default_factory=list)
     dropped: dict[int, set[Any]] = field(default_factory=lambda: defaultdict(set))
+    event_codes: set[float] = field(default_factory=set)
 
 
 @dataclass
@@ -90,16 +94,17 @@ class _ChunkScan:
     values: list[Value] | None = None
     drawn: Drawn | None = None
     dropped: dict[int, Collection[Any]] = field(default_factory=dict)
+    event_codes: Collection[float] = ()
 
 
-def scan_table(source: Source, formula: Formula, loss: Loss, seed: int | None = None) -> Scan:
+def scan_table(source: Source, formula: Formula, family: Family, seed: int | None = None) -> Scan:
     """Make the first pass. A sample is drawn only if there is a `seed` for it."""
     scan = Scan()
     sample = Sample()
     test_rows = []
     n_read = 0
     draw_from = None if seed is None else partial(draw, seed, source.n_parts, source.remote)
-    scan_chunk = partial(_scan_chunk, formula, loss, draw_from, source.in_memory)
+    scan_chunk = partial(_scan_chunk, formula, family, draw_from, source.in_memory)
     for found in source.map(scan_chunk, formula.columns):
         if found.bad_value:
             position, reason = found.bad_value
@@ -114,6 +119,7 @@ def scan_table(source: Source, formula: Formula, loss: Loss, seed: int | None = 
         earlier: Sequence[ValueType | None] = scan.value_types or [None] * len(found.value_types)
         scan.value_types = list(map(_merge, formula.expressions, earlier, found.value_types))
         scan.prototypes = scan.prototypes or found.prototypes
+        scan.event_codes.update(found.event_codes)
         if found.test_rows is not None:
             test_rows.append(found.test_rows)
         if found.drawn:
@@ -133,6 +139,8 @@ def _nothing_to_fit(missing: Counter, n_rows: int) -> InputError:
         return InputError("the table has no rows")
     if missing[NO_WEIGHT]:
         return InputError("every complete row has a weight of zero, or no trials")
+    if missing[NO_TIME_AT_RISK]:
+        return InputError("no row has its stop after its start. Write Surv(start, stop, event)")
     causes = ", ".join(f"{name} is missing in {n:,}" for name, n in missing.most_common(3))
     return InputError(f"no row is complete: {causes}")
 
@@ -182,7 +190,27 @@ def _unusable_rows(formula: Formula, values: Sequence[Value]) -> dict[str, np.nd
     if unusable:
         return unusable
     weightless = _weightless(formula, values)
-    return {NO_WEIGHT: weightless} if weightless.any() else {}
+    if weightless.any():
+        return {NO_WEIGHT: weightless}
+    y = _numeric_responses(formula, values) if formula.has_late_entry else None
+    if y is not None:
+        start, stop, _ = y
+        if (stop <= start).any():  # which R drops too
+            return {NO_TIME_AT_RISK: stop <= start}
+    return {}
+
+
+def _numeric_responses(formula: Formula, values: Sequence[Value]) -> list[np.ndarray] | None:
+    """The columns of y, or None if any is a category. Those are checked once all levels are in."""
+    columns = []
+    for response in formula.responses:
+        value = formula.value_of(response, values)
+        if isinstance(value, Labels):
+            return None
+        if len(value.columns) != 1:
+            raise InputError(f"the response {response.name} must be one column")
+        columns.append(one_column(response.name, value))
+    return columns
 
 
 def _weightless(formula: Formula, values: Sequence[Value]) -> np.ndarray:
@@ -215,7 +243,7 @@ def _missing_mask(column: pa.ChunkedArray) -> np.ndarray | None:
 
 def _scan_chunk(
     formula: Formula,
-    loss: Loss,
+    family: Family,
     draw_from: Callable[[Key, pa.Table], Drawn] | None,
     keep_values: bool,
     key: Key,
@@ -232,7 +260,12 @@ def _scan_chunk(
         return found
     found.prototypes = {name: prototype(chunk[name]) for name in formula.columns}
     found.value_types = list(map(_type_of, values))
-    bad_value = _first_bad_value(formula, loss, values, finite)
+    y = _numeric_responses(formula, values)
+    bad_value = _first_bad_value(formula, values, finite)
+    if y and not bad_value:
+        bad_value = _first_outside_domain(formula, family, y)
+    if y and formula.event:
+        found.event_codes = [code for code in (0, 1, 2) if (y[-1] == code).any()]
     if bad_value:
         position, reason = bad_value
         found.bad_value = np.flatnonzero(complete)[position], reason
@@ -265,7 +298,7 @@ def _levels_in(rows: pa.Table, formula: Formula) -> dict[int, Collection[Any]]:
 
 
 def _first_bad_value(
-    formula: Formula, loss: Loss, values: Sequence[Value], finite: Collection[str]
+    formula: Formula, values: Sequence[Value], finite: Collection[str]
 ) -> tuple[int, str] | None:
     """The place among the complete rows of a number that cannot be fitted, and the reason."""
     for i, (expression, value) in enumerate(zip(formula.expressions, values, strict=True)):
@@ -273,7 +306,7 @@ def _first_bad_value(
         if isinstance(value, Labels) or (is_bare_factor and expression.columns[0] in finite):
             continue
         for column in value.columns.values():
-            invalid, rule = _check_values(formula, loss, expression, column)
+            invalid, rule = _check_values(formula, expression, column)
             if invalid.any():
                 row = int(invalid.argmax())
                 found = "missing" if np.isnan(column[row]) else f"{column[row]:g}"
@@ -282,23 +315,41 @@ def _first_bad_value(
 
 
 def _check_values(
-    formula: Formula, loss: Loss, expression: Expression, column: np.ndarray
+    formula: Formula, expression: Expression, column: np.ndarray
 ) -> tuple[np.ndarray, str]:
     """Mark the values that the expression's role does not allow, and state the rule."""
     not_finite = ~np.isfinite(column)
-    is_response = expression is formula.response
     if expression is formula.importance:
         return not_finite | (column <= 0), "probabilities must be finite and positive"
     if expression is formula.weight:
         return not_finite | (column < 0), "a weight must be finite and not negative"
-    if formula.failures and (is_response or expression is formula.failures):
+    if formula.failures and (expression is formula.response or expression is formula.failures):
         return not_finite | (column < 0), "a count must be finite and not negative"
     if expression.may_be_proportions:
         return (column < 0) | (column > 1), "a proportion must lie from 0 to 1"
-    if is_response and not not_finite.any():
-        invalid = loss.invalid(column.astype(float, copy=False))
-        return invalid, f"the {loss.name} model needs it to be {loss.domain}"
+    if expression is formula.event:
+        rule = f"an event must be coded as {EVENT_CODINGS}, or be a comparison such as status == 3"
+        return ~np.isin(column, (0, 1, 2)), rule
     return not_finite, "it must be finite"
+
+
+def _first_outside_domain(
+    formula: Formula, family: Family, y: Sequence[np.ndarray]
+) -> tuple[int, str] | None:
+    """As `_first_bad_value`, for a y that the model does not allow, such as a count of −1."""
+    responses = formula.responses
+    if formula.failures or responses[0].may_be_proportions:
+        return None  # these have rules of their own
+    columns = list(y)
+    if formula.event:  # whose coding is not known yet
+        columns[-1] = np.minimum(columns[-1], 1)
+    invalid = family.loss.invalid(columns[0] if len(y) == 1 else np.column_stack(columns))
+    if not invalid.any():
+        return None
+    row = int(invalid.argmax())
+    found = " and ".join(f"{e.name} is {c[row]:g}" for e, c in zip(responses, y, strict=True))
+    needs = "needs it to be" if len(y) == 1 else "needs"
+    return row, f"{found}, but the {family.name} model {needs} {family.loss.domain}"
 
 
 def _type_of(value: Value) -> ValueType:
@@ -323,7 +374,7 @@ def _merge(expression: Expression, earlier: ValueType | None, later: ValueType) 
         raise InputError(f"{expression.name} does not have the same type all through the table")
     elif earlier is not None and isinstance(later, BooleanType):
         later = earlier  # x.fillna(0.5) is boolean only where it has nothing to fill
-    if isinstance(later, Levels) and len(later.counts) > MAX_LEVELS:
+    if isinstance(later, Levels) and len(later.counts) > MAX_LEVELS and not expression.is_strata:
         raise too_many_levels(expression.name)
     return later
 

@@ -142,7 +142,8 @@ class RightSide:
         if self.next.kind is Token.Kind.NAME:
             return self._terms([self.names.of_column(self._advance().token)])
         if self.next.kind is Token.Kind.PYTHON:
-            return self._terms([self.names.of_code(self._advance().token)])
+            factors = self.names.factors_of(self._advance().token)
+            return _merged(self._terms(factors))
         raise self._unexpected()
 
     def _terms(self, factors: Iterable[Expression]) -> Terms:

@@ -28,12 +28,15 @@ def test_grouped_rows_are_not_taken_for_single_trials(path):
         load_dataset(path, "y + count ~ x", "logistic")
 
 
-@pytest.mark.parametrize("event", ["y", "I(y > 0)", "I(y + abs(0))", "`is dead`"])
-def test_a_survival_table_has_two_responses(frame, tmp_path, event):
+@pytest.mark.parametrize(
+    "left",
+    ["Surv(exposure, y)", "exposure + y", "exposure + I(y + abs(0))", "exposure + `is dead`"],
+)
+def test_a_survival_table_has_two_responses(frame, tmp_path, left):
     frame = frame[["exposure", "y", "x", "town"]].assign(**{"is dead": frame["y"] == 1})
     frame.loc[3, "x"] = np.nan
     frame.to_csv(tmp_path / "times.csv", index=False)
-    data = load_dataset(tmp_path / "times.csv", f"exposure + {event} ~ x + town", "cox", coded=True)
+    data = load_dataset(tmp_path / "times.csv", f"{left} ~ x + town", "cox", coded=True)
     np.testing.assert_array_equal(data.y, frame.dropna()[["exposure", "y"]])
     np.testing.assert_array_equal(data.X[:, 0], frame["x"].dropna())
     assert data.offset is None
@@ -45,14 +48,6 @@ def test_a_column_can_be_the_surrogate_and_is_then_no_covariate(frame):
     assert (list(data.columns), data.offset) == (["x"], None)
 
 
-@pytest.mark.parametrize(
-    ("formula", "message"),
-    [
-        ("Surv(exposure, y) ~ x", "time \\+ event ~ x"),
-        ("exposure + y + count ~ x", "at most two responses"),
-        ("exposure + y ~ x + offset(count)", "or an offset"),
-    ],
-)
-def test_what_a_survival_formula_cannot_say_is_refused(frame, formula, message):
-    with pytest.raises(InputError, match=message):
-        load_dataset(frame, formula, "cox")
+def test_a_surrogate_leaves_no_room_for_an_offset(frame):
+    with pytest.raises(InputError, match="a surrogate or an offset"):
+        load_dataset(frame, "y ~ x + offset(count)", "logistic", surrogate="exposure")

@@ -10,10 +10,6 @@ from numpy.linalg import matrix_rank
 from numpy.testing import assert_allclose
 
 from mvrs_sim import InputError, fit_formula
-from mvrs_sim.formula.apply import apply_formula
-from mvrs_sim.io.files import open_source
-from mvrs_sim.io.read_options import ReadOptions
-from mvrs_sim.models import get_loss
 
 LEFT = ["y - z", "y / z", "-y", "2 * y", "y**2", "y > 1.5", "f - k", "log(y) - log(z, 2)"]
 RIGHT = [
@@ -44,12 +40,8 @@ def table():
     return pd.DataFrame(numbers | flags | labels)
 
 
-def rows_of(table, formula):
-    return apply_formula(open_source(table, ReadOptions()), formula, get_loss("linear"))[0]
-
-
 @pytest.mark.skipif(not shutil.which("Rscript"), reason="needs R")
-def test_the_response_and_the_span_are_those_of_model_matrix(table, tmp_path):
+def test_the_response_and_the_span_are_those_of_model_matrix(rows_of, table, tmp_path):
     formulas = [f"{left} ~ x" for left in LEFT] + [f"y ~ {right}" for right in RIGHT]
     (tmp_path / "formulas.txt").write_text("\n".join(formulas) + "\n")
     (tmp_path / "run.R").write_text(IN_R)
@@ -78,7 +70,7 @@ def test_the_response_and_the_span_are_those_of_model_matrix(table, tmp_path):
         ("factor(i, [2, 1, 0])", ["factor(i, [2, 1, 0])[T.1]", "factor(i, [2, 1, 0])[T.0]"]),
     ],
 )
-def test_a_boolean_keeps_its_name_and_false_comes_last(right, columns, table):
+def test_a_boolean_keeps_its_name_and_false_comes_last(rows_of, right, columns, table):
     assert rows_of(table, f"y ~ {right}").columns == columns
 
 
@@ -90,12 +82,12 @@ def test_each_value_of_a_boolean_has_its_slope(table):
         assert_allclose(fit.predict(rows), np.polyval(line, rows.x))
 
 
-def test_a_boolean_filled_with_a_number_is_a_number_in_every_chunk(table, small_chunks):
+def test_a_boolean_filled_with_a_number_is_a_number_in_every_chunk(rows_of, table, small_chunks):
     table["f"] = table.f.astype("boolean").mask(table.index == 0)
     assert rows_of(table, "y ~ 0 + I(f.fillna(0.5))").columns == ["I(f.fillna(0.5))"]
 
 
-def test_ifelse_drops_a_row_only_for_what_it_uses():
+def test_ifelse_drops_a_row_only_for_what_it_uses(rows_of):
     table = {"y": range(5), "t": [True, False, True, None, False], "a": [1, None, None, 4, 5]}
     rows = rows_of(table, "y ~ ifelse(t, a, -1)")
     assert rows.load().data.X[:, 0].tolist() == [1, -1, -1]
@@ -113,7 +105,7 @@ def test_cbind_counts_successes_and_failures():
         fit_formula("dead + n + dose ~ 1", table)
 
 
-def test_a_sum_of_400_columns():
+def test_a_sum_of_400_columns(rows_of):
     table = pd.DataFrame(np.random.default_rng(0).normal(size=(9, 401))).add_prefix("q")
     total = "".join(f" {'+-'[i % 3 == 0]} q{i}" for i in range(2, 401))
     signs = np.where(np.arange(1, 401) % 3, 1, -1)

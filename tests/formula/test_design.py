@@ -18,10 +18,6 @@ from mvrs_sim.models import get_loss
 from mvrs_sim.models.rows import Batch
 
 
-def rows_of(data, formula, model="linear"):
-    return apply_formula(open_source(data, ReadOptions()), formula, get_loss(model))[0]
-
-
 def streamed(rows):
     return Batch.concatenate(list(rows.map(lambda _, batch: batch)))
 
@@ -64,17 +60,19 @@ def sorted_file(frame, tmp_path, small_chunks):
         "scale(count) ~ scale(center(x) ** 2) + C(center(x) > 0)",
     ],
 )
-def test_a_sorted_file_gives_formulaic_s_design(formula, frame, sorted_file):
+def test_a_sorted_file_gives_formulaic_s_design(rows_of, formula, frame, sorted_file):
     assert_as_formulaic(rows_of(sorted_file, formula), formula, frame)
 
 
 @pytest.mark.parametrize("term", ["center(x)", "scale(x)", "poly(x, 4)", "bs(x, knots=[0])"])
-def test_transforms_are_exact_when_only_a_sample_is_gathered(term, frame, sorted_file, monkeypatch):
+def test_transforms_are_exact_when_only_a_sample_is_gathered(
+    rows_of, term, frame, sorted_file, monkeypatch
+):
     monkeypatch.setattr(stateful, "SAMPLE_SIZE", 40)
     assert_as_formulaic(rows_of(sorted_file, f"y ~ {term}"), f"y ~ {term}", frame, 1e-9)
 
 
-def test_knots_from_a_sample_are_near_the_quantiles(frame, sorted_file, monkeypatch):
+def test_knots_from_a_sample_are_near_the_quantiles(rows_of, frame, sorted_file, monkeypatch):
     monkeypatch.setattr(stateful, "SAMPLE_SIZE", 100)
     (spline,) = rows_of(sorted_file, "y ~ bs(x, df=4)").encoder.formula.factors
     share_below = np.mean(frame.x < spline.states[0]["knots"][4])
@@ -98,7 +96,7 @@ def test_incomplete_rows_are_dropped_and_indices_lead_back(frame, small_chunks):
     assert rows.raw(indices)["x"].to_pylist() == list(complete.x.iloc[indices])
 
 
-def test_a_comparison_does_not_turn_a_gap_into_false(frame):
+def test_a_comparison_does_not_turn_a_gap_into_false(rows_of, frame):
     frame.loc[:9, "x"] = np.nan
     assert rows_of(frame, "I(x > 0) ~ exposure", "logistic").index.n_dropped == 10
     assert rows_of(frame, "y ~ I(x.fillna(0)) + I(x.isna())").index.n_dropped == 0
@@ -117,7 +115,7 @@ def test_a_comparison_does_not_turn_a_gap_into_false(frame):
         ("I((a + b).fillna(0))", 0),
     ],
 )
-def test_handling_one_column_s_gaps_does_not_hide_another_s(term, dropped, frame):
+def test_handling_one_column_s_gaps_does_not_hide_another_s(rows_of, term, dropped, frame):
     frame["a"], frame["b"] = (
         frame.x.mask(frame.index < 20),
         frame.x.mask(frame.index.isin(range(10, 50))),
@@ -140,18 +138,18 @@ def test_handling_one_column_s_gaps_does_not_hide_another_s(term, dropped, frame
         ("center(gappy)", [1 / 3, -2 / 3, 1 / 3]),
     ],
 )
-def test_booleans_count_as_0_and_1(term, values):
+def test_booleans_count_as_0_and_1(rows_of, term, values):
     table = {"a": [True, True, False, False], "b": [True, False] * 2, "y": [1, 2, 3, 4]}
     table["gappy"] = [True, None, False, True]
     np.testing.assert_allclose(streamed(rows_of(table, f"y ~ {term}")).X[:, 0], values)
 
 
-def test_levels_keep_their_order_and_unused_ones_go(frame):
+def test_levels_keep_their_order_and_unused_ones_go(rows_of, frame):
     frame["town"] = pd.Categorical(frame.town, ["St Ives", "Nowhere", "Köln", "Besançon"])
     assert rows_of(frame, "y ~ town").columns == ["town[T.Köln]", "town[T.Besançon]"]
 
 
-def test_narrow_integers_do_not_overflow(frame):
+def test_narrow_integers_do_not_overflow(rows_of, frame):
     frame["age"] = np.int8(100) + frame.month.astype("int8")
     X = streamed(rows_of(frame, "y ~ I(age * age) + age:month")).X
     np.testing.assert_array_equal(
@@ -171,7 +169,7 @@ def test_narrow_integers_do_not_overflow(frame):
         ("1", "exp(`1`)"),
     ],
 )
-def test_awkward_column_names(column, term, frame):
+def test_awkward_column_names(rows_of, column, term, frame):
     rows = rows_of(frame.rename(columns={"x": column}), f"y ~ {term}")
     np.testing.assert_allclose(streamed(rows).X[:, 0], np.exp(frame.x))
 
@@ -231,13 +229,13 @@ def test_awkward_column_names(column, term, frame):
         ("town ~ x", "needs numbers"),
     ],
 )
-def test_a_bad_formula_gets_one_line(formula, message, frame):
+def test_a_bad_formula_gets_one_line(rows_of, formula, message, frame):
     with pytest.raises(InputError, match=re.escape(message)) as caught:
         rows_of(frame, formula)
     assert "\n" not in str(caught.value)
 
 
-def test_a_summary_is_noticed_though_constant_in_each_chunk(frame, small_chunks):
+def test_a_summary_is_noticed_though_constant_in_each_chunk(rows_of, frame, small_chunks):
     frame["year"] = 2000 + np.arange(len(frame)) // 64
     with pytest.raises(InputError, match="depends on other rows"):
         rows_of(frame, "y ~ I(year - min(year))")
@@ -251,26 +249,26 @@ def test_a_function_of_one_s_own_is_tried_whatever_its_name(frame):
         fit_formula("y ~ log(x)", frame)
 
 
-def test_a_stray_word_in_a_frame(frame, small_chunks):
+def test_a_stray_word_in_a_frame(rows_of, frame, small_chunks):
     frame["x"] = frame.x.astype(object).where(frame.index != 300, "oops")
     with pytest.raises(InputError, match="'x' holds numbers, but row 300 has 'oops'"):
         rows_of(frame, "y ~ x")
 
 
-def test_a_response_outside_the_model_s_domain(frame, small_chunks):
+def test_a_response_outside_the_model_s_domain(rows_of, frame, small_chunks):
     frame.loc[5, "x"], frame.loc[300, "count"] = np.nan, -1
     with pytest.raises(InputError, match="row 300: count is -1"):
         rows_of(frame, "count ~ x", "poisson")
 
 
-def test_a_file_that_changes_between_passes(frame, sorted_file):
+def test_a_file_that_changes_between_passes(rows_of, frame, sorted_file):
     rows = rows_of(sorted_file, "y ~ x")
     frame[:390].to_parquet(sorted_file, row_group_size=100)
     with pytest.raises(InputError, match="changed between two passes"):
         streamed(rows)
 
 
-def test_a_category_takes_no_more_memory_for_its_levels():
+def test_a_category_takes_no_more_memory_for_its_levels(rows_of):
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"y": rng.random(50_000), "g": rng.integers(200, size=50_000)})
     tracemalloc.start()
