@@ -227,7 +227,7 @@ def _take(wanted: Mapping[Key, np.ndarray], key: Key, chunk: pa.Table) -> pa.Tab
 
 def _typed(text: pa.ChunkedArray, read_by: ColumnReader) -> pa.Array:
     """Numbers or times, unless a cell is neither or is a code such as 007."""
-    reader, cells = ColumnReader(read_by.name, "compared", read_by.spelling), text.combine_chunks()
+    reader, cells = ColumnReader(read_by.name, "compared", read_by.notation), text.combine_chunks()
     with suppress(InputError):
         return reader.finish(reader.convert(cells, pa.array(range(len(cells)))))
     return cells

@@ -1,6 +1,6 @@
 """What a column means, whichever container held it and however wide its type.
 
-Every reader's columns go through `settled`, after which they are numbers, booleans, text, times,
+Every reader's columns go through `with_plain_type`, after which they are numbers, booleans, text, times,
 durations or categories, or else of a type that only a formula's own Python can make use of.
 `conformed` then gives new rows the types that a model was fitted on.
 """
@@ -30,7 +30,7 @@ def as_plain_text(column: pa.ChunkedArray) -> pa.ChunkedArray:
     return column.cast(pa.string()) if column.type == CODED_TEXT else column
 
 
-def settled(name: str, column: pa.ChunkedArray) -> pa.ChunkedArray:
+def with_plain_type(name: str, column: pa.ChunkedArray) -> pa.ChunkedArray:
     """Bring a column to a plain type. One that has such a type already is not copied."""
     type_ = column.type
     if type_ == pa.float16() and column.null_count:  # older Arrow cannot find NaN among these
@@ -42,9 +42,9 @@ def settled(name: str, column: pa.ChunkedArray) -> pa.ChunkedArray:
     if types.is_decimal(type_):
         return _from_decimals(column)
     if types.is_run_end_encoded(type_):
-        return settled(name, pc.run_end_decode(column))
+        return with_plain_type(name, pc.run_end_decode(column))
     if types.is_dictionary(type_):
-        chunks = [_with_settled_levels(name, chunk) for chunk in column.chunks]
+        chunks = [_with_plain_levels(name, chunk) for chunk in column.chunks]
         return pa.chunked_array(chunks) if chunks else column
     if type_ == pa.bool8():
         return column.cast(pa.int8()).cast(pa.bool_())
@@ -82,19 +82,19 @@ def _divided(decimals: pa.Array) -> pa.Array:
     return pa.array(values, mask=np.asarray(decimals.is_null()) if decimals.null_count else None)
 
 
-def _with_settled_levels(name: str, chunk: pa.DictionaryArray) -> pa.DictionaryArray:
-    levels = settled(name, pa.chunked_array([chunk.dictionary])).chunks
+def _with_plain_levels(name: str, chunk: pa.DictionaryArray) -> pa.DictionaryArray:
+    levels = with_plain_type(name, pa.chunked_array([chunk.dictionary])).chunks
     if not levels or levels[0].type == chunk.type.value_type:
         return chunk
     return pa.DictionaryArray.from_arrays(chunk.indices, levels[0], ordered=chunk.type.ordered)
 
 
-def as_meant(column: Column, field: pa.Field, categorical: bool) -> pa.ChunkedArray:
+def from_storage(column: Column, field: pa.Field, categorical: bool) -> pa.ChunkedArray:
     """Settle a column of an Arrow table or a Parquet file, where a dictionary may be mere storage.
 
     `categorical` says that pandas wrote it as such. Parquet itself keeps only categories of text.
     """
-    column = settled(
+    column = with_plain_type(
         field.name, pa.chunked_array([column]) if isinstance(column, pa.Array) else column
     )
     if not types.is_dictionary(column.type):
@@ -107,7 +107,7 @@ def as_meant(column: Column, field: pa.Field, categorical: bool) -> pa.ChunkedAr
 
 
 def level_order_notes(field: pa.Field, categorical: bool) -> list[str]:
-    """Notes on what `as_meant` takes for granted in a column that is used as categories."""
+    """Notes on what `from_storage` takes for granted in a column that is used as categories."""
     if not types.is_dictionary(field.type):
         note = (
             f"Column {field.name!r} was saved as a pandas categorical, but without the order of its"
@@ -194,8 +194,8 @@ def has_values(column: pa.ChunkedArray) -> bool:
     return not pc.all(pc.is_null(column, nan_is_null=True), min_count=0).as_py()
 
 
-def conformed(name: str, column: pa.ChunkedArray, like: pa.Array, spelt: bool) -> Column:
-    """Give new rows the type that was fitted. `spelt` says that a term would tell 4 from 4.0.
+def conformed(name: str, column: pa.ChunkedArray, like: pa.Array, used_as_text: bool) -> Column:
+    """Give new rows the type that was fitted. With `used_as_text`, 4 and 4.0 differ.
 
     `grade >= "mid"` depends on a category's order, and `time.astype("int64")` on a unit of time.
     """
@@ -210,7 +210,7 @@ def conformed(name: str, column: pa.ChunkedArray, like: pa.Array, spelt: bool) -
         if types.is_dictionary(like.type):
             return _with_categories(name, column.cast(like.type.value_type), like)
         if types.is_integer(like.type):
-            return _as_integers(column, spelt)
+            return _as_integers(column, used_as_text)
         if types.is_date(like.type):  # in pandas a date is a time, so the hours need not be lost
             return column.cast(pa.timestamp("ms"), safe=now == "text")
         return column if like.type == pa.bool_() else column.cast(like.type, safe=now == "text")

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from mvrs_sim.errors import InputError
 from mvrs_sim.io.csv.reader import LINE, DelimitedSource
-from mvrs_sim.io.csv.sniff import find_layout
+from mvrs_sim.io.csv.sniff import find_format
 from mvrs_sim.io.folders import data_files, is_parquet
 from mvrs_sim.io.frames import open_frame
 from mvrs_sim.io.libsvm import LibsvmSource, is_libsvm
@@ -78,7 +78,7 @@ def _open_path(path: Path, options: ReadOptions, formula: str, progress: bool) -
     if options.delimiter is None and is_libsvm(start, formula):
         _refuse_options(options, "LIBSVM", but=("encoding", "member"))
         return LibsvmSource(file, start, progress)
-    return DelimitedSource(file, find_layout(start, options, formula))
+    return DelimitedSource(file, find_format(start, options, formula))
 
 
 def _refuse_options(options: ReadOptions, kind: str, but: tuple[str, ...] = ()) -> None:

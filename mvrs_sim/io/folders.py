@@ -46,7 +46,7 @@ def is_parquet(file: Path) -> bool:
 
 
 def partition_keys(file: Path, folder: Path) -> dict[str, str | None]:
-    """The keys as they are spelt. Arrow's own reading would lose the zero of `state=06`."""
+    """The keys as they are written. Arrow's own reading would lose the zero of `state=06`."""
     parts = file.absolute().relative_to(folder.absolute()).parts[:-1]
     pairs = (part.split("=", 1) for part in parts if "=" in part)
     return {unquote(name): None if text == MISSING_KEY else unquote(text) for name, text in pairs}

@@ -18,7 +18,7 @@ from mvrs_sim.io.arrays import check_aligned
 from mvrs_sim.io.column_types import (
     CODED_TEXT,
     Column,
-    as_meant,
+    from_storage,
     level_order_notes,
     pandas_categoricals,
 )
@@ -208,7 +208,7 @@ def _from_arrow(table: pa.Table, uses: Mapping[str, Use]) -> tuple[pa.Table, lis
     categoricals, columns, notes = pandas_categoricals(table.schema), {}, []
     for field in table.schema:
         categorical = field.name in categoricals and pa.types.is_dictionary(field.type)
-        columns[field.name] = as_meant(table[field.name], field, categorical)
+        columns[field.name] = from_storage(table[field.name], field, categorical)
         notes += (
             level_order_notes(field, categorical)
             if uses[field.name] in ("term", "category")
@@ -228,7 +228,7 @@ def _from_polars(frame: Any, positions: Sequence[int]) -> pa.Table:
         table = series.to_frame().to_arrow()
         if series.dtype == pl.Categorical:  # unlike an Enum's, its order means nothing
             return table[0].cast(CODED_TEXT)
-        return as_meant(table[0], table.field(0), categorical=series.dtype == pl.Enum)
+        return from_storage(table[0], table.field(0), categorical=series.dtype == pl.Enum)
 
     wanted = frame.lazy().select(pl.nth(positions)).collect()
     return pa.table({series.name: converted(series) for series in wanted})
@@ -245,7 +245,7 @@ def to_arrow(values: Any) -> Column:
             series = series.cat.rename_categories(str)
     elif isinstance(series.dtype, pd.ArrowDtype):
         field = pa.field(str(series.name), series.dtype.pyarrow_dtype)
-        return as_meant(pa.array(series), field, categorical=False)
+        return from_storage(pa.array(series), field, categorical=False)
     elif isinstance(series.dtype, np.dtype) and not series.dtype.isnative:
         series = series.astype(series.dtype.newbyteorder("="))
     try:

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mvrs_sim.errors import InputError
-from mvrs_sim.io.csv.values import Spelling
+from mvrs_sim.io.csv.values import Notation
 from mvrs_sim.io.parsed_cache import ParsedCache
 from mvrs_sim.io.source import MAX_COLUMNS, Source, chunk_rows, read_ahead, split
 from mvrs_sim.io.text import TextBlock, TextFile
@@ -82,7 +82,7 @@ class LibsvmSource(Source):
 
         tokens = pc.ascii_split_whitespace(pc.replace_substring(rows, ":", " "))
         starts = tokens.offsets.to_numpy()
-        numbers, stray = Spelling().numbers(tokens.values)
+        numbers, stray = Notation().numbers(tokens.values)
         if stray is not None:
             line = lines[np.searchsorted(starts, stray, side="right") - 1]
             raise InputError(f"line {line} has {tokens.values[stray].as_py()!r} for a number")

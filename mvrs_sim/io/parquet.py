@@ -12,14 +12,14 @@ import pyarrow.parquet
 from mvrs_sim.errors import InputError
 from mvrs_sim.io.column_types import (
     CODED_TEXT,
-    as_meant,
+    from_storage,
     has_values,
     kind,
     level_order_notes,
     pandas_categoricals,
     pandas_type,
 )
-from mvrs_sim.io.csv.values import ColumnReader, Spelling
+from mvrs_sim.io.csv.values import ColumnReader, Notation
 from mvrs_sim.io.folders import partition_keys
 from mvrs_sim.io.source import Source, Use, chunk_rows
 from mvrs_sim.models.rows import BATCH_ROWS
@@ -81,8 +81,8 @@ class _Column:
         others = [file for file in schemas if file not in self.fields]
         if lacking := [file for file in others if name not in keys[file]]:
             raise InputError(f"{lacking[0]} has no column {name!r}, which other files have")
-        spelt = pa.array([keys[file][name] for file in others], pa.string())
-        values = self._parsed(spelt, pandas_type(first, name)) if others else spelt
+        key_texts = pa.array([keys[file][name] for file in others], pa.string())
+        values = self._parsed(key_texts, pandas_type(first, name)) if others else key_texts
         self.keys = dict(zip(others, values, strict=True))
         self.fields |= dict.fromkeys(others, pa.field(name, values.type))
 
@@ -101,7 +101,7 @@ class _Column:
         if self.as_codes:
             return pa.chunked_array([batch[self.name].cast(CODED_TEXT)])
         held = pa.repeat(self.keys[file], len(batch)) if file in self.keys else batch[self.name]
-        column = as_meant(held, self.fields[file], self.categorical)
+        column = from_storage(held, self.fields[file], self.categorical)
         if self.common is None or column.type == self.common:
             return column
         if not has_values(column):
@@ -121,7 +121,7 @@ class _Column:
         """Read folders' names like cells of text, except that 01 is a number even inside C()."""
         if written != pa.string():
             use = "argument" if self.use == "category" else self.use
-            reader = ColumnReader(self.name, use, Spelling(na=()))
+            reader = ColumnReader(self.name, use, Notation(na=()))
             with suppress(InputError):  # words among numbers, which stay text
                 keys = reader.finish(reader.convert(keys, pa.array(range(len(keys)))))
                 keys = keys.dictionary_decode() if keys.type == CODED_TEXT else keys
@@ -131,7 +131,7 @@ class _Column:
         )
 
     def _common_type(self, fields: Sequence[pa.Field]) -> pa.DataType | None:
-        types = [as_meant(pa.nulls(1, f.type), f, self.categorical).type for f in fields]
+        types = [from_storage(pa.nulls(1, f.type), f, self.categorical).type for f in fields]
         common = _unified([type_ for type_ in types if type_ != pa.null()] or types)
         if len({getattr(type_, "unit", None) for type_ in types} - {None}) > 1:
             self.notes.append(f"The files differ in the unit of {self.name!r}, now {common}.")

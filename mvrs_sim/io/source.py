@@ -10,7 +10,7 @@ import pyarrow as pa
 from tqdm import tqdm
 
 from mvrs_sim.errors import InputError
-from mvrs_sim.io.column_types import settled
+from mvrs_sim.io.column_types import with_plain_type
 from mvrs_sim.models.rows import BATCH_ROWS
 
 S = TypeVar("S")
@@ -116,12 +116,12 @@ def select_chunks(
 ) -> Iterator[tuple[Key, pa.Table]]:
     for number, chunk in enumerate(chunks):
         if len(chunk) and (only is None or (part, number) in only):
-            yield (part, number), _with_settled_types(chunk)
+            yield (part, number), _with_plain_types(chunk)
 
 
-def _with_settled_types(chunk: pa.Table) -> pa.Table:
+def _with_plain_types(chunk: pa.Table) -> pa.Table:
     for position, (name, column) in enumerate(zip(chunk.column_names, chunk.columns, strict=True)):
-        plain = settled(name, column)
+        plain = with_plain_type(name, column)
         if plain is not column:
             chunk = chunk.set_column(position, name, plain)
     return chunk

@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from mvrs_sim import InputError, fit_formula
 from mvrs_sim.formula.apply import apply_formula
-from mvrs_sim.io.column_types import settled
+from mvrs_sim.io.column_types import with_plain_type
 from mvrs_sim.io.files import open_source
 from mvrs_sim.io.read_options import ReadOptions
 from mvrs_sim.models import get_loss
@@ -220,7 +220,7 @@ def test_a_type_that_cannot_be_a_term_gets_our_own_error(name, tmp_path):
 def test_decimals_become_the_nearest_floats(type_, more):
     exact = [Decimal(cents) / 100 for cents in range(-2000, 2000)] + more
     column = pa.chunked_array([pa.array(exact, type_), pa.nulls(1, type_), pa.array([], type_)])
-    assert settled("v", column.slice(3)).to_pylist() == [*map(float, exact[3:]), None]
+    assert with_plain_type("v", column.slice(3)).to_pylist() == [*map(float, exact[3:]), None]
 
 
 @pytest.mark.parametrize("cells", [["b", None, "a", np.nan, "c"], [Decimal("0.35"), None, 2]])

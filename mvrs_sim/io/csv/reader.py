@@ -8,8 +8,8 @@ import pyarrow as pa
 import pyarrow.csv
 
 from mvrs_sim.errors import InputError
-from mvrs_sim.io.csv.sniff import Layout, from_line, records
-from mvrs_sim.io.csv.values import ColumnReader, LateWord, Spelling
+from mvrs_sim.io.csv.sniff import TableFormat, from_line, records
+from mvrs_sim.io.csv.values import ColumnReader, LabelsFoundLate, Notation
 from mvrs_sim.io.parsed_cache import ParsedCache
 from mvrs_sim.io.source import Source, Use, chunk_rows, read_ahead
 from mvrs_sim.io.text import TextBlock, TextFile
@@ -22,11 +22,11 @@ TOTAL = re.compile(r"(?i)((grand )?totals?|sum):?")
 class DelimitedSource(Source):
     """Parses the wanted columns once, and serves every pass from a cache on disk."""
 
-    def __init__(self, file: TextFile, layout: Layout) -> None:
-        self.file, self.layout = file, layout
-        file.delimiters = layout.delimiter
-        self.names = [name for name in layout.names if name]
-        self.notes: list[str] = [*layout.notes]
+    def __init__(self, file: TextFile, table_format: TableFormat) -> None:
+        self.file, self.format = file, table_format
+        file.delimiters = table_format.delimiter
+        self.names = [name for name in table_format.names if name]
+        self.notes: list[str] = [*table_format.notes]
         self.readers: dict[str, ColumnReader] = {}
         self.cache: ParsedCache | None = None
 
@@ -35,7 +35,7 @@ class DelimitedSource(Source):
         while self.cache is None:
             try:
                 self.cache = ParsedCache(self.track(self.parse(uses, late.values()), "Parsing"))
-            except LateWord as found:
+            except LabelsFoundLate as found:
                 late[found.reader.name] = found.reader
         self.n_parts = len(self.cache)
         self.notes += [note for reader in self.readers.values() for note in reader.notes]
@@ -61,12 +61,12 @@ class DelimitedSource(Source):
 
         The `late` readers have met a word in an earlier attempt, and so keep every spelling.
         """
-        spelling = self._spelling(list(uses))
-        self.readers = {name: ColumnReader(name, use, spelling) for name, use in uses.items()}
+        notation = self._notation(list(uses))
+        self.readers = {name: ColumnReader(name, use, notation) for name, use in uses.items()}
         self.readers |= {reader.name: reader for reader in late}
-        body = (from_line(block, self.layout.first_line) for block in self.file.blocks())
+        body = (from_line(block, self.format.first_line) for block in self.file.blocks())
         blocks = read_ahead(self._without_totals(body))
-        cells = (self._cells(block, list(uses), spelling) for block in blocks)
+        cells = (self._cells(block, list(uses), notation) for block in blocks)
         for chunk in read_ahead(_rechunk(cells, chunk_rows(len(uses)))):
             lines = chunk[LINE].chunk(0)
             converted = {
@@ -82,41 +82,41 @@ class DelimitedSource(Source):
             yield last
             last = block
         above, newline, final = last.text.rstrip().rpartition(b"\n")
-        cells = final.decode().replace('"', "").split(self.layout.delimiter)
+        cells = final.decode().replace('"', "").split(self.format.delimiter)
         label = next(filter(None, map(str.strip, cells)), "")
         if (
             TOTAL.fullmatch(label)
             and label.encode() not in above
-            and sum(label in row for row in self.layout.sample) <= 1
+            and sum(label in row for row in self.format.sample) <= 1
         ):
             self.notes.append(f"The last row is labelled {label!r}, and was skipped.")
             last = TextBlock(above + newline, last.line)
         yield last
 
-    def _spelling(self, columns: Sequence[str]) -> Spelling:
-        options, sample = self.file.options, self.layout.sample
+    def _notation(self, columns: Sequence[str]) -> Notation:
+        options, sample = self.file.options, self.format.sample
         if options.decimal:
-            return Spelling(options.decimal, grouped=True, na=options.na)
+            return Notation(options.decimal, grouped=True, na=options.na)
         for names in (columns, self.names):
-            positions = [self.layout.names.index(name) for name in names[:50]]
+            positions = [self.format.names.index(name) for name in names[:50]]
             cells = {row[j] for row in sample for j in positions}
-            if spelling := Spelling.shown_by(cells, options.na):
-                return spelling
+            if notation := Notation.inferred_from(cells, options.na):
+                return notation
         # Where semicolons divide the cells, 1.234 may well be a whole number.
-        return Spelling(None if self.layout.delimiter == ";" else ".", na=options.na)
+        return Notation(None if self.format.delimiter == ";" else ".", na=options.na)
 
-    def _cells(self, block: TextBlock, columns: Sequence[str], spelling: Spelling) -> pa.Table:
-        positions = [self.layout.names.index(name) for name in columns]
-        table = self._split_quickly(block, positions, spelling)
+    def _cells(self, block: TextBlock, columns: Sequence[str], notation: Notation) -> pa.Table:
+        positions = [self.format.names.index(name) for name in columns]
+        table = self._split_quickly(block, positions, notation)
         if table is None:
             table = self._split_carefully(block, positions)
         return table.rename_columns([*columns, LINE])
 
     def _split_quickly(
-        self, block: TextBlock, positions: Sequence[int], spelling: Spelling
+        self, block: TextBlock, positions: Sequence[int], notation: Notation
     ) -> pa.Table | None:
         """Use Arrow's parser, or give None unless each line is plainly one row."""
-        text, delimiter = block.text.rstrip(b"\n") + b"\n", self.layout.delimiter
+        text, delimiter = block.text.rstrip(b"\n") + b"\n", self.format.delimiter
         padded_quote = rb'(^|[\n%b]) +"' % re.escape(delimiter).encode()
         if b'"' in text and b' "' in text and re.search(padded_quote, text):
             return None
@@ -125,7 +125,7 @@ class DelimitedSource(Source):
             table = pa.csv.read_csv(
                 pa.py_buffer(text),
                 pa.csv.ReadOptions(
-                    column_names=[str(j) for j in range(len(self.layout.names))],
+                    column_names=[str(j) for j in range(len(self.format.names))],
                     block_size=len(text) + 1,
                     use_threads=False,
                 ),
@@ -133,7 +133,7 @@ class DelimitedSource(Source):
                 pa.csv.ConvertOptions(
                     include_columns=wanted,
                     column_types=dict.fromkeys(wanted, pa.string()),
-                    null_values=spelling.missing,
+                    null_values=notation.missing,
                     strings_can_be_null=True,
                 ),
             )
@@ -148,7 +148,7 @@ class DelimitedSource(Source):
         return table.append_column(LINE, pa.array(block.line + np.arange(len(table))))
 
     def _split_carefully(self, block: TextBlock, positions: Sequence[int]) -> pa.Table:
-        rows, width = list(records(block, self.layout.delimiter)), len(self.layout.names)
+        rows, width = list(records(block, self.format.delimiter)), len(self.format.names)
         for row in rows:
             if len(row.cells) != width:
                 raise InputError(

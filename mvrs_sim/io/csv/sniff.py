@@ -26,7 +26,7 @@ class Record:
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableFormat:
     """`names` has one entry for each cell of a row, empty for an unnamed one such as a row name."""
 
     delimiter: str
@@ -63,7 +63,7 @@ def records(block: TextBlock, delimiter: str) -> Iterator[Record]:
         raise InputError(f"a quote opened on line {block.line + start} is not closed") from None
 
 
-def find_layout(start: TextBlock, options: ReadOptions, formula: str = "") -> Layout:
+def find_format(start: TextBlock, options: ReadOptions, formula: str = "") -> TableFormat:
     """Work out the layout from a file's first block. The formula tells header from title."""
     start = from_line(start, 1 + (options.skip or 0))
     mentioned = {*re.findall(r"[^\W\d][\w.]*", formula), *re.findall(r"`(.+?)`", formula)}
@@ -88,7 +88,7 @@ def find_layout(start: TextBlock, options: ReadOptions, formula: str = "") -> La
     if first is not rows[0]:
         notes.append(f"The table starts on line {first.line}; the text above it was skipped.")
     sample = [row.cells for row in rows if row.line >= first_line and len(row.cells) == len(names)]
-    return Layout(delimiter, names, first_line, sample, notes)
+    return TableFormat(delimiter, names, first_line, sample, notes)
 
 
 def from_line(block: TextBlock, line: int) -> TextBlock:

@@ -73,7 +73,7 @@ def quoted(name: str) -> str:
 
 
 @dataclass(frozen=True)
-class Spelling:
+class Notation:
     """How a file writes numbers and missing values.
 
     `decimal` is None when the file gives no clue. `grouped` says that the other mark is known to
@@ -85,7 +85,7 @@ class Spelling:
     na: Sequence[str] | None = None
 
     @classmethod
-    def shown_by(cls, cells: Iterable[str], na: Sequence[str] | None) -> "Spelling | None":
+    def inferred_from(cls, cells: Iterable[str], na: Sequence[str] | None) -> "Notation | None":
         """Find the decimal mark from cells that can be read in only one way: not from 1,234."""
         votes: Counter[str] = Counter()
         grouped = set()
@@ -159,7 +159,7 @@ def _time_type(words: pa.Array) -> pa.DataType | None:
     return next((type_ for type_ in candidates if _cast(words, type_) is not None), None)
 
 
-class LateWord(Exception):
+class LabelsFoundLate(Exception):
     """A column may be labels after all, and its earlier chunks have lost their spelling."""
 
     def __init__(self, reader: "ColumnReader") -> None:
@@ -173,35 +173,38 @@ class ColumnReader:
     them to the column's final type.
     """
 
-    def __init__(self, name: str, use: Use, spelling: Spelling) -> None:
-        self.name, self.use, self.spelling = name, use, spelling
+    def __init__(self, name: str, use: Use, notation: Notation) -> None:
+        self.name, self.use, self.notation = name, use, notation
         self.has_numbers = False
-        self.whole = True
-        self.may_be_codes, self.padded = use in ("category", "compared", "spelling"), False
+        self.all_integers = True
+        self.may_be_codes, self.has_leading_zeros = (
+            use in ("category", "compared", "spelling"),
+            False,
+        )
         self.may_be_times = use in ("category", "compared", "argument")
         self.time_type: pa.DataType | None = None
         self.vocabulary: Counter[str] = Counter()
-        self.first_stray: InputError | None = None
+        self.not_numeric: InputError | None = None
         self.may_be_labels = False
 
     def convert(self, cells: pa.Array, lines: pa.Array) -> pa.Array:
         if self.use == "text":
-            return self.spelling.words(cells)
-        if self.first_stray is None:
-            numbers, stray = self.spelling.numbers(cells)
-            if self.whole and not _all_whole(numbers):
-                self.whole = self._integers(cells) is not None
-                numbers = self._integers(cells) if self.whole else numbers
+            return self.notation.words(cells)
+        if self.not_numeric is None:
+            numbers, stray = self.notation.numbers(cells)
+            if self.all_integers and not _all_whole(numbers):
+                self.all_integers = self._integers(cells) is not None
+                numbers = self._integers(cells) if self.all_integers else numbers
             if stray is not None:
                 cell = cells[stray].as_py().strip()
-                self.first_stray = self._not_a_number(cell, lines[stray])
+                self.not_numeric = self._not_a_number(cell, lines[stray])
                 self.may_be_labels = self.use == "term" and is_word(cell)
                 if self.has_numbers:
-                    raise LateWord(self) if self.may_be_labels else self.first_stray
+                    raise LabelsFoundLate(self) if self.may_be_labels else self.not_numeric
             elif not self.may_be_codes and numbers.null_count < len(numbers):
                 self.has_numbers = True
                 return numbers
-        coded = self.spelling.words(cells).dictionary_encode()
+        coded = self.notation.words(cells).dictionary_encode()
         self._learn_from(coded)
         return coded
 
@@ -213,31 +216,33 @@ class ColumnReader:
             found = _time_type(words)
             self.may_be_times = found is not None and self.time_type in (None, found)
             self.time_type = found if self.may_be_times else None
-        if self.may_be_codes and not self.padded:
-            self.padded = pc.any(pc.match_substring_regex(words, r"^0\d"), min_count=0).as_py()
+        if self.may_be_codes and not self.has_leading_zeros:
+            self.has_leading_zeros = pc.any(
+                pc.match_substring_regex(words, r"^0\d"), min_count=0
+            ).as_py()
         # Any two codes may be the same number, so all of those are kept.
-        if len(self.vocabulary) <= (ENOUGH_WORDS if self.first_stray else MAX_LEVELS):
+        if len(self.vocabulary) <= (ENOUGH_WORDS if self.not_numeric else MAX_LEVELS):
             counts = np.bincount(coded.indices.drop_null(), minlength=len(words))
             self.vocabulary.update(dict(zip(words.to_pylist(), counts.tolist(), strict=True)))
             are_labels = self.may_be_codes or (self.may_be_labels and few_labels(self.vocabulary))
-            if self.first_stray and not are_labels and mostly_numbers(self.vocabulary):
-                raise self.first_stray
+            if self.not_numeric and not are_labels and mostly_numbers(self.vocabulary):
+                raise self.not_numeric
 
     @cached_property
     def holds_codes(self) -> bool:
         """Whether these cells would lose something as numbers, as 007 or 2.1 and 2.10 do."""
-        if not self.may_be_codes or self.first_stray:
+        if not self.may_be_codes or self.not_numeric:
             return False
         words = pa.array(list(self.vocabulary), pa.string())
-        numbers = self.spelling.numbers(words)[0].drop_null()
-        return self.padded or len(numbers.unique()) < len(numbers)
+        numbers = self.notation.numbers(words)[0].drop_null()
+        return self.has_leading_zeros or len(numbers.unique()) < len(numbers)
 
     @property
     def notes(self) -> list[str]:
         """What the user might not expect, once all chunks have been seen."""
         if self.holds_codes:
             remedy = f" To read it as numbers, write C(I({quoted(self.name)}))."
-            note = f"Column {self.name!r} is kept as it is spelt, so 1, 01 and 1.0 would differ."
+            note = f"Column {self.name!r} is kept as it is written, so 1, 01 and 1.0 would differ."
             return [note + remedy * (self.use == "category")]
         times = self.vocabulary and all(map(LOOKS_LIKE_TIME.fullmatch, self.vocabulary))
         if times and self.use == "term":
@@ -258,11 +263,15 @@ class ColumnReader:
     def _typed(self, values: pa.Array) -> pa.Array:
         if self.use == "text" or self.holds_codes:
             return values
-        if self.first_stray is None:
+        if self.not_numeric is None:
             if values.type == pa.string():
-                integers = self._integers(values) if self.whole else None
-                values = self.spelling.numbers(values)[0] if integers is None else integers
-            return values.cast(pa.int64()) if self.whole else values.cast(pa.float64(), safe=False)
+                integers = self._integers(values) if self.all_integers else None
+                values = self.notation.numbers(values)[0] if integers is None else integers
+            return (
+                values.cast(pa.int64())
+                if self.all_integers
+                else values.cast(pa.float64(), safe=False)
+            )
         if self.time_type is not None:
             return values.cast(self.time_type)
         if all(word.lower() in ("true", "false") for word in self.vocabulary):
@@ -271,7 +280,7 @@ class ColumnReader:
 
     def _integers(self, cells: pa.Array) -> pa.Array | None:
         """Past 2⁵³, a float would lose the last digits."""
-        return _cast(self.spelling.words(cells), pa.int64())
+        return _cast(self.notation.words(cells), pa.int64())
 
     def _not_a_number(self, cell: str, line: pa.Scalar) -> InputError:
         if re.fullmatch(r"[-+]?[\d.,]*\d[.,]\d+", cell):
