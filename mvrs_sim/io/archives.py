@@ -1,4 +1,8 @@
-"""A file's bytes, with any layers of gzip, bzip2, xz, Zstandard and zip taken off."""
+"""A file's bytes, with any layers of gzip, bzip2, xz, Zstandard and zip taken off.
+
+Each layer is recognised by its first bytes and unpacked as a stream, so nothing is written to disk
+and the file may be larger than memory.
+"""
 
 import bz2
 import gzip
@@ -19,16 +23,19 @@ from mvrs_sim.errors import InputError, unknown_name
 BLOCK_BYTES = 1 << 22
 PACKED_BYTES = 1 << 16
 MAX_LAYERS = 4
+PADDING = b"\0\r\n"
 
 
 class _Streams(io.RawIOBase):
-    """Compressed streams, one after another.
+    """Reads a file that holds several compressed streams, one after another.
 
     `bz2.open` and `lzma.open` stop in silence at padding between streams, or at a damaged one.
     """
 
-    def __init__(self, file: Any, decompressor: Callable[[], Any]) -> None:
-        self.file, self.new, self.current = file, decompressor, decompressor()
+    def __init__(self, file: Any, new_decompressor: Callable[[], Any]) -> None:
+        self.file = file
+        self.new_decompressor = new_decompressor
+        self.decompressor = new_decompressor()
 
     def readable(self) -> bool:
         return True
@@ -36,20 +43,30 @@ class _Streams(io.RawIOBase):
     def readinto(self, buffer: Any) -> int:
         while True:
             packed = b""
-            if self.current.eof:
-                packed = self.current.unused_data
-                while not (packed := packed.lstrip(b"\0\r\n")):
-                    if not (packed := self.file.read(PACKED_BYTES)):
-                        return 0
-                self.current = self.new()
-            elif self.current.needs_input and not (packed := self.file.read(PACKED_BYTES)):
-                raise EOFError("it ends before its end-of-stream marker")
-            if unpacked := self.current.decompress(packed, len(buffer)):
+            if self.decompressor.eof:
+                packed = self._start_of_next_stream()
+                if not packed:
+                    return 0
+                self.decompressor = self.new_decompressor()
+            elif self.decompressor.needs_input:
+                packed = self.file.read(PACKED_BYTES)
+                if not packed:
+                    raise EOFError("it ends before its end-of-stream marker")
+            if unpacked := self.decompressor.decompress(packed, len(buffer)):
                 buffer[: len(unpacked)] = unpacked
                 return len(unpacked)
 
+    def _start_of_next_stream(self) -> bytes:
+        """Skip the padding after a stream. The result is empty at the end of the file."""
+        packed = self.decompressor.unused_data
+        while not packed.lstrip(PADDING):
+            packed = self.file.read(PACKED_BYTES)
+            if not packed:
+                break
+        return packed.lstrip(PADDING)
 
-# By their first bytes, since browsers unpack downloads and leave the names alone.
+
+# A format is known by its first bytes, since browsers unpack downloads and leave the names alone.
 DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
     rb"\x1f\x8b": gzip.open,
     rb"BZh[1-9](1AY&SY|\x17rE8P)": lambda f: io.BufferedReader(_Streams(f, bz2.BZ2Decompressor)),
@@ -82,6 +99,7 @@ def byte_blocks(path: Path, member: str | None = None) -> Iterator[bytes]:
 
 
 def _open_member(archive: zipfile.ZipFile, member: str | None) -> Any:
+    """Open the named file of a zip or, with no name, the only one that looks like a table."""
     names = [
         entry.filename
         for entry in archive.infolist()

@@ -1,4 +1,8 @@
-"""Checks that turn a caller's arrays into a table, or say what is wrong with them."""
+"""Checks that turn a caller's arrays into a table, or say what is wrong with them.
+
+Each `as_…` function takes one argument of `fit` in any array-like form, and returns it as NumPy
+floats or codes. An error names the first row at fault, counting from 0.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -12,6 +16,7 @@ from mvrs_sim.models.coded import CodedMatrix, Matrix, as_coded, finite_rows
 from mvrs_sim.models.problem import default_columns
 
 MAX_CLASSES = 100
+CHECKED_CELLS = 1 << 19  # how many values of X are checked at a time
 
 
 def as_matrix(X: Any) -> tuple[Any, list[str] | None]:
@@ -28,10 +33,13 @@ def as_matrix(X: Any) -> tuple[Any, list[str] | None]:
     if matrix.ndim != 2:
         hint = "; for one column, pass X.reshape(-1, 1)" if matrix.ndim == 1 else ""
         raise InputError(f"X must have shape (rows, columns), not {matrix.shape}{hint}")
-    return matrix, None if names is None else list(map(str, names))
+    if names is None:
+        return matrix, None
+    return matrix, [str(name) for name in names]
 
 
 def as_column(values: Any, name: str, N: int) -> np.ndarray:
+    """The argument with this name, as N finite floats."""
     column = _one_per_row(_as_floats(values, name), name, N).astype(float, copy=False)
     if not np.isfinite(column).all():
         row = np.argmin(np.isfinite(column))
@@ -40,12 +48,14 @@ def as_column(values: Any, name: str, N: int) -> np.ndarray:
 
 
 def as_weight(N: int, sample_weight: Any, freq_weight: Any) -> np.ndarray | None:
+    """Whichever kind of weight was given, as N floats, or None if neither was."""
     if sample_weight is not None and freq_weight is not None:
         raise InputError("give sample_weight or freq_weight, not both")
-    name, given = (
-        ("sample_weight", sample_weight) if freq_weight is None else ("freq_weight", freq_weight)
-    )
-    if given is None:
+    if sample_weight is not None:
+        name, given = "sample_weight", sample_weight
+    elif freq_weight is not None:
+        name, given = "freq_weight", freq_weight
+    else:
         return None
     weight = as_column(given, name, N)
     if weight.min() < 0:
@@ -58,14 +68,15 @@ def as_weight(N: int, sample_weight: Any, freq_weight: Any) -> np.ndarray | None
 
 
 def as_clusters(cluster: Any, N: int, kept: np.ndarray | None) -> np.ndarray | None:
-    """A number for the cluster of each row that is `kept`."""
+    """Number the clusters 0, 1, ... `kept` has the rows to use, if some were dropped."""
     if cluster is None:
         return None
     import pandas as pd
 
     labels = _one_per_row(_unmasked(cluster, "cluster"), "cluster", N)
     codes = pd.factorize(labels if kept is None else labels[kept])[0]
-    if codes[row := codes.argmin()] < 0:
+    row = codes.argmin()
+    if codes[row] < 0:
         raise InputError(f"cluster is missing in row {row if kept is None else kept[row]}")
     return codes
 
@@ -91,45 +102,56 @@ def as_response(
         if loss.name == "svm" and coded.min() == -1 and (np.abs(coded) == 1).all():
             coded, classes = (coded + 1) / 2, [-1, 1]
     check_domain(coded, loss, weighted=weight is not None)
-    if (
-        classes
-        and coded[0] in (0, 1)
-        and (coded[:1000] == coded[0]).all()
-        and (coded == coded[0]).all()
-    ):
+    if classes and coded[0] in (0, 1) and _is_constant(coded):
         raise InputError(f"y has only one class, {labels[0]}")
     return coded, classes
 
 
+def _is_constant(values: np.ndarray) -> bool:
+    # The first rows nearly always settle it, which spares a pass over the rest.
+    return bool((values[:1000] == values[0]).all() and (values == values[0]).all())
+
+
 def check_domain(y: np.ndarray, loss: Loss, weighted: bool = False) -> None:
-    """With weights, a model of the probability of a 1 also takes proportions."""
+    """Refuse a response that the model cannot have.
+
+    With weights, a model of the probability of a 1 also takes proportions.
+    """
     takes_proportions = loss.limits == (0, 1)
     invalid = ~((y >= 0) & (y <= 1)) if weighted and takes_proportions else loss.invalid(y)
     if invalid.any():
         row = invalid.argmax()
-        domain = loss.domain + ", or a proportion with weights" * takes_proportions
+        domain = loss.domain
+        if takes_proportions:
+            domain += ", or a proportion with weights"
         raise InputError(f"y is {y[row]:g} in row {row}, but {loss.name} needs {domain}")
 
 
 def check_finite(X: Matrix, names: Sequence[str] | None, kept: np.ndarray | None = None) -> None:
-    """`kept` has the caller's numbers for these rows, if some were dropped."""
+    """Refuse an X with a missing or infinite value, and say where it is.
+
+    If some rows were dropped, `kept` has the numbers that the caller knows these rows by.
+    """
     coded = as_coded(X)  # a sparse row holds far fewer values than X has columns
-    step = max(1, (1 << 19) // max(coded.numbers.shape[1] + coded.codes.shape[1], 1))
+    values_per_row = max(coded.numbers.shape[1] + coded.codes.shape[1], 1)
+    step = max(1, CHECKED_CELLS // values_per_row)
     for start in range(0, len(X), step):
-        if not (finite := finite_rows(X[start : start + step])).all():
-            row = start + finite.argmin()
-            (values,) = np.asarray(X[row : row + 1])
-            column = np.isfinite(values).argmin()
-            value = "NaN" if np.isnan(values[column]) else values[column]
-            raise InputError(
-                f"X is {value} in row {row if kept is None else kept[row]}, column {column} "
-                f"({(names or default_columns(X))[column]!r}), counting from 0; fit_formula drops "
-                "incomplete rows"
-            ) from None
+        finite = finite_rows(X[start : start + step])
+        if finite.all():
+            continue
+        row = start + finite.argmin()
+        (values,) = np.asarray(X[row : row + 1])
+        column = np.isfinite(values).argmin()
+        value = "NaN" if np.isnan(values[column]) else values[column]
+        name = (names or default_columns(X))[column]
+        raise InputError(
+            f"X is {value} in row {row if kept is None else kept[row]}, column {column} "
+            f"({name!r}), counting from 0; fit_formula drops incomplete rows"
+        ) from None
 
 
 def check_aligned(**arrays: Any) -> None:
-    """Rows pair by position, which is wrong in silence if pandas indexes are in another order."""
+    """Refuse pandas objects whose indexes differ, since their rows are paired by position."""
     indexed = {name: a.index for name, a in arrays.items() if hasattr(a, "iloc")}
     for name, index in indexed.items():
         first = next(iter(indexed))
@@ -140,6 +162,7 @@ def check_aligned(**arrays: Any) -> None:
 
 
 def _class_codes(labels: np.ndarray) -> tuple[np.ndarray, list[Any]]:
+    """Each row's class as 0, 1, ..., and the sorted labels that these numbers stand for."""
     if labels.dtype.kind == "f":
         as_column(labels, "y", len(labels))
         if (labels % 1 != 0).any():
@@ -171,6 +194,7 @@ def _as_floats(values: Any, name: str) -> np.ndarray:
 
 
 def _unmasked(values: Any, name: str) -> np.ndarray:
+    """The values as a plain array. A masked array is refused, as its mask would be lost."""
     if np.ma.is_masked(values):
         raise InputError(f"{name} has masked values; drop their rows first")
     try:

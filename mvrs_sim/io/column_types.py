@@ -1,7 +1,7 @@
 """What a column means, whichever container held it and however wide its type.
 
-Every reader's columns go through `with_plain_type`, after which they are numbers, booleans, text, times,
-durations or categories, or else of a type that only a formula's own Python can make use of.
+Every reader's columns go through `with_plain_type`, after which they are numbers, booleans, text,
+times, durations or categories, or else of a type that only a formula's own Python can make use of.
 `conformed` then gives new rows the types that a model was fitted on.
 """
 
@@ -31,7 +31,7 @@ def as_plain_text(column: pa.ChunkedArray) -> pa.ChunkedArray:
 
 
 def with_plain_type(name: str, column: pa.ChunkedArray) -> pa.ChunkedArray:
-    """Bring a column to a plain type. One that has such a type already is not copied."""
+    """Convert Arrow's rarer types to numbers, booleans or text. Other columns are not copied."""
     type_ = column.type
     if type_ == pa.float16() and column.null_count:  # older Arrow cannot find NaN among these
         return pa.chunked_array([column.to_numpy()])
@@ -56,30 +56,34 @@ def with_plain_type(name: str, column: pa.ChunkedArray) -> pa.ChunkedArray:
 
 
 def _from_decimals(column: pa.ChunkedArray) -> pa.ChunkedArray:
-    """The nearest floats. Arrow's own cast makes 0.35000000000000003 of 0.35."""
+    """Decimals as integers or the nearest floats. Arrow casts 0.35 to 0.35000000000000003."""
     if column.type.scale <= 0:
         with suppress(pa.ArrowInvalid):
             return column.cast(pa.int64())
     # A type with many places, such as Spark's 18, seldom has values that use them.
     places = min(max(column.type.scale, 0), 6)
+    is_short = (
+        column.type.scale == places and column.type.precision <= 15 and column.type.bit_width == 128
+    )
     with suppress(pa.ArrowInvalid):
         short = column
-        if (
-            column.type.scale != places
-            or column.type.precision > 15
-            or column.type.bit_width != 128
-        ):
+        if not is_short:
             column[:64].cast(pa.decimal128(15, places))  # a cast is slow to fail
             short = column.cast(pa.decimal128(15, places))
-        return pa.chunked_array([_divided(chunk) for chunk in short.chunks], pa.float64())
+        return pa.chunked_array([_short_decimals(chunk) for chunk in short.chunks], pa.float64())
     return column.cast(pa.string()).cast(pa.float64())
 
 
-def _divided(decimals: pa.Array) -> pa.Array:
-    """15 digits are exact as a float, as is the power of ten, so only the quotient is rounded."""
-    low_words = np.frombuffer(decimals.buffers()[1], np.int64)[sys.byteorder == "big" :: 2]
+def _short_decimals(decimals: pa.Array) -> pa.Array:
+    """Convert decimals of at most 15 digits, by dividing their stored integers by a power of ten.
+
+    Both are exact as floats, so only the quotient is rounded.
+    """
+    words = np.frombuffer(decimals.buffers()[1], np.int64)  # two for each decimal
+    low_words = words[1::2] if sys.byteorder == "big" else words[::2]
     values = low_words[decimals.offset :][: len(decimals)] / 10**decimals.type.scale
-    return pa.array(values, mask=np.asarray(decimals.is_null()) if decimals.null_count else None)
+    missing = np.asarray(decimals.is_null()) if decimals.null_count else None
+    return pa.array(values, mask=missing)
 
 
 def _with_plain_levels(name: str, chunk: pa.DictionaryArray) -> pa.DictionaryArray:
@@ -90,13 +94,14 @@ def _with_plain_levels(name: str, chunk: pa.DictionaryArray) -> pa.DictionaryArr
 
 
 def from_storage(column: Column, field: pa.Field, categorical: bool) -> pa.ChunkedArray:
-    """Settle a column of an Arrow table or a Parquet file, where a dictionary may be mere storage.
+    """Give a column of an Arrow table or a Parquet file the type that its writer meant.
 
-    `categorical` says that pandas wrote it as such. Parquet itself keeps only categories of text.
+    A dictionary may be the user's categories, or only a compact way to store values. `categorical`
+    says that pandas wrote the column as categories, which Parquet keeps only if they are text.
     """
-    column = with_plain_type(
-        field.name, pa.chunked_array([column]) if isinstance(column, pa.Array) else column
-    )
+    if isinstance(column, pa.Array):
+        column = pa.chunked_array([column])
+    column = with_plain_type(field.name, column)
     if not types.is_dictionary(column.type):
         return _as_categories(column) if categorical else column
     if categorical or _is_ordered(field):
@@ -123,27 +128,35 @@ def level_order_notes(field: pa.Field, categorical: bool) -> list[str]:
 
 
 def pandas_categoricals(schema: pa.Schema) -> set[str]:
-    return {name for name, was in _in_pandas(schema).items() if was["pandas_type"] == "categorical"}
+    """The columns that pandas wrote from categoricals, according to its metadata."""
+    columns = _pandas_columns(schema)
+    return {name for name in columns if columns[name]["pandas_type"] == "categorical"}
 
 
 def pandas_type(schema: pa.Schema, name: str) -> pa.DataType | None:
-    """The type that pandas wrote a column from, if the column's spelling would not show it."""
-    if (was := _in_pandas(schema).get(name)) is None:
+    """The type that pandas wrote a column from, if its values as text would not show it."""
+    original = _pandas_columns(schema).get(name)
+    if original is None:
         return None
-    if was["pandas_type"] == "unicode" or was["numpy_type"] in ("str", "string"):
+    if original["pandas_type"] == "unicode" or original["numpy_type"] in ("str", "string"):
         return pa.string()
-    if time := re.match(r"(datetime|timedelta)64\[(\w+)", was["numpy_type"]):
-        zone = (was["metadata"] or {}).get("timezone")
-        return pa.timestamp(time[2], zone) if time[1] == "datetime" else pa.duration(time[2])
-    return pa.type_for_alias(was["pandas_type"]) if was["pandas_type"].startswith("float") else None
+    if time := re.match(r"(datetime|timedelta)64\[(\w+)", original["numpy_type"]):
+        if time[1] == "timedelta":
+            return pa.duration(time[2])
+        return pa.timestamp(time[2], (original["metadata"] or {}).get("timezone"))
+    if original["pandas_type"].startswith("float"):
+        return pa.type_for_alias(original["pandas_type"])
+    return None
 
 
-def _in_pandas(schema: pa.Schema) -> dict[str, dict[str, Any]]:
+def _pandas_columns(schema: pa.Schema) -> dict[str, dict[str, Any]]:
+    """What pandas recorded about each column when it wrote the table."""
     columns = (schema.pandas_metadata or {}).get("columns", [])
     return {str(column.get("field_name", column["name"])): column for column in columns}
 
 
 def _is_ordered(field: pa.Field) -> bool:
+    """Whether the levels have an order that the user chose, as those of a Polars Enum do."""
     return field.type.ordered or any(key.startswith(b"_PL_ENUM") for key in field.metadata or {})
 
 
@@ -152,12 +165,14 @@ def _written_by_polars(field: pa.Field) -> bool:
 
 
 def _with_signed_codes(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Mark a dictionary as the user's categories. Unsigned codes would mean `CODED_TEXT`."""
     if types.is_signed_integer(column.type.index_type):
         return column
     return column.cast(pa.dictionary(pa.int32(), column.type.value_type, column.type.ordered))
 
 
 def _as_categories(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Make categories of a plain column, with its values in sorted order as the levels."""
     if types.is_nested(column.type) or column.type == pa.null():
         return column
     levels = column.unique().drop_null().sort()
@@ -166,7 +181,7 @@ def _as_categories(column: pa.ChunkedArray) -> pa.ChunkedArray:
 
 
 def prototype(column: pa.ChunkedArray) -> pa.Array:
-    """No rows, but the column's type and any categories."""
+    """An empty array that records a column's type and any categories."""
     if column.type == CODED_TEXT:
         return pa.nulls(0, pa.string())
     empty = pa.nulls(0, column.type)
@@ -177,6 +192,7 @@ def prototype(column: pa.ChunkedArray) -> pa.Array:
 
 
 def kind(type_: pa.DataType) -> str:
+    """What a type holds, in words for a message. Types of one kind can be cast to each other."""
     if types.is_dictionary(type_):
         return kind(type_.value_type)
     if types.is_integer(type_) or types.is_floating(type_) or types.is_boolean(type_):
@@ -189,15 +205,17 @@ def kind(type_: pa.DataType) -> str:
 
 
 def has_values(column: pa.ChunkedArray) -> bool:
-    """An empty column's type means nothing: pandas makes it float."""
+    """Whether any cell is filled. If none is, the type means nothing: pandas makes it float."""
     column = column.cast(pa.float32()) if column.type == pa.float16() else column
     return not pc.all(pc.is_null(column, nan_is_null=True), min_count=0).as_py()
 
 
 def conformed(name: str, column: pa.ChunkedArray, like: pa.Array, used_as_text: bool) -> Column:
-    """Give new rows the type that was fitted. With `used_as_text`, 4 and 4.0 differ.
+    """Give a column of new rows the type that it had in the fit, of which `like` is the prototype.
 
-    `grade >= "mid"` depends on a category's order, and `time.astype("int64")` on a unit of time.
+    The type can change what a term computes. `grade >= "mid"` depends on a category's order, and
+    `time.astype("int64")` on a unit of time. `used_as_text` says that a term works on the values as
+    text, and so would tell 4 from 4.0.
     """
     if not has_values(column):
         return pa.nulls(len(column), like.type)
@@ -219,7 +237,10 @@ def conformed(name: str, column: pa.ChunkedArray, like: pa.Array, used_as_text: 
 
 
 def _as_integers(column: pa.ChunkedArray, required: bool) -> Column:
-    """One missing value makes pandas' integers floats."""
+    """Undo pandas' change of integers to floats, which one missing value brings about.
+
+    Unless integers are `required`, a column with fractions is left as it is.
+    """
     if not types.is_floating(column.type):
         return column
     try:
@@ -231,6 +252,7 @@ def _as_integers(column: pa.ChunkedArray, required: bool) -> Column:
 
 
 def _with_categories(name: str, values: pa.ChunkedArray, like: pa.DictionaryArray) -> Column:
+    """Code new values by the fitted categories, which are those of `like`."""
     codes = pc.index_in(values, like.dictionary).combine_chunks()
     new = values.filter(pc.and_not(pc.is_null(codes), pc.is_null(values, nan_is_null=True)))
     if not len(new):

@@ -10,6 +10,7 @@ from mvrs_sim.errors import InputError, MvrsError
 
 
 def write_atomically(path: Path, content: bytes) -> None:
+    """Write to a temporary file in the same folder, and rename it once it is complete."""
     draft = path.with_name(f".{uuid4().hex}.tmp")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -29,7 +30,7 @@ def write_atomically(path: Path, content: bytes) -> None:
 
 
 def check_writable(name: str, folder: Path) -> None:
-    """Make the folder, and try it out."""
+    """Make the folder and try writing in it. `name` is the setting that an error should blame."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()

@@ -1,4 +1,7 @@
-"""The way in for every file: finds its format from its contents."""
+"""The way in for every table: finds its format, and opens the `Source` that reads it.
+
+A file's format is found from its contents, and not from its name.
+"""
 
 import os
 from collections.abc import Iterator
@@ -36,26 +39,26 @@ def open_source(
 def read_numbers(path: str | os.PathLike) -> tuple[list[str], Iterator[np.ndarray]]:
     """Give the names of a numeric table's columns, and its rows in float64 batches."""
     source = open_source(path, ReadOptions())
+    return source.names, _numeric_batches(source, path)
 
-    def batches() -> Iterator[np.ndarray]:
-        first_row = 0
-        with source:
-            for chunk in _read_once(source):
-                batch = np.empty((len(chunk), len(source.names)), order="F")
-                for j, name in enumerate(source.names):
-                    try:
-                        batch[:, j] = chunk[name].cast(pa.float64()).to_numpy()
-                    except pa.ArrowException:
-                        raise InputError(f"column {name!r} of {path} is not numeric") from None
-                if not np.isfinite(batch).all():
-                    i, j = np.argwhere(~np.isfinite(batch))[0]
-                    text = isinstance(source, DelimitedSource)
-                    place = f"line {chunk[LINE][i]}" if text else source.place(first_row + i)
-                    raise InputError(f"{path} has no number in column {source.names[j]!r}, {place}")
-                first_row += len(batch)
-                yield batch
 
-    return source.names, batches()
+def _numeric_batches(source: Source, path: str | os.PathLike) -> Iterator[np.ndarray]:
+    first_row = 0
+    with source:
+        for chunk in _read_once(source):
+            batch = np.empty((len(chunk), len(source.names)), order="F")
+            for j, name in enumerate(source.names):
+                try:
+                    batch[:, j] = chunk[name].cast(pa.float64()).to_numpy()
+                except pa.ArrowException:
+                    raise InputError(f"column {name!r} of {path} is not numeric") from None
+            if not np.isfinite(batch).all():
+                i, j = np.argwhere(~np.isfinite(batch))[0]
+                is_text = isinstance(source, DelimitedSource)
+                place = f"line {chunk[LINE][i]}" if is_text else source.place(first_row + i)
+                raise InputError(f"{path} has no number in column {source.names[j]!r}, {place}")
+            first_row += len(batch)
+            yield batch
 
 
 def _read_once(source: Source) -> Iterator[pa.Table]:
@@ -82,6 +85,7 @@ def _open_path(path: Path, options: ReadOptions, formula: str, progress: bool) -
 
 
 def _refuse_options(options: ReadOptions, kind: str, but: tuple[str, ...] = ()) -> None:
+    """Refuse the options for delimited text, apart from those in `but`, on this kind of table."""
     for name, value in vars(options).items():
         if value is not None and name not in but:
             raise InputError(

@@ -1,4 +1,8 @@
-"""Which files of a folder make up its table, and what Hive's name=value folders say of them."""
+"""Which files of a folder make up its table, and what the names of their folders say of them.
+
+In Hive partitioning, a folder named `region=north` gives that value to the column `region` in all
+the rows below it. Such a column is called a partition key.
+"""
 
 import re
 from collections.abc import Iterator
@@ -46,14 +50,18 @@ def is_parquet(file: Path) -> bool:
 
 
 def partition_keys(file: Path, folder: Path) -> dict[str, str | None]:
-    """The keys as they are written. Arrow's own reading would lose the zero of `state=06`."""
+    """A file's partition keys, as text. Arrow's own reading would lose the zero of `state=06`."""
     parts = file.absolute().relative_to(folder.absolute()).parts[:-1]
     pairs = (part.split("=", 1) for part in parts if "=" in part)
     return {unquote(name): None if text == MISSING_KEY else unquote(text) for name, text in pairs}
 
 
 def _files_below(folder: Path) -> Iterator[Path]:
-    """A dead link is listed too, which Arrow would leave out: it may be a part or a partition."""
+    """All files in and below a folder, except hidden ones and markers such as `_SUCCESS`.
+
+    A dead link is listed too, so that it causes an error. Arrow would leave out its rows in
+    silence.
+    """
     for entry in folder.iterdir():
         if entry.name.startswith(".") or (entry.name.startswith("_") and "=" not in entry.name):
             continue
@@ -69,9 +77,11 @@ def _reading_order(file: Path) -> str:
 
 
 def _refuse_versioned(path: Path) -> None:
+    """Refuse a folder that also holds replaced rows, as one of Delta Lake's does."""
     path = path.resolve()
-    # One partition of such a table is no safer than the whole.
-    for root in (path, *(part.parent for part in (path, *path.parents) if _is_a_part(part))):
+    # One partition of such a table is no safer than the whole, so look above it too.
+    above = [folder.parent for folder in (path, *path.parents) if _is_inside_a_table(folder)]
+    for root in (path, *above):
         for name, sign in VERSIONED_TABLES.items():
             if any(root.glob(sign)):
                 raise InputError(
@@ -80,5 +90,6 @@ def _refuse_versioned(path: Path) -> None:
                 )
 
 
-def _is_a_part(folder: Path) -> bool:
+def _is_inside_a_table(folder: Path) -> bool:
+    """Whether this is named like a partition, or like the folder of Iceberg's data files."""
     return "=" in folder.name or folder.name == "data"

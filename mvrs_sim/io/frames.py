@@ -1,4 +1,8 @@
-"""Tables that are Python objects: pandas, Polars, Arrow and Dask."""
+"""Tables that are Python objects: pandas, Polars, Arrow and Dask.
+
+The wanted columns are converted to Arrow, without a copy where their type allows. A frame in memory
+is converted once, and a Dask frame one partition at a time, on the worker that holds it.
+"""
 
 import pickle
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
@@ -24,7 +28,7 @@ from mvrs_sim.io.column_types import (
 )
 from mvrs_sim.io.source import Key, Source, T, Use, chunk_rows, select_chunks, split
 
-SAMPLE_CELLS = 5000
+SAMPLE_CELLS = 5000  # enough to tell whether a column of text repeats its values
 
 
 def open_frame(data: Any) -> Source:
@@ -65,8 +69,7 @@ class FrameSource(Source):
         if isinstance(self.frame, pd.DataFrame):
             self.table = _from_pandas(self.frame, columns, _coded_if_repeated)
         elif isinstance(self.frame, pa.Table):
-            self.table = self.frame.select(columns)
-            self.table, self.notes = _from_arrow(self.table, uses)
+            self.table, self.notes = _from_arrow(self.frame.select(columns), uses)
         else:
             self.table = _from_polars(self.frame, [self.names.index(name) for name in columns])
         for name, values in self.attached.items():
@@ -75,7 +78,8 @@ class FrameSource(Source):
     def attach(self, name: str, values: Any) -> str:
         """Add an argument's array as a column, and give the name it has there."""
         check_aligned(data=self.frame, **{name: values})
-        self.frame = self.frame.collect() if _is_lazy(self.frame) else self.frame
+        if _is_lazy(self.frame):
+            self.frame = self.frame.collect()
         if np.shape(values) != (len(self.frame),):
             raise InputError(f"{name} must have one value for each of the {len(self.frame):,} rows")
         column = f"({name})"
@@ -121,7 +125,11 @@ class DaskSource(Source):
 
 
 def _with_objects_kept(frame: Any, labels: Sequence[Any]) -> Any:
-    """`from_pandas` makes text of Python's numbers, booleans and dates. Undo that, if it is all."""
+    """Undo Dask's conversion of Python's numbers, booleans and dates to text.
+
+    `from_pandas` does that to every `object` column. It can be undone only if nothing else has been
+    done to the frame since.
+    """
     import dask
     import dask.dataframe as dd
 
@@ -149,14 +157,16 @@ class _Job:
         only: Collection[Key] | None,
         pickled: bytes = b"",
     ) -> None:
-        self.task, self.columns, self.only, self.pickled = task, columns, only, pickled
+        self.task = task
+        self.columns = columns
+        self.only = only
+        self.pickled = pickled
 
     def __reduce__(self) -> tuple:
         import cloudpickle
 
-        return _unpickled, (
-            self.pickled or cloudpickle.dumps((self.task, self.columns, self.only)),
-        )
+        pickled = self.pickled or cloudpickle.dumps((self.task, self.columns, self.only))
+        return _unpickled, (pickled,)
 
 
 def _unpickled(pickled: bytes) -> _Job:
@@ -189,7 +199,11 @@ def _from_pandas(
 
 
 def _coded_if_repeated(series: pd.Series) -> Column:
-    """Equal cells of text are often one Python object, which then need be converted only once."""
+    """Convert a pandas column, holding text that repeats as codes and a dictionary.
+
+    Equal cells of text are often one Python object. They are found by its address, so that each
+    object is converted only once.
+    """
     if series.dtype != np.dtype(object) or len(series) < 2 * SAMPLE_CELLS:
         return to_arrow(series)
     addresses = np.frombuffer(series.to_numpy().tobytes(), np.intp)
@@ -205,15 +219,15 @@ def _coded_if_repeated(series: pd.Series) -> Column:
 
 
 def _from_arrow(table: pa.Table, uses: Mapping[str, Use]) -> tuple[pa.Table, list[str]]:
-    categoricals, columns, notes = pandas_categoricals(table.schema), {}, []
+    """The table with the types that its writer meant, and notes on the order of its levels."""
+    categoricals = pandas_categoricals(table.schema)
+    columns = {}
+    notes = []
     for field in table.schema:
         categorical = field.name in categoricals and pa.types.is_dictionary(field.type)
         columns[field.name] = from_storage(table[field.name], field, categorical)
-        notes += (
-            level_order_notes(field, categorical)
-            if uses[field.name] in ("term", "category")
-            else []
-        )
+        if uses[field.name] in ("term", "category"):
+            notes += level_order_notes(field, categorical)
     return pa.table(columns), notes
 
 
@@ -259,15 +273,15 @@ def to_arrow(values: Any) -> Column:
 
 def _from_categorical(values: Any) -> pa.Array:
     """As `pa.array`, but sharing the codes, and without checking them again."""
-    empty, codes = pa.array(values[:0]), values.codes
-    indices = pa.array(codes, mask=codes < 0 if codes.min(initial=0) < 0 else None)
-    return pa.DictionaryArray.from_arrays(
-        indices, empty.dictionary, ordered=values.ordered, safe=False
-    )
+    levels = pa.array(values[:0]).dictionary
+    codes = values.codes
+    missing = codes < 0 if codes.min(initial=0) < 0 else None
+    indices = pa.array(codes, mask=missing)
+    return pa.DictionaryArray.from_arrays(indices, levels, ordered=values.ordered, safe=False)
 
 
 def _without_a_type(series: pd.Series) -> pa.Array:
-    """Values that Arrow has no one type for are numbers if they all can be, and otherwise text."""
+    """Convert a column of mixed Python objects: to numbers if all can be, and otherwise to text."""
     held = set(map(type, series.dropna()))
     if any(issubclass(type_, complex | np.complexfloating) for type_ in held):
         raise InputError(f"column {series.name!r} holds complex numbers, which cannot be used")

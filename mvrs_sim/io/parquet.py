@@ -1,4 +1,8 @@
-"""A Parquet file, or a folder of them with or without Hive's name=value folders."""
+"""A Parquet file, or a folder of them with or without Hive's name=value folders.
+
+Opening reads only the files' footers. From these each wanted column gets one type for the whole
+table, to which its values are cast as they are read.
+"""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -37,7 +41,8 @@ class ParquetSource(Source):
         for file in files:
             with _open(file) as reader:
                 # An empty file's types mean nothing, so it counts only if there is no other.
-                if reader.metadata.num_rows or (file == files[-1] and not self.schemas):
+                is_last_resort = file == files[-1] and not self.schemas
+                if reader.metadata.num_rows or is_last_resort:
                     self.parts += [(file, run) for run in _runs_of_row_groups(reader.metadata)]
                     self.schemas[file] = reader.schema_arrow
         self.n_parts = len(self.parts)
@@ -46,7 +51,7 @@ class ParquetSource(Source):
         # As in a frame, pandas' index is no column; but it can be had by name.
         index = (first.pandas_metadata or {}).get("index_columns", [])
         keys = dict.fromkeys(key for keys in self.keys.values() for key in keys)
-        self.names = [name for name in first.names if name not in index or _names(formula, name)]
+        self.names = [name for name in first.names if name not in index or _mentions(formula, name)]
         self.names += [key for key in keys if key not in first.names]
 
     def prepare(self, uses: Mapping[str, Use]) -> None:
@@ -56,7 +61,8 @@ class ParquetSource(Source):
     def read(self, part: int, columns: Sequence[str]) -> Iterator[pa.Table]:
         file, groups = self.parts[part]
         stored = [name for name in columns if file not in self.columns[name].keys]
-        with _open(file, [name for name in stored if self.columns[name].as_codes]) as reader:
+        as_codes = [name for name in stored if self.columns[name].as_codes]
+        with _open(file, as_codes) as reader:
             for batch in reader.iter_batches(chunk_rows(len(columns)), groups, stored):
                 yield pa.table({name: self.columns[name].values(file, batch) for name in columns})
 
@@ -64,7 +70,9 @@ class ParquetSource(Source):
 class _Column:
     """Gives one column the same type in all files, whether it is in them or in a folder's name.
 
-    `common` is that type, or None if the files agree already.
+    `common` is that type, or None if the files agree already. `keys` has the column's value for
+    each file that takes it from a folder's name. `as_codes` says that it is text which is read as
+    codes and a dictionary.
     """
 
     def __init__(
@@ -74,17 +82,19 @@ class _Column:
         schemas: Mapping[Path, pa.Schema],
         keys: Mapping[Path, Mapping[str, str | None]],
     ) -> None:
-        self.name, self.use = name, use
+        self.name = name
+        self.use = use
         self.notes: list[str] = []
         first = next(iter(schemas.values()))
         self.fields = {f: schema.field(name) for f, schema in schemas.items() if _has(schema, name)}
-        others = [file for file in schemas if file not in self.fields]
-        if lacking := [file for file in others if name not in keys[file]]:
+        keyed = [file for file in schemas if file not in self.fields]
+        if lacking := [file for file in keyed if name not in keys[file]]:
             raise InputError(f"{lacking[0]} has no column {name!r}, which other files have")
-        key_texts = pa.array([keys[file][name] for file in others], pa.string())
-        values = self._parsed(key_texts, pandas_type(first, name)) if others else key_texts
-        self.keys = dict(zip(others, values, strict=True))
-        self.fields |= dict.fromkeys(others, pa.field(name, values.type))
+        values = pa.array([keys[file][name] for file in keyed], pa.string())
+        if keyed:
+            values = self._parsed(values, pandas_type(first, name))
+        self.keys = dict(zip(keyed, values, strict=True))
+        self.fields |= dict.fromkeys(keyed, pa.field(name, values.type))
 
         fields = list(dict.fromkeys(self.fields[file] for file in schemas))
         # Categories that Parquet has made plain numbers of stay so inside a formula's Python.
@@ -92,12 +102,14 @@ class _Column:
         self.categorical = (coded or use == "term") and name in pandas_categoricals(first)
         self.common = self._common_type(fields) if len(fields) > 1 else None
         as_levels = use in ("term", "category")
-        self.notes += level_order_notes(fields[0], self.categorical) if as_levels else []
-        # Parquet holds text as codes already, and spelling them out takes most of a read.
-        plain_text = kind(fields[0].type) == "text" and not (coded or self.categorical or others)
+        if as_levels:
+            self.notes += level_order_notes(fields[0], self.categorical)
+        # Parquet holds text as codes already, and expanding them takes most of a read.
+        plain_text = kind(fields[0].type) == "text" and not (coded or self.categorical or keyed)
         self.as_codes = as_levels and plain_text and self.common is None
 
     def values(self, file: Path, batch: pa.RecordBatch) -> pa.ChunkedArray:
+        """This column in one batch of a file, with the table's type for it."""
         if self.as_codes:
             return pa.chunked_array([batch[self.name].cast(CODED_TEXT)])
         held = pa.repeat(self.keys[file], len(batch)) if file in self.keys else batch[self.name]
@@ -118,7 +130,10 @@ class _Column:
         )
 
     def _parsed(self, keys: pa.Array, written: pa.DataType | None) -> pa.Array:
-        """Read folders' names like cells of text, except that 01 is a number even inside C()."""
+        """Read partition keys like cells of text, except that 01 is a number even inside C().
+
+        `written` is the type that pandas wrote them from, if that is known.
+        """
         if written != pa.string():
             use = "argument" if self.use == "category" else self.use
             reader = ColumnReader(self.name, use, Notation(na=()))
@@ -126,9 +141,9 @@ class _Column:
                 keys = reader.finish(reader.convert(keys, pa.array(range(len(keys)))))
                 keys = keys.dictionary_decode() if keys.type == CODED_TEXT else keys
                 self.notes += reader.notes
-        return (
-            keys if written is None or keys.type == pa.string() else keys.cast(written, safe=False)
-        )
+        if written is None or keys.type == pa.string():
+            return keys
+        return keys.cast(written, safe=False)
 
     def _common_type(self, fields: Sequence[pa.Field]) -> pa.DataType | None:
         types = [from_storage(pa.nulls(1, f.type), f, self.categorical).type for f in fields]
@@ -142,12 +157,15 @@ def _has(schema: pa.Schema, name: str) -> bool:
     return schema.get_field_index(name) >= 0
 
 
-def _names(formula: str, name: str) -> bool:
+def _mentions(formula: str, name: str) -> bool:
     return re.search(rf"(?<!\w){re.escape(name)}(?!\w)", formula) is not None
 
 
 def _unified(types: Sequence[pa.DataType]) -> pa.DataType | None:
-    """The widest of several types of number, or else the first file's type, as pandas takes it."""
+    """The widest of several types of number, or else the first file's type, as pandas takes it.
+
+    Categories of one kind need no cast, and give None.
+    """
     categories = all(pa.types.is_dictionary(type_) and type_ != CODED_TEXT for type_ in types)
     if categories and len(set(map(kind, types))) == 1:
         return None
@@ -161,13 +179,16 @@ def _unified(types: Sequence[pa.DataType]) -> pa.DataType | None:
 
 
 def _runs_of_row_groups(metadata: pa.parquet.FileMetaData) -> Iterator[list[int]]:
-    run, rows = [], 0
+    """Join neighbouring row groups until they fill a batch, as tiny ones are slow to read."""
+    run = []
+    rows = 0
     for group in range(metadata.num_row_groups):
         run.append(group)
         rows += metadata.row_group(group).num_rows
         if rows >= BATCH_ROWS:
             yield run
-            run, rows = [], 0
+            run = []
+            rows = 0
     if rows:
         yield run
 

@@ -11,7 +11,7 @@ NAMED_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semic
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """Each is found from the file when it is None. docs/files.md describes them."""
+    """A setting that is None is found from the file. docs/files.md describes them."""
 
     delimiter: str | None = None
     decimal: str | None = None

@@ -1,4 +1,8 @@
-"""What every reader provides: named columns, as Arrow tables of bounded size."""
+"""What every reader provides: named columns, as Arrow tables of bounded size.
+
+A table is split into parts, such as files or Dask's partitions, and each part into chunks of rows.
+A caller names its columns with `Source.prepare`, and then makes each pass with `Source.map`.
+"""
 
 from abc import ABC, abstractmethod
 from collections import deque
@@ -26,13 +30,19 @@ CHUNK_CELLS = 1 << 23
 
 # A chunk's address: its part of the table, and its place in that part.
 Key = tuple[int, int]
-# How a formula uses a column: only as C(column); by its bare name; inside other expressions; there
-# in a comparison with text, as in `state == "06"`, or otherwise by its spelling, as in `state.str`;
-# or, for new rows, as the text that it was when fitted.
-Use = Literal["category", "term", "argument", "compared", "spelling", "text"]
+# How a formula uses a column, which decides the type that a column of text is given.
+Use = Literal[
+    "category",  # only as C(column)
+    "term",  # by its bare name
+    "argument",  # inside an expression, as in log(column)
+    "compared",  # in a comparison with text, as in state == "06"
+    "spelling",  # in an operation on text, as in state.str
+    "text",  # to be left as text, as in new rows for a column that was fitted as text
+]
 
 
 def chunk_rows(n_columns: int) -> int:
+    """How many rows a chunk with so many columns may have."""
     return max(1, min(BATCH_ROWS, CHUNK_CELLS // max(n_columns, 1)))
 
 
@@ -83,10 +93,14 @@ class Source(ABC):
             for part in self.track(self.parts_holding(only), f"Pass {self._passes}")
             for keyed in select_chunks(part, self.read(part, columns), only)
         )
-        coming = chunks if self.in_memory else read_ahead(chunks)
-        return ordered_map(lambda keyed: task(*keyed), coming, self.threads)
+        return ordered_map(
+            lambda keyed: task(*keyed),
+            chunks if self.in_memory else read_ahead(chunks),
+            self.threads,
+        )
 
     def parts_holding(self, keys: Collection[Key] | None) -> Sequence[int]:
+        """The parts in which these chunks lie, or all parts for None."""
         return range(self.n_parts) if keys is None else sorted({part for part, _ in keys})
 
     def track(self, items: Iterable[T], label: str) -> Iterable[T]:
@@ -114,6 +128,7 @@ class Source(ABC):
 def select_chunks(
     part: int, chunks: Iterable[pa.Table], only: Collection[Key] | None
 ) -> Iterator[tuple[Key, pa.Table]]:
+    """Give a part's chunks with their keys, leaving out empty ones and any not in `only`."""
     for number, chunk in enumerate(chunks):
         if len(chunk) and (only is None or (part, number) in only):
             yield (part, number), _with_plain_types(chunk)

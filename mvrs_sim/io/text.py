@@ -1,4 +1,7 @@
-"""A text file as blocks of whole lines in UTF-8, whatever its encoding and line endings."""
+"""A text file as blocks of whole lines in UTF-8, whatever its encoding and line endings.
+
+A block never ends inside a quoted cell, so each can be parsed without the others.
+"""
 
 import codecs
 import re
@@ -34,11 +37,17 @@ class TextBlock:
     text: bytes
     line: int
 
+    def head(self, size: int) -> bytes:
+        """The first `size` bytes, and the rest of the line in which they end."""
+        end = self.text.find(b"\n", size)
+        return self.text if end < 0 else self.text[: end + 1]
+
 
 class TextFile:
-    """`notes` names the code page once a read has had to assume one.
+    """A file that can be read many times, as blocks of text.
 
-    A quote opens a cell only after one of `delimiters`, which a reader narrows once it knows.
+    `notes` names the code page once a read has had to guess one. A quote opens a cell only after
+    one of `delimiters`, which a reader narrows to one once it knows which.
     """
 
     def __init__(self, path: Path, options: ReadOptions) -> None:
@@ -48,7 +57,8 @@ class TextFile:
         self.notes: list[str] = []
 
     def blocks(self) -> Iterator[TextBlock]:
-        line, rest = 1, b""
+        line = 1
+        rest = b""  # the start of a row that the last piece did not finish
         for piece in _unix_newlines(self._utf8()):
             if b"\0" in piece:
                 line += (rest + piece.partition(b"\0")[0]).count(b"\n")
@@ -71,6 +81,7 @@ class TextFile:
             yield TextBlock(rest + b"\n", line)
 
     def _utf8(self) -> Iterator[bytes]:
+        """The contents in UTF-8. An unstated encoding is guessed at the first non-ASCII piece."""
         pieces = byte_blocks(self.path, self.options.member)
         start = next(pieces, b"")
         encoding = self.options.encoding or _marked_encoding(start)
@@ -80,7 +91,8 @@ class TextFile:
             if decoder is None and not piece.isascii():
                 encoding, self.notes = guess_encoding(piece)
                 decoder = codecs.getincrementaldecoder(encoding)()
-            if decoder is None or (b"\0\0\0\0" in piece and "32" not in str(encoding)):
+            is_binary = b"\0\0\0\0" in piece and "32" not in str(encoding)  # `blocks` reports it
+            if decoder is None or is_binary:
                 yield piece
                 continue
             try:
@@ -94,11 +106,13 @@ class TextFile:
 
 
 def _marked_encoding(start: bytes) -> str | None:
+    """The encoding that a file's first bytes give away, if they do."""
     for mark, encoding in BYTE_ORDER_MARKS.items():
         if start.startswith(mark):
             return encoding
     # In UTF-16 without a mark, every other byte of Latin text is zero.
-    even, odd = start[0:400:2], start[1:400:2]
+    even = start[0:400:2]
+    odd = start[1:400:2]
     if b"\0" not in even and odd.count(0) > len(odd) / 2:
         return "utf-16-le"
     if b"\0" not in odd and even.count(0) > len(even) / 2:
@@ -107,6 +121,7 @@ def _marked_encoding(start: bytes) -> str | None:
 
 
 def _unix_newlines(pieces: Iterable[bytes]) -> Iterator[bytes]:
+    """Replace CR LF and CR by LF, also where a CR LF is split between two pieces."""
     after_return = False
     for piece in filter(None, pieces):
         text = piece.removeprefix(b"\n") if after_return else piece
@@ -140,7 +155,10 @@ def _open_quote(text: bytes, end: int, delimiters: bytes) -> int | None:
 
 
 def _quotes_backwards(text: bytes, end: int) -> Iterator[int]:
-    """A few lines at a time, as the last few nearly always settle the matter."""
+    """The positions of the quotes before `end` that may open or close a cell, last first.
+
+    They are found a few lines at a time, as the caller nearly always stops after the last few.
+    """
     while (last := text.rfind(b'"', 0, end)) >= 0:
         start = text.rfind(b"\n", 0, max(last - 4096, 0)) + 1
         yield from reversed([match.start() for match in LONE_QUOTE.finditer(text, start, last + 1)])

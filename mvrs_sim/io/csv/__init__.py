@@ -1,1 +1,1 @@
-"""Delimited text."""
+"""Delimited text: `sniff` finds the header, `reader` splits the lines, and `values` types cells."""

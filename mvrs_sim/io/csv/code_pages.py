@@ -1,4 +1,8 @@
-"""Guessing the encoding of text that does not state it."""
+"""Guessing the encoding of text that does not state it.
+
+Text is UTF-8 if it is valid as such. Otherwise its non-ASCII words decide: Latin ones are taken to
+be Western or Central European, and charset-normalizer chooses among the other alphabets.
+"""
 
 import codecs
 import re
@@ -24,7 +28,7 @@ def guess_encoding(piece: bytes) -> tuple[str, list[str]]:
     if not invalid:
         return "utf-8", []
     words = _words(piece)
-    latin = sum(map(bool, map(NOT_LATIN.search, words))) <= len(words) / 5
+    latin = sum(1 for word in words if NOT_LATIN.search(word)) <= len(words) / 5
     # Latin text hardly ever forms UTF-8's sequences, and others form them only here and there.
     valid = len(text) - len(text.encode("ascii", "ignore")) - invalid
     if valid > (0 if latin else invalid):
@@ -46,13 +50,14 @@ def _words(piece: bytes) -> list[bytes]:
     start = max(first.start() - 40, 0) if first else 0
     # In Asian code pages, a character's second byte may be any from @ on.
     words = re.findall(rb"[@-\xff]+", piece[start : start + SAMPLE_BYTES])
-    whole = words[:-1] if len(piece) > start + SAMPLE_BYTES or piece[-1] >= ord("@") else words
-    return [*dict.fromkeys(word for word in whole if not word.isascii())][:SAMPLE_WORDS] or words[
-        -1:
-    ]
+    last_is_cut = len(piece) > start + SAMPLE_BYTES or piece[-1] >= ord("@")
+    whole = words[:-1] if last_is_cut else words
+    distinct = list(dict.fromkeys(word for word in whole if not word.isascii()))
+    return distinct[:SAMPLE_WORDS] or words[-1:]
 
 
 def _likeliest(sample: bytes) -> str:
+    """The first of `CODE_PAGES` that charset-normalizer scores about as well as any."""
     from charset_normalizer import from_bytes
 
     # Repeated, as it looks for a language only in text of some length.

@@ -1,4 +1,8 @@
-"""CSV and its relatives."""
+"""CSV and its relatives, as a `Source`.
+
+Each block of lines is split into cells, by Arrow's fast parser where the lines are regular and by
+Python's otherwise. A `ColumnReader` for each column then turns the cells into values.
+"""
 
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -23,7 +27,8 @@ class DelimitedSource(Source):
     """Parses the wanted columns once, and serves every pass from a cache on disk."""
 
     def __init__(self, file: TextFile, table_format: TableFormat) -> None:
-        self.file, self.format = file, table_format
+        self.file = file
+        self.format = table_format
         file.delimiters = table_format.delimiter
         self.names = [name for name in table_format.names if name]
         self.notes: list[str] = [*table_format.notes]
@@ -31,6 +36,7 @@ class DelimitedSource(Source):
         self.cache: ParsedCache | None = None
 
     def prepare(self, uses: Mapping[str, Use]) -> None:
+        # A column of numbers may turn out to hold labels. Parsing then starts again.
         late: dict[str, ColumnReader] = {}
         while self.cache is None:
             try:
@@ -59,7 +65,7 @@ class DelimitedSource(Source):
     ) -> Iterator[pa.Table]:
         """Give these columns and LINE, in chunks that depend on the rows and not on their bytes.
 
-        The `late` readers have met a word in an earlier attempt, and so keep every spelling.
+        The `late` readers met a word in an earlier attempt, and so keep their cells as text.
         """
         notation = self._notation(list(uses))
         self.readers = {name: ColumnReader(name, use, notation) for name, use in uses.items()}
@@ -84,22 +90,23 @@ class DelimitedSource(Source):
         above, newline, final = last.text.rstrip().rpartition(b"\n")
         cells = final.decode().replace('"', "").split(self.format.delimiter)
         label = next(filter(None, map(str.strip, cells)), "")
-        if (
-            TOTAL.fullmatch(label)
-            and label.encode() not in above
-            and sum(label in row for row in self.format.sample) <= 1
-        ):
+        if TOTAL.fullmatch(label) and not self._occurs_elsewhere(label, above):
             self.notes.append(f"The last row is labelled {label!r}, and was skipped.")
             last = TextBlock(above + newline, last.line)
         yield last
 
+    def _occurs_elsewhere(self, label: str, above: bytes) -> bool:
+        """Whether the last row's label is also in the lines above it, or in the first rows."""
+        return label.encode() in above or sum(label in row for row in self.format.sample) > 1
+
     def _notation(self, columns: Sequence[str]) -> Notation:
-        options, sample = self.file.options, self.format.sample
+        """How the file writes numbers, judged by the wanted columns or else by all of them."""
+        options = self.file.options
         if options.decimal:
             return Notation(options.decimal, grouped=True, na=options.na)
         for names in (columns, self.names):
             positions = [self.format.names.index(name) for name in names[:50]]
-            cells = {row[j] for row in sample for j in positions}
+            cells = {row[j] for row in self.format.sample for j in positions}
             if notation := Notation.inferred_from(cells, options.na):
                 return notation
         # Where semicolons divide the cells, 1.234 may well be a whole number.
@@ -116,7 +123,9 @@ class DelimitedSource(Source):
         self, block: TextBlock, positions: Sequence[int], notation: Notation
     ) -> pa.Table | None:
         """Use Arrow's parser, or give None unless each line is plainly one row."""
-        text, delimiter = block.text.rstrip(b"\n") + b"\n", self.format.delimiter
+        text = block.text.rstrip(b"\n") + b"\n"
+        delimiter = self.format.delimiter
+        # Arrow does not take a quote after a space to open a cell.
         padded_quote = rb'(^|[\n%b]) +"' % re.escape(delimiter).encode()
         if b'"' in text and b' "' in text and re.search(padded_quote, text):
             return None
@@ -148,7 +157,9 @@ class DelimitedSource(Source):
         return table.append_column(LINE, pa.array(block.line + np.arange(len(table))))
 
     def _split_carefully(self, block: TextBlock, positions: Sequence[int]) -> pa.Table:
-        rows, width = list(records(block, self.format.delimiter)), len(self.format.names)
+        """Use Python's parser, which copes with any quoting and can name a faulty line."""
+        rows = list(records(block, self.format.delimiter))
+        width = len(self.format.names)
         for row in rows:
             if len(row.cells) != width:
                 raise InputError(
@@ -161,6 +172,7 @@ class DelimitedSource(Source):
 
 
 def _rechunk(tables: Iterable[pa.Table], rows: int) -> Iterator[pa.Table]:
+    """The same rows in tables of this length, of which the last may be shorter."""
     pending = None
     for table in tables:
         pending = table if pending is None else pa.concat_tables([pending, table])

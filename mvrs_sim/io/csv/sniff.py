@@ -1,4 +1,8 @@
-"""Where a delimited file's table begins, and what its columns are called."""
+"""Where a delimited file's table begins, and what its columns are called.
+
+The first rows decide. The delimiter is the one that splits them most regularly. The data begin
+where numbers do, and the header is one of the rows above, for choice one with the formula's names.
+"""
 
 import csv
 import re
@@ -27,7 +31,12 @@ class Record:
 
 @dataclass(frozen=True)
 class TableFormat:
-    """`names` has one entry for each cell of a row, empty for an unnamed one such as a row name."""
+    """What the start of a file shows of its table.
+
+    `names` has one entry for each cell of a row, which is empty for an unnamed one such as a row
+    name. The data begin on `first_line`, and `sample` has their first rows. `notes` lists what was
+    guessed.
+    """
 
     delimiter: str
     names: list[str]
@@ -64,7 +73,7 @@ def records(block: TextBlock, delimiter: str) -> Iterator[Record]:
 
 
 def find_format(start: TextBlock, options: ReadOptions, formula: str = "") -> TableFormat:
-    """Work out the layout from a file's first block. The formula tells header from title."""
+    """Work out the format from a file's first block. The formula tells header from title."""
     start = from_line(start, 1 + (options.skip or 0))
     mentioned = {*re.findall(r"[^\W\d][\w.]*", formula), *re.findall(r"`(.+?)`", formula)}
     delimiter = options.delimiter or _find_delimiter(start, mentioned)
@@ -79,11 +88,14 @@ def find_format(start: TextBlock, options: ReadOptions, formula: str = "") -> Ta
     if header is None:
         numbered = (row for row in rows if any(map(LOOKS_NUMERIC.fullmatch, row.cells)))
         first = rows[0] if options.skip is not None else next(numbered, rows[0])
-        names, first_line = [f"V{j + 1}" for j in range(width)], first.line
-        doubt = " If the first row names them, set the option header." * (options.header is None)
-        notes = [f"The columns are named V1 to V{width}.{doubt}"]
+        first_line = first.line
+        names = [f"V{j + 1}" for j in range(width)]
+        notes = [f"The columns are named V1 to V{width}."]
+        if options.header is None:
+            notes[0] += " If the first row names them, set the option header."
     else:
-        first, first_line = header, header.end
+        first = header
+        first_line = header.end
         names, notes = _names(header.cells, [row.cells for row in rows if row.line >= first_line])
     if first is not rows[0]:
         notes.append(f"The table starts on line {first.line}; the text above it was skipped.")
@@ -100,12 +112,15 @@ def from_line(block: TextBlock, line: int) -> TextBlock:
 
 def _usual_width(rows: Sequence[Record]) -> tuple[int, int]:
     """The commonest number of cells, and how many rows have it. A title does not win a tie."""
-    return max(Counter(len(row.cells) for row in rows).items(), key=lambda item: item[::-1])
+    counts = Counter(len(row.cells) for row in rows)
+    width = max(counts, key=lambda width: (counts[width], width))
+    return width, counts[width]
 
 
 def _find_delimiter(start: TextBlock, mentioned: set[str]) -> str:
+    """The delimiter that gives most rows the same width. Names in the formula break a tie."""
+    sample = start.head(1 << 20)
     # Without quoted text, a wrong candidate cannot trip over a quote.
-    sample = start.text[: start.text.find(b"\n", 1 << 20) + 1 or None]
     unquoted = re.sub(rb'"(?<![^\s;|,]")(?:[^"]++|"")*+"', b"text", sample).replace(b'"', b"")
 
     def regularity(delimiter: str) -> float:
@@ -122,7 +137,7 @@ def _find_delimiter(start: TextBlock, mentioned: set[str]) -> str:
 
 
 def _rows_above_data(rows: Sequence[Record], width: int) -> Sequence[Record]:
-    """The rows before the first that has numbers, and no words, where later rows have numbers."""
+    """The titles and header: the rows above the first with only numbers in the numeric columns."""
     full = [row.cells for row in rows if len(row.cells) == width]
     later = full[len(full) // 2 :][-50:]
     numeric = [j for j in range(width) if mostly_numbers(Counter(cells[j] for cells in later))]
@@ -140,13 +155,18 @@ def _find_header(
     stated: bool | None,
     mentioned: set[str],
 ) -> Record | None:
-    """Pick the header among the `top` rows or, if its names are numbers, the row after them."""
+    """The row that names the columns, or None if there is none.
+
+    It is among the `top` rows, which lie above the data, unless its names are numbers, when it is
+    the next row. `stated` is the option header, and `mentioned` has the names in the formula.
+    """
     if stated is False:
         return None
 
     def merit(row: Record) -> tuple[int, bool, bool]:
-        names = len(mentioned.intersection(row.cells))
-        return names, not row.cells[0].startswith("#"), len(row.cells) == width
+        n_mentioned = len(mentioned.intersection(row.cells))
+        is_comment = row.cells[0].startswith("#")
+        return n_mentioned, not is_comment, len(row.cells) == width
 
     if named := [row for row in top if mentioned.intersection(row.cells)]:
         return max(named, key=merit)

@@ -1,4 +1,9 @@
-"""From cells of text to numbers, booleans and categories."""
+"""From cells of text to numbers, booleans, times and categories.
+
+A `Notation` parses the numbers of one file. A `ColumnReader` decides what one column holds. Here a
+*word* is a cell that is neither a number nor missing, and a *code* is a cell such as 007 that looks
+like a number but would lose something as one.
+"""
 
 import re
 from collections import Counter
@@ -18,7 +23,7 @@ from mvrs_sim.io.source import MAX_LEVELS, Use, too_many_levels
 
 MISSING = ("", "NA", "na", "N/A", "n/a", "N.A.", "n.a.", "#N/A", "#NA", "<NA>", "NaN", "nan",
            "-nan", "NAN", "NULL", "null", "Null", "\\N", "?", ".")  # fmt: skip
-# Among words, these may well be categories.
+# These are missing only in a column of numbers. Among words they may well be categories.
 MISSING_NUMBER = ("None", "none", "NONE", "missing", "nil", "-", "--", "–", "—", "..")
 
 NUMBER = r"(?i)^-?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
@@ -41,6 +46,7 @@ LOOKS_LIKE_TIME = re.compile(
 
 
 def _grouped(separators: str, decimal: str) -> str:
+    """A pattern for a number whose thousands are divided by any of these separators."""
     return rf"^[-+−]?[1-9]\d{{0,2}}([{separators}]\d{{3}})+([{decimal}]\d+)?$"
 
 
@@ -57,10 +63,12 @@ def mostly_numbers(counts: Mapping[str, int]) -> bool:
 
 
 def few_labels(labels: Iterable[str]) -> bool:
+    """Whether so few of these values are numbers that they may all be labels, as in K, 1, 2, 3."""
     return sum(1 for _ in filter(LOOKS_NUMERIC.fullmatch, labels)) <= FEW_NUMBERS
 
 
 def stray_word(name: str, word: str, place: str) -> InputError:
+    """The error for a word in a column of numbers."""
     return InputError(
         f"column {name!r} holds numbers, but {place} has {word!r}. Correct it or mark it missing"
         f" (in a text file, by the option na); if these are categories, write C({quoted(name)})"
@@ -104,12 +112,16 @@ class Notation:
         return MISSING if self.na is None else ["", *self.na]
 
     def words(self, cells: pa.Array) -> pa.Array:
+        """The cells trimmed, with nulls for those that are missing."""
         return _null_where_in(pc.utf8_trim_whitespace(cells), self.missing)
 
     def numbers(self, cells: pa.Array) -> tuple[pa.Array, int | None]:
         """Parse cells. Also give the position of the first that is neither a number nor missing."""
-        if self.decimal == "." and self.na is None and (plain := _cast(cells)) is not None:
-            return plain, None
+        # Each attempt copes with more than the one before, and is slower.
+        if self.decimal == "." and self.na is None:
+            plain = _cast(cells)
+            if plain is not None:
+                return plain, None
         cells = _null_where_in(self.words(cells), MISSING_NUMBER if self.na is None else [])
         if (numbers := _cast(self._with_points(cells))) is not None:
             return numbers, None
@@ -117,15 +129,18 @@ class Notation:
         cells = pc.replace_substring_regex(pc.replace_substring(cells, "−", "-"), r"^\+", "")
         valid = pc.match_substring_regex(cells, NUMBER)
         first = pc.index(valid, False).as_py()
-        return pc.if_else(valid, cells, None).cast(pa.float64()), None if first < 0 else first
+        numbers = pc.if_else(valid, cells, None).cast(pa.float64())
+        return numbers, (first if first >= 0 else None)
 
     def _with_points(self, cells: pa.Array) -> pa.Array:
+        """Write the file's decimal mark as a point."""
         if self.decimal == ".":
             return cells
         cells = pc.replace_substring(cells, ".", "?")  # here a point is no part of a number
         return pc.replace_substring(cells, ",", ".") if self.decimal else cells
 
     def _without_grouping(self, cells: pa.Array) -> pa.Array:
+        """Remove the separators of thousands."""
         decimal = self.decimal or "."
         separators = "'’" + _SPACE + (OTHER_MARK[decimal] if self.grouped else "")
         is_grouped = pc.match_substring_regex(cells, _grouped(separators, decimal))
@@ -139,6 +154,7 @@ def _null_where_in(cells: pa.Array, spellings: Sequence[str]) -> pa.Array:
 
 
 def _cast(cells: pa.Array, type_: pa.DataType = pa.float64()) -> pa.Array | None:  # noqa: B008
+    """The cells as this type, or None if any cannot be."""
     with suppress(pa.ArrowInvalid):
         # Arrow goes on to the end of an array after a failure, slowly, so try a few cells first.
         cells[:64].cast(type_)
@@ -160,7 +176,7 @@ def _time_type(words: pa.Array) -> pa.DataType | None:
 
 
 class LabelsFoundLate(Exception):
-    """A column may be labels after all, and its earlier chunks have lost their spelling."""
+    """A column that was read as numbers may hold labels, so its text must be parsed again."""
 
     def __init__(self, reader: "ColumnReader") -> None:
         self.reader = reader
@@ -174,27 +190,32 @@ class ColumnReader:
     """
 
     def __init__(self, name: str, use: Use, notation: Notation) -> None:
-        self.name, self.use, self.notation = name, use, notation
-        self.has_numbers = False
-        self.all_integers = True
-        self.may_be_codes, self.has_leading_zeros = (
-            use in ("category", "compared", "spelling"),
-            False,
-        )
+        self.name = name
+        self.use = use
+        self.notation = notation
+        self.may_be_codes = use in ("category", "compared", "spelling")
         self.may_be_times = use in ("category", "compared", "argument")
-        self.time_type: pa.DataType | None = None
-        self.vocabulary: Counter[str] = Counter()
-        self.not_numeric: InputError | None = None
+        # What the chunks so far have shown:
+        self.has_numbers = False  # some chunk was converted to numbers, and its text is gone
+        self.all_integers = True
+        self.has_leading_zeros = False
         self.may_be_labels = False
+        self.time_type: pa.DataType | None = None
+        self.vocabulary: Counter[str] = Counter()  # of the chunks that were kept as text
+        # Set at the first cell that is no number, and raised if most cells prove to be numbers.
+        self.not_numeric: InputError | None = None
 
     def convert(self, cells: pa.Array, lines: pa.Array) -> pa.Array:
+        """One chunk's cells as numbers if they may be, or else as text. `lines` is for errors."""
         if self.use == "text":
             return self.notation.words(cells)
         if self.not_numeric is None:
             numbers, stray = self.notation.numbers(cells)
             if self.all_integers and not _all_whole(numbers):
-                self.all_integers = self._integers(cells) is not None
-                numbers = self._integers(cells) if self.all_integers else numbers
+                integers = self._integers(cells)
+                self.all_integers = integers is not None
+                if integers is not None:
+                    numbers = integers
             if stray is not None:
                 cell = cells[stray].as_py().strip()
                 self.not_numeric = self._not_a_number(cell, lines[stray])
@@ -209,6 +230,7 @@ class ColumnReader:
         return coded
 
     def _learn_from(self, coded: pa.DictionaryArray) -> None:
+        """Note what a chunk that is kept as text says about the column's type."""
         words = coded.dictionary
         if len(words) > MAX_LEVELS and self.use in ("category", "term"):
             raise too_many_levels(self.name)  # now, to spare the rest of the file
@@ -241,9 +263,10 @@ class ColumnReader:
     def notes(self) -> list[str]:
         """What the user might not expect, once all chunks have been seen."""
         if self.holds_codes:
-            remedy = f" To read it as numbers, write C(I({quoted(self.name)}))."
             note = f"Column {self.name!r} is kept as it is written, so 1, 01 and 1.0 would differ."
-            return [note + remedy * (self.use == "category")]
+            if self.use == "category":
+                note += f" To read it as numbers, write C(I({quoted(self.name)}))."
+            return [note]
         times = self.vocabulary and all(map(LOOKS_LIKE_TIME.fullmatch, self.vocabulary))
         if times and self.use == "term":
             return [
@@ -253,6 +276,7 @@ class ColumnReader:
         return []
 
     def finish(self, values: pa.Array) -> pa.Array:
+        """Give a chunk from `convert` the type that the whole column proved to have."""
         if not isinstance(values, pa.DictionaryArray):
             return self._typed(values)
         distinct = self._typed(values.dictionary)
@@ -279,7 +303,7 @@ class ColumnReader:
         return values
 
     def _integers(self, cells: pa.Array) -> pa.Array | None:
-        """Past 2⁵³, a float would lose the last digits."""
+        """The cells as integers, if all are. Past 2⁵³, a float would lose the last digits."""
         return _cast(self.notation.words(cells), pa.int64())
 
     def _not_a_number(self, cell: str, line: pa.Scalar) -> InputError:
@@ -293,5 +317,6 @@ class ColumnReader:
 
 
 def _all_whole(numbers: pa.Array) -> bool:
+    """Whether these floats are all integers, and small enough to be exact."""
     exact = pc.and_(pc.equal(pc.floor(numbers), numbers), pc.less(pc.abs(numbers), 2.0**53))
     return pc.all(exact, min_count=0).as_py()
