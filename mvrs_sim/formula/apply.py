@@ -134,6 +134,11 @@ def _checked_classes(
                 f" {EVENT_CODINGS}. Say which label is the event, as in"
                 f" Surv(time, {quoted(expression.name)} == {labels[-1]!r})"
             )
+        if is_response and formula.event:
+            raise InputError(
+                f"the time {expression.name} must be a number, but holds"
+                f" {listed(list(levels.counts))}. From dates, write (end - begin).dt.days"
+            )
         if is_response and not formula.failures:
             classes = classes_of(expression.name, levels, family)
     return classes

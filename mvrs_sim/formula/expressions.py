@@ -245,7 +245,7 @@ class Expression:
         except Exception as error:
             reason = " ".join(str(error).split())
             hint = ""
-            if isinstance(error, AttributeError) and ".dt." in code:
+            if isinstance(error, AttributeError | TypeError) and ".dt." in code:
                 hint = ". Parse the text first, as in pd.to_datetime(day, format='%d/%m/%Y')"
             raise InputError(f"cannot evaluate {self.name}: {reason}{hint}") from error
 
@@ -291,6 +291,10 @@ class Expression:
     def _numbers(self, values: pa.Array | pa.ChunkedArray) -> np.ndarray:
         if values.type in (pa.bool_(), pa.null()):
             values = values.cast(pa.float64())
+        if pa.types.is_duration(values.type):
+            raise InputError(
+                f"{self.name} is a length of time. Give it a unit, as in ({self.name}).dt.days"
+            )
         if not (pa.types.is_floating(values.type) or pa.types.is_integer(values.type)):
             raise InputError(
                 f"{self.name} is of type {values.type}, neither numbers nor text."
