@@ -103,7 +103,7 @@ class DaskSource(Source):
     def prepare(self, uses: Mapping[str, Use]) -> None:
         # One graph for all passes: Dask may choose other partitions for another set of columns.
         labels = [label for label in self.frame.columns if str(label) in uses]
-        self.partitions = _with_objects_kept(self.frame, labels)[labels].to_delayed()
+        self.partitions = with_objects_kept(self.frame, labels)[labels].to_delayed()
         self.n_parts = len(self.partitions)
 
     def read(self, part: int, columns: Sequence[str]) -> Iterator[pa.Table]:
@@ -124,7 +124,7 @@ class DaskSource(Source):
         return chain.from_iterable(dask.compute(*results))
 
 
-def _with_objects_kept(frame: Any, labels: Sequence[Any]) -> Any:
+def with_objects_kept(frame: Any, labels: Sequence[Any]) -> Any:
     """Undo Dask's conversion of Python's numbers, booleans and dates to text.
 
     `from_pandas` does that to every `object` column. It can be undone only if nothing else has been

@@ -66,6 +66,25 @@ class ParquetSource(Source):
             for batch in reader.iter_batches(chunk_rows(len(columns)), groups, stored):
                 yield pa.table({name: self.columns[name].values(file, batch) for name in columns})
 
+    def stored_chunks(self, uses: Mapping[str, Use]) -> Iterator[pa.Table]:
+        """Give all columns with the types that the files have. `uses` types the partition keys."""
+        keys = {
+            name: _Column(name, uses.get(name, "compared"), self.schemas, self.keys).keys
+            for name in self.names
+            if any(name in self.keys[file] for file in self.schemas)
+        }
+        for file, groups in self.track(self.parts, "Reading"):
+            stored = [
+                name for name in dict.fromkeys(self.names) if name in self.schemas[file].names
+            ]
+            with _open(file) as reader:
+                for batch in reader.iter_batches(chunk_rows(len(self.names)), groups, stored):
+                    chunk = pa.table(batch)
+                    for name, values in keys.items():
+                        if file in values:
+                            chunk = chunk.append_column(name, pa.repeat(values[file], len(chunk)))
+                    yield chunk
+
 
 class _Column:
     """Gives one column the same type in all files, whether it is in them or in a folder's name.

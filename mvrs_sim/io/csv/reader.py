@@ -13,7 +13,7 @@ import pyarrow.csv
 
 from mvrs_sim.errors import InputError
 from mvrs_sim.io.csv.sniff import TableFormat, from_line, records
-from mvrs_sim.io.csv.values import ColumnReader, LabelsFoundLate, Notation
+from mvrs_sim.io.csv.values import ColumnReader, LabelsFoundLate, Notation, null_where_in
 from mvrs_sim.io.parsed_cache import ParsedCache
 from mvrs_sim.io.source import Source, Use, chunk_rows, read_ahead
 from mvrs_sim.io.text import TextBlock, TextFile
@@ -67,12 +67,14 @@ class DelimitedSource(Source):
 
         The `late` readers met a word in an earlier attempt, and so keep their cells as text.
         """
-        notation = self._notation(list(uses))
+        notation = self.notation(list(uses))
         self.readers = {name: ColumnReader(name, use, notation) for name, use in uses.items()}
         self.readers |= {reader.name: reader for reader in late}
-        body = (from_line(block, self.format.first_line) for block in self.file.blocks())
-        blocks = read_ahead(self._without_totals(body))
-        cells = (self._cells(block, list(uses), notation) for block in blocks)
+        positions = [self.format.names.index(name) for name in uses]
+        cells = (
+            self._cells(block, positions, notation.missing).rename_columns([*uses, LINE])
+            for block in self._body()
+        )
         for chunk in read_ahead(_rechunk(cells, chunk_rows(len(uses)))):
             lines = chunk[LINE].chunk(0)
             converted = {
@@ -80,6 +82,19 @@ class DelimitedSource(Source):
                 for name, reader in self.readers.items()
             }
             yield pa.table({**converted, LINE: lines})
+
+    def cells_as_written(self) -> Iterator[pa.Table]:
+        """Give all named columns as text, in which only an empty cell is missing."""
+        positions = [j for j, name in enumerate(self.format.names) if name]
+        for block in self.track(self._body(), "Parsing"):
+            cells = self._cells(block, positions, missing=[""]).drop_columns(LINE)
+            # Python's parser gives an empty cell as "".
+            yield pa.table([null_where_in(column, [""]) for column in cells.columns], self.names)
+
+    def _body(self) -> Iterator[TextBlock]:
+        """The lines that hold the table's rows."""
+        blocks = (from_line(block, self.format.first_line) for block in self.file.blocks())
+        return read_ahead(self._without_totals(blocks))
 
     def _without_totals(self, blocks: Iterator[TextBlock]) -> Iterator[TextBlock]:
         """Leave out a last row labelled "Total", unless that is a value like any other."""
@@ -99,7 +114,7 @@ class DelimitedSource(Source):
         """Whether the last row's label is also in the lines above it, or in the first rows."""
         return label.encode() in above or sum(label in row for row in self.format.sample) > 1
 
-    def _notation(self, columns: Sequence[str]) -> Notation:
+    def notation(self, columns: Sequence[str]) -> Notation:
         """How the file writes numbers, judged by the wanted columns or else by all of them."""
         options = self.file.options
         if options.decimal:
@@ -112,15 +127,15 @@ class DelimitedSource(Source):
         # Where semicolons divide the cells, 1.234 may well be a whole number.
         return Notation(None if self.format.delimiter == ";" else ".", na=options.na)
 
-    def _cells(self, block: TextBlock, columns: Sequence[str], notation: Notation) -> pa.Table:
-        positions = [self.format.names.index(name) for name in columns]
-        table = self._split_quickly(block, positions, notation)
-        if table is None:
-            table = self._split_carefully(block, positions)
-        return table.rename_columns([*columns, LINE])
+    def _cells(
+        self, block: TextBlock, positions: Sequence[int], missing: Sequence[str]
+    ) -> pa.Table:
+        """The columns at these positions as text, and then LINE."""
+        table = self._split_quickly(block, positions, missing)
+        return self._split_carefully(block, positions) if table is None else table
 
     def _split_quickly(
-        self, block: TextBlock, positions: Sequence[int], notation: Notation
+        self, block: TextBlock, positions: Sequence[int], missing: Sequence[str]
     ) -> pa.Table | None:
         """Use Arrow's parser, or give None unless each line is plainly one row."""
         text = block.text.rstrip(b"\n") + b"\n"
@@ -142,7 +157,7 @@ class DelimitedSource(Source):
                 pa.csv.ConvertOptions(
                     include_columns=wanted,
                     column_types=dict.fromkeys(wanted, pa.string()),
-                    null_values=notation.missing,
+                    null_values=missing,
                     strings_can_be_null=True,
                 ),
             )

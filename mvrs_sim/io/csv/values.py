@@ -113,7 +113,7 @@ class Notation:
 
     def words(self, cells: pa.Array) -> pa.Array:
         """The cells trimmed, with nulls for those that are missing."""
-        return _null_where_in(pc.utf8_trim_whitespace(cells), self.missing)
+        return null_where_in(pc.utf8_trim_whitespace(cells), self.missing)
 
     def numbers(self, cells: pa.Array) -> tuple[pa.Array, int | None]:
         """Parse cells. Also give the position of the first that is neither a number nor missing."""
@@ -122,7 +122,7 @@ class Notation:
             plain = _cast(cells)
             if plain is not None:
                 return plain, None
-        cells = _null_where_in(self.words(cells), MISSING_NUMBER if self.na is None else [])
+        cells = null_where_in(self.words(cells), MISSING_NUMBER if self.na is None else [])
         if (numbers := _cast(self._with_points(cells))) is not None:
             return numbers, None
         cells = self._with_points(self._without_grouping(cells))
@@ -149,7 +149,7 @@ class Notation:
         )
 
 
-def _null_where_in(cells: pa.Array, spellings: Sequence[str]) -> pa.Array:
+def null_where_in(cells: pa.Array, spellings: Sequence[str]) -> pa.Array:
     return pc.if_else(pc.is_in(cells, pa.array(spellings, pa.string())), None, cells)
 
 
