@@ -90,19 +90,35 @@ class Cell:
     metrics: tuple[Metric, ...] = ()
 
     @cached_property
-    def key(self) -> str:
+    def estimate_key(self) -> str:
+        """The key of its estimates in the store. They do not depend on the metrics."""
         grid = self.n, self.k, self.refine, self.outliers
-        return digest(self.scenario.key, self.method.key, grid, [x.key for x in self.metrics])
+        return digest(self.scenario.key, self.method.key, grid)
+
+    @cached_property
+    def metric_keys(self) -> dict[str, Metric]:
+        """Its metrics, each by the key of its values in the store."""
+        return {digest(self.estimate_key, metric.key): metric for metric in self.metrics}
+
+    @cached_property
+    def key(self) -> str:
+        """The column `cell` of the results."""
+        return digest(*self.metric_keys) if self.metrics else self.estimate_key
 
     @property
     def labels(self) -> dict[str, Any]:
         """The columns that name this cell in the results."""
-        scenario = self.scenario
         return {
-            "case": scenario.case.name,
+            "case": self.scenario.case.name,
             "sampler": self.method.name,
-            **{name: getattr(self, name) for name in ("n", "k", "refine", "outliers")},
-            **{name: getattr(scenario, name) for name in ("N", "n0", "target", "seed")},
+            "n": 0 if _chooses_own_size(self.method) else self.n,
+            "k": self.k,
+            "refine": self.refine,
+            "outliers": self.outliers,
+            "N": self.scenario.N,
+            "n0": self.scenario.n0,
+            "target": self.scenario.target,
+            "seed": self.scenario.seed,
         }
 
     @property
@@ -130,8 +146,9 @@ def plan(studies: Sequence[Study]) -> list[list[Cell]]:
             methods = _suited(study, case, tables[key])
             for N, n0 in product(study.N or [_default_rows(study, case, tables[key])], study.n0):
                 scenario = Scenario(case, tables[key], N, n0, study.seed, study.target)
-                _check(study, scenario, methods)
-                cells += _cells(study, scenario, methods)
+                own_cells = list(_cells(study, scenario, methods))
+                _check(study, scenario, own_cells)
+                cells += own_cells
         if not cells:
             raise InputError("no sampler suits any case")
         plans.append(list({cell.key: cell for cell in cells}.values()))
@@ -175,21 +192,46 @@ def _default_rows(study: Study, case: Case, table: DataFacts) -> int:
 
 
 def _cells(study: Study, scenario: Scenario, methods: Sequence[Method]) -> Iterator[Cell]:
-    grid = study.outliers, methods, study.refine, study.k or [scenario.case.k]
-    for share, method, refine, k, n in product(*grid, study.sizes(scenario.n0)):
-        passes = refine if _can_be_refined(method) else 0
-        yield Cell(scenario, method, *_sizes(method, n, k, scenario.N), passes, share, study.metric)
+    """Each combination of the study's settings. Those that a method ignores give repeats."""
+    strata = study.k or [scenario.case.k]
+    grid = product(study.outliers, methods, study.refine, strata, study.sizes(scenario.n0))
+    for outliers, method, refine, k, n in grid:
+        if not _size_suits(study, scenario, method, n):
+            continue
+        n, k = _n_and_k(method, n, k, scenario.N)
+        if not _can_be_refined(method):
+            refine = 0
+        yield Cell(scenario, method, n, k, refine, outliers, study.metric)
+
+
+def _size_suits(study: Study, scenario: Scenario, method: Method, n: int) -> bool:
+    """Refuse an n that the method cannot fit, or with unsuited=skip say False if it is too small.
+
+    A user's function may have a solver of its own, which needs fewer rows than coefficients.
+    """
+    if "n" not in method.uses:
+        return True
+    coefficients = 0 if method.is_users_function else scenario.table.coefficients
+    if study.skip_unsuited and n <= coefficients:
+        return False
+    sample_size("n", n, coefficients, scenario.N, f"case {scenario.case.name}")
+    return True
 
 
 def _can_be_refined(method: Method) -> bool:
     return bool(method.uses) and not traits(method.build()).estimates
 
 
-def _sizes(method: Method, n: int, k: int, N: int) -> tuple[int, int]:
-    """The n and k of a method's cell. A method that chooses its own size has n = 0."""
+def _chooses_own_size(method: Method) -> bool:
+    """Whether the method takes no n, and does not declare that it fits every row."""
+    return "n" not in method.uses and traits(method.build()).reads != "all"
+
+
+def _n_and_k(method: Method, n: int, k: int, N: int) -> tuple[int, int]:
+    """The n and k that a method is called with. Any that it ignores gets a fixed value."""
     if "n" not in method.uses:
-        known = traits(method.build())
-        n = 0 if known.estimates and known.reads != "all" else N
+        declares_estimate = traits(method.build()).estimates
+        n = 0 if declares_estimate and _chooses_own_size(method) else N
     if method.parts.get("strata") == "probability":
         return n, n
     return n, k if "k" in method.uses else 1
@@ -250,14 +292,11 @@ def _probe(case: Case) -> Dataset:
     return first
 
 
-def _check(study: Study, scenario: Scenario, methods: Sequence[Method]) -> None:
+def _check(study: Study, scenario: Scenario, cells: Sequence[Cell]) -> None:
     case, table, N = scenario.case, scenario.table, scenario.N
     if table.rows is not None and table.rows < N:
         raise InputError(f"N = {N} is more than the {table.rows} rows of case {case.name}")
-    if any("n" in method.uses for method in methods):
-        for n in study.sizes(scenario.n0):
-            sample_size("n", n, table.coefficients, N, f"case {case.name}")
-    samplers = [method.build() for method in methods if method.function is None]
+    samplers = [cell.method.build() for cell in cells if cell.method.function is None]
     k = max(study.k or [case.k])
     if any(any(study.refine) or cast(Sampler, x).uses_pilot(k) for x in samplers):
         scenario.check_pilot()  # Whether a function needs one shows only when it runs.

@@ -1,10 +1,14 @@
-"""Computing replications. A worker gets only settings and seeds, and builds the data itself."""
+"""Computing replications: running each cell's method, and then its metrics.
+
+A worker is given only settings and seeds, and builds the data itself. A method's failure is
+recorded with its reason, and does not stop the study.
+"""
 
 import pickle
 import random
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from copy import deepcopy
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from time import perf_counter
@@ -13,19 +17,19 @@ from typing import Any
 import numpy as np
 
 from mvrs_sim.contract.context import Context
-from mvrs_sim.errors import FitError, InputError, MvrsError
+from mvrs_sim.errors import FitError, MvrsError
 from mvrs_sim.inference.asymptotic import is_paper_sampler
 from mvrs_sim.inference.control_variate import draws_independently
 from mvrs_sim.methods.interface import Estimate, Outcome, run_method
 from mvrs_sim.models.threads import one_blas_thread
 from mvrs_sim.sampling.sampler import Sampler
 from mvrs_sim.study.case_data import CaseData, fixed_data
-from mvrs_sim.study.config.methods import Metric
-from mvrs_sim.study.config.user_code import describe, users_code, without_exit
+from mvrs_sim.study.config.user_code import describe, without_exit
 from mvrs_sim.study.grid import Cell
 from mvrs_sim.study.interruptions import is_system_failure, signals
+from mvrs_sim.study.named_numbers import StoredEstimate, checked_numbers, evaluate
 from mvrs_sim.study.seeds import stream
-from mvrs_sim.study.storage.store import PILOT_FAILED, Outcomes
+from mvrs_sim.study.storage.outcomes import OWN_INTERVAL, PILOT_FAILED, RAN_AGAIN, Outcomes
 
 LONGEST_REASON = 400
 _FOR_DEVELOPERS = DeprecationWarning, PendingDeprecationWarning, ImportWarning, ResourceWarning
@@ -57,7 +61,7 @@ def trials(cells: Sequence[Cell], number: int) -> Iterator[Trial]:
     scenario = cells[0].scenario
     shares = list(dict.fromkeys(cell.outliers for cell in cells))
     for share, data in zip(shares, fixed_data.get(scenario, number, shares), strict=True):
-        methods = {cell: cell.method.build() for cell in cells if cell.outliers == share}
+        methods = _built([cell for cell in cells if cell.outliers == share])
         context = data._context(
             stream(scenario.seed, scenario.case.name, number, "pilot"),
             list(methods.values()),
@@ -68,50 +72,125 @@ def trials(cells: Sequence[Cell], number: int) -> Iterator[Trial]:
             yield Trial(cell, number, data, context, method)
 
 
+def _built(cells: Sequence[Cell]) -> dict[Cell, Callable[..., Any]]:
+    """Each cell's method. Cells of one `Sampler` share it, and so its probabilities."""
+    in_parts = {cell.method for cell in cells if cell.method.function is None}
+    samplers = {method: method.build() for method in in_parts}
+    return {cell: samplers.get(cell.method) or cell.method.build() for cell in cells}
+
+
 @one_blas_thread()
 @without_exit()
-def compute(cells: Sequence[Cell], numbers: Sequence[int]) -> dict[str, Outcomes]:
-    """Run some replications of some cells of one scenario. A failure is kept, with its reason."""
-    results: dict[str, Outcomes] = {}
+def compute(
+    cells: Sequence[Cell], numbers: Sequence[int], stored: Mapping[str, Outcomes] | None = None
+) -> dict[str, Outcomes]:
+    """Run some replications of some cells of one scenario, and give the outcomes by their keys.
+
+    A cell whose estimates for these replications are in `stored` has only its metrics computed.
+    """
+    stored = stored or {}
+    results = {key: Outcomes.blank(numbers) for cell in cells for key in cell.metric_keys}
     for row, number in enumerate(numbers):
         for trial in trials(cells, number):
-            cell = trial.cell
-            if row == 0:
-                results[cell.key] = Outcomes.blank(numbers, trial.data.problem.names)
-            # Both are put back afterwards, so that no method's choice of them reaches another.
-            with warnings.catch_warnings(record=True, action="always") as caught, np.errstate():
-                _record(trial, results[cell.key], row)
-            told = [x.message for x in caught if not issubclass(x.category, _FOR_DEVELOPERS)]
-            if told and not results[cell.key].warning[row]:
-                results[cell.key].warning[row] = _reason(told[0])
+            key = trial.cell.estimate_key
+            if key in stored:
+                _record_metrics(trial, stored[key], None, results, row)
+                continue
+            if key not in results:
+                results[key] = Outcomes.blank(numbers, trial.data.problem.names)
+            with _recording_warning(results[key], row):
+                result = _record_estimate(trial, results[key], row)
+            _record_metrics(trial, results[key], result, results, row)
     signals.check()  # A metric or a case may have caught one.
     return results
 
 
-def _record(trial: Trial, outcomes: Outcomes, row: int) -> None:
+@contextmanager
+def _recording_warning(outcomes: Outcomes, row: int) -> Iterator[None]:
+    """Keep the first warning in this row of the outcomes, unless the row has one already."""
+    # The filters and NumPy's settings are restored, so that no method's choice reaches another.
+    with warnings.catch_warnings(record=True, action="always") as caught, np.errstate():
+        yield
+    messages = [x.message for x in caught if not issubclass(x.category, _FOR_DEVELOPERS)]
+    if messages and not outcomes.warning[row]:
+        outcomes.warning[row] = _reason(messages[0])
+
+
+def _record_estimate(trial: Trial, outcomes: Outcomes, row: int) -> Estimate | None:
+    """Run the method and fill in one row of the outcomes. Gives its result, unless it failed."""
     outcomes.reference[row] = trial.data.reference
-    measures = {"mse_asymptotic": _asymptotic_mse(trial)}
-    is_checked = trial.number == 0 and trial.cell.method.is_users_function
-    rng, global_state = trial.rng(), _global_random_state() if is_checked else None
+    outcomes.set_measures(row, {"mse_asymptotic": _asymptotic_mse(trial)})
+    checks_seed = trial.number == 0 and trial.cell.method.is_users_function
+    global_state = _global_random_state() if checks_seed else None
+    rng = trial.rng()
+
     start = perf_counter()
     outcome = attempt(trial.cell, partial(trial.run, rng))
     outcomes.seconds[row] = perf_counter() - start
+
     if isinstance(outcome, BaseException):
         outcomes.failure[row] = _reason(outcome)
         if isinstance(outcome, FitError) and outcome.in_pilot:
             trial.cell.scenario.check_pilot()
-            measures[PILOT_FAILED] = 1
-    else:
-        outcomes.theta[row], outcomes.se[row] = outcome.theta, outcome.se
-        measures |= {"rows": outcome.rows, "passes": outcome.passes}
-        measures |= {"labels": outcome.labels} if trial.context.paid else {}
-        measures |= {"control": _control(trial, outcome)}
-        estimate = Estimate(outcome.theta, outcome.se, cov=outcome.result.cov)
-        measures |= metric_values(trial.cell.metrics, trial.data, estimate)
-        if is_checked and not _is_reproducible(trial, outcome, rng, global_state):
-            outcomes.warning[row] = NOT_REPRODUCIBLE
-    for name, value in measures.items():
-        outcomes.measures.setdefault(name, outcomes.measure(name))[row] = value
+            outcomes.set_measures(row, {PILOT_FAILED: 1})
+        return None
+
+    result = outcome.result
+    outcomes.theta[row] = outcome.theta
+    outcomes.se[row] = outcome.se
+    outcomes.set_measures(row, _measures(trial, outcome))
+    if result.interval is not None:
+        outcomes.interval[row] = np.array(result.interval, float)
+        outcomes.set_measures(row, {OWN_INTERVAL: 1})
+    owner = f"the extra of sampler {trial.cell.method.name}"
+    outcomes.set_named_numbers(row, checked_numbers(result.extra, owner))
+    if checks_seed and not _is_reproducible(trial, outcome, rng, global_state):
+        outcomes.warning[row] = NOT_REPRODUCIBLE
+    return result
+
+
+def _measures(trial: Trial, outcome: Outcome) -> dict[str, float]:
+    """What the method cost, and the control variate of its squared error."""
+    measures = {"rows": outcome.rows, "passes": outcome.passes}
+    if trial.context.paid:
+        measures["labels"] = outcome.labels
+    return measures | {"control": _control_variate(trial, outcome)}
+
+
+def _record_metrics(
+    trial: Trial,
+    estimates: Outcomes,
+    result: Estimate | None,
+    results: Mapping[str, Outcomes],
+    row: int,
+) -> None:
+    """Evaluate the cell's metrics on one row of `estimates`, and put their values in `results`.
+
+    `result` is what the method returned, or None if it ran in an earlier study.
+    """
+    if estimates.failure[row]:
+        return
+
+    def fetch_result(values: Outcomes) -> Estimate:
+        nonlocal result
+        if result is None:
+            values.set_measures(row, {RAN_AGAIN: 1})
+            result = _run_again(trial, estimates.theta[row])
+        return result
+
+    for key, metric in trial.cell.metric_keys.items():
+        values = results[key]
+        estimate = StoredEstimate.of(estimates, row, partial(fetch_result, values))
+        with _recording_warning(values, row):
+            values.set_named_numbers(row, evaluate(metric, estimate, trial.data))
+
+
+def _run_again(trial: Trial, theta: np.ndarray) -> Estimate:
+    """The result of running the method once more, which must give the same θ as before."""
+    outcome = attempt(trial.cell, trial.run)
+    if isinstance(outcome, BaseException) or not np.allclose(outcome.theta, theta):
+        raise FitError(NOT_REPRODUCIBLE)
+    return outcome.result
 
 
 def attempt(cell: Cell, run: Callable[[], Outcome]) -> Outcome | BaseException:
@@ -138,25 +217,35 @@ def _global_random_state() -> bytes:
 def _is_reproducible(
     trial: Trial, outcome: Outcome, used: np.random.Generator, global_state: bytes | None
 ) -> bool:
-    """Run a method again if it left `rng` unused, or drew from a global generator."""
-    if used.random() != trial.rng().random() and global_state == _global_random_state():
+    """Whether the seed decides the method's estimate, which it has just made with `used`.
+
+    Only a suspect method is run again: one that left `used` alone, or drew from a global generator.
+    """
+    drew_from_rng = used.random() != trial.rng().random()
+    if drew_from_rng and global_state == _global_random_state():
         return True
-    again = attempt(trial.cell, trial.run)
-    return not isinstance(again, BaseException) and np.allclose(again.theta, outcome.theta)
+    try:
+        _run_again(trial, outcome.theta)
+    except FitError:
+        return False
+    return True
 
 
 def _reason(fault: BaseException | str) -> str:
-    return (fault if isinstance(fault, str) else describe(fault))[:LONGEST_REASON]
+    """An error or a warning as one short line."""
+    text = fault if isinstance(fault, str) else describe(fault)
+    return text[:LONGEST_REASON]
 
 
-def _control(trial: Trial, outcome: Outcome) -> float:
-    """The control variate, where its mean is known to be 0."""
-    sampler, fitted = trial.method, outcome.result.sample
+def _control_variate(trial: Trial, outcome: Outcome) -> float:
+    """A quantity that varies with the squared error, or NaN unless its mean is known to be 0."""
+    sampler = trial.method
+    fitted = outcome.result.sample
     if trial.cell.refine or not isinstance(sampler, Sampler) or callable(sampler.probabilities):
         return np.nan
     if not (draws_independently(sampler) and fitted):
         return np.nan
-    if trial.data.problem.family.is_coupled:  # Its rows' gradients depend on the sample.
+    if getattr(trial.data.loss, "coupled", False):  # Its rows' gradients depend on the sample.
         return np.nan
     variate = trial.data.control_variate
     return variate(fitted) if variate.suits(sampler, trial.context.mixing) else np.nan
@@ -164,34 +253,13 @@ def _control(trial: Trial, outcome: Outcome) -> float:
 
 @np.errstate(invalid="ignore")  # A perfect fit has no optimal probabilities.
 def _asymptotic_mse(trial: Trial) -> float:
-    """It is the same in every replication, so only the first works it out."""
-    cell, sampler = trial.cell, trial.method
-    if (
-        trial.number
-        or cell.refine
-        or cell.scenario.target != "full"
-        or not is_paper_sampler(sampler)
-    ):
+    """The MSE by the paper's Theorem 1, or NaN where that does not apply.
+
+    It is the same in every replication, so only the first works it out.
+    """
+    cell = trial.cell
+    applies = is_paper_sampler(trial.method) and cell.scenario.target == "full" and not cell.refine
+    if trial.number > 0 or not applies:
         return np.nan
-    V = trial.data.asymptotic_variance(sampler, cell.n, cell.k, trial.context.mixing)
+    V = trial.data.asymptotic_variance(trial.method, cell.n, cell.k, trial.context.mixing)
     return float(V.trace() / cell.n)
-
-
-def metric_values(
-    metrics: Iterable[Metric], data: CaseData, estimate: Estimate
-) -> dict[str, float]:
-    """A fault in a metric is no failure of the method, so it stops the study."""
-    values = {}
-    for metric in metrics:
-        with users_code(f"metric {metric.name} failed"):
-            try:
-                value = np.asarray(metric.function.bound()(deepcopy(estimate), data))
-            except FitError as error:  # This replication's table has no full fit.
-                warnings.warn(f"{metric.name} has no value: {error}", stacklevel=1)
-                continue
-        try:
-            values[metric.name] = float(value.item())
-        except (TypeError, ValueError):
-            given = f"an array of shape {value.shape}" if value.ndim else repr(value.item())
-            raise InputError(f"metric {metric.name} must return one number, not {given}") from None
-    return values

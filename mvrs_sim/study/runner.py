@@ -1,11 +1,11 @@
-"""Running studies: compute what the store lacks, then tabulate what was asked for."""
+"""Running studies: check them, compute what the store lacks, and tabulate what was asked for."""
 
 import json
 import logging
-import math
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import closing, suppress
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from itertools import groupby
 from typing import TYPE_CHECKING, Any
@@ -24,8 +24,10 @@ from mvrs_sim.study.config.settings import Study
 from mvrs_sim.study.config.user_code import without_exit
 from mvrs_sim.study.grid import Cell, keep_facts, plan
 from mvrs_sim.study.interruptions import signals
-from mvrs_sim.study.replication import metric_values
+from mvrs_sim.study.named_numbers import evaluate
+from mvrs_sim.study.progress import Finished, blocks_to_do, finished, replications_needed
 from mvrs_sim.study.storage.manifest import cpu, environment
+from mvrs_sim.study.storage.outcomes import RAN_AGAIN, Outcomes
 from mvrs_sim.study.storage.store import Store
 from mvrs_sim.study.storage.versions import digest
 from mvrs_sim.study.timing import time_cells
@@ -34,18 +36,25 @@ from mvrs_sim.study.workers import Block, Pool, open_pool
 if TYPE_CHECKING:
     from mvrs_sim.study.storage.results import Results
 
-BLOCK_REPLICATIONS = 20
-FIRST_LOOK = 50  # Fewer replications tell too little about their own error.
 log = logging.getLogger("mvrs_sim")
+
+
+@dataclass(frozen=True)
+class _Job:
+    """A study, with what is known of it before its replications begin."""
+
+    study: Study
+    cells: list[Cell]
+    seconds: dict[str, np.ndarray]  # the times of the cells that were timed alone, by their keys
 
 
 def run_studies(studies: Sequence[Study], began: datetime | None = None) -> list["Results"]:
     """Run studies in one pool. If they are interrupted, each writes what has finished."""
     began = began or datetime.now(UTC)
-    plans = prepare(studies)
-    work = [(study, cells) for study, cells in zip(studies, plans, strict=True) if study.compute]
-    scenarios = [cell.scenario for _, cells in work for cell in cells]
-    computed: Counter[str] = Counter()
+    plans = list(zip(studies, prepare(studies), strict=True))
+    to_compute = [(study, cells) for study, cells in plans if study.compute]
+    scenarios = [cell.scenario for _, cells in to_compute for cell in cells]
+    runs: Counter[str] = Counter()  # how often a method was run, by the key that it was run for
     with signals.watched(), one_blas_thread(), open_pool(studies[0], scenarios) as pool:
         for study in studies:
             check_folders(study)
@@ -53,20 +62,19 @@ def run_studies(studies: Sequence[Study], began: datetime | None = None) -> list
         if store.folder is not None:
             keep_facts(scenarios, store.folder)
         # Timed first, while there are no workers.
-        seconds = [_time(study, cells, store) for study, cells in zip(studies, plans, strict=True)]
-        jobs = list(zip(studies, plans, seconds, strict=True))
+        jobs = [_Job(study, cells, _time(study, cells, store)) for study, cells in plans]
         try:
-            while blocks := _blocks(work, store, pool.workers):
-                _compute(blocks, pool, store, studies[0].progress, computed)
+            while blocks := blocks_to_do(to_compute, store, pool.workers):
+                _compute(blocks, pool, store, studies[0].progress, runs)
         except InputError:  # A refusal leaves `out` as it was.
             raise
         except (KeyboardInterrupt, MvrsError, MemoryError):
             signals.holding = True
             for job in jobs:
                 with suppress(MvrsError):  # Nothing has finished, or it cannot be written.
-                    _finish(*job, store, computed, began)
+                    _finish(job, store, runs, began)
             raise
-    return [_finish(*job, store, computed, began) for job in jobs]
+    return [_finish(job, store, runs, began) for job in jobs]
 
 
 @without_exit()
@@ -103,12 +111,14 @@ def prepare(studies: Sequence[Study], runs_here: bool = True) -> list[list[Cell]
 def _try_out(cells: Sequence[Cell]) -> None:
     """Refuse a case that has no full fit, or that a built-in metric does not suit."""
     scenario = cells[0].scenario
-    wanted = {x.key: x for cell in cells for x in cell.metrics if x.function.is_built_in}.values()
-    if scenario.target == "population" and not wanted:
+    by_key = {metric.key: metric for cell in cells for metric in cell.metrics}
+    built_in = [metric for metric in by_key.values() if metric.function.is_built_in]
+    if scenario.target == "population" and not built_in:
         return
     try:
         for data in fixed_data.get(scenario, 0, sorted({cell.outliers for cell in cells})):
-            metric_values(wanted, data, Estimate(data.reference))
+            for metric in built_in:
+                evaluate(metric, Estimate(data.reference), data)
     finally:
         fixed_data.clear()
 
@@ -119,115 +129,94 @@ def check_folders(study: Study) -> None:
             check_writable(name, folder)
 
 
-def _goal(study: Study, cell: Cell, store: Store) -> int:
-    """How many replications the cell needs, as far as those stored can tell.
-
-    With `precision`, a cell is looked at after fixed numbers of replications, so that where it
-    stops depends neither on the rest of the grid nor on what else is in the store.
-    """
-    if study.precision is None:
-        return study.R
-    place, R = (cell.scenario.key, cell.key), FIRST_LOOK
-    while R < study.R:
-        if len(store.missing(*place, R)):
-            return R
-        outcomes = store.outcomes(*place, R)
-        if metrics.is_precise(outcomes, study.precision) or (outcomes.failure != "").all():
-            return R
-        R = math.ceil(1.25 * R)
-    return study.R
-
-
-def _blocks(plans: Sequence[tuple[Study, list[Cell]]], store: Store, workers: int) -> list[Block]:
-    """Cut the work still to do into blocks, a scenario at a time."""
-    wanted: dict[str, dict[int, dict[str, Cell]]] = defaultdict(lambda: defaultdict(dict))
-    for study, cells in plans:
-        for cell in cells:
-            scenario = cell.scenario.key
-            for number in store.missing(scenario, cell.key, _goal(study, cell, store)).tolist():
-                wanted[scenario][number].setdefault(cell.key, cell)
-    return [block for work in wanted.values() for block in _split(work, workers)]
-
-
-def _split(work: Mapping[int, Mapping[str, Cell]], workers: int) -> Iterator[Block]:
-    """Group the replications that lack the same cells. Few replications make small blocks."""
-    size = min(BLOCK_REPLICATIONS, math.ceil(len(work) / (4 * workers)))
-    for _, run in groupby(sorted(work), key=lambda number: work[number].keys()):
-        numbers = tuple(run)
-        for start in range(0, len(numbers), size):
-            yield Block(tuple(work[numbers[0]].values()), numbers[start : start + size])
-
-
 def _compute(
-    blocks: list[Block], pool: Pool, store: Store, progress: bool | None, computed: Counter[str]
+    blocks: list[Block], pool: Pool, store: Store, progress: bool | None, runs: Counter[str]
 ) -> None:
+    """Have the pool compute the blocks, store each as it ends, and add to the count of `runs`."""
     total = sum(len(block.replications) for block in blocks)
-    hidden = None if progress is None else not progress
+    hidden = None if progress is None else not progress  # None hides it unless on a terminal.
     bar = tqdm(total=total, unit=" replications", disable=hidden, leave=False, smoothing=0.05)
-    with bar, closing(pool.run(blocks)) as finished:
-        for scenario, outcomes in finished:
-            store.add(scenario, outcomes)
-            count = len(next(iter(outcomes.values())).replication)
-            computed.update(dict.fromkeys(outcomes, count))
-            bar.update(count)
+    with bar, closing(pool.run(blocks)) as computed:
+        for scenario, block in computed:
+            store.add(scenario, block)
+            runs.update({key: _method_runs(outcomes) for key, outcomes in block.items()})
+            any_outcomes = next(iter(block.values()))
+            bar.update(len(any_outcomes.replication))
+
+
+def _method_runs(outcomes: Outcomes) -> int:
+    """How often a method was run to give these estimates, or these values of a metric."""
+    if len(outcomes.terms):
+        return len(outcomes.replication)
+    return int(np.nansum(outcomes.measure(RAN_AGAIN)))
 
 
 def _time(study: Study, cells: Sequence[Cell], store: Store) -> dict[str, np.ndarray]:
     """Time each cell alone. The cells of a case are measured together, or not at all."""
+    if not study.timing:
+        return {}
     seconds: dict[str, np.ndarray] = {}
-    for _, group in groupby(cells if study.timing else [], lambda cell: cell.scenario):
+    for _, group in groupby(cells, lambda cell: cell.scenario):
         timed = [cell for cell in group if cell.outliers == study.outliers[0]]
-        keys = [cell.key for cell in timed]
-        key = digest(keys, study.timing, cpu())
-        if (measured := store.seconds(key)) is None and study.compute:
-            store.add_seconds(key, measured := time_cells(timed, study.timing))
+        key = digest([cell.estimate_key for cell in timed], study.timing, cpu())
+        measured = store.seconds(key)
+        if measured is None and study.compute:
+            measured = time_cells(timed, study.timing)
+            store.add_seconds(key, measured)
         if measured is not None:
-            seconds |= zip(keys, measured, strict=True)
+            seconds |= {cell.key: times for cell, times in zip(timed, measured, strict=True)}
     return seconds
 
 
-def _finish(
-    study: Study,
-    cells: Sequence[Cell],
-    seconds: Mapping[str, np.ndarray],
-    store: Store,
-    computed: Counter[str],
-    began: datetime,
-) -> "Results":
+def _finish(job: _Job, store: Store, runs: Counter[str], began: datetime) -> "Results":
     """Tabulate and write what the store has of the study."""
     from mvrs_sim.study.storage.merge import publish
     from mvrs_sim.study.storage.results import tabulate
 
-    goals = {cell: _goal(study, cell, store) for cell in cells}
-    counts = {x: R - len(store.missing(x.scenario.key, x.key, R)) for x, R in goals.items()}
-    outcomes = {x: store.outcomes(x.scenario.key, x.key, R) for x, R in goals.items() if counts[x]}
-    if not outcomes:
+    study = job.study
+    needed = {cell: replications_needed(study, cell, store) for cell in job.cells}
+    done = finished(needed, store)
+    if not done.outcomes:
         raise InputError("no replication of this study is stored: run it without compute=false")
-    if study.precision is not None and counts == goals:
-        short = sum(not metrics.is_precise(x, study.precision) for x in outcomes.values())
+    entry = _manifest_entry(job, done, needed, runs)
+    if study.precision is not None and entry["complete"]:
+        short = sum(not metrics.is_precise(x, study.precision) for x in done.outcomes.values())
         if short:
             message = "%d of %d cells did not reach precision=%g within R=%d"
-            log.warning(message, short, len(cells), study.precision, study.R)
-    new = sum(min(count, computed[cell.key]) for cell, count in counts.items())
-    job = {
-        "config": recorded_config(study),
-        "finished": datetime.now(UTC).isoformat(),
-        "complete": counts == goals,
-        "computed": new,
-        "reused": sum(counts.values()) - new,
-        "cells": {
-            x.key: {
-                "case": [x.scenario.case.name, x.scenario.case_key],
-                "sampler": [x.method.name, x.method.key],
-                "settings": x.settings,
-            }
-            for x in outcomes
-        },
-    }
-    results = tabulate(outcomes, seconds, environment() | {"jobs": [job]})
+            log.warning(message, short, len(job.cells), study.precision, study.R)
+    manifest = environment() | {"jobs": [entry]}
+    results = tabulate(done.outcomes, [*done.metrics, *done.extras], job.seconds, manifest)
     if study.out is not None:
         publish(results, study.out, began)
     return results
+
+
+def _manifest_entry(
+    job: _Job, done: Finished, needed: dict[Cell, int], runs: Counter[str]
+) -> dict[str, Any]:
+    """What the manifest says of one job: its settings, its cells, and how much it computed."""
+    counts = {cell: len(outcomes.replication) for cell, outcomes in done.outcomes.items()}
+    computed = 0
+    for cell, count in counts.items():
+        own_runs = sum(runs[key] for key in (cell.estimate_key, *cell.metric_keys))
+        computed += min(count, own_runs)  # Another study may have needed more of the same cell.
+    return {
+        "config": recorded_config(job.study),
+        "finished": datetime.now(UTC).isoformat(),
+        "complete": counts == needed,
+        "computed": computed,
+        "reused": sum(counts.values()) - computed,
+        "metrics": done.metrics,
+        "extras": done.extras,
+        "cells": {
+            cell.key: {
+                "case": [cell.scenario.case.name, cell.scenario.case_key],
+                "sampler": [cell.method.name, cell.method.key],
+                "settings": cell.settings,
+            }
+            for cell in counts
+        },
+    }
 
 
 def recorded_config(study: Study) -> dict[str, Any]:

@@ -114,7 +114,7 @@ def test_held_out_rows_of_a_real_table_are_not_in_the_study(tiny, N, studied):
         ({"metric": {"mse": max}}, "cannot be named mse"),
         ({"metric": {"mine": lambda estimate: 0}}, r"must take \(estimate, case\)"),
         ({"metric": {"mine": lambda estimate, case: 1 / 0}}, "mine failed: ZeroDivisionError"),
-        ({"metric": {"mine": lambda estimate, case: estimate.se}}, "must return one number"),
+        ({"metric": {"mine": lambda estimate, case: estimate.se}}, "one number, not several"),
         ({"metric": {"mine": lambda estimate, case: None}}, "one number, not None"),
         ({"baseline": "mvrs_oo"}, "Did you mean 'mvrs_o'"),
         ({"case": {"mzNormal": {"rho": []}}}, "rho is an empty list"),

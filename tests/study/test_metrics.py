@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mvrs_sim import Dataset, InputError, run_study
+from mvrs_sim import Dataset, Estimate, InputError, run_study
 from mvrs_sim.study import metrics
-from mvrs_sim.study.storage.store import Outcomes
+from mvrs_sim.study.storage.outcomes import Outcomes
 
 
 def outcomes(theta, se):
@@ -77,6 +77,49 @@ def test_monte_carlo_errors_match_the_spread_over_whole_studies():
 def test_the_gain_uses_only_replications_that_both_fitted():
     gain, _ = metrics.paired_gain(pd.Series([1, np.nan, 3, 50]), pd.Series([2, 90, 6]))
     assert gain == pytest.approx(0.5)
+
+
+def test_the_median_has_the_error_of_its_spread_over_studies_whatever_the_tail():
+    rng, studies = np.random.default_rng(0), 1000
+    found = [metrics.median_and_mcse(rng.standard_cauchy(400) ** 2) for _ in range(studies)]
+    medians, mcse = np.transpose(found)
+    assert medians.std() / mcse.mean() == pytest.approx(1, abs=4 / np.sqrt(2 * studies))
+    row = metrics.summarise(outcomes([[2, 1], [1, 4], [1, 99], [np.nan] * 2], np.ones((4, 2))))
+    assert row["median_squared_error"] == 9
+
+
+@pytest.mark.parametrize("wild", [1, 400, 1e30])
+def test_errors_of_gains_and_ratios_are_those_of_leaving_out_each_replication(wild):
+    ours, theirs = np.random.default_rng(0).chisquare(5, (2, 30))
+    theirs[7] *= wild
+    ratios = np.array([np.delete(ours, i).sum() / np.delete(theirs, i).sum() for i in range(30)])
+    _, mcse = metrics.paired_gain(pd.Series(ours), pd.Series(theirs))
+    assert mcse == pytest.approx(np.sqrt(29) * ratios.std())
+    ratio = metrics.paired_ratio(pd.DataFrame(ours), pd.DataFrame(theirs))
+    assert ratio.relative_error == pytest.approx(np.sqrt(29) * np.log(ratios).std())
+
+
+@pytest.mark.parametrize("R", [20, 60, 1000])
+def test_normal_errors_are_seldom_taken_for_a_heavy_tail(R):
+    """One coefficient is the worst case. At R = 20 the exact rate is 0.7%."""
+    studies = np.random.default_rng(0).standard_normal((1000, R)) ** 2
+    assert sum(metrics.few_that_dominate(errors) is not None for errors in studies) < 20
+
+
+def test_an_mse_that_rests_on_a_few_replications_is_pointed_out(tiny):
+    sizes = iter([1] * 38 + [10, 10])  # Squared, the last two make 200 of 238.
+
+    def wild(context, n, k, rng):
+        rng.random()
+        return Estimate(np.array([next(sizes), 0]))
+
+    def flat(N, rng):
+        return Dataset(rng.normal(size=(N, 1)), rng.normal(size=N), theta=np.zeros(2))
+
+    keys = tiny | {"N": 300, "R": 40, "case": {"flat": {"function": flat, "model": "linear"}}}
+    (caution,) = run_study(**keys, sampler=["unif", {"wild": wild}], target="population").cautions
+    assert "of wild on flat" in caution
+    assert "2 of 40 replications make 84% of the MSE" in caution
 
 
 @pytest.mark.parametrize("target", ["full", "population"])

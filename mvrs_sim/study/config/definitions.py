@@ -11,7 +11,8 @@ from omegaconf import OmegaConf
 
 from mvrs_sim.catalogue import CONF, ROOT
 from mvrs_sim.errors import InputError, unknown_name
-from mvrs_sim.study.config.user_code import NamedCode
+from mvrs_sim.study.config.methods import SAMPLER_PARTS
+from mvrs_sim.study.config.user_code import NamedCode, names_code
 
 Definition = dict[str, Any]
 
@@ -24,7 +25,18 @@ _NUMBERED = {
     "experiment": {"figure": _FIGURES, "fig": _FIGURES, "table": _TABLES},
 }
 # Settings that the study itself reads, none of which has a list as its value.
-_SINGLE = "model N k ridge mixing probabilities strata draw pilot pooled"
+_SINGLE = (
+    "model",
+    "N",
+    "k",
+    "ridge",
+    "mixing",
+    "probabilities",
+    "strata",
+    "draw",
+    "pilot",
+    "pooled",
+)
 # Under these names of version 0.1, a user's function is given the built-in's other settings.
 _LEND_SETTINGS = f"""{_CASES} svm1 svm2 svm3 svm4 T3 mixNormal rare linear quantile softmax adult
     covertype susy file accuracy excess_loss averaging case_control default full iboss lcc mscle
@@ -121,13 +133,16 @@ def is_frame(value: object) -> bool:
 
 def _takes_one_value(key: str, entry: Mapping, written: Mapping, folders: Sequence[Path]) -> bool:
     """A setting may itself be a list, such as a vector of means. Its usual value tells."""
-    if key in _SINGLE.split() or (key == "labels" and set(map(str, entry[key])) <= set(LABELS)):
+    if key in _SINGLE or (key == "labels" and set(map(str, entry[key])) <= set(LABELS)):
+        return True
+    if key in SAMPLER_PARTS and "function" not in entry:
         return True
     if entry.get("function") == FILE_READER:
         return key != "na"
     usual = written.get(key)
-    if usual is None and "function" in entry:
-        parameters = NamedCode.find(entry["function"], {}, folders).parameters()
+    function = entry.get("function", entry.get("probabilities"))
+    if usual is None and names_code(function):
+        parameters = NamedCode.find(function, {}, folders).parameters()
         if key in parameters:
             return _is_scalar(parameters[key])
     return isinstance(usual, str | int | float)

@@ -1,19 +1,32 @@
-"""Samplers and metrics, as a config defines them."""
+"""The samplers and metrics of a study, as its config defines them.
+
+Each has a `key` that identifies its code and settings in the store.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 from mvrs_sim.catalogue import METHOD_KEYS
+from mvrs_sim.errors import InputError
 from mvrs_sim.study.config.user_code import NamedCode
 from mvrs_sim.study.storage.versions import digest
 
 METRIC_KEYS = ("function", "held_out")
+# The arguments of `Sampler`, by which a definition can make a sampler without a `function`.
+SAMPLER_PARTS = ("probabilities", "strata", "draw", "pilot", "pooled", "rake", "repair")
+# Names that the results use, and that a user's own columns therefore cannot have.
+RESERVED_COLUMNS = (
+    "case sampler n k refine outliers N n0 target seed cell R failed warned failure warning mse "
+    "mse_cv mse_estimated mse_asymptotic median_squared_error coverage rows rows_held passes "
+    "baseline baseline_cell gain control replication squared_error squared_error_cv theta se "
+    "interval_lower interval_upper repeats median q1 q3 summary"
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Method:
-    """A sampler, given by its three `parts` or by a `function`.
+    """A sampler, given by the `parts` of a `Sampler` or by a `function`.
 
     `uses` lists which of n and k the result depends on. The grid is not repeated for others.
     """
@@ -26,13 +39,28 @@ class Method:
 
     @property
     def key(self) -> str:
-        parts = {name: x.key if isinstance(x, NamedCode) else x for name, x in self.parts.items()}
+        parts = dict(self.parts)
+        if self.own_probabilities:
+            parts["probabilities"] = self.own_probabilities.key
         return digest(self.name, self.function and self.function.key, parts)
 
     @property
+    def own_probabilities(self) -> NamedCode | None:
+        """The user's function of probabilities, if the sampler has one."""
+        probabilities = self.parts.get("probabilities")
+        return probabilities if isinstance(probabilities, NamedCode) else None
+
+    @property
+    def code(self) -> NamedCode | None:
+        """The function that the definition names, and that its other settings are passed to."""
+        return self.function or self.own_probabilities
+
+    @property
     def settings(self) -> dict[str, Any]:
-        """By the keys of the command line."""
-        settings = self.parts if self.function is None else self.function.settings
+        """Its settings, by their keys on the command line."""
+        settings = dict(self.parts)
+        if self.code:
+            settings |= self.code.settings
         return {f"sampler.{self.name}.{key}": value for key, value in settings.items()}
 
     @property
@@ -40,17 +68,24 @@ class Method:
         return self.function is not None and not self.function.is_built_in
 
     def check(self) -> None:
+        """Refuse a function with the wrong arguments, and any setting that it does not take."""
+        owner = f"sampler {self.name}"
         if self.function is not None:
-            self.function.check_call(f"sampler {self.name}", "context, n, k, rng", METHOD_KEYS)
+            self.function.check_call(owner, "context, n, k, rng", METHOD_KEYS)
+        if self.own_probabilities is not None:
+            self.own_probabilities.check_call(owner, "context", (*SAMPLER_PARTS, "baseline"))
         self.build()
 
     def build(self) -> Callable[..., Any]:
+        """The method itself: a function of (context, n, k, rng)."""
         from mvrs_sim.sampling.sampler import Sampler
 
         if self.function is not None:
             return self.function.bound()
-        parts = self.parts.items()
-        return Sampler(**{name: x.load() if isinstance(x, NamedCode) else x for name, x in parts})
+        parts = dict(self.parts)
+        if self.own_probabilities:
+            parts["probabilities"] = self.own_probabilities.bound()
+        return Sampler(**parts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,3 +102,11 @@ class Metric:
 
     def check(self) -> None:
         self.function.check_call(f"metric {self.name}", "estimate, case", METRIC_KEYS)
+
+
+def check_column_name(name: object, what: str) -> None:
+    """Refuse a name that could not head a column of the results, and name a figure's file."""
+    if not (isinstance(name, str) and name.replace("-", "_").isidentifier()):
+        raise InputError(f"the name of {what} may have only letters, digits, _ and -, not {name!r}")
+    if name in RESERVED_COLUMNS.split() or name.endswith("_mcse"):
+        raise InputError(f"{what} cannot be named {name}, as the results use that name")

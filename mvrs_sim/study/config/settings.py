@@ -30,17 +30,17 @@ from mvrs_sim.study.config.definitions import (
     options,
     variants,
 )
-from mvrs_sim.study.config.methods import METRIC_KEYS, Method, Metric
-from mvrs_sim.study.config.user_code import NamedCode
+from mvrs_sim.study.config.methods import (
+    METRIC_KEYS,
+    SAMPLER_PARTS,
+    Method,
+    Metric,
+    check_column_name,
+)
+from mvrs_sim.study.config.user_code import NamedCode, names_code
 
 TARGETS = ("full", "population")
 UNSUITED = ("refuse", "skip")
-# A metric becomes a column, so it cannot have the name of one.
-RESERVED_COLUMNS = (
-    "case sampler n k refine outliers N n0 target seed cell R failed warned failure warning mse "
-    "mse_cv mse_estimated mse_asymptotic coverage rows passes baseline baseline_cell gain control "
-    "replication squared_error squared_error_cv theta se repeats median q1 q3 summary"
-)
 
 
 @dataclass(frozen=True)
@@ -281,34 +281,42 @@ def _model(model: Any, folders: list[Path]) -> str | NamedCode:
 
 def _method(name: str, entry: dict[str, Any], config_dir: Path | None) -> Method:
     folders = code_folders("sampler", config_dir)
-    baseline = str(entry.get("baseline") or "")
     if "function" in entry:
-        uses = entry.get("uses", ["n", "k"])
-        if not isinstance(uses, list | tuple) or any(key not in ("n", "k") for key in uses):
-            raise InputError(f"`uses` of sampler {name} must be [n, k], [n] or [], not {uses!r}")
-        settings = {key: value for key, value in entry.items() if key not in METHOD_KEYS}
-        function = NamedCode.find(entry["function"], settings, folders)
-        return Method(name, baseline, tuple(uses), function=function)
-    valid = ("probabilities", "strata", "draw", "pilot", "pooled", "baseline")
-    for key in entry:
-        if key not in valid:
-            raise unknown_name(f"setting of sampler {name}:", key, [*valid, "function"])
-    if "probabilities" not in entry:
+        return _method_of_function(name, entry, folders)
+    return _method_of_parts(name, entry, folders)
+
+
+def _method_of_function(name: str, entry: dict[str, Any], folders: list[Path]) -> Method:
+    uses = entry.get("uses", ["n", "k"])
+    if not isinstance(uses, list | tuple) or any(key not in ("n", "k") for key in uses):
+        raise InputError(f"`uses` of sampler {name} must be [n, k], [n] or [], not {uses!r}")
+    settings = {key: value for key, value in entry.items() if key not in METHOD_KEYS}
+    function = NamedCode.find(entry["function"], settings, folders)
+    return Method(name, str(entry.get("baseline") or ""), tuple(uses), function=function)
+
+
+def _method_of_parts(name: str, entry: dict[str, Any], folders: list[Path]) -> Method:
+    """A `Sampler`. If its probabilities are a user's function, any other keys go to that."""
+    known = (*SAMPLER_PARTS, "baseline")
+    settings = {key: value for key, value in entry.items() if key not in known}
+    parts: dict[str, Any] = {"strata": "none", "draw": "replacement"}
+    parts |= {key: value for key, value in entry.items() if key in SAMPLER_PARTS}
+    if names_code(parts.get("probabilities")):
+        parts["probabilities"] = NamedCode.find(parts["probabilities"], settings, folders)
+    elif settings:
+        raise unknown_name(
+            f"setting of sampler {name}:", next(iter(settings)), [*known, "function"]
+        )
+    elif "probabilities" not in parts:
         raise InputError(f"sampler {name} is not among those chosen, or has no `probabilities`")
-    parts = {"strata": "none", "draw": "replacement"} | entry
-    parts.pop("baseline", None)
-    if callable(parts["probabilities"]) or ":" in str(parts["probabilities"]):
-        parts["probabilities"] = NamedCode.find(parts["probabilities"], {}, folders)
-    return Method(name, baseline, ("n", "k") if parts["strata"] == "count" else ("n",), parts=parts)
+    uses = ("n", "k") if parts["strata"] == "count" else ("n",)
+    return Method(name, str(entry.get("baseline") or ""), uses, parts=parts)
 
 
 def _metric(name: str, entry: dict[str, Any], config_dir: Path | None) -> Metric:
     if "function" not in entry:
         raise InputError(f"metric {name} is not among those chosen, or has no `function`")
-    if not name.replace("-", "_").isidentifier():  # It names files too.
-        raise InputError(f"a metric's name may have only letters, digits, _ and -, not {name!r}")
-    if name in RESERVED_COLUMNS.split() or name.endswith("_mcse"):
-        raise InputError(f"a metric cannot be named {name}, as the results use that name")
+    check_column_name(name, "a metric")
     settings = {key: value for key, value in entry.items() if key not in METRIC_KEYS}
     function = NamedCode.find(entry["function"], settings, code_folders("metric", config_dir))
     return Metric(name, function, bool(entry.get("held_out")))

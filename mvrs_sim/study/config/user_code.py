@@ -115,6 +115,11 @@ class NamedCode:
                 raise InputError(f"{owner} needs the setting {name!r}")
 
 
+def names_code(value: object) -> bool:
+    """Whether a value in a config is a function or its address, as opposed to a built-in's name."""
+    return callable(value) or (isinstance(value, str) and ":" in value)
+
+
 def protected(value: Any) -> Any:
     """The value in a form through which a user's code cannot change what others see."""
     if isinstance(value, np.ndarray):

@@ -15,6 +15,7 @@ from filelock import FileLock
 
 from mvrs_sim.errors import InputError
 from mvrs_sim.study.storage.labels import Job, names_by_job
+from mvrs_sim.study.storage.report_files import discarding_outdated_report
 from mvrs_sim.study.storage.results import TABLES, Results, compared, load_results, write_results
 
 log = logging.getLogger("mvrs_sim")
@@ -32,11 +33,8 @@ def publish(results: Results, out: Path, began: datetime) -> None:
                 results = merge([earlier, results])
         except InputError as error:
             log.warning("%s; the other jobs are left out of the summary", error)
-        write_results(results, out)
-        # They would show an earlier run. The command line makes them again.
-        for name in ("mse", "errors", "theory", *results.metrics):
-            for stale in (f"{name}.png", f"{name}.pdf", f"{name}.figure.tex", "report.html"):
-                (out / stale).unlink(missing_ok=True)
+        with discarding_outdated_report(out, [*results.metrics, *results.extras]):
+            write_results(results, out)
 
 
 def results_since(out: Path, began: datetime) -> Results | None:

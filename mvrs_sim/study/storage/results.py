@@ -16,7 +16,8 @@ from mvrs_sim.study import metrics
 from mvrs_sim.study.grid import Cell
 from mvrs_sim.study.storage.gains import with_gains
 from mvrs_sim.study.storage.labels import cells_of, plain_names, setting_columns
-from mvrs_sim.study.storage.store import FORMAT, Outcomes, refuse_newer
+from mvrs_sim.study.storage.outcomes import Outcomes
+from mvrs_sim.study.storage.store import FORMAT, refuse_newer
 
 CELL_COLUMNS = ["case", "sampler", "n", "k", "refine", "outliers", "N", "n0", "target", "seed"]
 TABLES = ("summary", "coefficients", "replications", "timings")
@@ -24,12 +25,23 @@ _TEXT_COLUMNS = (
     *("case", "sampler", "target", "term", "cell"),
     *("baseline", "baseline_cell", "failure", "warning"),
 )
-# The columns that version 0.1 may not have written, each with the value that stands for "unknown".
+# The columns that earlier releases did not write, each with the value that stands for "unknown".
 _ADDED: dict[str, dict[str, Any]] = {
-    "summary": dict.fromkeys(["mse_cv", "mse_cv_mcse", "rows", "passes", "mse_asymptotic"], np.nan)
-    | {"warned": 0, "warning": "", "baseline_cell": ""},
-    "coefficients": {f"{x}{end}": np.nan for x in metrics.OF_INTERVALS for end in ("", "_mcse")},
-    "replications": dict.fromkeys(["squared_error_cv", "rows", "passes"], np.nan) | {"warning": ""},
+    "summary": {
+        **dict.fromkeys(["mse_cv", "mse_cv_mcse", "rows", "passes", "mse_asymptotic"], np.nan),
+        **dict.fromkeys(["median_squared_error", "median_squared_error_mcse"], np.nan),
+        "warned": 0,
+        "warning": "",
+        "baseline_cell": "",
+    },
+    "coefficients": {
+        **dict.fromkeys(["sd", "sd_mcse", "mean_se", "mean_se_mcse"], np.nan),
+        **dict.fromkeys(["length", "length_mcse", "reject", "reject_mcse"], np.nan),
+    },
+    "replications": {
+        **dict.fromkeys(["squared_error_cv", "rows", "passes"], np.nan),
+        "warning": "",
+    },
 }
 
 
@@ -54,9 +66,31 @@ class Results:
 
     @property
     def metrics(self) -> list[str]:
-        """The names of the metrics that were asked for."""
-        configs = (job["config"] for job in self.manifest["jobs"])
-        return list(dict.fromkeys(name for x in configs for name in x.get("metric") or ()))
+        """The columns that the metrics gave."""
+        names = []
+        for job in self.manifest["jobs"]:
+            # Before format 3 a job listed none, as each metric gave one column of its own name.
+            names += job.get("metrics", job["config"].get("metric") or ())
+        return list(dict.fromkeys(names))
+
+    @property
+    def extras(self) -> list[str]:
+        """The columns that methods gave, as the `extra` of their estimates."""
+        names = [name for job in self.manifest["jobs"] for name in job.get("extras", ())]
+        return list(dict.fromkeys(names))
+
+    @property
+    def cautions(self) -> list[str]:
+        """A warning for each case and sampler whose MSE rests on a few wild replications."""
+        cautions = []
+        for (case, sampler), rows in self.replications.groupby(["case", "sampler"], sort=False):
+            cells = [cell for _, cell in rows.groupby("cell", sort=False)]
+            if evidence := _heavy_tail_evidence(cells):
+                cautions.append(
+                    f"The errors of {sampler} on {case} have a heavy tail: {evidence}. The MSE and "
+                    "gains may be far off, so look at median_squared_error too."
+                )
+        return cautions
 
     @property
     def complete(self) -> bool:
@@ -78,33 +112,80 @@ class Results:
         return replace(self, **tables)
 
 
+def _heavy_tail_evidence(cells: Sequence[pd.DataFrame]) -> str:
+    """Describe the first cell in which a few replications make most of the MSE, if there is one."""
+    found = []
+    for cell in cells:
+        if few := metrics.few_that_dominate(cell["squared_error"].to_numpy()):
+            found.append((cell, *few))
+    if not found:
+        return ""
+    cell, count, share = found[0]
+    verb = "makes" if count == 1 else "make"
+    fitted = cell["squared_error"].count()
+    evidence = f"{count} of {fitted:,} replications {verb} {share:.0%} of the MSE"
+    if len(cells) == 1:
+        return evidence
+    n = cell["n"].iloc[0]
+    place = f"in one with n = {n}" if n else "in one of them"
+    return f"it shows in {len(found)} of {len(cells)} cells, and {place}, {evidence}"
+
+
 def tabulate(
-    outcomes: Mapping[Cell, Outcomes], seconds: Mapping[str, np.ndarray], manifest: dict[str, Any]
+    outcomes: Mapping[Cell, Outcomes],
+    own_columns: Sequence[str],
+    seconds: Mapping[str, np.ndarray],
+    manifest: dict[str, Any],
 ) -> Results:
-    """Make the tables. `seconds` holds, by key, the times of the cells that were timed alone."""
-    rows: dict[str, list[dict[str, Any]]] = {name: [] for name in TABLES}
+    """Make the tables of a study.
+
+    `own_columns` names the metrics' and the methods' own numbers among the outcomes' measures.
+    `seconds` holds, by key, the times of the cells that were timed alone.
+    """
+    summary, coefficients, replications, timings = [], [], [], []
     for cell, x in outcomes.items():
-        names = [metric.name for metric in cell.metrics]
-        totals = metrics.summarise(x, names)
-        reasons = {name: totals.pop(name) for name in ("warning", "failure")}
-        gain = {"baseline_cell": "", "gain": np.nan, "gain_mcse": np.nan}
-        columns: dict[str, dict[str, Any]] = {
-            "summary": totals | {"baseline": cell.method.baseline} | gain | reasons,
-            "coefficients": metrics.per_coefficient(x),
-            "replications": {"replication": x.replication, "failure": x.failure.astype(str)}
-            | metrics.per_replication(x, names)
-            | {"warning": x.warning.astype(str), "theta": list(x.theta), "se": list(x.se)},
-            "timings": {"study_seconds": x.seconds.mean()} | _spread(seconds.get(cell.key)),
-        }
-        for name in TABLES:
-            rows[name].append(cell.labels | columns[name] | {"cell": cell.key})
-    coefficients, replications = (
-        pd.concat(map(pd.DataFrame, rows[name]), ignore_index=True)
-        for name in ("coefficients", "replications")
+        names = cell.labels | {"cell": cell.key}
+        summary.append(names | _summary_row(cell, x, own_columns))
+        coefficients.append(pd.DataFrame(names | metrics.per_coefficient(x)))
+        replications.append(pd.DataFrame(names | _replication_columns(x, own_columns)))
+        quartiles = _quartiles(seconds.get(cell.key, np.array([])))
+        timings.append(names | {"study_seconds": x.seconds.mean()} | quartiles)
+    results = Results(
+        summary=pd.DataFrame(summary),
+        coefficients=pd.concat(coefficients, ignore_index=True),
+        replications=pd.concat(replications, ignore_index=True),
+        timings=pd.DataFrame(timings),
+        manifest={"format": FORMAT} | manifest,
     )
-    summary, timings = pd.DataFrame(rows["summary"]), pd.DataFrame(rows["timings"])
-    manifest = {"format": FORMAT} | manifest
-    return compared(Results(summary, coefficients, replications, timings, manifest))
+    return compared(results)
+
+
+def _summary_row(cell: Cell, outcomes: Outcomes, own_columns: Sequence[str]) -> dict[str, Any]:
+    """A cell's measures, with room for the gain, and with the long texts last."""
+    measures = metrics.summarise(outcomes, own_columns)
+    reasons = {name: measures.pop(name) for name in ("warning", "failure")}
+    gain = {
+        "baseline": cell.method.baseline,
+        "baseline_cell": "",
+        "gain": np.nan,
+        "gain_mcse": np.nan,
+    }
+    return measures | gain | reasons
+
+
+def _replication_columns(outcomes: Outcomes, own_columns: Sequence[str]) -> dict[str, Any]:
+    columns = {
+        "replication": outcomes.replication,
+        "failure": outcomes.failure.astype(str),
+        **metrics.per_replication(outcomes, own_columns),
+        "warning": outcomes.warning.astype(str),
+        "theta": list(outcomes.theta),
+        "se": list(outcomes.se),
+    }
+    if outcomes.has_own_interval().any():
+        lower, upper = outcomes.interval_ends()
+        columns |= {"interval_lower": list(lower), "interval_upper": list(upper)}
+    return columns
 
 
 def compared(results: Results) -> Results:
@@ -172,8 +253,10 @@ def _numbers(fields: "pd.Series") -> np.ndarray:
     return np.array([float(x or "nan") for x in fields])
 
 
-def _spread(seconds: Sequence[float] | np.ndarray | None) -> dict[str, float]:
-    timed = np.array([] if seconds is None else seconds)
-    timed = timed[np.isfinite(timed)]
-    median, q1, q3 = np.quantile(timed, [0.5, 0.25, 0.75]) if len(timed) else [np.nan] * 3
+def _quartiles(seconds: np.ndarray) -> dict[str, float]:
+    """The number and the quartiles of a cell's times. A failed fit has NaN, and is left out."""
+    timed = seconds[np.isfinite(seconds)]
+    if not len(timed):
+        return {"repeats": 0, "median": np.nan, "q1": np.nan, "q3": np.nan}
+    median, q1, q3 = np.quantile(timed, [0.5, 0.25, 0.75])
     return {"repeats": len(timed), "median": median, "q1": q1, "q3": q3}

@@ -1,7 +1,7 @@
-"""Finished replications on disk.
+"""The store, which keeps finished replications on disk so that none is computed twice.
 
     format.json                       the version of this layout
-    <scenario key>/<checksum>.npz     a block: some replications of some cells
+    <scenario key>/<checksum>.npz     a block: some replications of some cells, or of their metrics
     timings/<key>/<checksum>.npz      the seconds measured for a set of cells
     tables/<key>.json                 what planning found in a case's file
 
@@ -12,8 +12,8 @@ import io
 import json
 import logging
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -21,106 +21,61 @@ import numpy as np
 
 from mvrs_sim.errors import InputError
 from mvrs_sim.io.disk import write_atomically
+from mvrs_sim.study.storage.outcomes import ROW_FIELDS, TEXT_FIELDS, Outcomes
 from mvrs_sim.study.storage.versions import digest_bytes
 
 FORMAT = 2  # of the store, and of the tables and manifest in `out`
-PILOT_FAILED = "pilot failed"  # a measure, under a name that no metric can have
 log = logging.getLogger("mvrs_sim")
 
 
-@dataclass(frozen=True)
-class Outcomes:
-    """Replications of one cell. All fields but `terms` have a row for each; failures hold NaN.
-
-    `measures` has what else was measured, by name: rows, passes, the control variate, metrics.
-    """
-
-    terms: np.ndarray
-    replication: np.ndarray
-    reference: np.ndarray
-    theta: np.ndarray
-    se: np.ndarray
-    failure: np.ndarray
-    seconds: np.ndarray
-    warning: np.ndarray
-    measures: dict[str, np.ndarray]
-
-    @classmethod
-    def blank(cls, numbers: Sequence[int], terms: Sequence[str]) -> "Outcomes":
-        shape = len(numbers), len(terms)
-        return cls(
-            terms=np.array(terms),
-            replication=np.array(numbers),
-            reference=np.full(shape, np.nan),
-            theta=np.full(shape, np.nan),
-            se=np.full(shape, np.nan),
-            failure=np.full(len(numbers), "", object),
-            seconds=np.zeros(len(numbers)),
-            warning=np.full(len(numbers), "", object),
-            measures={},
-        )
-
-    def measure(self, name: str) -> np.ndarray:
-        """NaN where it was not measured."""
-        return self.measures.get(name, np.full(len(self.replication), np.nan))
-
-
-_FIELDS = [field.name for field in fields(Outcomes) if field.name != "measures"]
-
-
 class Store:
-    """Outcomes by cell. With no folder, they are kept in memory alone."""
+    """Outcomes, filed by their scenario's key and their own. With no folder, in memory alone."""
 
     def __init__(self, folder: Path | None) -> None:
         self.folder = folder
         self._parts: dict[str, list[Outcomes]] = defaultdict(list)
-        self._read: set[str] = set()
+        self._scenarios_read: set[str] = set()
         if folder is not None:
             _check_format(folder / "format.json")
 
     def add(self, scenario: str, block: Mapping[str, Outcomes]) -> None:
-        arrays = {name: np.stack([vars(x)[name] for x in block.values()]) for name in _FIELDS}
-        arrays |= {name: arrays[name].astype(str) for name in ("failure", "warning")}
-        names = _measured(block.values())
-        arrays["measure"] = np.array(names, str)
-        arrays["measures"] = np.array([[x.measure(name) for name in names] for x in block.values()])
-        self._write(scenario, {"cell": np.array(list(block)), **arrays})
-        for cell, outcomes in block.items():
-            self._parts[cell].append(outcomes)
+        """Save the outcomes, by key, that a worker computed for the same replications."""
+        # Metrics have no coefficients, so their arrays cannot be stacked with those of estimates.
+        estimates = {key: outcomes for key, outcomes in block.items() if len(outcomes.terms)}
+        metrics = {key: outcomes for key, outcomes in block.items() if key not in estimates}
+        for group in (estimates, metrics):
+            if group:
+                self._write(scenario, _packed(group))
+            for key, outcomes in group.items():
+                self._parts[key].append(outcomes)
 
-    def missing(self, scenario: str, cell: str, R: int) -> np.ndarray:
+    def missing(self, scenario: str, key: str, R: int) -> np.ndarray:
         """Which of the first R replications are not stored."""
-        stored = [part.replication for part in self._of(scenario, cell)]
+        stored = [part.replication for part in self._parts_of(scenario, key)]
         return np.setdiff1d(np.arange(R), np.concatenate(stored)) if stored else np.arange(R)
 
-    def outcomes(self, scenario: str, cell: str, R: int) -> Outcomes:
+    def outcomes(self, scenario: str, key: str, R: int) -> Outcomes:
         """Those of the first R replications that are stored, in order. There must be some."""
-        parts = self._of(scenario, cell)
-        numbers = np.concatenate([x.replication for x in parts])
+        stored = Outcomes.concatenate(self._parts_of(scenario, key))
         # Two processes may both have stored a replication.
-        numbers, rows = np.unique(numbers, return_index=True)
-        rows = rows[numbers < R]
-        joined = {name: np.concatenate([vars(x)[name] for x in parts]) for name in _FIELDS[1:]}
-        measures = {
-            name: np.concatenate([x.measure(name) for x in parts])[rows]
-            for name in _measured(parts)
-        }
-        kept = {name: values[rows] for name, values in joined.items()}
-        return Outcomes(parts[0].terms, **kept, measures=measures)
+        numbers, rows = np.unique(stored.replication, return_index=True)
+        return stored.take(rows[numbers < R])
 
     def seconds(self, key: str) -> np.ndarray | None:
+        """The times that `add_seconds` saved under this key, if any."""
         return next((arrays["seconds"] for arrays in self._files(f"timings/{key}")), None)
 
     def add_seconds(self, key: str, seconds: np.ndarray) -> None:
         self._write(f"timings/{key}", {"seconds": seconds})
 
-    def _of(self, scenario: str, cell: str) -> list[Outcomes]:
-        if scenario not in self._read:
-            self._read.add(scenario)
+    def _parts_of(self, scenario: str, key: str) -> list[Outcomes]:
+        """What each block holds under this key. A scenario's files are read on first use."""
+        if scenario not in self._scenarios_read:
+            self._scenarios_read.add(scenario)
             for arrays in self._files(scenario):
-                for cell_key, outcomes in _cells_of(arrays):
-                    self._parts[cell_key].append(outcomes)
-        return self._parts[cell]
+                for stored_key, outcomes in _unpacked(arrays):
+                    self._parts[stored_key].append(outcomes)
+        return self._parts[key]
 
     def _write(self, place: str, arrays: Mapping[str, Any]) -> None:
         if self.folder is not None:
@@ -130,7 +85,10 @@ class Store:
             write_atomically(self.folder / place / f"{digest_bytes(content)}.npz", content)
 
     def _files(self, place: str) -> Iterator[dict[str, np.ndarray]]:
-        for path in sorted((self.folder / place).glob("*.npz")) if self.folder else []:
+        """The arrays of each file in a subfolder. One that fails its checksum is deleted."""
+        if self.folder is None:
+            return
+        for path in sorted((self.folder / place).glob("*.npz")):
             try:
                 content = path.read_bytes()
             except FileNotFoundError:  # Another process found it damaged.
@@ -142,20 +100,36 @@ class Store:
                 path.unlink(missing_ok=True)
 
 
-def _measured(parts: Iterable[Outcomes]) -> list[str]:
-    return sorted({name for x in parts for name in x.measures})
+def _packed(block: Mapping[str, Outcomes]) -> dict[str, np.ndarray]:
+    """The arrays of a block's file, each with a first axis that runs over the keys in "cell"."""
+    parts = block.values()
+    arrays = {"cell": np.array(list(block)), "terms": np.stack([part.terms for part in parts])}
+    for name in ROW_FIELDS:
+        stacked = np.stack([getattr(part, name) for part in parts])
+        arrays[name] = stacked.astype(str) if name in TEXT_FIELDS else stacked
+    # Few methods fill these fields, so they take no space unless one does.
+    if np.isnan(arrays["interval"]).all():
+        del arrays["interval"]
+    if (arrays["named"] == "").all():
+        del arrays["named"]
+    names = sorted({name for part in parts for name in part.measures})
+    arrays["measure"] = np.array(names, str)
+    arrays["measures"] = np.array([[part.measure(name) for name in names] for part in parts])
+    return arrays
 
 
-def _cells_of(block: dict[str, np.ndarray]) -> Iterator[tuple[str, Outcomes]]:
-    """Format 1 has neither warnings nor measures."""
-    block.setdefault("warning", np.full(block["failure"].shape, ""))
-    names = [str(name) for name in block.get("measure", [])]
-    for i, key in enumerate(block["cell"]):
-        measures = {name: block["measures"][i, j] for j, name in enumerate(names)}
-        yield key, Outcomes(**{name: block[name][i] for name in _FIELDS}, measures=measures)
+def _unpacked(arrays: Mapping[str, np.ndarray]) -> Iterator[tuple[str, Outcomes]]:
+    """Each key of a block's file, with its outcomes. A field that the file lacks stays blank."""
+    names = [str(name) for name in arrays.get("measure", [])]
+    for i, key in enumerate(arrays["cell"]):
+        blank = Outcomes.blank(arrays["replication"][i], arrays["terms"][i])
+        fields = {name: arrays[name][i] for name in ROW_FIELDS if name in arrays}
+        measures = {name: arrays["measures"][i, j] for j, name in enumerate(names)}
+        yield key, replace(blank, **fields, measures=measures)
 
 
 def _check_format(path: Path) -> None:
+    """Refuse a store that a later release wrote, and mark a new store with today's format."""
     try:
         found = int(json.loads(path.read_bytes())["format"])
     except (FileNotFoundError, ValueError, KeyError, TypeError) as error:
