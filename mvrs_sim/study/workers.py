@@ -5,9 +5,9 @@ import signal
 import threading
 import time
 import warnings
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -22,7 +22,7 @@ from mvrs_sim.study.case_data import fixed_data
 from mvrs_sim.study.config.settings import Study
 from mvrs_sim.study.grid import Cell, Scenario, last_read
 from mvrs_sim.study.replication import compute
-from mvrs_sim.study.storage.store import Outcomes
+from mvrs_sim.study.storage.outcomes import Outcomes
 from mvrs_sim.study.storage.versions import code_version
 
 
@@ -32,6 +32,7 @@ class Block:
 
     cells: tuple[Cell, ...]
     replications: tuple[int, ...]
+    stored: Mapping[str, Outcomes] = field(default_factory=dict)  # estimates that lack only metrics
 
     @property
     def scenario(self) -> Scenario:
@@ -130,4 +131,4 @@ def _serve(parent: int) -> None:
 def _compute(block: Block) -> Finished:
     if block.scenario.code != code_version():
         raise MvrsError("mvrs_sim, NumPy, SciPy or Numba is not the one that the study began with")
-    return block.scenario.key, compute(block.cells, block.replications)
+    return block.scenario.key, compute(block.cells, block.replications, block.stored)
