@@ -5,9 +5,11 @@ finished once all of them are there.
 """
 
 import math
+import sys
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import cache
 from itertools import groupby
 from typing import NamedTuple
 
@@ -68,8 +70,12 @@ def blocks_to_do(
                 for number in store.missing(cell.scenario.key, key, R).tolist():
                     by_scenario[cell.scenario.key][number].setdefault(key, cell)
 
+    @cache
+    def stored_estimates(cell: Cell) -> Outcomes:
+        return store.outcomes(cell.scenario.key, cell.estimate_key, sys.maxsize)
+
     return [
-        _block(work[numbers[0]], numbers)
+        _block(work[numbers[0]], numbers, stored_estimates)
         for work in by_scenario.values()
         for numbers in _batches(work, workers)
     ]
@@ -84,7 +90,9 @@ def _batches(work: Mapping[int, Lacking], workers: int) -> Iterator[tuple[int, .
             yield numbers[start : start + size]
 
 
-def _block(lacking: Lacking, numbers: tuple[int, ...]) -> Block:
+def _block(
+    lacking: Lacking, numbers: tuple[int, ...], stored_estimates: Callable[[Cell], Outcomes]
+) -> Block:
     """A task whose cells have only the metrics that are missing, from whichever study."""
     cells: dict[str, Cell] = {}
     missing_metrics = defaultdict(list)
@@ -93,7 +101,12 @@ def _block(lacking: Lacking, numbers: tuple[int, ...]) -> Block:
         if key in cell.metric_keys:
             missing_metrics[cell.estimate_key].append(cell.metric_keys[key])
     to_do = tuple(replace(cell, metrics=tuple(missing_metrics[key])) for key, cell in cells.items())
-    return Block(to_do, numbers)
+    stored = {
+        key: stored_estimates(cell).select(numbers)
+        for key, cell in cells.items()
+        if key not in lacking
+    }
+    return Block(to_do, numbers, stored)
 
 
 def finished(needed: Mapping[Cell, int], store: Store) -> Finished:
