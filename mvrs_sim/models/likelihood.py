@@ -64,6 +64,16 @@ class Likelihood:
         """This likelihood's own parts of the tally of some rows. `gradient` is ∂l/∂η."""
         return Tally()
 
+    def parts_by_row(
+        self, eta: np.ndarray, y: np.ndarray, gradient: np.ndarray, weights: np.ndarray
+    ) -> list[np.ndarray]:
+        """Each row's weighted part of those `sums` that depend on y, for a table to match them."""
+        return []
+
+    def with_trials(self, trials: np.ndarray | None) -> "Likelihood":
+        """The likelihood of rows whose y is the share of successes in so many trials."""
+        return self
+
     def statistics(
         self, total_loss: float, sums: Tally, frequency: bool, df: float, n_parameters: float
     ) -> Statistics:
@@ -73,36 +83,82 @@ class Likelihood:
         return Statistics(sums.deviance(total_loss), llf, aic, dispersion=1.0)
 
 
+@dataclass(frozen=True, eq=False)
 class BinomialLikelihood(Likelihood):
-    """A proportion with the weight w stands for w trials."""
+    """A proportion with the weight w stands for w trials.
+
+    If the rows' `trials` are given apart, a row stands for w / trials binomial observations.
+    """
+
+    trials: np.ndarray | None = None
+
+    def with_trials(self, trials: np.ndarray | None) -> Likelihood:
+        return BinomialLikelihood(trials)
 
     def sums(
         self, eta: np.ndarray, y: np.ndarray, gradient: np.ndarray, weights: np.ndarray | None
     ) -> Tally:
-        from scipy.special import entr, gammaln  # late, as losses.py says
-
         if weights is None:
             return Tally()
-        is_proportion = (y > 0) & (y < 1)
-        share = y[is_proportion]
-        trials = weights[is_proportion]
-        successes = trials * share
-        log_ways = gammaln(trials + 1) - gammaln(successes + 1) - gammaln(trials - successes + 1)
-        return Tally(least_loss=trials @ (entr(share) + entr(1 - share)), constant=log_ways.sum())
+        proportions = np.flatnonzero((y > 0) & (y < 1))  # a 0 or a 1 adds nothing
+        return Tally(
+            least_loss=weights[proportions] @ _entropy(y[proportions]),
+            constant=self._log_binomial_coefficients(y, weights, proportions).sum(),
+        )
+
+    def parts_by_row(
+        self, eta: np.ndarray, y: np.ndarray, gradient: np.ndarray, weights: np.ndarray
+    ) -> list[np.ndarray]:
+        proportions = np.flatnonzero((y > 0) & (y < 1))
+        constants = np.zeros(len(y))
+        constants[proportions] = self._log_binomial_coefficients(y, weights, proportions)
+        return [weights * _entropy(y), constants]
+
+    def _log_binomial_coefficients(
+        self, y: np.ndarray, weights: np.ndarray, rows: np.ndarray
+    ) -> np.ndarray:
+        """For these rows, the log of "trials choose successes" times the number of observations."""
+        if self.trials is None:
+            return _log_choose(weights[rows], y[rows])
+        trials = self.trials[rows]
+        return weights[rows] / trials * _log_choose(trials, y[rows])
+
+
+def _entropy(share: np.ndarray) -> np.ndarray:
+    from scipy.special import entr  # late, as losses.py says
+
+    return entr(share) + entr(1 - share)
+
+
+def _log_choose(trials: np.ndarray, share: np.ndarray) -> np.ndarray:
+    from scipy.special import gammaln  # late, as losses.py says
+
+    successes = trials * share
+    return gammaln(trials + 1) - gammaln(successes + 1) - gammaln(trials - successes + 1)
 
 
 class PoissonLikelihood(Likelihood):
     def sums(
         self, eta: np.ndarray, y: np.ndarray, gradient: np.ndarray, weights: np.ndarray | None
     ) -> Tally:
-        from scipy.special import gammaln, xlogy  # late, as losses.py says
-
         if y.max() < len(y):
             counts = y.astype(int)
             if np.array_equal(counts, y):  # gammaln is slow, so each distinct count is taken once
                 weights = np.bincount(counts, weights)
                 y = np.arange(len(weights))
-        return Tally(constant=_total(xlogy(y, y) - y - gammaln(y + 1), weights))
+        return Tally(constant=_total(self._of_perfect_fit(y), weights))
+
+    def parts_by_row(
+        self, eta: np.ndarray, y: np.ndarray, gradient: np.ndarray, weights: np.ndarray
+    ) -> list[np.ndarray]:
+        return [weights * self._of_perfect_fit(y)]
+
+    @staticmethod
+    def _of_perfect_fit(y: np.ndarray) -> np.ndarray:
+        """Each count's log-likelihood if it is its own mean."""
+        from scipy.special import gammaln, xlogy  # late, as losses.py says
+
+        return xlogy(y, y) - y - gammaln(y + 1)
 
 
 @dataclass(frozen=True)
@@ -117,6 +173,11 @@ class GivenLikelihood(Likelihood):
     ) -> Tally:
         # Nothing says what loss a perfect fit has, so there is no deviance.
         return Tally(least_loss=nan, constant=_total(self.constant(eta, y), weights))
+
+    def parts_by_row(
+        self, eta: np.ndarray, y: np.ndarray, gradient: np.ndarray, weights: np.ndarray
+    ) -> list[np.ndarray]:
+        return [weights * self.constant(eta, y)]
 
 
 class _UnknownDispersion(Likelihood):
@@ -165,6 +226,11 @@ class GammaLikelihood(_UnknownDispersion):
         pearson = _total(gradient * gradient, weights)
         return Tally(pearson=pearson, constant=-_total(np.log(y), weights))
 
+    def parts_by_row(
+        self, eta: np.ndarray, y: np.ndarray, gradient: np.ndarray, weights: np.ndarray
+    ) -> list[np.ndarray]:
+        return [weights * gradient**2, weights * np.log(y)]
+
     def _log_likelihood(self, deviance: float, sums: Tally, frequency: bool) -> float:
         shape = sums.weight / deviance
         return sums.constant + sums.weight * (shape * log(shape) - lgamma(shape) - shape - 1 / 2)
@@ -179,8 +245,15 @@ class TweedieLikelihood(_UnknownDispersion):
     def sums(
         self, eta: np.ndarray, y: np.ndarray, gradient: np.ndarray, weights: np.ndarray | None
     ) -> Tally:
-        squares = gradient * gradient * np.exp((self.power - 2) * eta)
-        return Tally(pearson=_total(squares, weights))
+        return Tally(pearson=_total(self._squared_pearson_residuals(eta, gradient), weights))
+
+    def parts_by_row(
+        self, eta: np.ndarray, y: np.ndarray, gradient: np.ndarray, weights: np.ndarray
+    ) -> list[np.ndarray]:
+        return [weights * self._squared_pearson_residuals(eta, gradient)]
+
+    def _squared_pearson_residuals(self, eta: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        return gradient * gradient * np.exp((self.power - 2) * eta)
 
 
 def _total(values: np.ndarray, weights: np.ndarray | None) -> float:

@@ -95,6 +95,7 @@ class Regression(BoundModel):
             batch.y,
             Z,
             batch.offset,
+            batch.trials,
             weights=weights,
             case_weights=case_weights,
             frequency=self.frequency,

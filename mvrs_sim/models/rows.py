@@ -23,9 +23,16 @@ class Batch:
     """Some rows of a table.
 
     X is (rows, d), with no column of ones: a coded matrix, or float32 or float64 in any memory
-    order. The rest are (rows,) float64. Classes in y are coded 0, 1, ...; `importance` holds a
-    user's own sampling probabilities, up to a constant; and `weight`, which is positive, multiplies
-    each row's loss.
+    order. The rest are float64, with one value a row unless the model takes several responses.
+
+    Attributes
+    ----------
+    y : the response, with any classes coded 0, 1, ...
+    offset : added to the linear predictor.
+    importance : a user's own sampling probabilities, up to a constant.
+    weight : positive numbers that multiply each row's loss.
+    trials : if y is a share of successes, and `weight` is its number of trials times a weight of
+        the user's, that number of trials. Only the log-likelihood needs it.
     """
 
     X: Matrix
@@ -33,6 +40,7 @@ class Batch:
     offset: np.ndarray | None = None
     importance: np.ndarray | None = None
     weight: np.ndarray | None = None
+    trials: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.y)

@@ -8,7 +8,7 @@ import numpy as np
 
 from mvrs_sim.errors import InputError
 from mvrs_sim.models.family import WeightedRows
-from mvrs_sim.models.likelihood import tally
+from mvrs_sim.models.likelihood import Likelihood, tally
 from mvrs_sim.models.loss import Loss
 from mvrs_sim.models.rows import BLOCK_VALUES
 from mvrs_sim.models.sums import NOT_FINITE, Greatest, Sums
@@ -25,6 +25,13 @@ class WeightedLoss(WeightedRows):
     loss: Loss
     Z: Any  # an operator from centred.py
     offset: np.ndarray | None = None
+    trials: np.ndarray | None = None  # as in `Batch`
+
+    @property
+    def likelihood(self) -> Likelihood | None:
+        """The likelihood of these rows, if the loss has one."""
+        likelihood = self.loss._known_likelihood()
+        return None if likelihood is None else likelihood.with_trials(self.trials)
 
     def eta(self, beta: np.ndarray) -> np.ndarray:
         return self.eta_from(self.Z.times(beta.reshape(-1, self.Z.p)))
@@ -67,9 +74,7 @@ class WeightedLoss(WeightedRows):
         if with_meat:
             by_row = np.abs(curvature).sum(axis=(0, 1)) if curvature.ndim == 3 else curvature
             more.append(Greatest(by_row.max()))
-            more.append(
-                tally(self.loss._known_likelihood(), eta, self.y, gradient[0], self.row_weights)
-            )
+            more.append(tally(self.likelihood, eta, self.y, gradient[0], self.row_weights))
         return Sums(
             float(self._weighted(self._with_case_weights(value)).sum()),
             self.gradient(residuals),
