@@ -4,6 +4,7 @@ Each `as_…` function takes one argument of `fit` in any array-like form, and r
 floats or codes. An error names the first row at fault, counting from 0.
 """
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -71,6 +72,7 @@ def as_clusters(cluster: Any, N: int, kept: np.ndarray | None) -> np.ndarray | N
     """Number the clusters 0, 1, ... `kept` has the rows to use, if some were dropped."""
     if cluster is None:
         return None
+    check_one_clustering(cluster)
     import pandas as pd
 
     labels = _one_per_row(_unmasked(cluster, "cluster"), "cluster", N)
@@ -79,6 +81,22 @@ def as_clusters(cluster: Any, N: int, kept: np.ndarray | None) -> np.ndarray | N
     if codes[row] < 0:
         raise InputError(f"cluster is missing in row {row if kept is None else kept[row]}")
     return codes
+
+
+def check_one_clustering(cluster: Any, columns: Sequence[str] = ()) -> None:
+    """Refuse several columns of clusters, given as arrays or by their names among `columns`."""
+    shape = getattr(cluster, "shape", ())
+    is_several = len(shape) == 2 and shape[1] > 1
+    if isinstance(cluster, list | tuple | set) and len(cluster) > 1:
+        are_names = all(isinstance(part, str) and part in columns for part in cluster)
+        is_several = are_names or all(np.ndim(part) > 0 for part in cluster)
+    if isinstance(cluster, str) and columns and cluster not in columns:  # as in "firm + year"
+        is_several = sum(part.strip(" ~") in columns for part in re.split("[+,:*]", cluster)) > 1
+    if is_several:
+        raise InputError(
+            "only one level of clustering is supported, so cluster must be a single column. If "
+            "one grouping lies within the other, give the larger groups"
+        )
 
 
 def as_response(
