@@ -26,6 +26,7 @@ from mvrs_sim.formula.parse import check_columns
 from mvrs_sim.formula.row_index import RowIndex
 from mvrs_sim.formula.rows import Encoder, FormulaRows
 from mvrs_sim.formula.scan import complete_rows
+from mvrs_sim.io.arrays import check_one_clustering
 from mvrs_sim.io.files import open_source
 from mvrs_sim.io.frames import FrameSource
 from mvrs_sim.io.read_options import READ_OPTIONS, ReadOptions
@@ -276,6 +277,7 @@ def fitted(
         offset_column = _as_column(source, "offset", offset)
         importance = _as_column(source, "probabilities", supplied)
         weight = _as_column(source, weight_name, weights)
+        check_one_clustering(cluster, source.names)
         cluster = _as_column(source, "cluster", cluster)
         # The exact fit of a file starts from a sample, which the first pass can draw.
         wants_sample = chosen.is_exact and family.has_linear_predictor and not source.in_memory

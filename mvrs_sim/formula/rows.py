@@ -95,6 +95,7 @@ class Encoder:
             offset=np.empty(rows) if formula.offsets else None,
             importance=np.empty(rows) if formula.importance else None,
             weight=np.empty(rows) if formula.is_weighted else None,
+            trials=np.empty(rows) if formula.failures and formula.weight else None,
         )
 
     def encode(self, rows: pa.Table) -> Batch:
@@ -127,6 +128,8 @@ class Encoder:
                 trials = batch.y + numbers(formula.failures)
                 batch.y[:] /= trials
                 batch.weight[:] *= trials
+                if batch.trials is not None:
+                    batch.trials[:] = trials
         return batch
 
     def _with_event_and_stratum(
