@@ -11,7 +11,7 @@ from tables import print_table
 
 from mvrs_sim.api.samplers import SAMPLERS
 from mvrs_sim.contract.context import Context
-from mvrs_sim.contract.subsample import Anchor
+from mvrs_sim.contract.draw import Anchor
 from mvrs_sim.data import simulated
 from mvrs_sim.inference.exact import full_fit
 from mvrs_sim.inference.refine import corrected, prepare
@@ -49,10 +49,10 @@ def row(name, data, loss):
     for r in range(R):
         rng = np.random.default_rng([1, r])
         context = Context(problem, 500, rng, keep_gradient=True)
-        subsample = prepare(context, SAMPLERS["mvrs_o"](context, 1000, 10, rng))
-        weighted_loss = model.on(subsample.batch, subsample.weights)
+        draw = prepare(context, SAMPLERS["mvrs_o"](context, 1000, 10, rng))
+        weighted_loss = model.on(draw.batch, draw.subsample.weights)
         for column, method in enumerate((difference, newton, calibration)):
-            beta = method(model, weighted_loss, subsample.anchor)
+            beta = method(model, weighted_loss, draw.anchor)
             beta = method(model, weighted_loss, Anchor(beta, total_gradient(problem, beta)))
             errors[r, column] = np.sum((model.uncentre @ beta - exact) ** 2)
     return name, *(f"{e.mean():.2g} ± {e.std() / np.sqrt(R):.1g}" for e in errors.T)

@@ -14,6 +14,7 @@ from formulaic.utils.context import capture_context
 from mvrs_sim.api.fit import fit_rows
 from mvrs_sim.api.fit_formula import FormulaFit, fitted
 from mvrs_sim.api.options import Seed, choose_sampler, random_streams
+from mvrs_sim.contract.draw import Draw
 from mvrs_sim.contract.subsample import Subsample
 from mvrs_sim.errors import FitError, InputError, unknown_name, whole_number
 from mvrs_sim.formula.expressions import one_column
@@ -108,8 +109,8 @@ def condensed(
             raise InputError(f"the table has a column {WEIGHT!r} already. Rename it")
         with one_blas_thread():
             chosen = _choose(fit, rows, n, entropy)
-        positions = rows.index.original(chosen.indices)
-        weights = chosen.weights * _own_weights(rows, chosen.indices)
+        positions = rows.index.original(chosen.subsample.indices)
+        weights = chosen.subsample.weights * _own_weights(rows, chosen.subsample.indices)
     if isinstance(data, pd.DataFrame):
         return fit, data.iloc[positions].assign(**{WEIGHT: weights})
     reading = ReadOptions(**{name: options[name] for name in READ_OPTIONS if name in options})
@@ -140,16 +141,16 @@ class _Terms:
         return np.hstack([gradients, columns * _weights_of(batch)[:, None]])
 
 
-def _choose(fit: FormulaFit, rows: FormulaRows, n: int, entropy: int) -> Subsample:
+def _choose(fit: FormulaFit, rows: FormulaRows, n: int, entropy: int) -> Draw:
     problem = Problem(rows, fit._loss, 0.0, fit._intercept, fit.classes)
     if n >= (N := problem.N):
-        return Subsample(np.arange(N), np.ones(N), batch=rows.take(np.arange(N)))
+        return Draw(Subsample(np.arange(N), np.ones(N)), rows.take(np.arange(N)))
     if (P := problem.n_coefficients) > MAX_COEFFICIENTS:
         raise InputError(f"condense takes at most {MAX_COEFFICIENTS:,} coefficients, not {P:,}")
     beta = np.linalg.solve(problem.model.uncentre, fit._theta)
     totals = Totals(rows, _Terms(problem.regression, beta, fit._unidentified))
 
-    def sample(size: int) -> Subsample | None:
+    def sample(size: int) -> Draw | None:
         return totals.sample(size, np.random.default_rng([entropy, size]))
 
     if (chosen := sample(n)) is not None:
@@ -164,9 +165,9 @@ def _choose(fit: FormulaFit, rows: FormulaRows, n: int, entropy: int) -> Subsamp
     )
 
 
-def _check_fit(fit: FormulaFit, chosen: Subsample, rows: FormulaRows) -> None:
+def _check_fit(fit: FormulaFit, chosen: Draw, rows: FormulaRows) -> None:
     assert chosen.batch is not None
-    batch = replace(chosen.batch, weight=chosen.weights * _weights_of(chosen.batch))
+    batch = replace(chosen.batch, weight=chosen.subsample.weights * _weights_of(chosen.batch))
     again = fit_rows(
         ArrayRows(batch, rows.columns),
         fit._loss,
@@ -193,7 +194,7 @@ def _own_weights(rows: FormulaRows, indices: np.ndarray) -> np.ndarray | float:
     return 1.0 if weight is None else one_column(weight.name, weight.evaluate(rows.raw(indices)))
 
 
-def _same_rows(batch: Batch, chosen: Subsample) -> bool:
+def _same_rows(batch: Batch, chosen: Draw) -> bool:
     assert chosen.batch is not None
     return np.allclose(batch.y, chosen.batch.y) and np.allclose(batch.X, chosen.batch.X)
 

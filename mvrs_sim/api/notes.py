@@ -36,9 +36,8 @@ def caveats(estimate: Estimate, N: int) -> list[str]:
 def _from_sampling(sample: FittedSample, covariance: Covariance) -> Iterator[str]:
     if not sample.subsample.random:
         yield "Rows were selected, not drawn: intervals cover only if the model is exactly true."
-    if sample.subsample.stands_in:
-        yield "A selection cannot be refined, so the pilot was. For the selection, set refine=0."
-    if sample.subsample.balance is not None and not covariance.model.family.is_smooth:
+    yield from sample.draw.notes
+    if sample.draw.balance is not None and not covariance.model.family.is_smooth:
         yield (
             "The walk's standard errors are too small for a quantile, so intervals cover less "
             'than stated. Use sampler="mvrs_o" or "full".'

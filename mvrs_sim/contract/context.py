@@ -1,18 +1,24 @@
-"""What a method is given: the table, the pilot, fits of rows, and steps that methods share."""
+"""What a method is given: the table, the pilot, fits of rows, and steps that methods share.
+
+One `Context` serves all the methods of a replication. It works each shared step out once, and
+counts what every method uses, so that a study can report their costs.
+"""
 
 from collections.abc import Callable, Iterable
 from copy import copy, deepcopy
 from dataclasses import replace
 from functools import partial
 from itertools import count
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mvrs_sim.contract.draw import Draw
 from mvrs_sim.contract.estimate import Estimate
 from mvrs_sim.contract.paid import PaidRows, refuse_unpaid
-from mvrs_sim.contract.pilot import Pilot, fit_pilot
+from mvrs_sim.contract.pilot import Pilot, PilotDesign, draw_pilot, fit_pilot, repaired_pilot
+from mvrs_sim.contract.subsample import Subsample, check_scale_of_weights, checked
 from mvrs_sim.contract.usage import Usage
 from mvrs_sim.contract.weighted_fit import coefficients, weighted_fit
 from mvrs_sim.errors import FitError, InputError, in_pilot
@@ -30,14 +36,14 @@ class Context:
 
     Attributes
     ----------
-    N, n0 : the number of rows in the table and in the pilot.
-    X, y : the table, read-only, with no column of ones and classes coded 0, 1, ...
-    loss : the model, a `Loss` or a `Model`. A `Loss` turns η into a mean with `predict`.
-    paid : whether labels are paid for. Then `y` is refused, and `label` gives some of it.
-    surrogate : a prediction of y for each row, which is free, if the case has one.
-    pilot : its `theta` is the pilot's estimate. All methods of a replication share it.
-    target : "full" if errors are measured from the fit of all rows, and "population" if from the
-        true θ.
+    N : int
+        The number of rows in the table.
+    n0 : int
+        The number of rows in the pilot.
+    paid : bool
+        Whether labels are paid for. Then `y` is refused, and `label` gives some of it.
+    target : str
+        "full" if errors are measured from the fit of all rows, and "population" if from the true θ.
 
     Examples
     --------
@@ -63,25 +69,40 @@ class Context:
         paid: bool = False,
         surrogate: np.ndarray | None = None,
     ):
-        self.paid, self._surrogate, self._bought = paid, surrogate, []
+        self.paid = paid
+        self._surrogate = surrogate
+        self._bought: list[np.ndarray] = []  # the rows of each purchase of labels
         if paid:  # a new problem, so that nothing that was worked out from y comes with it
             rows = PaidRows(problem.rows)
-            problem, self._bought = replace(problem, rows=rows, start=None), rows.bought
-        self.problem, self.N, self.n0 = problem.with_own_pass_count(), problem.N, n0
+            problem = replace(problem, rows=rows, start=None)
+            self._bought = rows.bought
+        self.problem = problem.with_own_pass_count()
+        self.N = problem.N
+        self.n0 = n0
+        self.focus = focus
+        self.target = target
+        self._full_fit = None if paid else full_fit
+
+        # `derive` can change these.
         self.mixing = problem.loss.mixing if mixing is None else mixing
-        self.keep_gradient, self.focus, self.target = keep_gradient, focus, target
-        self._full_fit, self._rng = None if paid else full_fit, rng
-        self._fit_pilot, self._by_class = partial(fit_pilot, self.problem, n0, rng, repair), False
+        self.keep_gradient = keep_gradient
+        self._pilot_design = PilotDesign(repair=repair)
+
+        self._rng = rng
+        self._draw_pilot = partial(draw_pilot, self.problem, n0, rng)
         self._planned = frozenset().union(*(getattr(sampler, "needs", ()) for sampler in plan))
-        self._results: dict[tuple, tuple[Any, Usage, tuple]] = {}
-        self._usage, self._serial = Usage(), count()
+        self._shared_steps: dict[tuple, _SharedStep] = {}
+        self._usage = Usage()
+        self._serial_numbers = count()
 
     @property
     def X(self) -> np.ndarray:
+        """The table's covariates, read-only, with no column of ones."""
         return self.read_X(passes=0)
 
     @property
     def y(self) -> np.ndarray:
+        """The table's responses, read-only, with classes coded 0, 1, ..."""
         if self.paid:
             refuse_unpaid()
         self._usage.saw_table = True
@@ -89,10 +110,12 @@ class Context:
 
     @property
     def loss(self) -> Any:
+        """The model, a `Loss` or a `Model`. A `Loss` turns η into a mean with `predict`."""
         return copy(self.problem.loss)
 
     @property
     def surrogate(self) -> np.ndarray:
+        """A prediction of y for each row, which is free, if the case has one."""
         if self._surrogate is None:
             raise InputError("this method needs a surrogate for y, and the case has none")
         self._usage.saw_table = True
@@ -118,8 +141,12 @@ class Context:
 
     @property
     def pilot(self) -> Pilot:
-        # A failure is kept too, or the next sampler would draw a luckier pilot.
-        pilot = self.once(_result_or_error, self._fit_pilot, self._by_class)
+        """The fit of n0 rows, which all methods of a replication share. It has `theta`."""
+        design = self._pilot_design
+        sample = self.once(self._draw_pilot, design.by_class)
+        pilot = self.once(_result_or_error, fit_pilot, sample)
+        if isinstance(pilot, FitError) and design.repair:
+            pilot = self.once(_result_or_error, repaired_pilot, sample, pilot)
         if isinstance(pilot, FitError):
             raise in_pilot(pilot)
         self._usage.pilot = pilot
@@ -127,6 +154,7 @@ class Context:
 
     @property
     def pilot_if_drawn(self) -> Pilot | None:
+        """The pilot, if this method has asked for it."""
         return self._usage.pilot
 
     def pilot_rng(self) -> np.random.Generator:
@@ -160,7 +188,7 @@ class Context:
         An `Estimate` with `theta`, `rows`, `hessian`, and the sandwich `cov` and `se` for `target`.
         """
         indices = self._indices(rows)
-        self._usage.samples[next(self._serial)] = indices
+        self._usage.samples[next(self._serial_numbers)] = frozen(indices)
         guess = None if start is None else self._beta(start)
         return weighted_fit(self.problem, self.target, indices, weights, offset, inclusion, guess)
 
@@ -179,9 +207,10 @@ class Context:
         table = self.problem.rows
         if rows is None:
             batch = table.whole(passes=1)
-        else:  # η needs no y, and `take` would charge for it
-            indices = self._indices(rows)
-            batch = table.whole()[indices] if self.paid else table.take(indices)
+        elif self.paid:  # η needs no y, and `take` would charge for it
+            batch = table.whole()[self._indices(rows)]
+        else:
+            batch = table.take(self._indices(rows))
         return self.problem.model.on(batch).eta(self._beta(theta))
 
     def gradient(self, theta: ArrayLike) -> np.ndarray:
@@ -195,7 +224,8 @@ class Context:
         -------
         One value for each coefficient.
         """
-        model, beta = self.problem.model, self._beta(theta)
+        model = self.problem.model
+        beta = self._beta(theta)
         return (total_gradient(self.problem, beta) + model.ridge @ beta) @ model.centring
 
     def once(self, step: Callable[..., T], *arguments: Any) -> T:
@@ -206,19 +236,52 @@ class Context:
         """
         # With the context among the keys, only the cycle collector could free the table.
         given = tuple(x._settings if isinstance(x, Context) else x for x in arguments)
-        if (key := (step, *map(_key, given))) not in self._results:
+        key = (step, *map(_key, given))
+        if key not in self._shared_steps:
             result, usage = self._metered(step, *arguments)
-            self._results[key] = frozen(result), usage, given  # kept, so no id is used again
-        result, usage, _ = self._results[key]
-        self._usage.add(usage)
-        return result
+            self._shared_steps[key] = _SharedStep(frozen(result), usage, given)
+        shared = self._shared_steps[key]
+        self._usage.add(shared.usage)
+        return shared.result
+
+    def derive(
+        self, *, mixing: float | None = None, keep_gradient: bool | None = None, **pilot_design: Any
+    ) -> "Context":
+        """A context with other settings, which shares this one's steps and its count of costs.
+
+        `pilot_design` has fields of `PilotDesign`. With no arguments it is a plain copy, through
+        which no change can reach this context.
+        """
+        derived = copy(self)
+        if mixing is not None:
+            derived.mixing = mixing
+        if keep_gradient is not None:
+            derived.keep_gradient = keep_gradient
+        derived._pilot_design = self._pilot_design._replace(**pilot_design)
+        return derived
+
+    def remember(self, draw: Draw) -> Subsample:
+        """Keep what a sampler learnt, and give a copy of its subsample that a user may change."""
+        if self.paid:  # a pass picked the rows up without their y
+            draw = replace(draw, batch=None)
+        self._usage.draws[next(self._serial_numbers)] = draw
+        return Subsample(**{name: copy(value) for name, value in vars(draw.subsample).items()})
+
+    def recall(self, subsample: Subsample) -> Draw:
+        """Check what a sampler returned, and add what was remembered of those rows and weights."""
+        subsample = checked(subsample, self.N)
+        for draw in reversed(self._usage.draws.values()):
+            if matched := draw.matched_to(subsample):
+                return matched
+        check_scale_of_weights(subsample.weights, self.N)
+        return Draw(subsample)
 
     def shared_needs(self, needs: frozenset[str]) -> frozenset[str]:
-        """Widen what one sampler needs from the pass to what all in the plan do."""
+        """What all planned samplers need of the scoring pass, if that includes these `needs`."""
         return self._planned if needs <= self._planned else needs
 
     def masses(self, probabilities: Probabilities) -> str | np.ndarray:
-        """The N masses that a user's function gives. A name stays a name."""
+        """The N unscaled probabilities that a user's function gives. A name stays a name."""
         if not callable(probabilities):
             return probabilities
         return self.once(_own_masses, self, probabilities, self.mixing)
@@ -226,28 +289,28 @@ class Context:
     @property
     def _settings(self) -> tuple:
         """All in which two contexts that share their steps can differ."""
-        return self._by_class, self.mixing, self.keep_gradient
-
-    def _for_one_method(self) -> "Context":
-        """A copy that shares the steps, so that no method's changes reach another."""
-        return copy(self)
+        return self._pilot_design, self.mixing, self.keep_gradient
 
     def _metered(self, step: Callable[..., T], *arguments: Any) -> tuple[T, Usage]:
         """`step(*arguments)` and what it used, which is not yet charged to the caller."""
-        outer, before, bought = self._usage, self.problem.rows.passes, len(self._bought)
+        outer = self._usage
+        passes_before = self.problem.rows.passes
+        purchases_before = len(self._bought)
         self._usage = usage = Usage()
         try:
             result = step(*arguments)
-            usage.passes.update(range(before, self.problem.rows.passes))
-            usage.labels.update(enumerate(self._bought[bought:], bought))
+            usage.passes.update(range(passes_before, self.problem.rows.passes))
+            usage.labels.update(enumerate(self._bought[purchases_before:], purchases_before))
             return result, usage
         finally:
             self._usage = outer
 
     def _beta(self, theta: ArrayLike) -> np.ndarray:
+        """A user's θ in the solver's centred coordinates."""
         return self.problem.model.centring @ coefficients("theta", theta, self.problem.model)
 
     def _indices(self, rows: ArrayLike) -> np.ndarray:
+        """Row numbers or a mask, as checked row numbers."""
         indices = np.array(rows)  # a copy, as it is kept
         if indices.dtype == bool and indices.shape == (self.N,):
             return np.flatnonzero(indices)
@@ -258,7 +321,14 @@ class Context:
         return indices
 
 
+class _SharedStep(NamedTuple):
+    result: Any
+    usage: Usage
+    arguments: tuple  # kept alive, so that no other object gets the id of one of them
+
+
 def _key(argument: Any) -> Any:
+    """The argument itself if it can be hashed, and otherwise its identity."""
     try:
         hash(argument)
     except TypeError:
@@ -267,6 +337,7 @@ def _key(argument: Any) -> Any:
 
 
 def _result_or_error(step: Callable[..., T], *arguments: Any) -> T | FitError:
+    """Give a failure as a result, so that it is shared and not worked out again."""
     try:
         return step(*arguments)
     except FitError as error:
@@ -274,6 +345,7 @@ def _result_or_error(step: Callable[..., T], *arguments: Any) -> T | FitError:
 
 
 def _as_array(table: Batch) -> np.ndarray:
+    """X with a column for each level of a category that is held as codes."""
     return table.X if isinstance(table.X, np.ndarray) else read_only(np.asarray(table.X), float)
 
 

@@ -1,11 +1,17 @@
-"""Step 1a of Algorithm 1: a small sample and its fit."""
+"""Step 1a of Algorithm 1: the pilot, a small sample whose fit aims the subsample.
+
+Drawing and fitting are separate steps, so that all methods of a replication get the same rows,
+whether or not they repair a pilot that has no fit.
+"""
 
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
+from mvrs_sim.contract.draw import Draw
 from mvrs_sim.contract.subsample import Subsample, uniform_subsample
 from mvrs_sim.errors import FitError
 from mvrs_sim.models.family import BoundModel, Family, WeightedRows
@@ -14,15 +20,30 @@ from mvrs_sim.models.problem import Problem
 from mvrs_sim.models.rows import Batch, first_rows, frozen
 
 
-@dataclass(frozen=True)
-class Pilot:
-    model: BoundModel
+class PilotDesign(NamedTuple):
+    """Which pilot a sampler asks for."""
+
+    by_class: bool = False  # whether each class of y has the same chance, and not each row
+    repair: bool = False  # whether a pilot with no unique fit gets a weak prior
+
+
+@dataclass(frozen=True, eq=False)
+class PilotSample:
+    """The pilot's rows, before they are fitted."""
+
+    model: BoundModel  # for Cox's model, with the risk sets of these rows
     indices: np.ndarray
     batch: Batch
     weighted_loss: WeightedRows
-    solution: Solution
     rates: np.ndarray  # a row's expected count in the pilot: one for all, or one for each class
-    failure: FitError | None = None  # set if only a prior made this pilot fit
+
+
+@dataclass(frozen=True, eq=False)
+class Pilot(PilotSample):
+    """The pilot's rows and their fit."""
+
+    solution: Solution
+    failure: FitError | None = None  # why the rows had no fit without a prior, if they had none
 
     def __post_init__(self) -> None:
         for shared in (self.indices, self.solution.beta, self.solution.hessian):
@@ -39,85 +60,103 @@ class Pilot:
 
     @cached_property
     def meat(self) -> np.ndarray:
+        """The pilot's estimate of Σ l̇l̇ᵀ over all rows."""
         return frozen(self.weighted_loss.meat(self.residuals))
 
     def rates_of(self, batch: Batch) -> np.ndarray:
-        return (
-            self.rates[self.model.family.classes_of(batch.y)] if len(self.rates) > 1 else self.rates
-        )
+        """How often each of these rows is expected to be in the pilot."""
+        if len(self.rates) == 1:
+            return self.rates
+        return self.rates[self.model.family.classes_of(batch.y)]
 
-    def pooled_with(self, drawn: Subsample, rates: np.ndarray) -> Subsample:
-        """Add the pilot's rows as one more stratum, given their expected counts in `drawn`.
+    def pooled_with(self, draw: Draw, pilot_rates_in_draw: np.ndarray) -> Draw:
+        """Add the pilot's rows to a draw as one more stratum, given their expected counts in it.
 
         Every row is weighted by the inverse of its expected count in both samples together, so a
         row that the second sample favours never carries the pilot's large weight.
         """
-        assert drawn.strata is not None
-        assert drawn.batch is not None
-        n0, batch = len(self.indices), Batch.concatenate([drawn.batch, self.batch])
-        return replace(
-            drawn,
-            indices=np.append(drawn.indices, self.indices),
-            weights=1 / (self.rates_of(batch) + np.append(1 / drawn.weights, rates)),
-            strata=np.append(drawn.strata, np.full(n0, drawn.strata.max() + 1)),
-            batch=batch,
+        drawn = draw.subsample
+        n0 = len(self.indices)
+        assert draw.batch is not None
+        batch = Batch.concatenate([draw.batch, self.batch])
+        rates_in_draw = np.append(1 / drawn.weights, pilot_rates_in_draw)
+        strata = np.zeros(len(drawn.indices), int) if drawn.strata is None else drawn.strata
+        pooled = Subsample(
+            np.append(drawn.indices, self.indices),
+            1 / (self.rates_of(batch) + rates_in_draw),
+            np.append(strata, np.full(n0, strata.max() + 1)),
             inclusion=None if drawn.inclusion is None else np.append(drawn.inclusion, np.zeros(n0)),
-            pool=None,
         )
+        return replace(draw, subsample=pooled, batch=batch, add_pilot=None)
 
 
-def fit_pilot(
-    problem: Problem,
-    n0: int,
-    rng: np.random.Generator,
-    repair: bool = False,
-    by_class: bool = False,
-) -> Pilot:
-    """Fit n0 rows. If they have no unique fit, raise, or with `repair` add a weak prior.
-
-    A pilot that fits proves that the whole table is neither collinear nor separated.
-    """
+def draw_pilot(problem: Problem, n0: int, rng: np.random.Generator, by_class: bool) -> PilotSample:
+    """Draw n0 rows with replacement, uniformly or by class."""
     if by_class:  # with a stream apart from the uniform pilot's, whichever is drawn first
         sample, rates = _draw_by_class(problem, n0, deepcopy(rng).spawn(1)[0])
     else:
-        sample, rates = uniform_subsample(problem.N, n0, rng), np.array([n0 / problem.N])
+        sample = uniform_subsample(problem.N, n0, rng)
+        rates = np.array([n0 / problem.N])
     batch = problem.rows.take(sample.indices).read_only()
     model = problem.model.with_reference_sample(batch, sample.weights)
-    weighted_loss = model.on(batch, sample.weights)
-    try:
-        return Pilot(model, sample.indices, batch, weighted_loss, model.solve(weighted_loss), rates)
-    except FitError as failure:
-        if not repair:
-            raise
-        solution = model.family.solve_with_weak_prior(model, weighted_loss)
-        return Pilot(model, sample.indices, batch, weighted_loss, solution, rates, failure)
+    return PilotSample(model, sample.indices, batch, model.on(batch, sample.weights), rates)
+
+
+def fit_pilot(sample: PilotSample) -> Pilot:
+    """Fit the pilot's rows, or raise a FitError if they have no unique fit."""
+    return Pilot(**vars(sample), solution=sample.model.solve(sample.weighted_loss))
+
+
+def repaired_pilot(sample: PilotSample, failure: FitError) -> Pilot:
+    """Fit rows that have no unique fit, with a weak prior. Any estimate can aim a valid draw."""
+    solution = sample.model.family.solve_with_weak_prior(sample.model, sample.weighted_loss)
+    return Pilot(**vars(sample), solution=solution, failure=failure)
 
 
 def _draw_by_class(
     problem: Problem, n0: int, rng: np.random.Generator
 ) -> tuple[Subsample, np.ndarray]:
-    """Each draw picks a class with equal chances, and then one of its rows. X is not looked at."""
-    rows, labels = problem.rows, range(len(problem.classes or (0, 1)))
-    everywhere, first = range(len(rows.sizes)), first_rows(rows)
-    counts = np.array(
-        list(rows.map(partial(_class_counts, problem.family, len(labels)), everywhere))
-    )
-    sizes, before = counts.sum(axis=0), counts.cumsum(axis=0) - counts
-    shares = (sizes > 0) / np.count_nonzero(sizes)
+    """Each draw picks a class with equal chances, and then one of its rows. X is not looked at.
+
+    Give the sample, and for each class the expected count of one of its rows.
+    """
+    table = problem.rows
+    labels = range(len(problem.classes or (0, 1)))
+    every_batch = range(len(table.sizes))
+    count = partial(_class_counts, problem.family, len(labels))
+    counts = np.array(list(table.map(count, every_batch)))  # by batch and class
+    sizes = counts.sum(axis=0)
+    n_present = np.count_nonzero(sizes)
+    shares = (sizes > 0) / n_present
     draws = rng.multinomial(n0, shares)
-    ranks = [np.sort(rng.integers(max(sizes[c], 1), size=draws[c])) for c in labels]
 
-    def locate(number: int, batch: Batch) -> list[np.ndarray]:
-        members = (
-            first[number] + np.flatnonzero(problem.family.classes_of(batch.y) == c) for c in labels
-        )
-        local = (ranks[c] - before[number, c] for c in labels)
-        return [m[r[(r >= 0) & (r < len(m))]] for m, r in zip(members, local, strict=True)]
-
-    by_class = zip(*rows.map(locate, everywhere), strict=True)
-    indices, rates = np.concatenate(list(map(np.hstack, by_class))), n0 * shares / sizes.clip(1)
-    return Subsample(indices, np.repeat(sizes / n0 * np.count_nonzero(sizes), draws)), rates
+    # A drawn row is first known by its rank within its class, and then looked up in its batch.
+    ranks = [np.sort(rng.integers(max(sizes[label], 1), size=draws[label])) for label in labels]
+    in_earlier_batches = counts.cumsum(axis=0) - counts
+    locate = partial(_locate, problem.family, ranks, in_earlier_batches, first_rows(table))
+    by_class = zip(*table.map(locate, every_batch), strict=True)
+    indices = np.concatenate([np.concatenate(parts) for parts in by_class])
+    weights = np.repeat(sizes / n0 * n_present, draws)
+    return Subsample(indices, weights), n0 * shares / sizes.clip(1)
 
 
 def _class_counts(family: Family, n_classes: int, number: int, batch: Batch) -> np.ndarray:
     return np.bincount(family.classes_of(batch.y), minlength=n_classes)
+
+
+def _locate(
+    family: Family,
+    ranks: list[np.ndarray],
+    in_earlier_batches: np.ndarray,
+    first: np.ndarray,
+    number: int,
+    batch: Batch,
+) -> list[np.ndarray]:
+    """For each class, the row numbers of those of its drawn `ranks` that lie in this batch."""
+    classes = family.classes_of(batch.y)
+    found = []
+    for label, drawn in enumerate(ranks):
+        members = first[number] + np.flatnonzero(classes == label)
+        local = drawn - in_earlier_batches[number, label]
+        found.append(members[local[(local >= 0) & (local < len(members))]])
+    return found

@@ -1,42 +1,65 @@
-"""Counting a method's rows, passes over the data and paid labels, shared steps included."""
+"""Counting what a method uses: fitted rows, rows held, passes over the data and paid labels.
+
+Methods share steps, such as the pilot. Each step keeps its own `Usage`, which is added to that of
+every method that asks for the step.
+"""
 
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from mvrs_sim.contract.draw import Draw
 from mvrs_sim.contract.pilot import Pilot
 
 
 @dataclass
 class Usage:
-    """What a computation used. Each pass and sample has a serial number, so that it counts once."""
+    """What a computation used. Each item has a serial number, so that it counts only once."""
 
     passes: set[int] = field(default_factory=set)
-    samples: dict[int, np.ndarray] = field(default_factory=dict)
+    samples: dict[int, np.ndarray] = field(default_factory=dict)  # the rows of each `context.fit`
     labels: dict[int, np.ndarray] = field(default_factory=dict)  # the rows that were paid for
+    draws: dict[int, Draw] = field(default_factory=dict)
     pilot: Pilot | None = None
-    saw_table: bool = False
+    saw_table: bool = False  # whether it asked for all of X, y or the surrogate
 
     def add(self, other: "Usage") -> None:
         self.passes |= other.passes
         self.samples |= other.samples
         self.labels |= other.labels
-        self.pilot = other.pilot if self.pilot is None else self.pilot
+        self.draws |= other.draws
         self.saw_table |= other.saw_table
+        if self.pilot is None:
+            self.pilot = other.pilot
 
-    def count_passes(self) -> int:
-        """What is done with `context.X` or `context.y` cannot be seen, and counts as one pass."""
-        return len(self.passes) or int(self.saw_table)
+    def count_passes(self, N: int) -> int:
+        """A fit of N rows counts as a pass, and so does any use of `context.X` or `context.y`."""
+        whole_fits = sum(len(rows) // N for rows in self.samples.values())
+        return len(self.passes) + whole_fits or int(self.saw_table)
 
     def count_labels(self) -> int:
         """A row is paid for once, however often it is asked for."""
         return len(np.unique(np.concatenate([[], *self.labels.values()])))
 
-    def count_rows(self, N: int, *more: np.ndarray) -> int:
-        """Add up the sizes, but for a sample that larger ones hold, such as a pooled pilot."""
+    def count_rows(self, n0: int, final: np.ndarray | None = None) -> int:
+        """Add up the sizes of all fits. `final` has the rows that the method returned.
+
+        A pilot that a later fit holds whole, as in pooling, is not counted again. A first fit of at
+        most n0 rows is taken to be a method's own pilot.
+        """
+        fits = list(self.samples.values())
+        if final is not None and not any(np.array_equal(final, rows) for rows in fits):
+            fits.append(final)
         pilots = [] if self.pilot is None else [self.pilot.indices]
-        seen, total = np.zeros(N, bool), 0
-        for rows in sorted([*self.samples.values(), *more, *pilots], key=len, reverse=True):
-            if not seen[rows].all():
-                seen[rows], total = True, total + len(rows)
+        if len(fits) > 1 and len(fits[0]) <= n0:
+            pilots.append(fits.pop(0))
+        total = sum(map(len, fits))
+        for pilot in pilots:
+            if not any(_holds(rows, pilot) for rows in fits):
+                total += len(pilot)
         return total
+
+
+def _holds(rows: np.ndarray, part: np.ndarray) -> bool:
+    """Whether every row of `part` is among `rows`. The first row nearly always settles it."""
+    return bool((rows == part[0]).any() and np.isin(part, rows).all())

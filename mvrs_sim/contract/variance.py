@@ -1,4 +1,9 @@
-"""What a fitted subsample says of the table's Σ l̇l̇ᵀ, and of the variance from drawing it."""
+"""What a fitted sample says of the two variances in its estimate.
+
+One is the table's own, which needs the *meat* Σ l̇l̇ᵀ of all rows, where l̇ is a row's gradient. The
+other comes from drawing the sample, and is the variance of its weighted total of gradients.
+covariance.py puts either between two inverse Hessians.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,7 +13,8 @@ from typing import Any
 import numpy as np
 
 from mvrs_sim.contract.covariance import Covariance, about_mean
-from mvrs_sim.contract.subsample import Anchor, Subsample
+from mvrs_sim.contract.draw import Anchor, Draw
+from mvrs_sim.contract.subsample import Subsample
 from mvrs_sim.models.centred import CentredRows
 from mvrs_sim.models.family import BoundModel, WeightedRows
 from mvrs_sim.models.kernels.compiling import compiled
@@ -17,23 +23,33 @@ from mvrs_sim.models.newton import Solution
 
 @dataclass(frozen=True)
 class FittedSample:
-    """After `corrections` > 0, the subsample estimates only the gradient's change from `anchor`."""
+    """A subsample at its fit.
+
+    After refinement, `corrections` counts the steps that used the gradient of all rows. The
+    subsample then estimates only how the gradient has changed since the last one, at `anchor`.
+    """
 
     model: BoundModel
     solution: Solution
-    subsample: Subsample
+    draw: Draw
     weighted_loss: WeightedRows
     anchor: Anchor | None = None
     corrections: int = 0
+
+    @property
+    def subsample(self) -> Subsample:
+        return self.draw.subsample
 
     @cached_property
     def residuals(self) -> np.ndarray:
         return self.weighted_loss.residuals(self.solution.beta)
 
     def meat(self) -> np.ndarray:
-        rows, counts = self.weighted_loss, self.subsample.weights * self._observations
+        """Estimate Σ l̇l̇ᵀ over all rows, about the mean of l̇."""
+        rows = self.weighted_loss
+        observations = (self.subsample.weights * self._observations).sum()
         meat = rows.meat(self.residuals, self.solution.beta)
-        return about_mean(meat, rows.gradient(self.residuals), counts.sum())
+        return about_mean(meat, rows.gradient(self.residuals), observations)
 
     @property
     def _observations(self) -> Any:
@@ -41,33 +57,40 @@ class FittedSample:
         return self.weighted_loss.case_weights if self.weighted_loss.frequency else 1
 
     def variance(self) -> np.ndarray:
-        estimated, balance = self.residuals, self.subsample.balance
-        if self.anchor is None and balance is not None:
-            unbalanced = self.weighted_loss.row_gradients(estimated) - balance.terms
-            # What is left of coupled rows comes from pairs, which a sum over rows counts twice.
-            share = 0.5 if self.model.family.is_coupled else 1
-            return share * variance_of_total(unbalanced, self.subsample) + balance.variance
+        """Estimate the variance, over subsamples, of the total gradient that the fit set to 0."""
+        rows = self.weighted_loss
         if self.anchor is not None:
-            estimated = estimated - self.weighted_loss.residuals(self.anchor.beta)
-        variance = variance_of_total(self.weighted_loss.row_gradients(estimated), self.subsample)
-        return reuse_factor(self.corrections, len(variance)) * variance
+            changes = rows.row_gradients(self.residuals - rows.residuals(self.anchor.beta))
+            variance = variance_of_total(changes, self.subsample)
+            return reuse_factor(self.corrections, len(variance)) * variance
+        gradients = rows.row_gradients(self.residuals)
+        balance = self.draw.balance
+        if balance is None:
+            return variance_of_total(gradients, self.subsample)
+        unbalanced = variance_of_total(gradients - balance.terms, self.subsample)
+        if self.model.family.is_coupled:
+            unbalanced /= 2  # it comes from pairs of rows, which a sum over rows counts twice
+        return unbalanced + balance.variance
 
     def least_certain(self, covariance: Covariance) -> tuple[str, float]:
-        """The coefficient whose standard error has the largest relative error, and about that.
+        """The coefficient whose standard error is least certain, and about its relative error.
 
-        It has two parts: the standard deviation over subsamples, and what one more row like the
-        most influential would add.
+        That error has two parts: the standard deviation over subsamples, and what one more row like
+        the most influential one would add.
         """
-        weights, inclusion = self.subsample.weights, self.subsample.inclusion
         se = np.sqrt(covariance.of_table.diagonal())
+        # Turns a gradient into each coefficient's move, in its standard errors.
         to_shares = covariance.bread / np.where(se > 0, se, np.inf)[:, None]
-        factors = weights**2 * (1 if inclusion is None else 1 - inclusion)
-        sampling, unseen = np.zeros((2, len(se)))
+        factors = self.subsample.weights**2
+        if self.subsample.inclusion is not None:
+            factors = factors * (1 - self.subsample.inclusion)
+        over_subsamples = np.zeros(len(se))
+        one_more_row = np.zeros(len(se))
         for rows, in_meat, in_hessian in self._shares(to_shares):
-            unseen = np.maximum(unseen, in_meat.max(axis=0))
+            one_more_row = np.maximum(one_more_row, in_meat.max(axis=0))
             # A variance is H⁻¹·meat·H⁻¹, so a row's share of H counts twice, and against it.
-            sampling += factors[rows] @ (in_meat - 2 * in_hessian) ** 2
-        errors = np.hypot(np.sqrt(sampling), unseen) / 2
+            over_subsamples += factors[rows] @ (in_meat - 2 * in_hessian) ** 2
+        errors = np.hypot(np.sqrt(over_subsamples), one_more_row) / 2
         return self.model.names[int(errors.argmax())], errors.max()
 
     def _shares(self, to_shares: np.ndarray) -> Iterator[tuple[slice, np.ndarray, Any]]:
@@ -79,10 +102,39 @@ class FittedSample:
         beta = None if self.anchor is None else self.solution.beta
         totals = (to_shares @ self.solution.hessian * to_shares).sum(axis=1)
         totals[totals == 0] = np.inf
-        for rows, slopes, curvatures in self.weighted_loss.derivatives_along(
-            to_shares, residuals, beta
-        ):
+        blocks = self.weighted_loss.derivatives_along(to_shares, residuals, beta)
+        for rows, slopes, curvatures in blocks:
             yield rows, slopes**2, curvatures / totals
+
+
+@dataclass(frozen=True)
+class IndependentRows:
+    """The same two estimates for `context.fit`, whose weights need not be those of a design.
+
+    `gradients` has each row's weighted gradient at the fit, and `inclusion` its chance of being
+    drawn, or 0 if rows were drawn with replacement.
+    """
+
+    gradients: np.ndarray
+    indices: np.ndarray
+    inclusion: np.ndarray
+
+    @cached_property
+    def _terms(self) -> np.ndarray:
+        n, P = self.gradients.shape
+        return self.gradients * np.sqrt(_degrees_of_freedom_factor(n, P))
+
+    def variance(self) -> np.ndarray:
+        return (self._terms.T * (1 - self.inclusion)) @ self._terms
+
+    def meat(self) -> np.ndarray:
+        """What the total variance adds to `variance`. A row drawn twice is one observation."""
+        by_row = self._terms
+        order = np.argsort(self.indices)
+        firsts = np.flatnonzero(np.diff(self.indices[order], prepend=-1))
+        if len(firsts) < len(self.indices):
+            by_row = np.add.reduceat(by_row[order], firsts)
+        return by_row.T @ by_row - self.variance()
 
 
 def variance_of_total(terms: np.ndarray, subsample: Subsample) -> np.ndarray:
@@ -92,12 +144,18 @@ def variance_of_total(terms: np.ndarray, subsample: Subsample) -> np.ndarray:
     """
     n, P = terms.shape
     strata = np.zeros(n, int) if subsample.strata is None else subsample.strata
-    unsampled = np.ones(n) if subsample.inclusion is None else 1 - subsample.inclusion
     order = np.argsort(strata, kind="stable")
-    starts = np.flatnonzero(np.append(True, strata[order[1:]] != strata[order[:-1]]))
-    factors = _to_deviations(terms, order, np.append(starts, n))
-    degrees_of_freedom = n / (n - P) if n > P else np.nan
-    return degrees_of_freedom * gram(terms, factors * unsampled)
+    is_first_of_stratum = np.append(True, strata[order[1:]] != strata[order[:-1]])
+    bounds = np.append(np.flatnonzero(is_first_of_stratum), n)
+    factors = _to_deviations(terms, order, bounds)
+    if subsample.inclusion is not None:
+        factors *= 1 - subsample.inclusion
+    return _degrees_of_freedom_factor(n, P) * gram(terms, factors)
+
+
+def _degrees_of_freedom_factor(n: int, P: int) -> float:
+    """Fitting P coefficients to n rows shrinks their gradients' squares by about this much."""
+    return n / (n - P) if n > P else np.nan
 
 
 def gram(terms: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -109,11 +167,13 @@ def gram(terms: np.ndarray, weights: np.ndarray) -> np.ndarray:
 def _to_deviations(terms: np.ndarray, order: np.ndarray, bounds: np.ndarray) -> np.ndarray:
     """Subtract each stratum's mean in place, and give the factor that unbiases each row's square.
 
+    `order` lists the rows stratum by stratum, and `bounds` says where in it each stratum starts.
     A stratum of one row has no spread of its own. It is compared with the row before it along S,
     or if there is none, with the row after it.
     """
     n, P = terms.shape
-    factors, centre = np.empty(n), np.empty(P)
+    factors = np.empty(n)
+    centre = np.empty(P)
     previous = terms[order[min(1, n - 1)]].copy()
     for stratum in range(len(bounds) - 1):
         rows = order[bounds[stratum] : bounds[stratum + 1]]
@@ -137,6 +197,7 @@ def reuse_factor(corrections: int, n_coefficients: int) -> float:
     Each correction multiplies the error by the same random matrix, Δ = I − Ĥ⁻¹H. For a large
     one, E‖Δᵗe‖² grows as the Catalan numbers, and for a 1 × 1 one not at all.
     """
-    t, P = max(corrections, 1), n_coefficients
+    t = max(corrections, 1)
+    P = n_coefficients
     catalan_ratio = (4 * t - 2) / (t + 1)
     return 1 + (catalan_ratio - 1) * (P - 1) / (P + 1)

@@ -12,8 +12,9 @@ from dataclasses import replace
 import numpy as np
 
 from mvrs_sim.contract.context import Context
+from mvrs_sim.contract.draw import Anchor, Draw
 from mvrs_sim.contract.estimate import Estimate
-from mvrs_sim.contract.subsample import Anchor, Subsample
+from mvrs_sim.contract.subsample import Subsample
 from mvrs_sim.contract.variance import FittedSample
 from mvrs_sim.errors import ConvergenceError, FitError
 from mvrs_sim.models.newton import Solution, minimise, objective_on
@@ -28,14 +29,15 @@ def refined(context: Context, subsample: Subsample, passes: int) -> Estimate:
 
     The gradient from the scoring pass is free, so it is used first, if there is one.
     """
-    problem, subsample = context.problem, prepare(context, subsample)
+    problem = context.problem
+    draw = prepare(context, subsample)
     model = problem.regression
-    rows = model.on(subsample.rows_in(problem.rows), subsample.weights)
+    rows = model.on(draw.rows_in(problem.rows), draw.subsample.weights)
     solution, free, sizes = None, 0, []
-    if subsample.anchor is not None:
+    if draw.anchor is not None:
         with suppress(FitError):  # the pilot may be too far off to help
-            solution, free = corrected(model, rows, subsample.anchor, subsample.start), 1
-    solution = solution or minimise(objective_on(model, rows), subsample.start)
+            solution, free = corrected(model, rows, draw.anchor, draw.start), 1
+    solution = solution or minimise(objective_on(model, rows), draw.start)
     for _ in range(passes):
         anchor = Anchor(beta := solution.beta, total_gradient(problem, beta))
         solution = corrected(model, rows, anchor, beta)
@@ -43,18 +45,20 @@ def refined(context: Context, subsample: Subsample, passes: int) -> Estimate:
         sizes.append((solution.beta - beta) @ solution.hessian @ (solution.beta - beta))
         if sizes[-1] > max(sizes[0], _ROUNDING * beta @ solution.hessian @ beta):
             raise ConvergenceError(_TOO_UNLIKE)
-    fitted = FittedSample(model, solution, subsample.bare(), rows, anchor, free + passes)
+    fitted = FittedSample(model, solution, draw.without_table(), rows, anchor, free + passes)
     return Estimate._of_sample(fitted, context.target)
 
 
-def prepare(context: Context, subsample: Subsample) -> Subsample:
+def prepare(context: Context, subsample: Subsample) -> Draw:
     """The rows to refine with, the pilot's among them if it was used."""
-    if not subsample.random:
+    draw = context.recall(subsample)
+    if not draw.subsample.random:
         # Refinement needs an estimate of the full Hessian, which a selection does not give.
-        pilot, weights = context.pilot, np.full(context.n0, context.N / context.n0)
-        beta = pilot.solution.beta
-        return Subsample(pilot.indices, weights, batch=pilot.batch, start=beta, stands_in=True)
-    return subsample if subsample.pool is None else subsample.pool(subsample)
+        pilot = context.pilot
+        rows = Subsample(pilot.indices, np.full(context.n0, context.N / context.n0))
+        note = "A selection cannot be refined, so the pilot was. For the selection, set refine=0."
+        return Draw(rows, pilot.batch, start=pilot.solution.beta, notes=(note,))
+    return draw if draw.add_pilot is None else draw.add_pilot(draw)
 
 
 @np.errstate(over="ignore", invalid="ignore")  # the solver refuses what overflowed

@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from mvrs_sim.contract.context import Context
-from mvrs_sim.contract.subsample import Subsample, checked
+from mvrs_sim.contract.subsample import Subsample
 from mvrs_sim.contract.traits import traits
 from mvrs_sim.errors import FitError, InputError
 from mvrs_sim.inference.exact import Fitted, can_eliminate, screened_fit
@@ -44,7 +44,7 @@ class Request:
     chose_n: bool = True
 
     def draw(self, context: Context, rng: np.random.Generator) -> Subsample:
-        return checked(self.sampler(context, self.n, self.k, rng), context.N)
+        return self.sampler(context, self.n, self.k, rng)
 
 
 @dataclass(frozen=True)
@@ -109,17 +109,17 @@ def _refined(context: Context, request: Request, rng: np.random.Generator) -> Fi
 def _finished(context: Context, request: Request, rng: np.random.Generator) -> Fitted:
     """The exact fit, with the sampler's rows in the place of the uniform ones that start it."""
     try:
-        subsample = prepare(context, request.draw(context, rng))
+        draw = prepare(context, request.draw(context, rng))
     except FitError as error:
         fitted = screened_fit(context.problem)
         note = f"No subsample could be drawn ({error}), so all rows were fitted."
         return fitted._replace(notes=(note, *fitted.notes))
-    start = Start(subsample.rows_in(context.problem.rows), subsample.weights)
+    start = Start(draw.rows_in(context.problem.rows), draw.subsample.weights)
     estimate, unidentified, notes = screened_fit(context.problem, start)
     if (pilot := context.pilot_if_drawn) and pilot.failure:
         repair = f"The pilot of {context.n0} rows had no unique fit ({pilot.failure}). "
         notes = (repair + "A weak prior stood in, only to aim the subsample.", *notes)
-    return Fitted(replace(estimate, subsample=subsample.bare()), unidentified, notes)
+    return Fitted(replace(estimate, subsample=draw.subsample), unidentified, notes)
 
 
 EXACT = Route(_exact, frozenset(Need))

@@ -9,11 +9,12 @@ from mvrs_sim.contract.context import Context
 from mvrs_sim.contract.estimate import Estimate
 from mvrs_sim.contract.subsample import Subsample
 from mvrs_sim.contract.traits import AnyMethod, check_suits, declare
+from mvrs_sim.contract.usage import Usage
 from mvrs_sim.contract.weighted_fit import coefficients
 from mvrs_sim.errors import FitError, InputError, whole_number
 from mvrs_sim.inference.exact import full_fit
 from mvrs_sim.inference.routes import EXACT, Request, choose_route
-from mvrs_sim.models.regression import Regression
+from mvrs_sim.models.family import BoundModel
 
 __all__ = ["Estimate", "Outcome", "declare", "run_method"]
 
@@ -35,14 +36,10 @@ def run_method(
     context: Context, method: AnyMethod, n: int, k: int, refine: int, rng: np.random.Generator
 ) -> Outcome:
     """Run any method, with standard errors for the context's target."""
-    context = context._for_one_method()
+    context = context.derive()
     result, usage = context._metered(_estimate, context, Request(method, n, k, refine), rng)
-    fitted = [] if result.subsample is None else [result.subsample.indices]
-    # A method that fitted nothing here and names no rows has used an unknown number of them.
-    rows = usage.count_rows(context.N, *fitted) if fitted or usage.samples else np.nan
-    if result.rows is not None:
-        rows = max(whole_number("an Estimate's rows", result.rows), usage.count_rows(context.N))
-    passes = usage.count_passes() if result.passes is None else result.passes
+    passes = usage.count_passes(context.N) if result.passes is None else result.passes
+    rows = _count_rows(context, result, usage)
     model = context.problem.model
     theta = coefficients("an Estimate's theta", result.theta, model)
     if not np.isfinite(theta).all():
@@ -57,7 +54,16 @@ def run_method(
     )
 
 
-def _check_interval(estimate: Estimate, model: Regression) -> None:
+def _count_rows(context: Context, result: Estimate, usage: Usage) -> float:
+    """All rows that were fitted, or NaN if the method has its own solver and does not say."""
+    final = None if result.subsample is None else np.asarray(result.subsample.indices)
+    counted = usage.count_rows(context.n0, final)
+    if result.rows is not None:
+        return max(whole_number("an Estimate's rows", result.rows), counted)
+    return counted if final is not None or usage.samples else np.nan
+
+
+def _check_interval(estimate: Estimate, model: BoundModel) -> None:
     """An end may be infinite, for a one-sided interval, or NaN, for a coefficient with none."""
     if estimate.interval is None:
         return
@@ -84,8 +90,6 @@ def _estimate(context: Context, request: Request, rng: np.random.Generator) -> E
         return (context._full_fit or full_fit(problem))._about(context.target)
     returned = request.sampler(context, request.n, request.k, rng)
     if isinstance(returned, Subsample):
-        if context.paid and returned.batch is not None:  # a pass picked them up without their y
-            returned = replace(returned, batch=problem.rows.take(returned.indices))
         return route.fit(context, replace(request, sampler=lambda *_: returned), rng).estimate
     if not isinstance(returned, Estimate):
         raise InputError(

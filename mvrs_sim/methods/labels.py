@@ -14,8 +14,9 @@ import numpy as np
 
 from mvrs_sim.contract.context import Context
 from mvrs_sim.contract.covariance import Covariance, sandwich
+from mvrs_sim.contract.draw import Balance, Draw
 from mvrs_sim.contract.estimate import Estimate
-from mvrs_sim.contract.subsample import Balance, Subsample
+from mvrs_sim.contract.subsample import Subsample
 from mvrs_sim.contract.traits import declare
 from mvrs_sim.contract.variance import variance_of_total
 from mvrs_sim.errors import SeparationError
@@ -65,7 +66,7 @@ def active(
     guide = context.once(_guide, context)
     cdf = sorted_cdf(guide.problem.rows, None, guide.masses(0), False, context.mixing or MIXING)
     cuts = cut_strata(cdf, "none", total_size(context, n, plus_n0), 1)
-    return corrected_fit(context, poisson(cdf, cuts, rng))
+    return corrected_fit(context, poisson(cdf, cuts, rng).subsample)
 
 
 @declare(models=["logistic"], needs=["surrogate"])
@@ -75,7 +76,7 @@ def mvrs_surrogate(
     """MVRS, with strata from the influences that the rows would have if y were the surrogate."""
     cdf = context.once(_sorted_by_surrogate, context)
     cuts = cut_strata(cdf, "count", total_size(context, n, plus_n0), k)
-    return replace(with_replacement(cdf, cuts, rng), batch=None)  # its y is the surrogate
+    return with_replacement(cdf, cuts, rng).subsample
 
 
 @declare(models=["logistic"], needs=["surrogate"])
@@ -98,7 +99,8 @@ def walk_surrogate(
     kept, variance = walk(balanced, final[rows] / first[rows], target, rng)
     balance = Balance(terms[kept], variance[:-2, :-2])
     rows = rows[kept]
-    return Subsample(rows, weights[kept], inclusion=final[rows], start=beta, balance=balance)
+    subsample = Subsample(rows, weights[kept], inclusion=final[rows])
+    return context.remember(Draw(subsample, start=beta, balance=balance))
 
 
 def corrected_fit(context: Context, sample: Subsample) -> Estimate:
@@ -132,7 +134,7 @@ def corrected_fit(context: Context, sample: Subsample) -> Estimate:
         meat=lambda: labelled.meat(labelled.residuals(solution.beta)),
         sampling=lambda: variance_of_total(errors, sample),
     )
-    return Estimate._of(covariance, context.target, subsample=sample.bare())
+    return Estimate._of(covariance, context.target, subsample=sample)
 
 
 class _Guide(NamedTuple):

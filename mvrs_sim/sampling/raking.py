@@ -9,6 +9,7 @@ from functools import partial
 
 import numpy as np
 
+from mvrs_sim.contract.draw import Draw
 from mvrs_sim.contract.subsample import Subsample
 from mvrs_sim.models.linalg import cholesky
 from mvrs_sim.models.passes import total
@@ -31,7 +32,7 @@ class Totals:
         self.to_white = whitening(moments)
         self.target = totals @ self.to_white
 
-    def sample(self, n: int, rng: np.random.Generator) -> Subsample | None:
+    def sample(self, n: int, rng: np.random.Generator) -> Draw | None:
         """n distinct rows with these totals, or None if no such rows were found."""
         if n < len(self.target):
             return None
@@ -57,7 +58,7 @@ class Totals:
             # The walk keeps n rows, give or take a few. The likeliest ones make up the number.
             kept = np.sort(np.lexsort([-chances, ~walked.kept])[:n])
             if (raked := rake(weights[kept], terms[kept], self.target)) is not None:
-                return Subsample(rows[kept], raked, batch=batch[kept])
+                return Draw(Subsample(rows[kept], raked), batch[kept])
         return None
 
 

@@ -1,13 +1,16 @@
-"""Samplers as compositions: probabilities × strata × how rows are drawn."""
+"""Samplers as compositions: probabilities × strata × how rows are drawn.
+
+A `Sampler` names its parts, and sends the work to algorithm.py or, for the walk, to walk_draw.py.
+"""
 
 from collections.abc import Callable
-from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mvrs_sim.contract.context import Context, Probabilities
-from mvrs_sim.contract.subsample import Anchor, Subsample, uniform_subsample
+from mvrs_sim.contract.draw import Anchor, Draw
+from mvrs_sim.contract.subsample import Subsample, uniform_subsample
 from mvrs_sim.contract.traits import Traits
 from mvrs_sim.errors import InputError, unknown_name
 from mvrs_sim.sampling.algorithm import algorithm_1
@@ -69,13 +72,18 @@ class Sampler:
 
     @property
     def needs(self) -> frozenset[str]:
+        """What the scoring pass must compute for this sampler."""
         return needs_of(self.probabilities, self.strata != "none")
 
     @property
     def traits(self) -> Traits:
-        """Leverage depends on the columns alone, and all else that a pass computes on y."""
-        reads_y = bool(self.needs - {"leverage"}) or self.draw == "walk" or self.pilot == "by_class"
-        return Traits(needs=("y",) * reads_y + ("predictor",) * ("leverage" in self.needs))
+        needs = []
+        # Leverage depends on the columns alone, and all else that a pass computes on y.
+        if self.needs - {"leverage"} or self.draw == "walk" or self.pilot == "by_class":
+            needs.append("y")
+        if "leverage" in self.needs:
+            needs.append("predictor")
+        return Traits(needs=tuple(needs))
 
     def uses_pilot(self, k: int) -> bool:
         is_fixed = self.probabilities in ("uniform", "supplied")
@@ -83,29 +91,38 @@ class Sampler:
 
     def __call__(self, context: Context, n: int, k: int, rng: np.random.Generator) -> Subsample:
         """Draw the subsample, and leave it unfitted."""
-        if self.pilot == "by_class" and context.problem.loss.response in ("binary", "classes"):
-            context = copy(context)
-            context._by_class = True
+        return context.remember(self._draw(self._own_context(context), n, k, rng))
+
+    def _own_context(self, context: Context) -> Context:
+        """The context with the pilot that this sampler asks for."""
+        has_classes = context.problem.loss.response in ("binary", "classes")
+        return context.derive(by_class=self.pilot == "by_class" and has_classes)
+
+    def _draw(self, context: Context, n: int, k: int, rng: np.random.Generator) -> Draw:
         if self.draw == "walk":
             return walk_draw(context, n, rng, self.probabilities, self.pooled)
         if self.uses_pilot(k):
             return self._draw_with_pilot(context, n, k, rng)
         if (self.probabilities, self.draw) == ("uniform", "replacement"):
-            return uniform_subsample(context.N, n, rng)
+            return Draw(uniform_subsample(context.N, n, rng))
         cdf = sort_rows(context, self.probabilities)
         return DRAWS[self.draw](cdf, cut_strata(cdf, "none", n, k), rng)
 
-    def _draw_with_pilot(
-        self, context: Context, n: int, k: int, rng: np.random.Generator
-    ) -> Subsample:
+    def _draw_with_pilot(self, context: Context, n: int, k: int, rng: np.random.Generator) -> Draw:
         """Algorithm 1's rows, with what the solver, refinement and pooling can use of step 1."""
-        drawn = algorithm_1(context, n, k, rng, self.probabilities, self.strata, self.draw)
-        cdf, pilot = drawn.cdf, context.pilot
-        anchor = None if cdf.gradient is None else Anchor(pilot.solution.beta, cdf.gradient)
-        drawn = replace(drawn, start=pilot.solution.beta, anchor=anchor)
+        draw, cdf = algorithm_1(context, n, k, rng, self.probabilities, self.strata, self.draw)
+        # The context remembers the draw, so the draw must not refer to the context in turn.
+        pilot = context.pilot
+        masses = context.masses(self.probabilities)
+        focus = context.focus
 
-        def pool(drawn: Subsample) -> Subsample:
-            rates = pilot_rates(context, self.probabilities, cdf, n)
-            return pilot.pooled_with(drawn, rates if drawn.inclusion is None else rates.clip(max=1))
+        def add_pilot(draw: Draw) -> Draw:
+            rates = pilot_rates(pilot, masses, focus, cdf, n)
+            if self.draw == "poisson":  # no row can enter twice
+                rates = rates.clip(max=1)
+            return pilot.pooled_with(replace(draw, batch=draw.rows_in(cdf.rows)), rates)
 
-        return pool(drawn) if self.pooled else replace(drawn, pool=pool)
+        start = pilot.solution.beta
+        anchor = None if cdf.gradient is None else Anchor(start, cdf.gradient)
+        draw = replace(draw, start=start, anchor=anchor, add_pilot=add_pilot)
+        return add_pilot(draw) if self.pooled else draw

@@ -6,14 +6,14 @@ the total gradient there, on which the walk balances.
 """
 
 from collections.abc import Callable
-from copy import copy
 from typing import NamedTuple
 
 import numpy as np
 
 from mvrs_sim.contract.context import Context, Probabilities
+from mvrs_sim.contract.draw import Balance, Draw
 from mvrs_sim.contract.pilot import Pilot
-from mvrs_sim.contract.subsample import Balance, Subsample
+from mvrs_sim.contract.subsample import Subsample
 from mvrs_sim.contract.variance import gram
 from mvrs_sim.models.rows import Batch
 from mvrs_sim.sampling.cdf import SortedCDF
@@ -38,13 +38,14 @@ class _Candidates(NamedTuple):
 
 def walk_draw(
     context: Context, n: int, rng: np.random.Generator, probabilities: Probabilities, pooled: bool
-) -> Subsample:
+) -> Draw:
     """About n distinct rows, with chances in proportion to π, and if `pooled` the pilot's too."""
-    context = copy(context)
-    context.keep_gradient, context.mixing = True, MIXING + (1 - MIXING) * context.mixing
+    context = context.derive(keep_gradient=True, mixing=MIXING + (1 - MIXING) * context.mixing)
     pilot, model = context.pilot, context.problem.model
     cdf = sort_rows(context, probabilities, direction=np.zeros_like(pilot.solution.beta))
-    pilots_pi = pilot_rates(context, probabilities, cdf, 1) if pooled else None
+    pilots_pi = (
+        pilot_rates(pilot, context.masses(probabilities), context.focus, cdf, 1) if pooled else None
+    )
     indices, batch, first, second, final = _candidates(cdf, n, rng, pilot, pilots_pi)
 
     # The candidates' total gradient at any β, less its known error at the pilot's, estimates the
@@ -65,14 +66,9 @@ def walk_draw(
     terms = np.column_stack([candidates.row_gradients(after * (first / final)), 1 / final])
     kept, variance = walk(terms, second, np.append(target, context.N), rng)
     rows = np.flatnonzero(kept)
-    return Subsample(
-        indices[rows],
-        1 / final[rows],
-        inclusion=final[rows],
-        batch=batch[rows],
-        start=beta,
-        balance=Balance(terms[rows, :-1], target_variance + variance[:-1, :-1]),
-    )
+    subsample = Subsample(indices[rows], 1 / final[rows], inclusion=final[rows])
+    balance = Balance(terms[rows, :-1], target_variance + variance[:-1, :-1])
+    return Draw(subsample, batch[rows], start=beta, balance=balance)
 
 
 def _candidates(

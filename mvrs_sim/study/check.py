@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mvrs_sim.contract.subsample import Subsample, checked
+from mvrs_sim.contract.subsample import Subsample
 from mvrs_sim.errors import InputError, whole_number
 from mvrs_sim.models.threads import one_blas_thread
 from mvrs_sim.study.case_data import CaseData, dataset
@@ -79,7 +79,7 @@ def _draw(cell: Cell, case: CaseData, pilot: int, draw: int) -> Subsample:
     rng = stream(scenario.seed, scenario.case.name, draw, "draw")
     subsample = sampler(context, cell.n, cell.k, rng)
     try:
-        return checked(subsample, scenario.N)
+        return context.recall(subsample).subsample
     except InputError as error:
         raise AssertionError(str(error)) from None
 

@@ -53,8 +53,7 @@ class StoredEstimate(Estimate):
 
     @cached_property
     def subsample(self) -> Any:  # type: ignore[override]
-        subsample = self._fetch().subsample
-        return None if subsample is None else deepcopy(subsample.bare())
+        return deepcopy(self._fetch().subsample)
 
 
 def evaluate(metric: Metric, estimate: Estimate, case: CaseData) -> dict[str, float]:

@@ -11,6 +11,7 @@ from mvrs_sim.contract.subsample import Subsample
 from mvrs_sim.contract.variance import variance_of_total
 from mvrs_sim.inference.asymptotic import asymptotic_covariance, stratified_covariance
 from mvrs_sim.inference.exact import full_fit
+from mvrs_sim.inference.refine import prepare
 from mvrs_sim.models.problem import Problem
 from mvrs_sim.sampling.algorithm import fit_subsample
 from mvrs_sim.sampling.sampler import Sampler
@@ -108,7 +109,7 @@ def test_reusing_the_pilot_keeps_the_weights_unbiased(name, problem):
     for r in range(100):
         context = Context(problem, 1000, np.random.default_rng([0, r]), mixing=0.3)
         s = SAMPLERS[name](context, 1000, 10, np.random.default_rng([1, r]))
-        s = s.pool(s)
+        s = prepare(context, s).subsample
         totals.append(s.weights @ X[s.indices] ** 2)
     assert_mean(totals, (X**2).sum(axis=0))
 

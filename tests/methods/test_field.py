@@ -22,8 +22,9 @@ from mvrs_sim.models.problem import Problem
 class Recording(Context):
     """Keeps the rows, the other arguments and the result of the latest fit."""
 
-    def _for_one_method(self):
-        return self  # and not a copy, on which the record would be lost
+    def derive(self, **changes):
+        # A method gets this very context, as the record would be lost on a copy.
+        return super().derive(**changes) if changes else self
 
     def fit(self, rows, weights=None, offset=None, **options):
         self.rows, self.weights, self.offset, self.options = rows, weights, offset, options

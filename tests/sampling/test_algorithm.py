@@ -22,7 +22,8 @@ def test_the_fast_code_gives_the_plain_codes_estimate(probabilities, k, seed):
     y = (rng.logistic(size=2000) < 0.4 + X.sum(axis=1) / 2).astype(float)
     problem, rng = Problem.from_arrays(X, y, "logistic"), np.random.default_rng(7)
     context = Context(problem, 300, rng)
-    fast = fit_subsample(context, algorithm_1(context, 200, k, rng, probabilities, "count"))
+    draw, _ = algorithm_1(context, 200, k, rng, probabilities, "count")
+    fast = fit_subsample(context, draw.subsample)
     plain = plain_mvrs(X, y, 300, 200, k, np.random.default_rng(7), probabilities == "optimal")
     assert_allclose(fast.theta, plain, atol=1e-5)
 

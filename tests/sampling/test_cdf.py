@@ -120,7 +120,7 @@ def test_weights_are_unbiased_by_enumeration(edges):
     for uniforms in outcomes:
         subsample = with_replacement(
             cdf, Strata(edges, allocate(np.diff(edges), 3)), Chosen(uniforms)
-        )
+        ).subsample
         np.add.at(expected, subsample.indices, subsample.weights / len(outcomes))
     assert_allclose(expected, 1)
 
