@@ -98,8 +98,8 @@ def check_model_name(text: str) -> tuple[str, tuple[float, ...]]:
         return match[1], (float(match[2]),)
     if name in SURVIVAL_MODELS:
         raise InputError(
-            f"the {name} model is fitted to arrays, by mvrs_sim.fit(X, y, {name!r}) with the time "
-            "and the event as the columns of y, or in a study"
+            f"the {name} model has no loss of a linear predictor, which this needs. "
+            "fit, fit_formula and studies take it"
         )
     if name not in (*MODEL_NAMES, *_MODEL_ALIASES):
         choices = [*MODEL_NAMES, "quantile(0.9)", "tweedie(1.5)", *SURVIVAL_MODELS]

@@ -18,11 +18,12 @@ def select(cells: pd.DataFrame, **values: object) -> pd.DataFrame:
 
 def settings(cells: pd.DataFrame) -> list[str]:
     """The columns that hold settings. One that may merely follow another comes after it."""
-    of_case, of_sampler = (
-        [name for name in cells.columns if name.startswith(group)]
-        for group in ("case.", "sampler.")
-    )
-    return [*of_case, "outliers", "N", "n0", "target", "seed", "n", "refine", *of_sampler, "k"]
+
+    def of(group: str) -> list[str]:
+        return [name for name in cells.columns if name.startswith(f"{group}.")]
+
+    of_data = [*of("case"), "outliers", "N", "n0", "target", "seed"]
+    return [*of_data, *of("metric"), "n", "refine", *of("sampler"), "k"]
 
 
 def further_keys(cells: pd.DataFrame, keys: Sequence[str]) -> list[str]:
@@ -39,6 +40,53 @@ def takes_no_n(cells: pd.DataFrame) -> pd.Series:
     """Marks the methods that fit all rows, and those that choose their own size and have n = 0."""
     off_grid = (cells["n"] == 0) | (cells["n"] == cells["N"])
     return off_grid.groupby(cells["sampler"]).transform("all")
+
+
+def default_axis(summary: pd.DataFrame) -> str | None:
+    """The setting to put on a figure's axis, or None if none varies.
+
+    A case's own setting comes before n, because n varies unless the user says otherwise.
+    """
+    varying = further_keys(summary, ["case"])
+    of_case = [name for name in varying if name.startswith("case.")]
+    of_others = [name for name in varying if name.startswith(("sampler.", "metric."))]
+    for name in [*of_case, "n", "k", *of_others, "refine", "outliers", "N", "n0"]:
+        if name in varying:
+            return name
+    return "n" if has_several_sizes(summary) else None
+
+
+def has_several_sizes(cells: pd.DataFrame) -> bool:
+    """Whether n varies among the methods that are given an n."""
+    return cells["n"][~takes_no_n(cells)].nunique() > 1
+
+
+def split_method(cells: pd.DataFrame, along: str | None) -> list[tuple[str, pd.DataFrame]]:
+    """Split one method's cells by the settings that vary besides the case and `along`.
+
+    Gives each part with its name, such as "MVRS-U, k = 5".
+    """
+    name = method_label(cells["sampler"].iloc[0])
+    keys = further_keys(cells, ["case", along] if along else ["case"])
+    if not keys:
+        return [(name, cells)]
+    parts = [part for _, part in cells.groupby(keys, dropna=False)]
+    return [(", ".join([name, *described(part.iloc[0], keys)]), part) for part in parts]
+
+
+def ignores_setting(cells: pd.DataFrame, setting: str) -> bool:
+    """Whether a part from `split_method`, in one case, holds for every value of the setting.
+
+    So it is with the full fit and n, or with a sampler that has no strata and k.
+    """
+    if setting == "n":
+        return bool(takes_no_n(cells).all())
+    cell = cells.iloc[0]
+    if setting == "k":  # k is 1 without strata, and n with a stratum for each row.
+        return len(cells) == 1 and cell["k"] in (1, cell["n"])
+    if setting == "refine":  # A method that cannot be refined has one cell, with refine = 0.
+        return len(cells) == 1 and cell["refine"] == 0
+    return setting_text(cell[setting]) == ""
 
 
 def in_order(cells: pd.DataFrame, *first: str) -> pd.DataFrame:

@@ -12,6 +12,7 @@ import jinja2
 from matplotlib.figure import Figure
 
 from mvrs_sim.report import style
+from mvrs_sim.report.provenance import environment_facts, provenance
 from mvrs_sim.report.typeset.latex import figure_float, inputs
 from mvrs_sim.report.typeset.layout import lay_out, unbroken
 from mvrs_sim.report.typeset.tables import Table
@@ -20,9 +21,6 @@ from mvrs_sim.study.storage.results import Results
 
 # Sentences computed from the results, under headings.
 Text = dict[str, list[str]]
-
-# A report may be published, so it names no folder or host of the machine that made it.
-_LOCAL_KEYS = ("out", "store", "data_dir", "scheduler")
 
 
 @dataclass(frozen=True)
@@ -86,7 +84,7 @@ def write_page(
         warning=warning,
         sections=sections,
         pictures={name: png.read_bytes() for name, (png, *_) in paths.items()},
-        environment=_environment([_provenance(results) for results in runs]),
+        environment=environment_facts(runs),
     )
     (folder / "report.html").write_text(page + "\n", encoding="utf-8")
     return [*(path for own in paths.values() for path in own), folder / "report.html"]
@@ -113,7 +111,7 @@ def _template(name: str) -> jinja2.Template:
 
 
 def write_manifest(folder: Path, runs: Mapping[str, Results]) -> None:
-    manifest = {name: _provenance(results) for name, results in runs.items()}
+    manifest = {name: provenance(results) for name, results in runs.items()}
     (folder / "manifest.json").write_text(json.dumps(manifest, indent=1) + "\n", encoding="utf-8")
 
 
@@ -133,21 +131,3 @@ def failure_text(results: Results) -> Text:
         return {}
     count = f"{len(reasons):,} of {len(results.replications):,} are left out of the means."
     return {"Failed fits": [count, f"The commonest reason: {reasons.mode()[0]}"]}
-
-
-def _provenance(results: Results) -> dict[str, Any]:
-    environment = dict(results.manifest)
-    job = environment.pop("jobs")[-1]
-    config = {key: value for key, value in job["config"].items() if key not in _LOCAL_KEYS}
-    return {"config": config, "finished": job["finished"], **environment}
-
-
-def _environment(manifests: Sequence[Mapping[str, Any]]) -> dict[str, str]:
-    facts = {
-        "Finished": [manifest["finished"][:10] for manifest in manifests],
-        "Commit": [manifest["git_commit"] or "unknown" for manifest in manifests],
-        "Processor": [f"{manifest['cpu']}, {manifest['cores']} cores" for manifest in manifests],
-        "BLAS": [name for manifest in manifests for name in manifest["blas"]],
-        "Versions": [" ".join(x) for manifest in manifests for x in manifest["versions"].items()],
-    }
-    return {name: "; ".join(dict.fromkeys(values)) for name, values in facts.items()}

@@ -1,129 +1,172 @@
-"""What every study writes in its `out` folder for people to read: figures, tables and a page."""
+"""Writing a study's report, which is its figures, its tables and the page that has them all.
+
+This module checks the options, and decides whether there is anything to draw. The drawing itself
+is in study_page.py, which is imported only then, because Matplotlib is slow to load.
+"""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
-from itertools import count
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+from mvrs_sim.catalogue import PACKAGE, sampler_looks
 from mvrs_sim.errors import InputError, unknown_name
 from mvrs_sim.report.cells import settings
-from mvrs_sim.report.page import Section, failure_text, fragment, write_page
-from mvrs_sim.report.paper.adult import ADULT_ITEMS
-from mvrs_sim.report.paper.items import ITEMS
-from mvrs_sim.report.paper.preset_diff import differences
-from mvrs_sim.report.plots import error_plot, measure_plot, theory_section
-from mvrs_sim.report.summaries import coefficient_table, file_label, metric_table, summary_table
-from mvrs_sim.report.typeset.labels import (
-    case_label,
-    listing,
-    measure_label,
-    method_label,
-    renaming,
-)
+from mvrs_sim.report.measures import measure_names
+from mvrs_sim.report.provenance import environment_facts, published_config
+from mvrs_sim.report.summaries import file_label
+from mvrs_sim.report.typeset.labels import case_label, listing, method_label, renaming
+from mvrs_sim.study.storage import report_files
 from mvrs_sim.study.storage.results import Results
+from mvrs_sim.study.storage.versions import digest, digest_file
 
-_ITEMS = ITEMS | ADULT_ITEMS
-_UNFINISHED = "The study is not finished: these are the replications that were stored."
+
+@dataclass(frozen=True)
+class ReportOptions:
+    """The keys under `report` in a study's config, and the arguments of `Results.report`.
+
+    Attributes
+    ----------
+    x : The setting on the axis of each measure's figure.
+    labels : The names to show for methods, cases, settings, measures and terms.
+    theory : Whether to compare the MSEs with the paper's Theorem 1.
+    item : The preset whose own figure and table come first.
+    prefix : What begins each LaTeX label and each figure's file name.
+    measures : Further figures and tables, each by its name, with the arguments of `choose_view`.
+    """
+
+    x: str | None
+    labels: Mapping[str, str]
+    theory: bool
+    item: str | None
+    prefix: str
+    measures: Mapping[str, Mapping[str, Any]]
 
 
 def check_report(report: Mapping[str, Any], columns: Sequence[str]) -> None:
     """Refuse a bad key under `report` before any work. `columns` are what x may name."""
     if not isinstance(report, Mapping):
-        raise InputError("report takes the keys x, labels, theory and item, as in report.x=k")
-    for key, known in [("item", list(_ITEMS)), ("x", columns), ("theory", [True, False])]:
-        if (name := report.get(key)) is not None and name not in known:
-            raise unknown_name(f"report.{key}", name, list(map(str, known)))
-    _flat(report.get("labels") or {})
+        raise InputError("report takes the keys x, labels, prefix, theory and item, as report.x=k")
+    allowed: dict[str, Sequence[object]] = {"x": columns, "theory": [True, False]}
+    if report.get("item") is not None:
+        from mvrs_sim.report.study_page import PRESET_ITEMS
+
+        allowed["item"] = list(PRESET_ITEMS)
+    for key, choices in allowed.items():
+        value = report.get(key)
+        if value is not None and value not in choices:
+            raise unknown_name(f"report.{key}", value, [str(choice) for choice in choices])
+    _flat_labels(report.get("labels") or {})
+    _checked_prefix(report.get("prefix"))
+
+
+def report_options(
+    results: Results,
+    labels: Mapping[str, str] | None = None,
+    prefix: str | None = None,
+    measures: Mapping[str, Mapping[str, Any]] | None = None,
+) -> ReportOptions:
+    """The options with which the study was run, overridden by those given here."""
+    report = results.manifest["jobs"][-1]["config"].get("report")
+    if not isinstance(report, dict):
+        report = {}
+    if report.get("x") not in settings(results.summary):  # A setting that is fixed has no column.
+        report = report | {"x": None}
+    check_report(report, settings(results.summary))
+    return ReportOptions(
+        x=report["x"],
+        labels=_all_labels(results, report.get("labels") or {}, labels or {}),
+        theory=bool(report.get("theory")),
+        item=report.get("item"),
+        prefix=_checked_prefix(report.get("prefix") if prefix is None else prefix),
+        measures=_checked_measures(measures or {}),
+    )
 
 
 def write_figures(
-    results: Results, out: Path, labels: Mapping[str, str] | None = None
+    results: Results,
+    out: Path,
+    labels: Mapping[str, str] | None = None,
+    prefix: str | None = None,
+    measures: Mapping[str, Mapping[str, Any]] | None = None,
 ) -> list[Path]:
-    """Write a figure and a table for each measure, a preset's own, and the page that has them all.
+    """Replace the report in `out`, unless it would come out the same. Gives the paths of its files.
 
-    `labels` renames methods, cases, settings, metrics and terms. Gives the paths of the figures and
-    of the page.
+    `Results.report` describes the options.
     """
-    report = _report(results)
-    item = _ITEMS.get(report.get("item", ""))
-    changed = differences(item.preset, results) if item else ""
-    warning = (changed if results.complete else f"{_UNFINISHED} {changed}").strip()
-    with renaming(_labels(results, labels or {})):
-        sections = list(_sections(results, report))
-        if item:
-            if changed:  # Its title names what the preset runs.
-                item = replace(item, title="Results", place="")
-            sections.insert(0, replace(item.section(results), level=2))
-            sections[0].tables[0].write(out, warning)
-        title = f"A study of {listing(map(case_label, results.summary['case'].unique()))}"
-    return write_page(out, title, sections, [results], warning, figures=".")
+    options = report_options(results, labels, prefix, measures)
+    inputs = _digest_of_inputs(results, options)
+    old = report_files.read_record(out)
+    if old.inputs != inputs or not old.is_intact(out):
+        from mvrs_sim.report.study_page import write_study_page
+
+        with report_files.drafting(out) as draft, renaming(options.labels):
+            write_study_page(results, options, draft)
+            report_files.write_record(draft, inputs, options.prefix)
+            report_files.put_in_place(draft, out, outdated=old.files_in(out))
+    return report_files.read_record(out).files_in(out)
 
 
-def notebook_html(results: Results) -> str:
-    with renaming(_labels(results, {})):
-        return fragment(summary_table(results), measure_plot(results, x=_report(results)["x"]))
-
-
-def _sections(results: Results, report: Mapping[str, Any]) -> Iterator[Section]:
-    taken = {"summary", report.get("item") or ""}
-    for y in ["mse", *results.metrics]:
-        name, title = _file_name(y, taken), measure_label(y)
-        plot = replace(measure_plot(results, y, report["x"]), name=name)
-        table = replace(metric_table(results, y), name=name)
-        yield Section(title, link=title, plots=[plot], tables=[table])
-    if report.get("theory"):
-        yield theory_section(results, report["x"], _file_name("theory", taken))
-    yield Section(
-        "Each coefficient",
-        link="Each coefficient",
-        plots=[replace(error_plot(results), name=_file_name("errors", taken))],
-        tables=[replace(coefficient_table(results), name=_file_name("coefficients", taken))],
+def _digest_of_inputs(results: Results, options: ReportOptions) -> str:
+    """A digest of all that decides what a report shows: results, options, and the drawing code."""
+    tables = [table.to_csv() for table in (results.summary, results.coefficients, results.timings)]
+    configs = [published_config(job) for job in results.manifest["jobs"]]
+    sources = [*PACKAGE.glob("report/**/*.py"), *PACKAGE.glob("report/*.html")]
+    sources += [PACKAGE / "report/paper/published.csv"]
+    code = sorted(digest_file(path) for path in sources)
+    return digest(
+        [tables, configs, results.complete, environment_facts([results]), repr(options)],
+        [code, list(sampler_looks().items()), metadata.version("matplotlib")],
     )
-    table = summary_table(results)
-    yield Section("All cells", link="All cells", text=failure_text(results), tables=[table])
 
 
-def _file_name(name: str, taken: set[str]) -> str:
-    """Take a safe name that differs from those taken even where files' case is ignored."""
-    safe = re.sub(r"[^\w-]", "_", name)
-    offered = (f"{safe}_{number}" if number > 1 else safe for number in count(1))
-    chosen = next(x for x in offered if x.casefold() not in taken)
-    taken.add(chosen.casefold())
-    return chosen
+def _checked_prefix(prefix: object) -> str:
+    text = "" if prefix is None else str(prefix)
+    if not re.fullmatch(r"[A-Za-z0-9_-]*", text):
+        raise InputError(f"a report's prefix may have only A-Z, a-z, 0-9, _ and -, not {prefix!r}")
+    return text
 
 
-def _report(results: Results) -> dict[str, Any]:
-    report = results.manifest["jobs"][-1]["config"].get("report")
-    report = report if isinstance(report, dict) else {}
-    # A setting that was not varied has no column.
-    report = report | {"x": report["x"] if report.get("x") in settings(results.summary) else None}
-    check_report(report, settings(results.summary))
-    return report
+def _checked_measures(measures: object) -> Mapping[str, Mapping[str, Any]]:
+    if isinstance(measures, Mapping) and all(isinstance(x, Mapping) for x in measures.values()):
+        return measures
+    raise InputError(
+        "measures maps each name to the arguments of plot, as in "
+        "{'coverage': {}, 'power': {'term': 'x1', 'x': 'n'}}"
+    )
 
 
-def _labels(results: Results, given: Mapping[str, Any]) -> dict[str, str]:
-    """The study's own labels and then those given, each of which must name something."""
-    cells, given = results.summary, _flat(given)
-    known = [*cells["case"], *cells["sampler"], *settings(cells), "mse", *results.metrics]
+def _all_labels(
+    results: Results, configured: Mapping[str, Any], given: Mapping[str, Any]
+) -> dict[str, str]:
+    """The labels of the study's config and then those given, each of which must name something."""
+    cells = results.summary
+    given = _flat_labels(given)
+    known = [*cells["case"], *cells["sampler"], *settings(cells), *measure_names(results)]
     known += list(results.coefficients["term"])
-    for name in given.keys() - known:
-        raise unknown_name("label", name, list(dict.fromkeys(known)))
-    labels = file_label(results) | _flat(_report(results).get("labels") or {}) | given
+    for name in given:
+        if name not in known:
+            raise unknown_name("label", name, list(dict.fromkeys(known)))
+
+    labels = file_label(results) | _flat_labels(configured) | given
     with renaming(labels):
-        for column, labelled in [("case", case_label), ("sampler", method_label)]:
+        for column, label_of in [("case", case_label), ("sampler", method_label)]:
             names = cells[column].drop_duplicates()
-            alike = names[names.map(labelled).duplicated(keep=False)]
+            alike = names[names.map(label_of).duplicated(keep=False)]
             if alike.isin(labels).any():
                 raise InputError(f"the labels would not tell {listing(alike)} apart")
     return labels
 
 
-def _flat(labels: Any, prefix: str = "") -> dict[str, str]:
+def _flat_labels(labels: Any, path: tuple[str, ...] = ()) -> dict[str, str]:
     """Join nested keys with dots, since the command line reads case.rho as rho within case."""
-    if not isinstance(labels, Mapping):
-        if not prefix or not isinstance(labels, str | int | float) or labels == "":
-            raise InputError(f"a report's labels map a name to its text, not to {labels!r}")
-        return {prefix[:-1]: str(labels)}
-    return {k: x for name, own in labels.items() for k, x in _flat(own, f"{prefix}{name}.").items()}
+    if isinstance(labels, Mapping):
+        flat = {}
+        for name, inner in labels.items():
+            flat |= _flat_labels(inner, (*path, str(name)))
+        return flat
+    if not path or not isinstance(labels, str | int | float) or labels == "":
+        raise InputError(f"a report's labels map a name to its text, not to {labels!r}")
+    return {".".join(path): str(labels)}

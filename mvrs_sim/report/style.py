@@ -7,9 +7,10 @@ import textwrap
 from collections.abc import Iterable, Sequence
 from io import BytesIO
 from string import ascii_lowercase
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.colors import to_hex
@@ -23,6 +24,7 @@ from mvrs_sim.report.typeset.numerals import power_of_ten, typeset
 
 WIDTH, TALLEST = 6.5, 7.0  # In inches: a page's text, less room for a caption.
 REFERENCE: dict[str, Any] = {"color": "#555555", "linewidth": 0.7, "zorder": 1}  # a line at 0 or 1
+WIDEST_LINEAR = 8  # Values that span a greater factor are hard to read on one linear axis.
 
 _SPARE_MARKERS = [(6, 1, 0), (3, 1, 0), (8, 1, 0), (3, 1, 180), (5, 1, 180)]
 _DASHES = ["-", "--", ":", "-."]
@@ -58,6 +60,22 @@ _SETTINGS: dict[Any, Any] = {
 def styled() -> Any:
     """A context in which to build and save figures, leaving the user's settings alone."""
     return matplotlib.rc_context(_SETTINGS)
+
+
+class StyledFigure(Figure):
+    """A figure that is saved in this module's style, whoever saves it."""
+
+    def savefig(self, *arguments: Any, **options: Any) -> None:
+        with styled():
+            super().savefig(*arguments, **options)
+
+
+class LineEnd(NamedTuple):
+    """Where a line ends, in the units of the data, and its colour."""
+
+    x: float
+    y: float
+    colour: str
 
 
 def looks(samplers: Iterable[str]) -> dict[str, dict[str, Any]]:
@@ -97,7 +115,7 @@ def variant(look: dict[str, Any], number: int, vary_fill: bool = True) -> dict[s
 
 
 def blank(height: float, width: float = WIDTH) -> Figure:
-    return Figure(figsize=(width, min(height, TALLEST)), layout="constrained")
+    return StyledFigure(figsize=(width, min(height, TALLEST)), layout="constrained")
 
 
 def panels(
@@ -118,6 +136,13 @@ def panels(
 def mark_empty(axes: Axes, reason: str) -> None:
     axes.set(xticks=[], yticks=[])
     axes.text(0.5, 0.5, reason, ha="center", va="center", color="#666666", transform=axes.transAxes)
+
+
+def mark_failures(axes: Axes, cells: pd.DataFrame) -> None:
+    """Count the failed fits in the panel's title. To leave them out of a mean flatters a method."""
+    if failed := cells["failed"].sum():
+        count = f"{failed:,} of {cells['R'].sum():,} fits failed"
+        axes.set_title(f"{axes.get_title('left')}\n{count}", loc="left")
 
 
 def log_axis(axis: Axis, name: str, most_ticks: int = 8) -> None:
@@ -155,7 +180,7 @@ def add_legend(figure: Figure, handles: dict[str, Any], wide: bool = False) -> N
     )
 
 
-def label_ends(axes: Axes, ends: dict[str, tuple[float, float, str]]) -> None:
+def label_ends(axes: Axes, ends: dict[str, LineEnd]) -> None:
     """Name lines beside the panel, from top to bottom as they end at these (x, y, colour)."""
     for i, (label, (x, y, colour)) in enumerate(sorted(ends.items(), key=lambda end: end[1][1])):
         leader = {"arrowstyle": "-", "color": colour, "linewidth": 0.4, "relpos": (0, 0.5)}
@@ -165,12 +190,21 @@ def label_ends(axes: Axes, ends: dict[str, tuple[float, float, str]]) -> None:
         )
 
 
+def allow_math(figure: Figure) -> None:
+    """Set symbols such as n in italics, and let any text that a user sets later have mathematics.
+
+    A text that already has a $ in it is somebody's name, and stays as it is.
+    """
+    for text in figure.findobj(Text):
+        words = text.get_text()
+        if "$" not in words:
+            text.set(text=SYMBOL.sub(r"$\1$", words), parse_math=True)
+
+
 def render(figure: Figure, kind: str, dpi: int = 200) -> bytes:
     """The figure as a "png" or "pdf" file. With no date in it, equal results give equal bytes."""
     with styled(), BytesIO() as file:
-        for text in figure.findobj(Text):
-            if "$" not in (words := text.get_text()) and SYMBOL.search(words):
-                text.set(text=SYMBOL.sub(r"$\1$", words), parse_math=True)
+        allow_math(figure)
         figure.savefig(file, format=kind, dpi=dpi, metadata={"CreationDate": None})
         figure.set_layout_engine("none")  # It is laid out now, and to do so again is slow.
         return file.getvalue()

@@ -9,23 +9,26 @@ from mvrs_sim.report.cells import (
     control_note,
     described,
     further_keys,
+    has_several_sizes,
+    ignores_setting,
     in_order,
     setting_text,
+    split_method,
     takes_no_n,
     with_most_precise_mse,
 )
+from mvrs_sim.report.measures import WEIGHTED, Measure, column_measure, with_times
 from mvrs_sim.report.typeset.labels import (
     case_label,
     label,
-    measure_label,
     method_label,
     setting_heads,
+    setting_label,
 )
-from mvrs_sim.report.typeset.numerals import MISSING, formatted, numbers, with_errors
+from mvrs_sim.report.typeset.numerals import MISSING, formatted, numbers, ranges, with_errors
 from mvrs_sim.report.typeset.tables import Frames, Table
 from mvrs_sim.study.storage.results import Results
 
-WEIGHTED = "The Mahalanobis error weights the coefficients' errors by the Hessian of the loss."
 _MOST_METHOD_COLUMNS = 5  # More do not fit across a page.
 _MEASURED_AGAINST = {
     "full": "against the full fit",
@@ -54,9 +57,29 @@ def summary_table(results: Results) -> Table:
     return Table("summary", caption, cells.drop(columns="cell"), pd.DataFrame(shown))
 
 
-def metric_table(results: Results, metric: str) -> Table:
-    caption = f"{measure_note(results.summary, metric)} {sizes_note(results)}"
-    return Table(metric, caption, *by_method(results, metric))
+def measure_table(results: Results, measure: Measure, x: str | None = None) -> Table:
+    """One measure, with a column for each method, or for each value of the setting x."""
+    caption = sentences(measure_note(results.summary, measure), sizes_note(results))
+    frames = by_method(results, measure) if x is None else _across_setting(results, measure, x)
+    return Table(measure.column, caption, *frames)
+
+
+def time_table(results: Results, measure: Measure) -> Table:
+    """Each cell's time of one fit, beside a measure."""
+    cells = _by_setting(with_times(results))
+    shown = {
+        **naming(cells),
+        measure.label: _measure_texts(cells, measure),
+        "Time (ms)\nMedian": numbers(cells["time_ms"]),
+        "Time (ms)\nQuartiles": ranges(cells["time_ms_q1"], cells["time_ms_q3"]),
+        **failed_fits(cells),
+    }
+    caption = sentences(
+        "The time of one fit alone on one thread, from the table in memory to the standard errors.",
+        measure_note(cells, measure),
+        sizes_note(results),
+    )
+    return Table("time", caption, cells.drop(columns="cell"), pd.DataFrame(shown))
 
 
 def coefficient_table(results: Results) -> Table:
@@ -96,17 +119,18 @@ def _by_setting(summary: pd.DataFrame) -> pd.DataFrame:
     return in_order(summary, *(x for x in keys if x != "k" and "sampler." not in x))
 
 
-def by_method(results: Results, measure: str = "mse") -> Frames:
+def by_method(results: Results, measure: Measure | None = None) -> Frames:
     """A row for each case and setting, and a column for each method if there are few of them."""
+    measure = measure or column_measure("mse")
     cells = in_order(results.summary)
-    texts = pd.Series(with_errors(with_most_precise_mse(cells), measure))
+    texts = pd.Series(_measure_texts(cells, measure))
     keys = further_keys(cells, ["case"])
     rows = in_order(cells.assign(text=texts), *keys)
     # The columns of a row must be alike in n, and have every setting that the row names.
     aligned = rows.groupby(["case", *keys], dropna=False)["n"].nunique().max() == 1
     aligned &= not rows[keys].isna().any(axis=None)
     if not aligned or cells["sampler"].nunique() > _MOST_METHOD_COLUMNS:
-        shown = naming(cells) | {measure_label(measure): texts}
+        shown = naming(cells) | {measure.label: texts}
         return cells.drop(columns="cell"), pd.DataFrame(shown | failed_fits(cells))
     place = rows.groupby(["case", *keys], sort=False).ngroup()
     first = rows.groupby(place).first()
@@ -117,6 +141,39 @@ def by_method(results: Results, measure: str = "mse") -> Frames:
         columns.append(rows["text"][own].set_axis(place[own]).rename(method_label(sampler)))
     columns += [x.groupby(place).sum().rename(name) for name, x in failed_fits(rows).items()]
     return cells.drop(columns="cell"), pd.concat(columns, axis=1).fillna(MISSING)
+
+
+def _across_setting(results: Results, measure: Measure, x: str) -> Frames:
+    """A row for each case and method, and a column for each value of the setting x.
+
+    A method that does not depend on x has the same entry in every column.
+    """
+    cells = in_order(results.summary)
+    with_texts = cells.assign(_text=_measure_texts(cells, measure))
+    lines = []
+    for _, of_method in with_texts.groupby(["case", "sampler"], sort=False):
+        lines += split_method(of_method, along=x)
+    dependent = [line for _, line in lines if not ignores_setting(line, x)]
+    values = sorted(set(pd.concat(dependent or [cells])[x].dropna()))
+
+    rows = []
+    for name, line in lines:
+        row = {"Case": case_label(line["case"].iloc[0])} if cells["case"].nunique() > 1 else {}
+        row["Method"] = name
+        if ignores_setting(line, x):
+            texts = dict.fromkeys(values, line["_text"].iloc[0])
+        else:
+            texts = dict(zip(line[x], line["_text"], strict=True))
+        for value in values:
+            row[f"{setting_label(x)} = {setting_text(value)}"] = texts.get(value, MISSING)
+        if cells["failed"].any():
+            row["Failed fits"] = str(line["failed"].sum())
+        rows.append(row)
+    return cells.drop(columns="cell"), pd.DataFrame(rows)
+
+
+def _measure_texts(cells: pd.DataFrame, measure: Measure) -> list[str]:
+    return with_errors(with_most_precise_mse(cells), measure.column)
 
 
 def naming(cells: pd.DataFrame, *shown_anyway: str) -> dict[str, Sequence[object] | pd.Series]:
@@ -131,7 +188,7 @@ def naming(cells: pd.DataFrame, *shown_anyway: str) -> dict[str, Sequence[object
 
 def _varying(cells: pd.DataFrame, *but: str) -> list[str]:
     keys = further_keys(cells, ["case", *but])
-    if "n" not in (*keys, *but) and cells["n"][~takes_no_n(cells)].nunique() > 1:
+    if "n" not in (*keys, *but) and has_several_sizes(cells):
         keys.append("n")
     return keys
 
@@ -161,12 +218,26 @@ def against(cells: pd.DataFrame) -> str:
 
 
 def measure_note(
-    cells: pd.DataFrame, measure: str = "mse", errors: str = ", ± its Monte Carlo standard error"
+    cells: pd.DataFrame, measure: Measure | None = None, errors: str | None = None
 ) -> str:
-    if measure != "mse":
-        note = f"{measure_label(measure)}: the mean over the replications{errors}."
-        return note + f" {WEIGHTED}" * (measure == "mahalanobis")
-    return f"{measure_label(measure)} {against(cells)}{errors}. {control_note(cells)}".strip()
+    """Say what a measure is, by default the MSE. `errors` is a clause about its errors."""
+    measure = measure or column_measure("mse")
+    if errors is None:
+        has_errors = cells[f"{measure.column}_mcse"].notna().any()
+        errors = ", ± its Monte Carlo standard error" if has_errors else ""
+    if measure.column == "mse":
+        return sentences(f"{measure.label} {against(cells)}{errors}.", control_note(cells))
+    note = f"{measure.label}: {measure.meaning}{errors}."
+    if measure.column == "mahalanobis":
+        return sentences(note, WEIGHTED)
+    if measure.column == "gain":
+        return sentences(note, gain_note(cells))
+    return note
+
+
+def sentences(*parts: str) -> str:
+    """Join the parts of a caption, leaving out those that are empty."""
+    return " ".join(part for part in parts if part)
 
 
 def gain_note(cells: pd.DataFrame) -> str:

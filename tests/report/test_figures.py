@@ -9,7 +9,7 @@ from mvrs_sim.catalogue import definitions, sampler_looks
 from mvrs_sim.report import style
 from mvrs_sim.report.cells import select
 from mvrs_sim.report.console import summary_text
-from mvrs_sim.report.figures import error_time_figure, measure_figure
+from mvrs_sim.report.figures import measure_figure, time_figure
 from mvrs_sim.report.paper.extra_experiments import error_time_table, error_time_text
 from mvrs_sim.report.paper.items import ITEMS
 from mvrs_sim.report.plots import error_plot, theory_section
@@ -130,8 +130,8 @@ def test_estimates_differ_from_every_other_series(results):
 
 
 def test_error_against_time_names_each_size(results):
-    timed = select(results.summary, sampler="unif").assign(median=2.0, q1=1.0, q3=3.0)
-    figure = error_time_figure(timed)
+    timed = select(results.summary, sampler="unif").assign(time_ms=2, time_ms_q1=1, time_ms_q3=3)
+    figure = time_figure(timed)
     assert legend(figure)[:2] == ["UNIF, n = 200", "UNIF, n = 400"]
     assert len(set(marker_looks(figure.legends[0].legend_handles))) == 4
 

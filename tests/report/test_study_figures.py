@@ -1,3 +1,4 @@
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -6,11 +7,12 @@ import pandas as pd
 import pytest
 
 from mvrs_sim import Estimate
-from mvrs_sim.errors import InputError
+from mvrs_sim.errors import InputError, MvrsError
 from mvrs_sim.report.console import results_text
 from mvrs_sim.report.study_figures import check_report, write_figures
-from mvrs_sim.report.summaries import coefficient_table, metric_table, summary_table
+from mvrs_sim.report.summaries import coefficient_table, summary_table
 from mvrs_sim.study import load_results, run_study
+from mvrs_sim.study.storage.report_files import discarding_outdated_report
 
 MARKUP = "<i>mine&"
 
@@ -35,7 +37,9 @@ def results():
     )
 
 
-def test_each_measure_gets_a_figure_and_a_table_under_the_labels_chosen(results, tmp_path):
+def test_each_measure_gets_a_figure_and_a_table_under_the_labels_chosen(
+    results, rendered, tmp_path
+):
     write_figures(results, tmp_path, {"opt": "λ-OPT", "mzNormal": "Ours"})
     names = {"mse", "excess_loss", "MSE_2"}  # Some file systems take MSE for mse.
     assert {x.stem for x in tmp_path.glob("*.p??")} == {*names, "errors"}
@@ -62,9 +66,9 @@ def test_the_table_shows_the_sharper_mse_and_its_file_keeps_both(results):
 
 
 def test_a_metric_s_table_has_each_value_under_its_method(results):
-    shown = metric_table(results, "excess_loss").shown.set_index("ρ")
+    shown = results.table("excess_loss").set_index("Correlation")
     for _, cell in results.summary[results.summary["sampler"] == "opt"].iterrows():
-        found = map(float, shown.loc[str(cell["case.rho"]), "OPT"].split(" ± "))
+        found = map(float, shown.loc[str(cell["case.rho"]), "Theirs"].split(" ± "))
         expected = [cell["excess_loss"], cell["excess_loss_mcse"]]
         assert list(found) == pytest.approx(expected, abs=5e-5)
 
@@ -101,7 +105,7 @@ def test_the_terminal_calls_a_lone_file_by_its_name(results, paths, name):
     assert results_text(own).startswith(f"{name}: N = 3,000")
 
 
-def test_results_of_format_1_are_drawn(tmp_path):
+def test_results_of_format_1_are_drawn(rendered, tmp_path):
     old = load_results(Path(__file__).parents[1] / "study/storage/stored/format_1")
     write_figures(old, tmp_path)
     written = pd.read_csv(tmp_path / "tables" / "summary.csv")
@@ -115,3 +119,113 @@ def test_results_of_format_1_are_drawn(tmp_path):
 def test_a_bad_report_key_is_refused(report):
     with pytest.raises(InputError, match="report"):
         check_report(report, ["n", "case.rho"])
+
+
+def contents(folder):
+    return {x.relative_to(folder): x.read_bytes() for x in folder.rglob("*") if x.is_file()}
+
+
+def test_the_manual_s_paper_compiles_with_two_studies(small, tmp_path, pdflatex):
+    page = (Path(__file__).parents[2] / "docs/manuscript.md").read_text("utf-8")
+    body = page.partition(r"\begin{document}")[2].partition(r"\end{document}")[0]
+    timed = replace(small, timings=small.timings.assign(repeats=3, median=2, q1=1, q3=3))
+    small.report(tmp_path / "test", prefix="test", measures={"power": {"term": "x1"}})
+    timed.report(tmp_path / "speed", prefix="speed")
+    assert pdflatex(r"\graphicspath{{test/}{speed/}}" + body) == []
+
+    texts = "".join(path.read_text("utf-8") for path in tmp_path.glob("*/**/*.tex"))
+    labels = re.findall(r"\\label\{(.*?)\}", texts)
+    assert len(set(labels)) == len(labels)
+    assert set(re.findall(r"\\ref\{(.*?)\}", body)) <= set(labels)
+    figures = [path.name for path in tmp_path.glob("*/*.pdf")]
+    assert len(set(figures)) == len(figures)
+    with pytest.raises(InputError, match="a folder of its own"):
+        timed.report(tmp_path / "test", prefix="speed")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"prefix": "../a"}, "prefix may have only"),
+        ({"measures": ["coverage"]}, "maps each name"),
+        ({"measures": {"summary": {"measure": "gain"}}}, "cannot have the name"),
+        ({"measures": {"power": {"trem": "x1"}}}, "Did you mean 'term'"),
+    ],
+)
+def test_bad_options_are_refused_before_anything_is_written(results, options, message, tmp_path):
+    with pytest.raises(InputError, match=message):
+        write_figures(results, tmp_path, **options)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.fixture(scope="module")
+def small():
+    return run_study(case="linear", sampler="unif", N=1000, n=200, R=2, n_jobs=1)
+
+
+def test_a_report_is_drawn_again_only_if_it_would_change(small, rendered, tmp_path):
+    def is_drawn(results, **options):
+        rendered.clear()
+        write_figures(results, tmp_path, **options)
+        return bool(rendered)
+
+    assert [is_drawn(small), is_drawn(small)] == [True, False]
+    (tmp_path / "tables/mse.tex").write_text("damaged")
+    assert is_drawn(small)
+    changed = replace(small, coefficients=small.coefficients.assign(bias=1.0))
+    assert is_drawn(changed)
+    (tmp_path / "mine.pdf").touch()
+    assert is_drawn(changed, prefix="a")
+    assert {path.name for path in tmp_path.glob("*.pdf")} == {
+        "a_mse.pdf",
+        "a_errors.pdf",
+        "mine.pdf",
+    }
+
+
+def hold_open(monkeypatch, held):
+    """Refuse to move this file or to write over it, as Windows does while a viewer has it."""
+    move = Path.replace
+
+    def refuse(source, target):
+        if held in (source, target):
+            raise PermissionError(13, "The file is in use", str(source))
+        return move(source, target)
+
+    monkeypatch.setattr(Path, "replace", refuse)
+
+
+def test_an_open_figure_loses_neither_the_old_report_nor_the_new(small, rendered, tmp_path):
+    write_figures(small, tmp_path)
+    old = contents(tmp_path)
+    with pytest.MonkeyPatch.context() as patch:
+        hold_open(patch, tmp_path / "mse.pdf")
+        with pytest.raises(MvrsError, match=r"mse\.pdf.*close it") as caught:
+            write_figures(small, tmp_path, {"unif": "Other"})
+    pending = Path(str(caught.value).partition("the new one is in ")[2])
+    new = contents(pending)
+    assert {k: x for k, x in contents(tmp_path).items() if k.parts[0] != pending.name} == old
+    assert new != old
+
+    write_figures(small, tmp_path, {"unif": "Other"})
+    assert contents(tmp_path) == new
+
+
+@pytest.mark.parametrize("has_record", [True, False])
+def test_new_results_remove_the_old_report_unless_it_is_open(
+    small, rendered, tmp_path, caplog, has_record
+):
+    def write_results(text):
+        with discarding_outdated_report(tmp_path, []):
+            (tmp_path / "summary.csv").write_text(text)
+        return sorted(path.name for path in tmp_path.glob("*.pdf"))
+
+    small.report(tmp_path)
+    if not has_record:
+        (tmp_path / ".report.json").unlink()
+    with pytest.MonkeyPatch.context() as patch:
+        hold_open(patch, tmp_path / "mse.pdf")
+        assert write_results("new") == ["errors.pdf", "mse.pdf"]
+    assert "shows an earlier run" in caplog.text
+    assert write_results("new") == ["errors.pdf", "mse.pdf"]
+    assert write_results("newer") == []

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from mvrs_sim.report.cells import settings
-from mvrs_sim.report.figures import error_time_figure
+from mvrs_sim.report.figures import time_figure
+from mvrs_sim.report.measures import column_measure, with_times
 from mvrs_sim.report.page import Plot, Section, Text, failure_text
-from mvrs_sim.report.pairing import with_timings
 from mvrs_sim.report.paper import comparisons, extra_experiments
 from mvrs_sim.report.plots import measure_plot
 from mvrs_sim.report.summaries import by_method, measure_note, sizes_note
@@ -50,11 +50,11 @@ class Item:
         if self.figure == "time":
             what = measure_note(results.summary, errors="")
             caption = f"{self._lead} {what} {_AGAINST_TIME} {sizes_note(results)}"
-            return Plot(self.preset, caption, error_time_figure(with_timings(results)))
+            return Plot(self.preset, caption, time_figure(with_times(results)))
         x = self.x if self.x in settings(results.summary) else None
         cells = results.summary[~results.summary["sampler"].isin(self.not_drawn)]
         drawn = results if cells.empty else replace(results, summary=cells)
-        plot = measure_plot(drawn, "mse", x, self.figure == "estimated")
+        plot = measure_plot(drawn, column_measure("mse"), x, estimated=self.figure == "estimated")
         return Plot(self.preset, f"{self._lead} {plot.caption}", plot.figure)
 
     def section(self, results: Results) -> Section:

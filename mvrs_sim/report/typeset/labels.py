@@ -41,6 +41,18 @@ _MEASURES = {
     "over_theory": "MSE / asymptotic MSE",
     "excess_loss": "Excess loss",
     "accuracy": "Accuracy",
+    "coverage": "Coverage",
+    "gain": "Gain",
+    "median_squared_error": "Median squared error",
+    "mse_cv": "MSE with a control variate",
+    "mse_estimated": "Estimated MSE",
+    "mse_asymptotic": "Asymptotic MSE",
+    "rows": "Rows",
+    "rows_held": "Rows held",
+    "passes": "Passes",
+    "labels": "Labels",
+    "failed": "Failed fits",
+    "warned": "Fits with a warning",
 }
 # By the last part of a setting's key.
 _SYMBOLS = {"n0": "n₀", "rho": "ρ", "sigma": "σ", "alpha": "α", "tau": "τ", "ridge": "λ"}

@@ -22,15 +22,17 @@ class Table:
     caption: str
     values: pd.DataFrame
     shown: pd.DataFrame
+    label_prefix: str = ""  # goes before the name in the LaTeX label
 
     def write(self, folder: Path, warning: str = "") -> list[Path]:
         """Write all three forms. `warning` leads the caption."""
         folder.mkdir(parents=True, exist_ok=True)
         caption = f"{warning} {self.caption}".strip()
+        label = self.label_prefix + self.name
         texts = {
             folder / f"{self.name}.csv": to_csv(self.values, "%.6g"),
             folder / f"{self.name}.md": to_markdown(self.shown, caption),
-            folder / f"{self.name}.tex": table_float(self.shown, caption, self.name),
+            folder / f"{self.name}.tex": table_float(self.shown, caption, label),
         }
         for path, text in texts.items():
             path.write_text(text, encoding="utf-8", newline="")
