@@ -125,6 +125,12 @@ def replacing(folder: Path) -> Iterator[Path]:
         put_in_place(draft, folder, outdated)
 
 
+def caution_text(results: Results) -> Text:
+    """The warnings about MSEs that rest on a few replications, if there are any."""
+    cautions = results.cautions
+    return {"Heavy tails": cautions} if cautions else {}
+
+
 def failure_text(results: Results) -> Text:
     reasons = results.replications.loc[results.replications["failure"] != "", "failure"]
     if reasons.empty:

@@ -210,6 +210,8 @@ def run_study(**keys: Any) -> Results:
     warned = results.summary.loc[results.summary["warned"] > 0, ["sampler", "warning"]]
     for sampler, warning in warned.drop_duplicates().to_numpy():
         warnings.warn(f"sampler {sampler}: {warning}", stacklevel=2)
+    for caution in results.with_plain_names().cautions:
+        warnings.warn(caution, stacklevel=2)
     return results
 
 

@@ -163,7 +163,7 @@ def _all_labels(
 def _flat_labels(labels: Any, path: tuple[str, ...] = ()) -> dict[str, str]:
     """Join nested keys with dots, since the command line reads case.rho as rho within case."""
     if isinstance(labels, Mapping):
-        flat = {}
+        flat: dict[str, str] = {}
         for name, inner in labels.items():
             flat |= _flat_labels(inner, (*path, str(name)))
         return flat

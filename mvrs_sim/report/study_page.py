@@ -9,7 +9,7 @@ from typing import Any
 
 from mvrs_sim.errors import InputError, unknown_name
 from mvrs_sim.report.measures import is_timed
-from mvrs_sim.report.page import Section, failure_text, fragment, write_page
+from mvrs_sim.report.page import Section, caution_text, failure_text, fragment, write_page
 from mvrs_sim.report.paper.adult import ADULT_ITEMS
 from mvrs_sim.report.paper.items import ITEMS
 from mvrs_sim.report.paper.preset_diff import differences
@@ -35,6 +35,8 @@ def write_study_page(results: Results, options: ReportOptions, folder: Path) -> 
             warning = sentences(warning, changes)
             item = replace(item, title="Results", place="")  # Its title names what the preset runs.
         sections.insert(0, replace(item.section(results), level=2))
+    else:
+        sections[0] = replace(sections[0], text=caution_text(results))
     if options.prefix:
         sections = [_with_prefix(section, f"{options.prefix}_") for section in sections]
     if options.item:
@@ -61,7 +63,7 @@ def _sections(results: Results, options: ReportOptions) -> Iterator[Section]:
         view = _chosen_view(results, name, choices)
         chosen[name] = _view_section(name, view.measure.label, view, view)
 
-    for measure in ["mse", *results.metrics]:
+    for measure in ["mse", *results.metrics, *results.extras]:
         if measure in chosen:
             yield chosen.pop(measure)
             continue

@@ -1,6 +1,7 @@
 """The tables of any study: all its cells, one measure method by method, and each coefficient."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import PureWindowsPath
 
 import pandas as pd
@@ -21,6 +22,8 @@ from mvrs_sim.report.measures import WEIGHTED, Measure, column_measure, with_tim
 from mvrs_sim.report.typeset.labels import (
     case_label,
     label,
+    listing,
+    measure_label,
     method_label,
     setting_heads,
     setting_label,
@@ -44,21 +47,62 @@ def file_label(results: Results) -> dict[str, str]:
 
 
 def summary_table(results: Results) -> Table:
-    """Every cell with its gain. What all cells have in common is left to the caption."""
+    """Every cell with its error, gain, coverage, extras and costs.
+
+    What all cells have in common is left to the caption.
+    """
     cells = _by_setting(results.summary)
-    shown = naming(cells) | {"MSE": with_errors(with_most_precise_mse(cells), "mse")}
+    shown = naming(cells)
+    shown["MSE"] = with_errors(with_most_precise_mse(cells), "mse")
+    if results.cautions and cells["median_squared_error"].notna().any():
+        shown["Median squared error"] = with_errors(cells, "median_squared_error")
     if cells["gain"].notna().any():
         shown["Gain (%)"] = with_errors(cells, "gain", scale=100)
     shown["Coverage (%)"] = formatted(100 * cells["coverage"], ".1f")
-    shown |= costs(cells) | failed_fits(cells)
-    notes = [measure_note(cells), gain_note(cells), "Coverage is that of 95% intervals."]
-    notes += [cost_note(cells), sizes_note(results)]
-    caption = " ".join(filter(None, notes))
+    last_columns = costs(cells) | failed_fits(cells)
+    extras = [(measure_label(name), with_errors(cells, name)) for name in results.extras]
+    shown |= with_unique_heads(extras, taken=[*shown, *last_columns])
+    shown |= last_columns
+
+    caption = sentences(
+        measure_note(cells),
+        gain_note(cells),
+        "Coverage is that of 95% intervals.",
+        _extras_note(results.extras),
+        cost_note(cells),
+        sizes_note(results),
+    )
     return Table("summary", caption, cells.drop(columns="cell"), pd.DataFrame(shown))
 
 
+def _extras_note(extras: Sequence[str]) -> str:
+    if not extras:
+        return ""
+    return f"Under {listing(map(measure_label, extras))} is the mean of what a method reports."
+
+
+def with_unique_heads(
+    columns: Sequence[tuple[str, list[str]]], taken: Sequence[str]
+) -> dict[str, list[str]]:
+    """Columns by their headings, with a prime added to a user's heading that is already taken."""
+    unique = {}
+    for head, texts in columns:
+        while head in taken or head in unique:
+            head += "'"
+        unique[head] = texts
+    return unique
+
+
 def measure_table(results: Results, measure: Measure, x: str | None = None) -> Table:
-    """One measure, with a column for each method, or for each value of the setting x."""
+    """One measure, with a column for each method, or for each value of the setting x.
+
+    A method that has no such measure, as a baseline has no gain, is left out.
+    """
+    cells = results.summary
+    has_entry = cells[measure.column].notna() | (cells["failed"] > 0)
+    if has_entry.any():
+        kept = has_entry.groupby(cells["sampler"]).transform("any")
+        results = replace(results, summary=cells[kept])
     caption = sentences(measure_note(results.summary, measure), sizes_note(results))
     frames = by_method(results, measure) if x is None else _across_setting(results, measure, x)
     return Table(measure.column, caption, *frames)
@@ -194,13 +238,26 @@ def _varying(cells: pd.DataFrame, *but: str) -> list[str]:
 
 
 def costs(cells: pd.DataFrame) -> dict[str, list[str]]:
-    """The mean rows fitted, passes made and labels bought, as far as the results have them."""
-    known = cells.reindex(columns=["rows", "passes", "labels"]).dropna(axis=1, how="all")
-    whole = (known.fillna(0) % 1 == 0).all()
-    return {
-        name.title(): formatted(known[name], ".0f" if whole[name] or name != "passes" else ".1f")
-        for name in map(str, known)
-    }
+    """The mean rows fitted and held, passes made and labels bought, as far as they are known."""
+    columns = {}
+    if _is_known(cells, "rows"):
+        columns["Rows"] = formatted(cells["rows"], ".0f")
+    if _rows_held_differ(cells):
+        columns["Rows held"] = formatted(cells["rows_held"], ".0f")
+    if _is_known(cells, "passes"):
+        are_whole = (cells["passes"].dropna() % 1 == 0).all()
+        columns["Passes"] = formatted(cells["passes"], ".0f" if are_whole else ".1f")
+    if _is_known(cells, "labels"):
+        columns["Labels"] = formatted(cells["labels"], ".0f")
+    return columns
+
+
+def _is_known(cells: pd.DataFrame, column: str) -> bool:
+    return column in cells and bool(cells[column].notna().any())
+
+
+def _rows_held_differ(cells: pd.DataFrame) -> bool:
+    return "rows_held" in cells and bool(((cells["rows_held"] - cells["rows"]).abs() >= 1).any())
 
 
 def failed_fits(cells: pd.DataFrame) -> dict[str, pd.Series]:
@@ -208,8 +265,16 @@ def failed_fits(cells: pd.DataFrame) -> dict[str, pd.Series]:
 
 
 def cost_note(cells: pd.DataFrame) -> str:
-    note = "Rows are those fitted, pilot included, and passes are readings of the whole table."
-    return note if costs(cells) else ""
+    """What a caption must say of the columns from `costs`."""
+    if not costs(cells):
+        return ""
+    note = (
+        "Rows are those fitted, pilot included, over all of a method's fits, and passes are "
+        "readings of the whole table."
+    )
+    if _rows_held_differ(cells):
+        note += " Rows held are all that a method kept, including candidates that it did not fit."
+    return note
 
 
 def against(cells: pd.DataFrame) -> str:

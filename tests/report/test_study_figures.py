@@ -105,6 +105,42 @@ def test_the_terminal_calls_a_lone_file_by_its_name(results, paths, name):
     assert results_text(own).startswith(f"{name}: N = 3,000")
 
 
+def tuned(context, n, k, rng):
+    theta = context.fit(rng.choice(context.N, n)).theta
+    return Estimate(theta, extra={"penalty": 0.25, "MSE": 7})
+
+
+def test_a_method_s_own_numbers_are_shown_and_displace_no_column(rendered, tmp_path):
+    samplers = ["unif", {"tuned": {"function": tuned, "uses": ["n"]}}]
+    results = run_study(case="linear", sampler=samplers, N=1000, n=200, R=2, n_jobs=1)
+    assert {"MSE", "MSE'", "penalty"} <= set(results_text(results).splitlines()[1].split())
+    shown = summary_table(results).shown
+    assert shown[["penalty", "MSE'"]].to_numpy().tolist() == [["–", "–"], ["0.250", "7.00"]]
+    write_figures(results, tmp_path)
+    assert "| tuned |\n| --: |\n| 0.250 |" in (tmp_path / "tables/penalty.md").read_text("utf-8")
+
+
+def test_a_heavy_tail_is_told_in_python_in_the_terminal_and_on_the_page(rendered, tmp_path):
+    def wild_once(context, n, k, rng):
+        calls.append(n)
+        return Estimate(context.fit(np.arange(n)).theta + 100 * (len(calls) == 5))
+
+    calls = []
+    with pytest.warns(UserWarning, match="heavy tail"):
+        results = run_study(case="linear", sampler={"wild": wild_once}, N=500, n=99, R=40, n_jobs=1)
+    page = results.report(tmp_path).read_text("utf-8")
+    assert "heavy tail" in page
+    assert "Median squared error" in page
+    assert "heavy tail" in results_text(results)
+    assert "median_squared_error" in results_text(results).splitlines()[1]
+
+
+def test_rows_held_are_shown_only_where_they_differ(results):
+    for more, is_shown in [(0, False), (50, True)]:
+        summary = results.summary.assign(rows_held=results.summary["rows"] + more)
+        assert ("Rows held" in summary_table(replace(results, summary=summary)).shown) == is_shown
+
+
 def test_results_of_format_1_are_drawn(rendered, tmp_path):
     old = load_results(Path(__file__).parents[1] / "study/storage/stored/format_1")
     write_figures(old, tmp_path)

@@ -7,7 +7,7 @@ from typing import Literal
 from mvrs_sim.report.cells import settings
 from mvrs_sim.report.figures import time_figure
 from mvrs_sim.report.measures import column_measure, with_times
-from mvrs_sim.report.page import Plot, Section, Text, failure_text
+from mvrs_sim.report.page import Plot, Section, Text, caution_text, failure_text
 from mvrs_sim.report.paper import comparisons, extra_experiments
 from mvrs_sim.report.plots import measure_plot
 from mvrs_sim.report.summaries import by_method, measure_note, sizes_note
@@ -59,7 +59,7 @@ class Item:
 
     def section(self, results: Results) -> Section:
         plots = [self.plot(results)] if self.figure else []
-        text = self.text(results) | failure_text(results)
+        text = self.text(results) | caution_text(results) | failure_text(results)
         return replace(self.heading, plots=plots, text=text, tables=[self.table(results)])
 
 
