@@ -1,4 +1,8 @@
-"""Outliers made by flipping the labels of the rows with the highest leverage."""
+"""Outliers made by flipping the labels of the rows with the highest leverage.
+
+A study's key `outliers` gives the share of rows to flip. The rows are ranked once for all shares,
+so a larger share flips the same rows as a smaller one, and more.
+"""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -15,7 +19,8 @@ from mvrs_sim.models.linalg import cholesky
 def leverage(X: np.ndarray, intercept: bool = True) -> np.ndarray:
     """The diagonal of the hat matrix, in single precision, with a column of ones if `intercept`."""
     # Any centre gives the same hat matrix, and one among the rows keeps it well conditioned.
-    rows = CentredRows(X, X[:1000].mean(axis=0, dtype=float) * intercept, intercept)
+    centre = X[:1000].mean(axis=0, dtype=float) if intercept else np.zeros(X.shape[1])
+    rows = CentredRows(X, centre, intercept)
     factor = cholesky(rows.gram(np.ones(len(X))))
     if factor is None:
         raise InputError("leverage is not defined for collinear columns")
@@ -29,7 +34,7 @@ def with_outliers(data: Dataset, shares: Iterable[float]) -> Iterator[Dataset]:
     # Rounded first, as 0.07 * 100 is a little above 7 in floating point.
     counts = [math.ceil(round(share * N, 6)) for share in shares]
     if any(counts):
-        ranked = _highest(leverage(np.asarray(data.X), data.intercept), max(counts))
+        ranked = _highest_rows(leverage(np.asarray(data.X), data.intercept), max(counts))
     for count in counts:
         if count == 0:
             yield data
@@ -40,7 +45,7 @@ def with_outliers(data: Dataset, shares: Iterable[float]) -> Iterator[Dataset]:
         yield replace(data, y=y)
 
 
-def _highest(scores: np.ndarray, count: int) -> np.ndarray:
+def _highest_rows(scores: np.ndarray, count: int) -> np.ndarray:
     """The top rows, highest first. Ties go by row, so that a smaller count gives a prefix."""
     rows = np.flatnonzero(scores >= np.partition(scores, -count)[-count])
     return rows[np.argsort(-scores[rows], kind="stable")]
