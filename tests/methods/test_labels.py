@@ -2,18 +2,26 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
-from mvrs_sim import Estimate, FitError, InputError, Sampler
+from mvrs_sim import Estimate, FitError, InputError, Sampler, Subsample
 from mvrs_sim.api.samplers import SAMPLERS
 from mvrs_sim.contract.context import Context
 from mvrs_sim.contract.traits import check_suits, declare
 from mvrs_sim.data.simulated import lifetimes
 from mvrs_sim.inference.exact import full_fit
 from mvrs_sim.methods.interface import run_method
+from mvrs_sim.methods.labels import tuned_fit
 from mvrs_sim.models.general.survival import Cox
 from mvrs_sim.models.problem import Problem
 
 N = 4000
-WITH_A_SURROGATE = ["ppi", "active", "mvrs_surrogate", "walk_surrogate"]
+WITH_A_SURROGATE = [
+    "ppi",
+    "ppi_tuned",
+    "active",
+    "recalibrated",
+    "mvrs_surrogate",
+    "walk_surrogate",
+]
 
 
 @pytest.fixture(scope="module")
@@ -159,6 +167,28 @@ def test_errors_are_unbiased_and_as_large_as_stated(case, name):
     z = np.array([(x.theta - truth) / x.se for x in outcomes])
     assert np.abs(z.mean(axis=0)).max() < 4 / np.sqrt(R)
     assert np.abs(z.std(axis=0) - 1).max() < 4 / np.sqrt(2 * R)
+
+
+@pytest.mark.parametrize("name", ["ppi_tuned", "walk_surrogate"])
+def test_errors_are_as_large_as_stated_with_a_useless_surrogate(case, name):
+    X, y, f = case
+    context = paid((X, y, np.roll(f, 1)))
+    truth = full_fit(Problem.from_arrays(X, y, "logistic")).theta
+    outcomes = [run(context, SAMPLERS[name], seed) for seed in range(200)]
+    squares = np.array([((x.theta - truth) / x.se) ** 2 for x in outcomes]).mean(axis=1)
+    assert abs(squares.mean() - 1) < 3 * squares.std() / np.sqrt(len(squares))
+
+
+@pytest.mark.parametrize(
+    ("model", "theta"),
+    [("logistic", [0.032241, 0.469254, -0.550601]), ("linear", [0.503256, 0.10644, -0.121941])],
+)
+def test_tuned_ppi_gives_the_estimates_of_ppi_python(case, model, theta):
+    """These are from version 0.2.3, with every row as its unlabelled ones."""
+    X, y, f = case
+    first_rows = Subsample(np.arange(300), np.full(300, N / 300))
+    estimate = tuned_fit(paid((X, y, f.round()), model=model), first_rows)
+    np.testing.assert_allclose(estimate.theta, theta, atol=1e-5)
 
 
 def test_a_surrogate_that_is_sure_of_every_label_still_gives_each_row_a_chance(case):
