@@ -1,6 +1,11 @@
-"""Published data sets: finding or downloading the file, and building the design."""
+"""Published data sets: finding or downloading the file, and building the design.
 
-from dataclasses import dataclass
+Each case's function takes `data_dir`. A file that is missing there is downloaded and its checksum
+verified. A file that is there may be in any of several forms, so it is checked by its numbers of
+rows and of positive labels.
+"""
+
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from urllib.parse import urlsplit
@@ -25,6 +30,7 @@ class Download:
     megabytes: int
 
     def find(self, data_dir: Path) -> Path | None:
+        """The first of `files` that is in the folder."""
         paths = (Path(data_dir, name) for name in self.files)
         return next((path for path in paths if path.is_file()), None)
 
@@ -34,7 +40,7 @@ class Download:
             f"as {self.files[0]}"
         )
 
-    def refusal(self, path: Path, fault: str) -> InputError:
+    def wrong_file(self, path: Path, fault: str) -> InputError:
         advice = self.how_to_get(str(path.parent))
         return InputError(
             f"{path} is not the published {self.title}: {fault}. Remove it, or {advice}"
@@ -43,7 +49,7 @@ class Download:
 
 @dataclass(frozen=True)
 class PublishedData(Download):
-    """A published table of numbers."""
+    """A published table of numbers, with the counts by which a file is known to be all of it."""
 
     rows: int
     features: int
@@ -97,6 +103,8 @@ _ADULT_COLUMNS = {
     "hours_per_week": 12,
 }
 _ADULT_NUMBERS = (*_ADULT_COLUMNS.values(), 10)  # the last is capital_gain
+_ADULT_CATEGORIES = {"workclass": 1, "marital_status": 5, "occupation": 6, "sex": 9}
+_LEAST_LEVEL_ROWS = 1000
 
 # The ten quantitative features less Hillshade_Noon, by position: the paper's table has ten
 # coefficients with the intercept, and this design gives its errors.
@@ -128,7 +136,8 @@ def covertype_labels(data_dir: Path) -> Dataset:
     """`covertype` less a tenth of its rows, which train a surrogate on all 54 features."""
     features, y = read(COVERTYPE, locate(COVERTYPE, data_dir), list(range(COVERTYPE.features)))
     data = _covertype(features.take(list(_COVERTYPE_COLUMNS.values()), axis=1), y)
-    area, soil = features[:, 10:14].argmax(axis=1), features[:, 14:].argmax(axis=1)  # from dummies
+    area = features[:, 10:14].argmax(axis=1)  # The file has these two as dummies.
+    soil = features[:, 14:].argmax(axis=1)
     return with_surrogate(data, [*features.T[:10], area, soil], every=10)
 
 
@@ -154,21 +163,52 @@ def adult(data_dir: Path, rows: str = "all", scaled: bool = True) -> Dataset:
     if rows not in ("all", "train"):
         raise unknown_name("rows of adult", rows, ("all", "train"))
     path = locate(ADULT, data_dir)
-    parts = list(ADULT_PARTS)[: 2 if rows == "all" else 1]
+    parts = list(ADULT_PARTS) if rows == "all" else ["adult.data"]
     table = np.concatenate([_adult_part(path, part) for part in parts])
-    X, y = table[:, :-1], table[:, -1]
-    return Dataset(X / (X.std(axis=0, ddof=1) if scaled else 1), y.copy(), tuple(_ADULT_COLUMNS))
+    X = table[:, :-1]
+    scale = X.std(axis=0, ddof=1) if scaled else 1
+    return Dataset(X / scale, table[:, -1].copy(), tuple(_ADULT_COLUMNS))
+
+
+def adult_categories(data_dir: Path) -> Dataset:
+    """`adult` with dummies for four of its categories.
+
+    The reference is a category's commonest level, together with any level of under 1000 rows and
+    the unknown one. With those apart, hardly any sample of 1500 rows would have a finite fit.
+    """
+    data = adult(data_dir)
+    features = _adult_features(data_dir)
+    dummies = {}
+    for name, position in _ADULT_CATEGORIES.items():
+        levels, counts = np.unique(features[position], return_counts=True)
+        has_dummy = (counts >= _LEAST_LEVEL_ROWS) & (counts < counts.max()) & (levels != b"?")
+        for level in levels[has_dummy]:
+            dummies[f"{name}[{level.decode()}]"] = features[position] == level
+    X = np.column_stack([data.X, *dummies.values()])
+    return Dataset(X, data.y, (*_ADULT_COLUMNS, *dummies))
 
 
 def adult_labels(data_dir: Path) -> Dataset:
     """`adult` less a third of its rows, which train a surrogate on all 14 features."""
-    data, path = adult(data_dir), locate(ADULT, data_dir)
+    return with_surrogate(adult(data_dir), _adult_features(data_dir), every=3)
+
+
+def adult_poor_labels(data_dir: Path) -> Dataset:
+    """`adult_labels` in which each row has the surrogate of the row before it."""
+    data = adult_labels(data_dir)
+    assert data.surrogate is not None
+    return replace(data, surrogate=np.roll(data.surrogate, 1))
+
+
+def _adult_features(data_dir: Path) -> list[np.ndarray]:
+    """The 14 features of all rows, as numbers or as bytes."""
+    path = locate(ADULT, data_dir)
     records = [record for part in ADULT_PARTS for record in _adult_records(path, part)[1]]
-    features = [
-        np.array(field, float if j in _ADULT_NUMBERS else bytes)
-        for j, field in enumerate(list(zip(*records, strict=True))[:-1])
+    *features, _ = zip(*records, strict=True)
+    return [
+        np.array(cells, float) if j in _ADULT_NUMBERS else np.char.strip(np.array(cells, bytes))
+        for j, cells in enumerate(features)
     ]
-    return with_surrogate(data, features, every=3)
 
 
 def _adult_records(found: Path, part: str) -> tuple[Path, list[list[bytes]]]:
@@ -179,24 +219,25 @@ def _adult_records(found: Path, part: str) -> tuple[Path, list[list[bytes]]]:
     if not path.is_file():
         raise InputError(f"{path} is missing: " + ADULT.how_to_get(str(path.parent)))
     lines = b"".join(byte_blocks(path, part)).splitlines()
-    # This passes over the test file's title. Its labels end in a full stop.
-    return path, [fields for line in lines if len(fields := line.split(b",")) == _ADULT_FIELDS]
+    records = [line.split(b",") for line in lines]
+    # This leaves out empty lines, and the test file's title.
+    return path, [fields for fields in records if len(fields) == _ADULT_FIELDS]
 
 
 def _adult_part(found: Path, part: str) -> np.ndarray:
-    """The covariates and then the label."""
+    """One file's rows, with the five covariates and then the label, once its counts are right."""
     path, records = _adult_records(found, part)
     try:
-        table = [
+        table = [  # The test file's labels end in a full stop.
             [*(float(fields[j]) for j in _ADULT_COLUMNS.values()), b">50K" in fields[-1]]
             for fields in records
         ]
     except ValueError:
-        raise ADULT.refusal(path, f"{part} has text in a column of numbers") from None
+        raise ADULT.wrong_file(path, f"{part} has text in a column of numbers") from None
     counts = len(table), sum(row[-1] for row in table)
     if counts != ADULT_PARTS[part]:
-        told = ["{:,} rows with {:,} high incomes".format(*x) for x in (counts, ADULT_PARTS[part])]
-        raise ADULT.refusal(path, f"{part} has {told[0]}, not {told[1]}")
+        size = "{:,} rows with {:,} high incomes".format
+        raise ADULT.wrong_file(path, f"{part} has {size(*counts)}, not {size(*ADULT_PARTS[part])}")
     return np.array(table)
 
 
@@ -224,23 +265,28 @@ def read(source: PublishedData, path: Path, features: list[int]) -> tuple[np.nda
     """Read some features and the 0/1 response, refusing any table but the whole published one."""
     from mvrs_sim.io.files import read_numbers
 
-    refuse = partial(source.refusal, path)
+    wrong_file = partial(source.wrong_file, path)
     names, batches = read_numbers(path)
     if len(names) != source.features + 1:
-        raise refuse(f"it has {len(names)} columns, not {source.features + 1}")
+        raise wrong_file(f"it has {len(names)} columns, not {source.features + 1}")
     label_first = source.label_first or names[0] == "y"  # As LIBSVM text has it.
 
-    X, y = np.empty((source.rows, len(features))), np.empty(source.rows)
+    X = np.empty((source.rows, len(features)))
+    y = np.empty(source.rows)
     end = 0
     for batch in batches:
-        start, end = end, end + len(batch)
+        start = end
+        end += len(batch)
         if end <= source.rows:
             X[start:end] = batch[:, np.add(features, label_first)]
             y[start:end] = batch[:, 0 if label_first else -1] == source.positive
     if end != source.rows:
-        raise refuse(f"it has {end:,} rows, not {source.rows:,}")
-    if (count := int(y.sum())) != source.positives:
-        raise refuse(f"{count:,} rows have the label {source.positive}, not {source.positives:,}")
+        raise wrong_file(f"it has {end:,} rows, not {source.rows:,}")
+    count = int(y.sum())
+    if count != source.positives:
+        raise wrong_file(
+            f"{count:,} rows have the label {source.positive}, not {source.positives:,}"
+        )
     return X, y
 
 
@@ -249,6 +295,7 @@ def _root_mean_square(X: np.ndarray) -> np.ndarray:
 
 
 def _download(url: str, draft: str, cache: object) -> None:
+    """The downloader that pooch calls, with a progress bar and a time limit."""
     import pooch
 
     # pooch makes its draft readable by the owner alone. A new file gets the usual permissions.
@@ -257,8 +304,10 @@ def _download(url: str, draft: str, cache: object) -> None:
 
 
 def _download_fault(error: Exception) -> str:
+    """Why a download failed, in a few words."""
     if not isinstance(error, OSError):
         return "wrong checksum"
-    if (response := getattr(error, "response", None)) is not None:
+    response = getattr(error, "response", None)
+    if response is not None:
         return f"HTTP {response.status_code}"
     return error.strerror or "no answer, or the connection broke"

@@ -255,3 +255,12 @@ def test_real_covertype(real_file):
     assert data.y.sum() == 283_301
     np.testing.assert_allclose((data.X**2).mean(axis=0), 1)
     assert data.X[0, 0] / data.X[1, 0] == pytest.approx(2596 / 2590)
+
+
+def test_real_adult_with_categories_and_with_a_poor_surrogate(real_file):
+    folder = real_file("adult.test.gz").parent
+    data = published.adult_categories(folder)
+    assert data.X[:, list(data.columns).index("sex[Female]")].sum() == 16_192
+    assert data.X[:, 5:].sum(axis=0).min() >= 1000
+    poor = published.adult_poor_labels(folder)
+    assert abs(np.corrcoef(poor.y, poor.surrogate)[0, 1]) < 4 / np.sqrt(len(poor.y))
