@@ -3,9 +3,9 @@
 import json
 import logging
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from contextlib import closing, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from itertools import groupby
 from typing import TYPE_CHECKING, Any
@@ -18,7 +18,7 @@ from mvrs_sim.contract.estimate import Estimate
 from mvrs_sim.errors import InputError, MvrsError
 from mvrs_sim.io.disk import check_writable
 from mvrs_sim.models.threads import one_blas_thread
-from mvrs_sim.study import memory, metrics
+from mvrs_sim.study import archive, memory, metrics
 from mvrs_sim.study.case_data import fixed_data
 from mvrs_sim.study.config.settings import Study
 from mvrs_sim.study.config.user_code import without_exit
@@ -45,6 +45,7 @@ class _Job:
 
     study: Study
     cells: list[Cell]
+    archive: archive.Archive
     seconds: dict[str, np.ndarray]  # the times of the cells that were timed alone, by their keys
 
 
@@ -61,8 +62,7 @@ def run_studies(studies: Sequence[Study], began: datetime | None = None) -> list
         store = Store(studies[0].store)
         if store.folder is not None:
             keep_facts(scenarios, store.folder)
-        # Timed first, while there are no workers.
-        jobs = [_Job(study, cells, _time(study, cells, store)) for study, cells in plans]
+        jobs = [_begin(study, cells, store) for study, cells in plans]
         try:
             while blocks := blocks_to_do(to_compute, store, pool.workers):
                 _compute(blocks, pool, store, studies[0].progress, runs)
@@ -129,6 +129,14 @@ def check_folders(study: Study) -> None:
             check_writable(name, folder)
 
 
+def _begin(study: Study, cells: list[Cell], store: Store) -> _Job:
+    """Archive the study's code before it runs, and time its cells while there are no workers."""
+    archived = archive.collect(study, cells, recorded_config(study))
+    if study.out is not None:
+        archive.announce_gaps(study, archived.record)
+    return _Job(study, cells, archived, _time(study, cells, store))
+
+
 def _compute(
     blocks: list[Block], pool: Pool, store: Store, progress: bool | None, runs: Counter[str]
 ) -> None:
@@ -186,6 +194,7 @@ def _finish(job: _Job, store: Store, runs: Counter[str], began: datetime) -> "Re
             log.warning(message, short, len(job.cells), study.precision, study.R)
     manifest = environment() | {"jobs": [entry]}
     results = tabulate(done.outcomes, [*done.metrics, *done.extras], job.seconds, manifest)
+    results = replace(results, archived_files=job.archive.files)
     if study.out is not None:
         publish(results, study.out, began)
     return results
@@ -208,6 +217,7 @@ def _manifest_entry(
         "reused": sum(counts.values()) - computed,
         "metrics": done.metrics,
         "extras": done.extras,
+        "archive": job.archive.record,
         "cells": {
             cell.key: {
                 "case": [cell.scenario.case.name, cell.scenario.case_key],
@@ -225,6 +235,9 @@ def recorded_config(study: Study) -> dict[str, Any]:
 
 
 def _for_json(value: Any) -> object:
-    if isinstance(value, np.ndarray | np.generic | range):
-        return np.asarray(value).tolist()
+    """A value that JSON can hold: a list for an array or a range, and a name for a function."""
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    if isinstance(value, range | Set):
+        return list(value)
     return getattr(value, "__qualname__", str(value))

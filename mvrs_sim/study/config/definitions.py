@@ -11,11 +11,13 @@ from omegaconf import OmegaConf
 
 from mvrs_sim.catalogue import CONF, ROOT
 from mvrs_sim.errors import InputError, unknown_name
+from mvrs_sim.study.config.experiments import check_experiment
 from mvrs_sim.study.config.methods import SAMPLER_PARTS
 from mvrs_sim.study.config.user_code import NamedCode, names_code
 
 Definition = dict[str, Any]
 
+DEFINED = ("case", "sampler", "metric")  # the groups whose files each hold one definition
 # What a reader of the paper calls each case and experiment.
 _CASES = "mzNormal nzNormal ueNormal EXP heterogeneous misspecified"
 _FIGURES = "mse_logistic mse_robustness mse_svm strata variance real_data iboss iboss_outliers"
@@ -46,7 +48,7 @@ LABELS = ("free", "paid")
 FILE_READER = "mvrs_sim.data.file:load_dataset"
 
 
-def files(group: str, folder: Path | None) -> dict[str, Path]:
+def definition_files(group: str, folder: Path | None) -> dict[str, Path]:
     """The file behind each name of a group. A user's own replaces a built-in of the same name."""
     places = [ROOT / "experiments" if group == "experiment" else CONF / group]
     places += [folder / group] if folder else []
@@ -54,12 +56,12 @@ def files(group: str, folder: Path | None) -> dict[str, Path]:
 
 
 def options(group: str, folder: Path | None) -> list[str]:
-    return sorted(files(group, folder), key=str.lower)
+    return sorted(definition_files(group, folder), key=str.lower)
 
 
 def builds_on_file(group: str, name: str, entry: Mapping, folder: Path | None) -> bool:
     """Whether `entry` changes a file's definition. A new built-in must not seep into a user's."""
-    if (path := files(group, folder).get(name)) is None:
+    if (path := definition_files(group, folder).get(name)) is None:
         return False
     is_own = "function" in entry or is_frame(entry.get("data"))
     return not is_own or path.parent != CONF / group or name in _LEND_SETTINGS.split()
@@ -79,7 +81,10 @@ def known_name(group: str, name: object, folder: Path | None) -> str | None:
 
 
 def chosen_name(group: str, name: object, folder: Path | None) -> str:
+    """The name of the file that is meant. An unknown name, or a faulty experiment, is refused."""
     if known := known_name(group, name, folder):
+        if group == "experiment":
+            check_experiment(definition_files(group, folder)[known])
         return known
     error = unknown_name(group, name, options(group, folder))
     raise error if folder else InputError(f"{error}. Your own need --config-dir")
@@ -91,7 +96,7 @@ def _simplified(name: object) -> str:
 
 def as_written(group: str, name: str, folder: Path | None) -> Definition:
     """A definition as its file has it, or nothing if it has no file."""
-    path = files(group, folder).get(name)
+    path = definition_files(group, folder).get(name)
     content: Any = OmegaConf.to_container(OmegaConf.load(path)) if path else {}
     return content.get(name) or {}
 

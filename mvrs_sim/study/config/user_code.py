@@ -19,7 +19,7 @@ import numpy as np
 
 from mvrs_sim.errors import InputError, MvrsError, unknown_name
 from mvrs_sim.moved import current_path
-from mvrs_sim.study.storage.versions import dependencies, digest, module_files, module_version
+from mvrs_sim.study.storage.versions import dependencies, digest, module_version
 
 _modules: dict[tuple[str, str], ModuleType] = {}
 _first_seen: dict[Path, str] = {}
@@ -51,7 +51,7 @@ class NamedCode:
             raise InputError(f"name code as file.py:name or package.module:name, not {target!r}")
         source, name = current_path(source, name)
         if source.endswith(".py"):
-            source = str(_locate(source, folders))
+            source = str(locate(source, folders))
         return cls(source, name, _version(source), settings)
 
     @property
@@ -65,7 +65,7 @@ class NamedCode:
 
     @property
     def is_built_in(self) -> bool:
-        return self.source.startswith("mvrs_sim.")
+        return _is_ours(self.source)
 
     def __str__(self) -> str:
         return self.name
@@ -162,25 +162,26 @@ def origin(error: BaseException) -> str:
     return f"{Path(frame.filename).name}, line {frame.lineno}"
 
 
-def _locate(file: str, folders: Sequence[Path]) -> Path:
+def locate(file: str, folders: Sequence[Path]) -> Path:
+    """Find a file of code in the first of the folders that has it."""
     for folder in folders:
         if (path := folder / Path(file).expanduser()).is_file():
             return path.resolve()
     raise InputError(f"cannot find {file} in {' or '.join(map(str, folders))}")
 
 
-def _sources(source: str) -> tuple[dict[Path, str], set[str]]:
-    if source.endswith(".py"):
-        return dependencies([Path(source)])
-    package = source.partition(".")[0]
-    return dependencies([] if package == "mvrs_sim" else module_files(package))
+def _is_ours(source: str) -> bool:
+    """Whether the source is a module of this package."""
+    return source.partition(".")[0] == "mvrs_sim" and not source.endswith(".py")
 
 
 def _version(source: str) -> str:
-    if source.partition(".")[0] == "mvrs_sim" and not source.endswith(".py"):
+    """A digest of a file or module, of the code that it imports, and of the libraries' versions."""
+    if _is_ours(source):
         return module_version(source)
-    files, libraries = _sources(source)
-    return digest(sorted(files.values()), sorted(libraries))
+    found = dependencies(source)
+    package = module_version("mvrs_sim") if found.imports_mvrs_sim else None
+    return digest(sorted(found.files.values()), sorted(found.libraries), package)
 
 
 def _module(source: str, version: str) -> ModuleType:
@@ -189,7 +190,8 @@ def _module(source: str, version: str) -> ModuleType:
             try:
                 if _version(source) != version:
                     raise InputError(f"{source} is not the same as when the study began")
-                _forget_edited(_sources(source)[0])
+                if not _is_ours(source):
+                    _forget_edited(dependencies(source).files)
                 module = _run_file(source, version) if source.endswith(".py") else None
                 _modules[source, version] = module or import_module(source)
             except InputError:

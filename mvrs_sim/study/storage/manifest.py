@@ -16,28 +16,46 @@ from mvrs_sim.catalogue import PACKAGE
 from mvrs_sim.machine import cores
 from mvrs_sim.study.storage.versions import code_version
 
-_PACKAGES = ("numpy", "scipy", "numba", "pandas", "pyarrow", "joblib", "hydra-core")
+_PACKAGES = ("numpy", "scipy", "numba", "pandas", "pyarrow", "formulaic", "joblib", "hydra-core")
 
 
 def environment() -> dict[str, Any]:
-    blas = [library for library in threadpool_info() if library["user_api"] == "blas"]
+    """What a manifest says of the software and the machine."""
     return {
-        "versions": {"python": platform.python_version(), "mvrs_sim": __version__}
-        | {name: metadata.version(name) for name in _PACKAGES},
+        "versions": {name: installed_version(name) for name in ("python", "mvrs_sim", *_PACKAGES)},
         "git_commit": git_commit(),
         "code_version": code_version(),
         "platform": platform.platform(),
         "cpu": cpu(),
         "cores": cores(),
-        "blas": sorted(
-            f"{x['internal_api']} {x['version']} {x.get('architecture') or ''}".strip()
-            for x in blas
-        ),
+        "blas": sorted(_blas_libraries()),
     }
+
+
+def installed_version(name: str) -> str | None:
+    """The version of Python, of this package or of a library, or None if that is not installed."""
+    if name == "python":
+        return platform.python_version()
+    if name == "mvrs_sim":
+        return __version__
+    try:
+        return metadata.version(name)
+    except metadata.PackageNotFoundError:
+        return None
+
+
+def _blas_libraries() -> list[str]:
+    """Each BLAS that is loaded, with its version and the processor that it was tuned for."""
+    return [
+        f"{x['internal_api']} {x['version']} {x.get('architecture') or ''}".strip()
+        for x in threadpool_info()
+        if x["user_api"] == "blas"
+    ]
 
 
 @cache
 def cpu() -> str:
+    """The processor's model, as exactly as the system tells it."""
     with suppress(OSError):
         for line in Path("/proc/cpuinfo").read_text().splitlines():
             if line.startswith("model name"):

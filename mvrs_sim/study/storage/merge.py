@@ -67,5 +67,7 @@ def merge(parts: Sequence[Results]) -> Results:
     ranked = stack("summary").sort_values(["R", "part"])
     kept = ranked.drop_duplicates("cell", keep="last")[["cell", "part"]]
     tables = {name: stack(name).merge(kept).drop(columns="part") for name in TABLES}
-    merged = replace(parts[-1], manifest=parts[-1].manifest | {"jobs": jobs}, **tables)
+    files = {name: content for x in parts for name, content in x.archived_files.items()}
+    manifest = parts[-1].manifest | {"jobs": jobs}
+    merged = replace(parts[-1], **tables, manifest=manifest, archived_files=files)
     return compared(merged.with_plain_names()).renamed(names)

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 
 from mvrs_sim.errors import InputError
-from mvrs_sim.io.disk import write_atomically
 from mvrs_sim.io.spreadsheet import to_csv
 from mvrs_sim.study import metrics
 from mvrs_sim.study.grid import Cell
+from mvrs_sim.study.storage import archive_files
 from mvrs_sim.study.storage.gains import with_gains
 from mvrs_sim.study.storage.labels import cells_of, plain_names, setting_columns
 from mvrs_sim.study.storage.outcomes import Outcomes
+from mvrs_sim.study.storage.result_files import write_together
 from mvrs_sim.study.storage.store import FORMAT, refuse_newer
 
 CELL_COLUMNS = ["case", "sampler", "n", "k", "refine", "outliers", "N", "n0", "target", "seed"]
@@ -54,6 +55,8 @@ class Results:
     replications: pd.DataFrame
     timings: pd.DataFrame
     manifest: dict[str, Any]
+    # The user's own code and definitions, by their paths under archive/.
+    archived_files: dict[str, bytes] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         return f"<Results of {len(self.summary)} cells: {', '.join(TABLES)}, manifest>"
@@ -91,6 +94,19 @@ class Results:
                     "gains may be far off, so look at median_squared_error too."
                 )
         return cautions
+
+    @property
+    def has_archive(self) -> bool:
+        """Whether `python -m mvrs_sim.cli.rerun` can run the whole study again."""
+        records = archive_files.records(self.manifest)
+        has_gaps = any(any(record["left_out"].values()) for record in records)
+        return len(records) == len(self.manifest["jobs"]) and not has_gaps
+
+    @property
+    def commands(self) -> list[str]:
+        """The command lines that made the results, without the folders of their machine."""
+        records = archive_files.records(self.manifest)
+        return list(dict.fromkeys(archive_files.public_command(x) for x in records if x["command"]))
 
     @property
     def complete(self) -> bool:
@@ -202,16 +218,15 @@ def compared(results: Results) -> Results:
 
 
 def write_results(results: Results, out: Path) -> None:
-    files = {
-        "replications.parquet": results.replications.to_parquet(index=False),
-        **{
-            f"{x}.csv": to_csv(getattr(results, x)).encode()
-            for x in ("summary", "coefficients", "timings")
-        },
-        "manifest.json": json.dumps(results.manifest, indent=1).encode(),
-    }
-    for name, content in files.items():
-        write_atomically(out / name, content)
+    """Write the tables, the archive and the manifest in the place of those that `out` holds."""
+    files = {"replications.parquet": results.replications.to_parquet(index=False)}
+    for name in ("summary", "coefficients", "timings"):
+        files[f"{name}.csv"] = to_csv(getattr(results, name)).encode()
+    files |= archive_files.files_to_write(results.manifest, results.archived_files)
+    files["manifest.json"] = json.dumps(results.manifest, indent=1).encode()
+    outdated = archive_files.outdated_files(out, results.manifest)
+    write_together(out, files)
+    archive_files.remove(outdated)
 
 
 def load_results(out: str | Path) -> Results:
@@ -225,7 +240,9 @@ def load_results(out: str | Path) -> Results:
         tables = {x: _read_csv(out / f"{x}.csv", text) for x in TABLES if x != "replications"}
         tables["replications"] = pd.read_parquet(out / "replications.parquet")
         tables |= {name: _widened(tables[name], added) for name, added in _ADDED.items()}
-        results = Results(**tables, manifest=manifest)
+        results = Results(
+            **tables, manifest=manifest, archived_files=archive_files.read_files(out, manifest)
+        )
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"cannot read a study's results from {out}: {error}") from error
     cells = {frozenset(getattr(results, name)["cell"]) for name in TABLES}

@@ -1,4 +1,8 @@
-"""Digests of settings and of code, which decide whether a stored result can be used again."""
+"""Digests of settings and of code, which decide whether a stored result can be used again.
+
+A file of code is identified by its syntax tree, so comments, docstrings and layout do not count.
+Its imports are followed, so that an edit of any file that it can run changes its digest too.
+"""
 
 import ast
 import hashlib
@@ -15,13 +19,13 @@ import numpy as np
 
 from mvrs_sim.catalogue import PACKAGE
 
-# What a replication starts from. The code of its case, method and metrics has keys of its own.
+# The modules that run every replication. Its case, method and metrics have keys of their own.
 _COMPUTING = ("mvrs_sim.study.replication", "mvrs_sim.study.timing")
-_ONLY_PRESENTING = ("cli", "report")
+_ONLY_PRESENTING = ("cli", "report")  # folders whose code cannot change an estimate
 _READERS = ("mvrs_sim.io.files", "mvrs_sim.io.frames", "mvrs_sim.formula")
-_DOCUMENTED = ast.Module, ast.ClassDef, ast.FunctionDef, ast.AsyncFunctionDef
+_CAN_HAVE_DOCSTRING = ast.Module, ast.ClassDef, ast.FunctionDef, ast.AsyncFunctionDef
 _DROPPED_BITS = 26  # of a float's 52
-_LIBRARIES = ("numba", "numpy", "scipy")
+_LIBRARIES = ("numba", "numpy", "scipy")  # whose versions are in every key
 
 
 def digest(*parts: object) -> str:
@@ -40,10 +44,12 @@ def digest_file(path: Path) -> str:
 
 def digest_array(array: np.ndarray) -> str:
     """Floats count to about eight digits, as their last bits differ from processor to processor."""
-    values, content = array.ravel(order="K"), hashlib.sha256()
+    values = array.ravel(order="K")
+    content = hashlib.sha256()
     for block in np.array_split(values, 1 + len(values) // 2**16):
         if block.dtype == float:
-            block = (block.view(np.uint64) + (1 << _DROPPED_BITS - 1)) >> _DROPPED_BITS
+            half = 1 << (_DROPPED_BITS - 1)  # Adding it makes the shift round to the nearest.
+            block = (block.view(np.uint64) + half) >> _DROPPED_BITS
         content.update(block.data)
     return content.hexdigest()[:32]
 
@@ -63,8 +69,8 @@ def module_version(module: str) -> str:
 def files_behind(module: str) -> set[Path]:
     """The files that a module of this package can run, found by following its imports.
 
-    The package itself loads names on demand, so it stands for all that does not merely present.
-    Only a case reads files: every other module is handed a table.
+    `mvrs_sim` itself imports its names on first use, so it counts as every file outside `cli` and
+    `report`. The readers of files count only for a case, as every other module is handed a table.
     """
     if module == "mvrs_sim":
         files = PACKAGE.rglob("*.py")
@@ -73,46 +79,86 @@ def files_behind(module: str) -> set[Path]:
     found: set[Path] = set()
     waiting = [module]
     while waiting:
-        place = PACKAGE.joinpath(*(name := waiting.pop()).split(".")[1:])
+        name = waiting.pop()
+        if name != module and name.startswith(left_out):
+            continue
+        place = PACKAGE.joinpath(*name.split(".")[1:])
         for path in {place.with_suffix(".py"), place / "__init__.py"} - found:
-            if path.is_file() and (name == module or not name.startswith(left_out)):
+            if path.is_file():
                 found.add(path)
-                waiting += [x for x in _parsed(path.read_bytes()).imports if x[:9] == "mvrs_sim."]
+                imports = _parsed(path.read_bytes()).imports
+                waiting += [x for x in imports if x.startswith("mvrs_sim.")]
     return found
 
 
-def module_files(name: str, folder: Path | None = None) -> list[Path]:
-    """The source files of a top-level module or package, found without importing it."""
-    spec = PathFinder.find_spec(name, [str(folder)]) if folder else None
-    if spec is None or spec.origin is None:
-        spec = (find_spec(name) if name != "__main__" else None) or spec
+class Dependencies(NamedTuple):
+    """All that a user's code consists of."""
+
+    files: dict[Path, str]  # the digest of each source file
+    folders: set[Path]  # those from which the files are imported
+    libraries: set[str]  # the installed ones that they import, each as "name version"
+    imports_mvrs_sim: bool
+
+
+def dependencies(source: str) -> Dependencies:
+    """Follow the imports of a user's code, which is given as a file or as a module's name."""
+    places = [Path(source)] if source.endswith(".py") else _places(source.partition(".")[0])
+    folders = {place.parent for place in places}
+    waiting = _python_files(places)
+    files: dict[Path, str] = {}
+    installed: set[str] = set()
+    while waiting:
+        path = waiting.pop()
+        if path in files:
+            continue
+        files[path], imports = _parsed(path.read_bytes())
+        packages = {name.partition(".")[0] for name in imports}
+        for name in sorted(packages - installed - {*sys.stdlib_module_names, *_LIBRARIES}):
+            places = [] if name == "mvrs_sim" else _places(name, beside=path.parent)
+            found = [] if any(map(is_installed, places)) else _python_files(places)
+            if found:
+                waiting += found
+                folders.update(place.parent for place in places)
+            else:
+                installed.add(name)
+    libraries = {x for name in installed - {"mvrs_sim"} for x in installed_versions(name)}
+    return Dependencies(files, folders, libraries, "mvrs_sim" in installed)
+
+
+def is_installed(path: Path) -> bool:
+    """Whether a file or folder belongs to an installed library, and not to the user's own code."""
+    return "site-packages" in path.parts or "dist-packages" in path.parts
+
+
+def installed_versions(module: str) -> list[str]:
+    """The name and version of each distribution that provides a top-level module."""
+    return [f"{name} {metadata.version(name)}" for name in _distributions().get(module, [])]
+
+
+_distributions = cache(metadata.packages_distributions)
+
+
+def _places(name: str, beside: Path | None = None) -> list[Path]:
+    """The file of a top-level module, or the folders of a package, found without importing it.
+
+    The folder `beside` is searched first. But as in Python, a mere folder of that name, with no
+    __init__.py, gives way to a real module elsewhere.
+    """
+    spec = PathFinder.find_spec(name, [str(beside)]) if beside else None
+    if (spec is None or spec.origin is None) and name != "__main__":
+        spec = find_spec(name) or spec
     if spec is None:
         return []
     if spec.submodule_search_locations:
-        folders = map(Path, spec.submodule_search_locations)
-        return sorted(path for package in folders for path in package.rglob("*.py"))
+        return [Path(folder) for folder in spec.submodule_search_locations]
     return [Path(spec.origin)] if spec.origin and spec.origin.endswith(".py") else []
 
 
-def dependencies(files: list[Path]) -> tuple[dict[Path, str], set[str]]:
-    """Follow imports: give a digest of each user's file reached, and the libraries' versions."""
-    sources: dict[Path, str] = {}
-    libraries: set[str] = set()
-    known = {*sys.stdlib_module_names, *_LIBRARIES}
-    waiting = list(files)
-    while waiting:
-        path = waiting.pop()
-        if path in sources:
-            continue
-        sources[path], imports = _parsed(path.read_bytes())
-        for name in sorted({x.partition(".")[0] for x in imports} - known):
-            found = [] if name == "mvrs_sim" else module_files(name, path.parent)
-            if found and {"site-packages", "dist-packages"}.isdisjoint(found[0].parts):
-                waiting += found
-            else:
-                known.add(name)
-                libraries.update(_installed_versions(name))
-    return sources, libraries
+def _python_files(places: list[Path]) -> list[Path]:
+    files = []
+    for place in places:
+        files += sorted(place.rglob("*.py")) if place.is_dir() else [place]
+    return files
 
 
 class _Source(NamedTuple):
@@ -122,38 +168,30 @@ class _Source(NamedTuple):
 
 @cache
 def _parsed(source: bytes) -> _Source:
-    """What a file does, without its comments, docstrings and layout, and what it imports."""
+    """A digest of a file's syntax tree without its docstrings, and the names that it imports."""
     try:
         waiting: list[Any] = [ast.parse(source)]
     except SyntaxError:  # Reported, with its line, if the file is ever run.
         return _Source(digest_bytes(source), frozenset())
-    words: list[object] = []
+    tokens: list[object] = []  # the tree, flattened so that no two trees give the same list
     imports: set[str] = set()
     while waiting:
         node = waiting.pop()
         if isinstance(node, list):
-            words.append(len(node))
+            tokens.append(len(node))
             waiting += node
         elif not isinstance(node, ast.AST):
-            words.append([node])
+            tokens.append([node])
         else:
-            if isinstance(node, _DOCUMENTED) and ast.get_docstring(node, False) is not None:
+            if isinstance(node, _CAN_HAVE_DOCSTRING) and ast.get_docstring(node, False) is not None:
                 del node.body[0]
             elif isinstance(node, ast.Import):
                 imports.update(alias.name for alias in node.names)
             elif isinstance(node, ast.ImportFrom) and not node.level:
-                imports.update([str(node.module)], (f"{node.module}.{x.name}" for x in node.names))
+                imports.add(str(node.module))
+                imports.update(f"{node.module}.{alias.name}" for alias in node.names)
             # Empty fields are left out, as each version of Python adds some.
             parts = {name: x for name, x in ast.iter_fields(node) if x is not None and x != []}
-            words += type(node).__name__, *parts
+            tokens += [type(node).__name__, *parts]
             waiting += parts.values()
-    return _Source(digest_bytes(repr(words).encode()), frozenset(imports))
-
-
-_distributions = cache(metadata.packages_distributions)
-
-
-def _installed_versions(module: str) -> list[str]:
-    if module == "mvrs_sim":
-        return [module_version(module)]
-    return [f"{name} {metadata.version(name)}" for name in _distributions().get(module, [])]
+    return _Source(digest_bytes(repr(tokens).encode()), frozenset(imports))

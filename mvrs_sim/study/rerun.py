@@ -1,0 +1,273 @@
+"""Running the study in a results folder afresh, and comparing the estimates with those stored.
+
+Each job's config is taken from the manifest, and pointed at a temporary copy of the archived code
+and at data files that have the archived hashes. The folder itself is only read.
+"""
+
+import logging
+import shutil
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mvrs_sim.errors import InputError, MvrsError
+from mvrs_sim.study.archive import data_hashes
+from mvrs_sim.study.config.definitions import DEFINED
+from mvrs_sim.study.config.settings import parse_study
+from mvrs_sim.study.runner import run_studies
+from mvrs_sim.study.storage import archive_files
+from mvrs_sim.study.storage.archive_files import ArchiveRecord, DataFile
+from mvrs_sim.study.storage.labels import Job
+from mvrs_sim.study.storage.manifest import installed_version
+from mvrs_sim.study.storage.results import Results, load_results
+
+TOLERANCE = 1e-6  # relative. Another processor or BLAS changes only the last bits.
+_ESTIMATES = ("theta", "se", "interval_lower", "interval_upper")
+log = logging.getLogger("mvrs_sim")
+
+
+@dataclass(frozen=True)
+class Options:
+    """How to run a study again. None means as many as it had, all cores, and the usual folders."""
+
+    replications: int | None = None
+    n_jobs: int | None = None
+    data_dir: Path | None = None
+    timed: bool = False  # whether a timed study is timed again
+
+
+@dataclass
+class Comparison:
+    """How the fresh results compare with the stored ones."""
+
+    fresh: list[Results] = field(default_factory=list)  # one for each job that was run
+    compared: int = 0  # estimates
+    identical: int = 0  # those of them that have the same bits
+    differences: list[str] = field(default_factory=list)  # a line for each cell that differs
+    not_run: set[str] = field(default_factory=set)  # the keys of cells that are not archived
+    other_columns: set[str] = field(default_factory=set)  # metrics and extras that differ
+
+
+def rerun(folder: Path, options: Options) -> Comparison:
+    """Run every job of a results folder again. What may get in the way is logged beforehand."""
+    stored = load_results(folder)
+    jobs = stored.manifest["jobs"]
+    if not all("archive" in job for job in jobs):
+        raise InputError(f"{folder} has no archive, as an earlier release wrote it")
+    _log_obstacles(folder, stored)
+    data = [_found_data(job["archive"], folder, options.data_dir) for job in jobs]
+    comparison = Comparison()
+    for job, paths in zip(jobs, data, strict=True):
+        rows = stored.replications[stored.replications["cell"].isin(job["cells"])]
+        R = min(job["config"]["R"], int(rows["replication"].max()) + 1)  # It may have been stopped.
+        R = min(R, options.replications or R)
+        fresh = _run_job(job, folder, paths, R, options)
+        _compare(stored, job, rows[rows["replication"] < R], fresh, comparison)
+    return comparison
+
+
+def _log_obstacles(folder: Path, stored: Results) -> None:
+    """Name what was not archived, what has been edited since, and the versions that differ."""
+    notes = []
+    for record in archive_files.records(stored.manifest):
+        for group, names in record["left_out"].items():
+            notes += [f"{group} {name} could not be archived, so it is left out" for name in names]
+    for name in archive_files.changed_files(folder, stored.manifest):
+        notes.append(f"{folder / archive_files.FOLDER / name} is missing, or has been edited")
+    for name, version in archive_files.software_versions(stored.manifest).items():
+        here = installed_version(name)
+        if here != version:
+            notes.append(f"the study ran with {name} {version}, and here it is {here or 'missing'}")
+    for note in dict.fromkeys(notes):
+        log.warning("note: %s", note)
+
+
+def _found_data(record: ArchiveRecord, folder: Path, data_dir: Path | None) -> dict[str, str]:
+    """Where each file or folder of data is now, by the text of the setting that names it."""
+    return {text: str(_find(text, data, folder, data_dir)) for text, data in record["data"].items()}
+
+
+def _find(text: str, data: DataFile, folder: Path, data_dir: Path | None) -> Path:
+    """Seek data with the archived hashes in `data_dir`, near the results, and where it was."""
+    as_given = text.replace("\\", "/")  # The study may have run on Windows.
+    name = Path(as_given).name
+    bases = [folder.absolute(), *folder.resolve().parents, Path.cwd()]
+    if data_dir:
+        bases.insert(0, data_dir.absolute())
+    places = [base / relative for base in bases for relative in (name, as_given)]
+    faults = []
+    for place in dict.fromkeys([*places, Path(data["path"])]):
+        if place.exists():
+            fault = _data_fault(place, data)
+            if not fault:
+                return place
+            faults.append(fault)
+    if faults:
+        raise MvrsError(faults[0])
+    raise MvrsError(
+        f"the data file {name} is missing. It was {data['path']}. "
+        "Put it in the results folder, or give its folder as --data-dir"
+    )
+
+
+def _data_fault(place: Path, data: DataFile) -> str:
+    """Name the first file at this place that is not as it was. Nothing means that all are."""
+    try:
+        found = data_hashes(place, data["is_table"])
+    except InputError as error:  # It is no table, though it has the name of one.
+        return str(error)
+    for name, sha256 in data["sha256"].items():
+        if name not in found:
+            return f"the data file {place / name} is missing"
+        if found[name] != sha256:
+            return f"the data file {place / name} has changed: its SHA-256 was {sha256}"
+    for name in sorted(found.keys() - data["sha256"].keys()):
+        return f"the data has changed: {place / name} was not part of it"
+    return ""
+
+
+def _run_job(
+    job: Job, folder: Path, data: Mapping[str, str], R: int, options: Options
+) -> Results | None:
+    """Run what was archived of a job, with no store. None if that is no case or no sampler."""
+    record: ArchiveRecord = job["archive"]
+    config = _without(job["config"], record["left_out"])
+    if not (config["case"] and config["sampler"]):
+        return None
+    config |= {"R": R, "n_jobs": options.n_jobs, "data_dir": _data_dir(config, options)}
+    config |= {"out": None, "store": None, "scheduler": None, "progress": None, "compute": True}
+    if not options.timed:
+        config["timing"] = 0
+    with _importable_copy(folder, record) as copy:
+        for group in DEFINED:
+            code = {old: str(copy / new) for old, new in record["code"][group].items()}
+            config[group] = _replaced(config[group], {**data, **code})
+        config_dir = None if record["config_dir"] is None else copy / record["config_dir"]
+        (fresh,) = run_studies([parse_study(config, config_dir)])
+    return fresh
+
+
+def _data_dir(config: Mapping[str, Any], options: Options) -> Path | None:
+    """The folder of published data: the one given now, or else the study's, if it is here."""
+    old = config.get("data_dir")
+    if options.data_dir is None and old and Path(old).expanduser().is_dir():
+        return Path(old)
+    return options.data_dir
+
+
+def _without(config: Mapping[str, Any], left_out: Mapping[str, Mapping]) -> dict[str, Any]:
+    """The config without the definitions that are left out, and with none of them as a baseline."""
+    kept = dict(config, baseline=None)  # Each sampler's own entry has it already.
+    for group in DEFINED:
+        entries = config.get(group) or {}
+        kept[group] = {name: x for name, x in entries.items() if name not in left_out[group]}
+    for name, entry in kept["sampler"].items():
+        if entry.get("baseline") in left_out["sampler"]:
+            kept["sampler"][name] = entry | {"baseline": None}
+    return kept
+
+
+def _replaced(node: Any, replacements: Mapping[str, str]) -> Any:
+    """Nested dicts and lists, with each string that has a replacement replaced."""
+    if isinstance(node, dict):
+        return {key: _replaced(item, replacements) for key, item in node.items()}
+    if isinstance(node, list):
+        return [_replaced(item, replacements) for item in node]
+    return replacements.get(node, node)
+
+
+@contextmanager
+def _importable_copy(folder: Path, record: ArchiveRecord) -> Iterator[Path]:
+    """A temporary copy of a job's code, which Python imports before any other of the same name.
+
+    It is a copy because Python and Numba write their caches beside the code that they run.
+    """
+    search_path = list(sys.path)
+    with TemporaryDirectory(ignore_cleanup_errors=True) as temporary:
+        copy = Path(temporary).resolve()
+        if record["folder"]:
+            source = folder / archive_files.FOLDER / record["folder"]
+            for file in filter(Path.is_file, source.rglob("*")):
+                target = copy / file.relative_to(source)
+                target.parent.mkdir(parents=True, exist_ok=True)
+                shutil.copyfile(file, target)  # without the permissions of a read-only folder
+        sys.path[:0] = [str(copy / name) for name in record["import_folders"]]
+        try:
+            yield copy
+        finally:
+            sys.path[:] = search_path
+            _forget_modules(copy)
+
+
+def _forget_modules(folder: Path) -> None:
+    """Drop the modules loaded from a folder, as the next job's may have the same names."""
+    for name, module in list(sys.modules.items()):
+        file = getattr(module, "__dict__", {}).get("__file__")
+        if isinstance(file, str) and Path(file).is_relative_to(folder):
+            del sys.modules[name]
+
+
+def _compare(
+    stored: Results, job: Job, rows: pd.DataFrame, fresh: Results | None, comparison: Comparison
+) -> None:
+    """Add to the comparison one job, whose stored replications are `rows`."""
+    if fresh is None:
+        comparison.not_run.update(job["cells"])
+        return
+    comparison.fresh.append(fresh)
+    (fresh_record,) = archive_files.records(fresh.manifest)
+    for case, hashes in fresh_record["tables"].items():
+        if hashes != job["archive"]["tables"].get(case):
+            log.warning("note: the data of case %s is not the same as the study's", case)
+
+    fresh_keys = {place: key for key, place in fresh_record["cells"].items()}
+    fresh_rows = dict(iter(fresh.replications.groupby("cell")))
+    for key, old in rows.groupby("cell", sort=False):
+        fresh_key = fresh_keys.get(job["archive"]["cells"][key])
+        if fresh_key is None:
+            comparison.not_run.add(str(key))
+            continue
+        new = fresh_rows[fresh_key].set_index("replication").reindex(old["replication"])
+        old_numbers, new_numbers = _numbers(old), _numbers(new)
+        differs = ~_agree(old_numbers, new_numbers)
+        comparison.compared += len(old)
+        comparison.identical += _agree(old_numbers, new_numbers, tolerance=0).sum()
+        if differs.any():
+            first = old["replication"].iloc[differs.argmax()]
+            comparison.differences.append(
+                f"{_cell_name(old.iloc[0], stored.settings)}: {differs.sum()} of {len(old)} "
+                f"differ, the first in replication {first}"
+            )
+        for name in [*job["metrics"], *job["extras"]]:
+            if name in new and not _agree(old[[name]].to_numpy(), new[[name]].to_numpy()).all():
+                comparison.other_columns.add(name)
+
+
+def _numbers(rows: pd.DataFrame) -> np.ndarray:
+    """A row for each replication, with its estimates, standard errors and any own intervals."""
+    P = max(np.size(theta) for theta in rows["theta"])
+    numbers = np.full((len(rows), len(_ESTIMATES), P), np.nan)
+    for j, name in enumerate(_ESTIMATES):
+        for i, values in enumerate(rows.get(name, ())):
+            numbers[i, j] = np.nan if values is None else values
+    return numbers.reshape(len(rows), -1)
+
+
+def _agree(old: np.ndarray, new: np.ndarray, tolerance: float = TOLERANCE) -> np.ndarray:
+    """Whether each row agrees. A number near 0 is judged by the usual size of its column."""
+    if old.shape != new.shape:
+        return np.zeros(len(old), bool)
+    usual_size = np.median(np.abs(np.nan_to_num(old, posinf=0, neginf=0)), axis=0)
+    return np.isclose(new, old, tolerance, tolerance * usual_size, equal_nan=True).all(axis=1)
+
+
+def _cell_name(row: pd.Series, settings: list[str]) -> str:
+    given = [name for name in settings if pd.notna(row[name]) and row[name] != ""]
+    return " ".join(f"{name}={row[name]}" for name in ["case", "sampler", *given])
