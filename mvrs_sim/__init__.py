@@ -13,12 +13,14 @@ if TYPE_CHECKING:
     from mvrs_sim.api.condense import condense
     from mvrs_sim.api.fit import fit
     from mvrs_sim.api.fit_formula import fit_formula
+    from mvrs_sim.api.labelling import choose_labels, fit_labels
     from mvrs_sim.api.result import Fit
     from mvrs_sim.contract.estimate import Estimate
     from mvrs_sim.contract.subsample import Subsample
     from mvrs_sim.data.dataset import Dataset
     from mvrs_sim.models import Loss
     from mvrs_sim.models.general import Model
+    from mvrs_sim.models.general.survival import Cox
     from mvrs_sim.models.losses import Quantile, Tweedie
     from mvrs_sim.sampling.sampler import Sampler
     from mvrs_sim.study import check_sampler, run_study
@@ -26,6 +28,7 @@ if TYPE_CHECKING:
 __version__ = "0.2.0"
 
 __all__ = [
+    "Cox",
     "Dataset",
     "Estimate",
     "Fit",
@@ -38,13 +41,16 @@ __all__ = [
     "Subsample",
     "Tweedie",
     "check_sampler",
+    "choose_labels",
     "condense",
     "fit",
     "fit_formula",
+    "fit_labels",
     "run_study",
 ]
 
 _MODULES = {
+    "Cox": "models.general.survival",
     "Dataset": "data.dataset",
     "Estimate": "contract.estimate",
     "Fit": "api.result",
@@ -55,9 +61,11 @@ _MODULES = {
     "Subsample": "contract.subsample",
     "Tweedie": "models.losses",
     "check_sampler": "study",
+    "choose_labels": "api.labelling",
     "condense": "api.condense",
     "fit": "api.fit",
     "fit_formula": "api.fit_formula",
+    "fit_labels": "api.labelling",
     "run_study": "study",
 }
 

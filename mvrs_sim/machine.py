@@ -21,6 +21,11 @@ def available() -> int:
     per_cpu = _slurm("MEM_PER_CPU") * (_slurm("CPUS_ON_NODE") or _slurm("CPUS_PER_TASK") or 1)
     if granted := _slurm("MEM_PER_NODE") or per_cpu:
         limits.append(granted << 20)
+    process = psutil.Process()
+    if hasattr(process, "rlimit"):  # a limit such as that of `ulimit -v`, which only Linux has
+        address_space = process.rlimit(psutil.RLIMIT_AS)[0]
+        if address_space != psutil.RLIM_INFINITY:
+            limits.append(address_space - process.memory_info().vms)
     return min(limits)
 
 

@@ -219,7 +219,8 @@ def fit_rows(
             estimate, unidentified, notes = route.fit(context, request, rng)
         except FitError as error:
             raise _with_advice(error, problem, route) from None
-        notes = (*reasons, *notes, *caveats(estimate, problem.N))
+        pilot = context.pilot_if_drawn
+        notes = (*reasons, *(pilot.notes if pilot else ()), *notes, *caveats(estimate, problem.N))
         return Fit._of(estimate, unidentified, context.problem, chosen.label, notes, errors)
 
 

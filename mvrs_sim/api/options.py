@@ -70,7 +70,7 @@ def make_context(
         choose_mixing(mixing, request.refine, problem.loss),
         keep_gradient=request.refine not in (0, "auto"),
         focus=None if focus is None else _coefficient_numbers(focus, problem),
-        repair=request.refine == "auto",
+        repair=True,
         target="population",
     )
 

@@ -14,7 +14,7 @@ class _BuiltInSamplers(Mapping[str, AnySampler]):
     """A sampler's code is imported only when the sampler is asked for."""
 
     def __getitem__(self, name: str) -> AnySampler:
-        return _made(name)
+        return _built(name)
 
     def __iter__(self) -> Iterator[str]:
         return iter(definitions("sampler"))
@@ -24,7 +24,8 @@ class _BuiltInSamplers(Mapping[str, AnySampler]):
 
 
 @cache
-def _made(name: str) -> AnySampler:
+def _built(name: str) -> AnySampler:
+    """A `Sampler` if the definition names its parts, or else its function with its settings."""
     definition = definitions("sampler")[name]
     settings = {key: value for key, value in definition.items() if key not in METHOD_KEYS}
     if "function" not in definition:
@@ -39,11 +40,13 @@ SAMPLERS = _BuiltInSamplers()
 def sampler_for_fit(sampler: str | AnySampler) -> AnySampler:
     """Look up a name, and refuse a method that gives an estimate of its own and no rows."""
     if callable(sampler):
-        name, found = getattr(sampler, "__name__", "this method"), sampler
+        name = getattr(sampler, "__name__", "this method")
+        found = sampler
     elif isinstance(sampler, str) and sampler in SAMPLERS:
-        name, found = sampler, SAMPLERS[sampler]
+        name = sampler
+        found = SAMPLERS[sampler]
     else:
-        raise unknown_name("sampler", sampler, filter(_suits_fit, SAMPLERS))
+        raise unknown_name("sampler", sampler, names_for_fit())
     if not _gives_rows(found):
         raise InputError(
             f"{name} makes its own estimate, so it runs only in a study, such as "
@@ -52,8 +55,14 @@ def sampler_for_fit(sampler: str | AnySampler) -> AnySampler:
     return found
 
 
-def _suits_fit(name: str) -> bool:
-    return name == "default" or _gives_rows(SAMPLERS[name])
+def names_for_fit() -> list[str]:
+    """The built-in samplers that a fit can run. It imports the code of all of them."""
+    return [name for name in SAMPLERS if name == "default" or _suits_fit(SAMPLERS[name])]
+
+
+def _suits_fit(method: AnySampler) -> bool:
+    """Only a study's case can have a surrogate."""
+    return _gives_rows(method) and "surrogate" not in traits(method).needs
 
 
 def _gives_rows(method: AnySampler) -> bool:

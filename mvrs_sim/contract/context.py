@@ -17,7 +17,14 @@ from numpy.typing import ArrayLike
 from mvrs_sim.contract.draw import Draw
 from mvrs_sim.contract.estimate import Estimate
 from mvrs_sim.contract.paid import PaidRows, refuse_unpaid
-from mvrs_sim.contract.pilot import Pilot, PilotDesign, draw_pilot, fit_pilot, repaired_pilot
+from mvrs_sim.contract.pilot import (
+    Pilot,
+    PilotDesign,
+    draw_pilot,
+    fit_pilot,
+    refitted_with,
+    repaired_pilot,
+)
 from mvrs_sim.contract.subsample import Subsample, check_scale_of_weights, checked
 from mvrs_sim.contract.usage import Usage
 from mvrs_sim.contract.weighted_fit import coefficients, weighted_fit
@@ -90,6 +97,7 @@ class Context:
 
         self._rng = rng
         self._draw_pilot = partial(draw_pilot, self.problem, n0, rng)
+        self._refit_pilot = partial(refitted_with, self.problem)
         self._planned = frozenset().union(*(getattr(sampler, "needs", ()) for sampler in plan))
         self._shared_steps: dict[tuple, _SharedStep] = {}
         self._usage = Usage()
@@ -147,6 +155,8 @@ class Context:
         pilot = self.once(_result_or_error, fit_pilot, sample)
         if isinstance(pilot, FitError) and design.repair:
             pilot = self.once(_result_or_error, repaired_pilot, sample, pilot)
+        if design.far_rows and isinstance(pilot, Pilot):
+            pilot = self.once(_result_or_error, self._refit_pilot, pilot, design.far_rows)
         if isinstance(pilot, FitError):
             raise in_pilot(pilot)
         self._usage.pilot = pilot
@@ -226,6 +236,7 @@ class Context:
         """
         model = self.problem.model
         beta = self._beta(theta)
+        self._usage.gradients.add(next(self._serial_numbers))
         return (total_gradient(self.problem, beta) + model.ridge @ beta) @ model.centring
 
     def once(self, step: Callable[..., T], *arguments: Any) -> T:

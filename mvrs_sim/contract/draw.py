@@ -40,6 +40,7 @@ class Draw:
     balance: Balance | None = None
     # Adds the rows of the pilot that aimed this draw. It is None if they are in the draw already.
     add_pilot: Callable[["Draw"], "Draw"] | None = None
+    candidates: np.ndarray | None = None  # the rows that were held in order to choose these
     notes: tuple[str, ...] = ()  # what the reader of its fit should know
 
     def rows_in(self, table: Rows) -> Batch:

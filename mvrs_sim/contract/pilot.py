@@ -25,6 +25,7 @@ class PilotDesign(NamedTuple):
 
     by_class: bool = False  # whether each class of y has the same chance, and not each row
     repair: bool = False  # whether a pilot with no unique fit gets a weak prior
+    far_rows: tuple[int, ...] = ()  # rows that its estimate must also allow for
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +63,22 @@ class Pilot(PilotSample):
     def meat(self) -> np.ndarray:
         """The pilot's estimate of Σ l̇l̇ᵀ over all rows."""
         return frozen(self.weighted_loss.meat(self.residuals))
+
+    @cached_property
+    def squared_error(self) -> float:
+        """About the expected (β̃ − β)ᵀH(β̃ − β), for the pilot's estimate β̃ and the full fit β."""
+        mean_weight = np.asarray(self.weighted_loss.weights).mean()
+        return float(mean_weight * self.solution.factor.solve(self.meat).trace())
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What the reader of a fit should know of its pilot."""
+        if self.failure is None:
+            return ()
+        return (
+            f"The pilot of {len(self.indices)} rows had no unique fit ({self.failure}). A weak "
+            "prior stood in, only to aim the subsample.",
+        )
 
     def rates_of(self, batch: Batch) -> np.ndarray:
         """How often each of these rows is expected to be in the pilot."""
@@ -111,6 +128,22 @@ def repaired_pilot(sample: PilotSample, failure: FitError) -> Pilot:
     """Fit rows that have no unique fit, with a weak prior. Any estimate can aim a valid draw."""
     solution = sample.model.family.solve_with_weak_prior(sample.model, sample.weighted_loss)
     return Pilot(**vars(sample), solution=solution, failure=failure)
+
+
+def refitted_with(problem: Problem, pilot: Pilot, far_rows: tuple[int, ...]) -> Pilot:
+    """The same pilot, whose estimate also fits some further rows, each with a weight of 1."""
+    is_new = ~np.isin(pilot.indices, far_rows)
+    batch = Batch.concatenate(
+        [pilot.batch[np.flatnonzero(is_new)], problem.rows.take(np.array(far_rows))]
+    )
+    weights = np.append(np.asarray(pilot.weighted_loss.weights)[is_new], np.ones(len(far_rows)))
+    model = problem.model.with_reference_sample(batch, weights)
+    rows = model.on(batch, weights)
+    if pilot.failure is None:
+        solution = model.solve(rows)
+    else:
+        solution = model.family.solve_with_weak_prior(model, rows)
+    return replace(pilot, model=model, solution=solution)
 
 
 def _draw_by_class(

@@ -1,6 +1,6 @@
 """What a sampler returns: row numbers and weights, as plain data, and the checks on them."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -16,11 +16,14 @@ class Subsample:
     indices : row numbers, which may repeat.
     weights : how many rows of the table each stands for, so that E Σ w f = Σ f over all N rows.
     strata : labels of the groups that were drawn independently. Where a stratum has one row,
-        neighbouring labels should mean similar rows.
+        neighbouring labels should mean similar rows. If a stratum's rows with a weight of 1 are
+        all distinct, they count as taken for certain, and add no variance.
     random : False marks a selection, such as IBOSS, whose weights are not unbiased and which is
         valid only if the model is true.
     inclusion : each row's chance of being in a sample without repeats, whose variance is smaller.
         It is 0 for a row that was drawn with replacement.
+    calibrated_on : (n, q) values whose weighted totals were made equal to the table's, as by
+        raking. Standard errors then count only what those values do not explain.
 
     Examples
     --------
@@ -37,6 +40,7 @@ class Subsample:
     strata: np.ndarray | None = None
     random: bool = True
     inclusion: np.ndarray | None = field(default=None, kw_only=True, repr=False)
+    calibrated_on: np.ndarray | None = field(default=None, kw_only=True, repr=False)
 
 
 def uniform_subsample(N: int, n: int, rng: np.random.Generator) -> Subsample:
@@ -66,7 +70,27 @@ def checked(subsample: Subsample, N: int) -> Subsample:
         inclusion = np.asarray(subsample.inclusion, float)
         if inclusion.shape != indices.shape or not 0 <= inclusion.min() <= inclusion.max() <= 1:
             raise InputError("a subsample's inclusion must be one probability for each index")
-    return replace(subsample, indices=indices, weights=weights, strata=strata, inclusion=inclusion)
+
+    values = None
+    if subsample.calibrated_on is not None:
+        values = _checked_calibration(subsample.calibrated_on, len(indices))
+    return Subsample(
+        indices, weights, strata, subsample.random, inclusion=inclusion, calibrated_on=values
+    )
+
+
+def _checked_calibration(given: np.ndarray, n: int) -> np.ndarray:
+    values = np.asarray(given, float)
+    if values.ndim == 1:
+        values = values[:, None]
+    if values.ndim != 2 or len(values) != n or not 0 < values.shape[1] < n:
+        raise InputError(
+            f"a subsample's calibrated_on needs a row for each of its {n} indices, and fewer "
+            f"columns than rows, not the shape {np.shape(given)}"
+        )
+    if not np.isfinite(values).all():
+        raise InputError("a subsample's calibrated_on must be finite")
+    return values
 
 
 def check_scale_of_weights(weights: np.ndarray, N: int) -> None:

@@ -14,11 +14,11 @@ from mvrs_sim.models.general import Model
 
 AnyMethod = Callable[..., Any]
 M = TypeVar("M", bound=AnyMethod)
-NEEDS = ("y", "surrogate", "predictor")
+NEEDS = ("y", "surrogate", "predictor", "classes")
 
 
 class Traits(NamedTuple):
-    """`declare` explains all but the last, which marks the sampler that takes every row."""
+    """What a method has declared. `is_exact` marks the sampler that takes every row."""
 
     models: tuple[str, ...] = ()
     reads: Literal["sample", "gradient", "all"] = "sample"
@@ -34,12 +34,12 @@ def declare(**known: Any) -> Callable[[M], M]:
     Parameters
     ----------
     models : the names of the models that it is for. By default, all.
-    reads : "sample" if only sampled rows enter the estimate, "gradient" if the gradient of all
-        rows does too, and "all" if every row is fitted.
+    reads : what it learns from all rows. That is "sample" for only what it needs to draw,
+        "gradient" for their total gradient at one θ too, and "all" for anything more.
     estimates : True if it returns an `Estimate`, which cannot be refined.
     takes_ridge : False if it is valid only without a penalty.
     needs : any of "y" if it reads the y of every row, which rules out paid labels; "surrogate";
-        and "predictor" if the model must have a linear predictor, which a `Model` does not.
+        "predictor" if the model must be a `Loss`; and "classes" if y must have classes or events.
 
     Returns
     -------
@@ -54,7 +54,8 @@ def declare(**known: Any) -> Callable[[M], M]:
     ('logistic',)
     """
     for key in known.keys() & {"models", "needs"}:
-        known[key] = (known[key],) if isinstance(known[key], str) else tuple(known[key])
+        names = known[key]
+        known[key] = (names,) if isinstance(names, str) else tuple(names)
     declared = Traits(**known)
     for need in set(declared.needs) - set(NEEDS):
         raise unknown_name("need", need, NEEDS)
@@ -67,6 +68,7 @@ def declare(**known: Any) -> Callable[[M], M]:
 
 
 def traits(method: AnyMethod) -> Traits:
+    """What a method declared, also if `functools.partial` has given it settings."""
     return getattr(getattr(method, "func", method), "traits", Traits())
 
 
@@ -79,13 +81,20 @@ def check_suits(
     paid: bool = False,
     has_surrogate: bool = False,
 ) -> None:
+    """Raise an InputError if a method's declaration rules out this model or this kind of case."""
     declared = traits(method)
+    family = family_of(loss)
     if declared.models and loss.name not in declared.models:
         raise InputError(f"{name} is for the {' or '.join(declared.models)} model, not {loss.name}")
     if ridge and not declared.takes_ridge:
         raise InputError(f"{name} is for a model with no ridge, not ridge = {ridge}")
-    if "predictor" in declared.needs and not family_of(loss).has_linear_predictor:
-        raise InputError(f"{name} needs a linear predictor, which model {loss.name} does not have")
+    if "predictor" in declared.needs and not family.has_linear_predictor:
+        raise InputError(f"{name} needs a Loss of a linear predictor, not model {loss.name}")
+    if "classes" in declared.needs and not family.has_classes:
+        raise InputError(
+            f"{name} draws its pilot by class, but the y of model {loss.name} has no classes or "
+            "events, so the pilot would be a uniform one. Use the sampler with that pilot"
+        )
     if paid and ("y" in declared.needs or declared.reads != "sample"):
         raise InputError(f"{name} needs the y of every row, but labels are paid for")
     if "surrogate" in declared.needs and not has_surrogate:

@@ -19,6 +19,7 @@ class Usage:
     passes: set[int] = field(default_factory=set)
     samples: dict[int, np.ndarray] = field(default_factory=dict)  # the rows of each `context.fit`
     labels: dict[int, np.ndarray] = field(default_factory=dict)  # the rows that were paid for
+    gradients: set[int] = field(default_factory=set)  # the calls of `context.gradient`
     draws: dict[int, Draw] = field(default_factory=dict)
     pilot: Pilot | None = None
     saw_table: bool = False  # whether it asked for all of X, y or the surrogate
@@ -27,6 +28,7 @@ class Usage:
         self.passes |= other.passes
         self.samples |= other.samples
         self.labels |= other.labels
+        self.gradients |= other.gradients
         self.draws |= other.draws
         self.saw_table |= other.saw_table
         if self.pilot is None:
@@ -58,6 +60,16 @@ class Usage:
             if not any(_holds(rows, pilot) for rows in fits):
                 total += len(pilot)
         return total
+
+    def count_rows_not_fitted(self, final: np.ndarray | None = None) -> int:
+        """The distinct rows that were held as candidates, and that no fit then used."""
+        held = [draw.candidates for draw in self.draws.values() if draw.candidates is not None]
+        if not held:
+            return 0
+        fitted = [np.zeros(0, int) if final is None else final, *self.samples.values()]
+        if self.pilot is not None:
+            fitted.append(self.pilot.indices)
+        return len(np.setdiff1d(np.concatenate(held), np.concatenate(fitted)))
 
 
 def _holds(rows: np.ndarray, part: np.ndarray) -> bool:

@@ -20,6 +20,9 @@ from mvrs_sim.models.family import BoundModel, WeightedRows
 from mvrs_sim.models.kernels.compiling import compiled
 from mvrs_sim.models.newton import Solution
 
+FLAT = 1e-10  # the variance, of a typical 1, below which values do not vary in a direction
+MIN_SPARE = 1e-4  # of 1 − leverage, below which a row's residual is only rounding
+
 
 @dataclass(frozen=True)
 class FittedSample:
@@ -143,14 +146,57 @@ def variance_of_total(terms: np.ndarray, subsample: Subsample) -> np.ndarray:
     This is the paper's Φ̂/n, with the sizes really drawn and the divisor n_j − 1.
     """
     n, P = terms.shape
-    strata = np.zeros(n, int) if subsample.strata is None else subsample.strata
+    if subsample.calibrated_on is not None:
+        terms = _unexplained(terms, subsample.calibrated_on, subsample.weights)
+    strata, inclusion = _design(subsample)
     order = np.argsort(strata, kind="stable")
     is_first_of_stratum = np.append(True, strata[order[1:]] != strata[order[:-1]])
     bounds = np.append(np.flatnonzero(is_first_of_stratum), n)
     factors = _to_deviations(terms, order, bounds)
-    if subsample.inclusion is not None:
-        factors *= 1 - subsample.inclusion
+    if inclusion is not None:
+        factors *= 1 - inclusion
     return _degrees_of_freedom_factor(n, P) * gram(terms, factors)
+
+
+def _design(subsample: Subsample) -> tuple[np.ndarray, np.ndarray | None]:
+    """The rows' strata and inclusion, with rows that were taken for certain in a stratum apart.
+
+    Without `inclusion`, those are the rows with a weight of 1, unless one of their stratum's is
+    repeated, as when a stratum of m rows is drawn from m times with replacement.
+    """
+    n = len(subsample.indices)
+    strata = np.zeros(n, int) if subsample.strata is None else subsample.strata
+    is_certain = np.abs(subsample.weights - 1) < 1e-12
+    if subsample.inclusion is not None or not subsample.random or not is_certain.any():
+        return strata, subsample.inclusion
+    strata = np.unique(strata, return_inverse=True)[1]
+    _, position, counts = np.unique(subsample.indices, return_inverse=True, return_counts=True)
+    is_repeated = is_certain & (counts[position] > 1)
+    is_certain &= ~np.isin(strata, strata[is_repeated])
+    return np.where(is_certain, strata.max() + 1, strata), is_certain.astype(float)
+
+
+def _unexplained(terms: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The weighted `terms`, less their weighted regression on the `values` that were calibrated.
+
+    The regression's part has an exact total, so only the rest varies (Deville and Särndal 1992). A
+    regression fits its own rows too closely, so each residual is enlarged by the row's leverage.
+    """
+    roots = np.sqrt(weights)[:, None]
+    basis = roots * values @ whitening(gram(values, weights))
+    basis *= np.sqrt(basis.shape[1])  # which makes its columns orthonormal
+    scaled = terms / roots
+    residuals = scaled - basis @ (basis.T @ scaled)
+    leverages = np.einsum("ij,ij->i", basis, basis)
+    return residuals * roots / np.sqrt(np.maximum(1 - leverages, MIN_SPARE))[:, None]
+
+
+def whitening(moments: np.ndarray) -> np.ndarray:
+    """The W for which Wᵀ·moments·W is I/r, where r counts the directions that are not flat."""
+    scale = np.sqrt(np.where(moments.diagonal() > 0, moments.diagonal(), 1))
+    variances, directions = np.linalg.eigh(moments / np.outer(scale, scale))
+    varies = variances > FLAT
+    return directions[:, varies] / np.sqrt(variances[varies] * varies.sum()) / scale[:, None]
 
 
 def _degrees_of_freedom_factor(n: int, P: int) -> float:

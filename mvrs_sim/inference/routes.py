@@ -116,9 +116,6 @@ def _finished(context: Context, request: Request, rng: np.random.Generator) -> F
         return fitted._replace(notes=(note, *fitted.notes))
     start = Start(draw.rows_in(context.problem.rows), draw.subsample.weights)
     estimate, unidentified, notes = screened_fit(context.problem, start)
-    if (pilot := context.pilot_if_drawn) and pilot.failure:
-        repair = f"The pilot of {context.n0} rows had no unique fit ({pilot.failure}). "
-        notes = (repair + "A weak prior stood in, only to aim the subsample.", *notes)
     return Fitted(replace(estimate, subsample=draw.subsample), unidentified, notes)
 
 

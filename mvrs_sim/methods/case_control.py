@@ -26,10 +26,10 @@ from mvrs_sim.methods.two_step import (
 )
 from mvrs_sim.methods.uniform import total_size
 
-for_logistic = declare(needs=["y"], models=["logistic"], estimates=True, takes_ridge=False)
+_FOR_LOGISTIC = {"needs": ["y"], "models": ["logistic"], "estimates": True, "takes_ridge": False}
 
 
-@for_logistic
+@declare(**_FOR_LOGISTIC)
 def case_control(
     context: Context, n: int, k: int, rng: np.random.Generator, plus_n0: bool = False
 ) -> Estimate:
@@ -38,7 +38,7 @@ def case_control(
     return prior_corrected(context, drawn.rows)
 
 
-@for_logistic
+@declare(**_FOR_LOGISTIC)
 def lcc(
     context: Context, n: int, k: int, rng: np.random.Generator, c: float | None = None
 ) -> Estimate:
@@ -54,7 +54,8 @@ def lcc(
     return context.fit(rows, weights, -context.eta(guess, rows), inclusion=inclusion, start=guess)
 
 
-@for_logistic
+# It keeps every row of the rarer class, which is more than a sample.
+@declare(reads="all", **_FOR_LOGISTIC)
 def negative(
     context: Context, n: int, k: int, rng: np.random.Generator, criterion: str = "A"
 ) -> Estimate:

@@ -1,5 +1,6 @@
 """How a study runs a method, and the names that a method's own file may import."""
 
+import warnings
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -30,6 +31,8 @@ class Outcome(NamedTuple):
     passes: int
     result: Estimate
     labels: float = np.nan
+    rows_held: float = np.nan  # the fitted rows, and any further candidates
+    gradients: int = 0  # how often it asked for the total gradient
 
 
 def run_method(
@@ -39,7 +42,8 @@ def run_method(
     context = context.derive()
     result, usage = context._metered(_estimate, context, Request(method, n, k, refine), rng)
     passes = usage.count_passes(context.N) if result.passes is None else result.passes
-    rows = _count_rows(context, result, usage)
+    final = None if result.subsample is None else np.asarray(result.subsample.indices)
+    rows = _count_rows(context, result, usage, final)
     model = context.problem.model
     theta = coefficients("an Estimate's theta", result.theta, model)
     if not np.isfinite(theta).all():
@@ -49,14 +53,17 @@ def run_method(
         raise InputError("an Estimate's se cannot be negative")
     passes = whole_number("an Estimate's passes", passes, 0)
     _check_interval(result, model)
-    return Outcome(
-        theta, se, rows, passes, result, usage.count_labels() if context.paid else np.nan
-    )
+    for note in () if result.sample is None else result.sample.draw.notes:
+        warnings.warn(note, stacklevel=1)
+    labels = usage.count_labels() if context.paid else np.nan
+    rows_held = rows + usage.count_rows_not_fitted(final)
+    return Outcome(theta, se, rows, passes, result, labels, rows_held, len(usage.gradients))
 
 
-def _count_rows(context: Context, result: Estimate, usage: Usage) -> float:
+def _count_rows(
+    context: Context, result: Estimate, usage: Usage, final: np.ndarray | None
+) -> float:
     """All rows that were fitted, or NaN if the method has its own solver and does not say."""
-    final = None if result.subsample is None else np.asarray(result.subsample.indices)
     counted = usage.count_rows(context.n0, final)
     if result.rows is not None:
         return max(whole_number("an Estimate's rows", result.rows), counted)

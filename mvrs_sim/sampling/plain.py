@@ -5,9 +5,10 @@ No fit uses this. Tests hold algorithm.py and walk_draw.py to it.
 
 import numpy as np
 
+from mvrs_sim.sampling.sampler import MIXING
 from mvrs_sim.sampling.strata import allocate
 from mvrs_sim.sampling.walk import CANDIDATES, SHORT
-from mvrs_sim.sampling.walk_draw import MIXING, nearer_root
+from mvrs_sim.sampling.walk_draw import nearer_root
 
 
 def plain_mvrs(

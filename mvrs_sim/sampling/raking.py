@@ -1,26 +1,34 @@
-"""A sample whose weighted totals are exactly the table's: a walk, and then raking.
+"""Raking: changing a sample's weights so that some weighted totals are exactly the table's.
 
-Raking (Deville and Särndal 1992, JASA 87, 376) changes the weights as little as will close the gap
-that the walk has left, and keeps them positive.
+Each weight is multiplied by exp(λᵀa), where a holds the row's values and λ is found by Newton's
+method. That changes the weights as little as will give the totals, and keeps them positive (Deville
+and Särndal 1992, JASA 87, 376).
 """
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from mvrs_sim.contract.draw import Draw
+from mvrs_sim.contract.pilot import Pilot
 from mvrs_sim.contract.subsample import Subsample
+from mvrs_sim.contract.variance import gram, whitening
 from mvrs_sim.models.linalg import cholesky
 from mvrs_sim.models.passes import total
 from mvrs_sim.models.rows import Batch, Rows, first_rows
-from mvrs_sim.sampling.walk import CANDIDATES, scale_to, walk, whitening
+from mvrs_sim.sampling.walk import CANDIDATES, scale_to, walk
 
 Terms = Callable[[Batch], np.ndarray]  # for each row, the values whose totals are to be matched
 
 BLOCK_ROWS = 2048
 WALKS = 5  # over one set of candidates, before n is taken to be too small
 MAX_FACTOR = 100  # a weight that must move further shows that the sample lacks some kind of row
+NOT_RAKED = (
+    f"No positive weights within a factor of {MAX_FACTOR} of the sample's own give the total "
+    "gradient, so the weights were not raked. Raise n0 and n."
+)
 
 
 class Totals:
@@ -60,6 +68,37 @@ class Totals:
             if (raked := rake(weights[kept], terms[kept], self.target)) is not None:
                 return Draw(Subsample(rows[kept], raked), batch[kept])
         return None
+
+
+def raked_to_anchor(draw: Draw, pilot: Pilot, N: int) -> Draw:
+    """Rake a draw to N rows, and to the total gradient of all rows at the pilot's estimate."""
+    assert draw.anchor is not None
+    assert draw.batch is not None
+    rows = pilot.model.on(draw.batch)  # as in the pass that gave the total
+    with np.errstate(all="ignore"):  # a far row's gradient may overflow
+        gradients = rows.row_gradients(rows.residuals(draw.anchor.beta))
+    values = np.column_stack([gradients, np.ones(len(gradients))])
+    totals = np.append(draw.anchor.gradient, N)
+    weights = raked_weights(draw.subsample.weights, values, totals)
+    if weights is None:
+        return replace(draw, notes=(*draw.notes, NOT_RAKED))
+    subsample = replace(draw.subsample, weights=weights, calibrated_on=values)
+    return replace(draw, subsample=subsample, add_pilot=None)
+
+
+@np.errstate(all="ignore")
+def raked_weights(weights: np.ndarray, values: np.ndarray, totals: np.ndarray) -> np.ndarray | None:
+    """As `rake`, for values of any scale, whose columns may be collinear or not finite."""
+    moments = gram(values, weights)
+    if not (np.isfinite(moments).all() and np.isfinite(totals).all()):
+        return None
+    to_white = whitening(moments)
+    raked = rake(weights, values @ to_white, totals @ to_white)
+    if raked is None:
+        return None
+    # Whitening leaves out any direction in which the sample does not vary, though the table may.
+    allowed = 1e-4 * np.sqrt(moments.diagonal() * weights.sum())
+    return raked if (np.abs(raked @ values - totals) <= allowed).all() else None
 
 
 def rake(weights: np.ndarray, terms: np.ndarray, target: np.ndarray) -> np.ndarray | None:

@@ -12,12 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvrs_sim.contract.variance import gram
+from mvrs_sim.contract.variance import gram, whitening
 from mvrs_sim.models.kernels.compiling import compiled
 
 CANDIDATES = 5  # for each row that is to be kept
 SHORT = 0.2  # a term whose squared length is below this, of a typical 1, is tilted less
-FLAT = 1e-10  # the variance, of a typical 1, below which terms do not vary in a direction
 
 
 class Walked(NamedTuple):
@@ -32,6 +31,7 @@ def walk(
 
     The chances hold only if `chances @ terms` is an unbiased estimate of the target.
     """
+    # Whitening gives every direction of the terms the same importance, whatever its units.
     spread = chances * (1 - chances)
     moments = gram(terms, spread) / (spread.sum() or 1.0)
     to_white = whitening(moments)
@@ -48,9 +48,9 @@ def walk(
 
 
 def scale_to(n: int, masses: np.ndarray, total: float) -> float:
-    """The c at which the chances min(1, c·mass) add up to n, among masses with this `total`.
+    """The c at which the chances min(1, c·mass) of all rows add up to n.
 
-    Only the masses that are capped need be among those given.
+    `total` is the sum of all rows' masses. `masses` need hold only the largest, which are capped.
     """
     largest = np.sort(masses)[::-1][: n - 1]
     rest = total - np.cumsum(np.append(0, largest))
@@ -58,27 +58,23 @@ def scale_to(n: int, masses: np.ndarray, total: float) -> float:
     return ((n - np.arange(len(rest))) / rest).max()
 
 
-def whitening(moments: np.ndarray) -> np.ndarray:
-    """The W for which Wᵀ·moments·W is I/r, where r counts the directions that are not flat."""
-    scale = np.sqrt(np.where(moments.diagonal() > 0, moments.diagonal(), 1))
-    variances, directions = np.linalg.eigh(moments / np.outer(scale, scale))
-    varies = variances > FLAT
-    return directions[:, varies] / np.sqrt(variances[varies] * varies.sum()) / scale[:, None]
-
-
 @compiled
 def _keep_in_turn(
     terms: np.ndarray, chances: np.ndarray, start: np.ndarray, order: np.ndarray, luck: np.ndarray
 ) -> np.ndarray:
-    kept, imbalance = np.empty(len(terms), np.bool_), start.copy()
+    """Decide on each candidate in `order`. `luck` has a uniform random number for each."""
+    kept = np.empty(len(terms), np.bool_)
+    imbalance = start.copy()
     for i in order:
-        q, along, square = chances[i], 0.0, 0.0
+        chance = chances[i]
+        along = 0.0  # positive if keeping the candidate would add to the imbalance
+        square = 0.0
         for j in range(len(imbalance)):
             along += imbalance[j] * terms[i, j]
             square += terms[i, j] ** 2
-        most = min(q, 1 - q)  # the same up as down, or the tilt would not average 0
-        tilt = min(max(q * along / max(square, SHORT), -most), most)
-        kept[i] = luck[i] < q - tilt
+        most = min(chance, 1 - chance)  # the same up as down, or the tilt would not average 0
+        tilt = min(max(chance * along / max(square, SHORT), -most), most)
+        kept[i] = luck[i] < chance - tilt
         for j in range(len(imbalance)):
-            imbalance[j] += (kept[i] - q) * terms[i, j]
+            imbalance[j] += (kept[i] - chance) * terms[i, j]
     return kept

@@ -16,7 +16,7 @@ from sklearn.linear_model import LogisticRegression
 
 import mvrs_sim
 from mvrs_sim import InputError
-from mvrs_sim.api.samplers import SAMPLERS
+from mvrs_sim.api.samplers import names_for_fit
 from mvrs_sim.estimators import SubsampleRegressor
 
 PAPER = {"n": 1000, "n0": 500, "refine": 0, "seed": 0}
@@ -66,7 +66,7 @@ def test_X_is_not_copied(order, dtype, large):
 
 @pytest.mark.parametrize("value", [np.nan, np.inf])
 @pytest.mark.parametrize("refine", [0, "auto"])
-@pytest.mark.parametrize("sampler", SAMPLERS)
+@pytest.mark.parametrize("sampler", names_for_fit())
 def test_a_value_that_is_not_finite_is_located(sampler, refine, value, table):
     X, y = table(N=10_000)
     X[9876, 2] = value

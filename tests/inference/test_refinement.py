@@ -108,7 +108,7 @@ def test_a_named_sampler_survives_awkward_tables(name, spoil, sampler, table):
     assert_allclose(fit.bse, full.bse, rtol=0.02)
 
 
-def test_repairs_are_reported_and_the_papers_sampler_makes_none(table):
+def test_repairs_are_reported_and_can_be_turned_off(table):
     X, y = table(N=100_000)
     X[:, 1] = np.arange(len(y)) < 6
     y[:6] = [0, 1] * 3
@@ -116,8 +116,9 @@ def test_repairs_are_reported_and_the_papers_sampler_makes_none(table):
     assert "pilot" in fit.notes[0]
     assert "'x2'" in fit.notes[0]
     assert fit.notes[0][:30] in fit.summary()
+    unrepaired = mvrs_sim.Sampler("optimal", "count", repair=False)
     with pytest.raises(FitError, match=r"pilot: .*'x2'.*auto"):
-        mvrs_sim.fit(X, y, n=1000, n0=500, refine=0, seed=0)
+        mvrs_sim.fit(X, y, sampler=unrepaired, n=1000, n0=500, refine=0, seed=0)
 
 
 def test_a_small_table_is_fitted_whole(table):

@@ -116,7 +116,7 @@ def test_reusing_the_pilot_keeps_the_weights_unbiased(name, problem):
 
 def test_the_variance_formula_by_hand():
     terms, strata = np.array([[1.0, 10, 3, 14, 12, 20]]).T.copy(), np.array([0, 1, 0, 1, 1, 2])
-    subsample = Subsample(np.arange(6), np.ones(6), strata)
+    subsample = Subsample(np.arange(6), np.full(6, 10.0), strata)
     within, alone = (
         2 * np.var([1, 3], ddof=1) + 3 * np.var([10, 14, 12], ddof=1),
         (20 - 12) ** 2 / 2,
