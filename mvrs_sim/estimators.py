@@ -80,10 +80,8 @@ class _SubsampleEstimator(BaseEstimator):
     def _eta(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
         X = validate_data(self, X, reset=False, **_ACCEPTED)
-        eta, unidentified = X @ self.coef_.T + self.intercept_, self.result_._unidentified
-        if unidentified is None or self.result_.ridge:
-            return eta
-        return (eta.T + self.result_._shift(unidentified, as_matrix(X)[0])).T
+        eta = X @ self.coef_.T + self.intercept_
+        return (eta.T + self.result_._shift(as_matrix(X)[0])).T
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -60,6 +60,6 @@ def _from_sampling(sample: FittedSample, covariance: Covariance) -> Iterator[str
 def _fitted_exactly(covariance: Covariance) -> str | None:
     """Name a coefficient whose robust variance is a tiny share of what its curvature implies."""
     fitted, ratios = covariance.noise_by_coefficient()
-    if len(fitted) and ratios.min() < ratios.max() / 1000:
+    if len(fitted) and ratios.min() < covariance.model.least_noise_ratio(ratios):
         return covariance.model.names[fitted[ratios.argmin()]]
     return None

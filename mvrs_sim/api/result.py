@@ -1,45 +1,41 @@
-"""What `fit` returns."""
+"""`Fit`, which every fitting function returns: coefficients, their errors, and predictions.
 
-import textwrap
+wald.py has the workings of `wald_test`, and summary.py those of `summary`. Users pickle fits, so a
+field that is added needs a default, and one that is renamed needs a line in `_RENAMED_FIELDS`.
+"""
+
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
-from scipy.special import chdtrc, ndtr, ndtri
+from scipy.special import ndtr, ndtri
 
-from mvrs_sim.contract.covariance import BLOCK_ROWS, of_combinations
+from mvrs_sim.api import wald
+from mvrs_sim.api.summary import Text, summary_text
+from mvrs_sim.api.wald import Restrictions, WaldTest
+from mvrs_sim.contract.covariance import BLOCK_ROWS
 from mvrs_sim.contract.estimate import Estimate
 from mvrs_sim.errors import InputError, unknown_name
+from mvrs_sim.inference.contrasts import SandwichParts, WhitenedCovariance
 from mvrs_sim.inference.screening import Unidentified
-from mvrs_sim.inference.standard_errors import StandardErrors
+from mvrs_sim.inference.standard_errors import StandardErrors, cluster_factor
 from mvrs_sim.io import arrays
 from mvrs_sim.models import Loss
-from mvrs_sim.models.coded import CodedMatrix, Matrix, as_coded
+from mvrs_sim.models.coded import CodedMatrix, Matrix, sparse_design
 from mvrs_sim.models.families import family_of
 from mvrs_sim.models.family import Family
-from mvrs_sim.models.linalg import cholesky
 from mvrs_sim.models.problem import Problem
 
 if TYPE_CHECKING:
     import pandas as pd
 
-MAX_RESTRICTIONS = 5000
-STATISTICS = {"deviance": "Deviance", "llf": "Log-likelihood", "aic": "AIC"}
-STATISTICS |= {"dispersion": "Dispersion"}
 _RENAMED_FIELDS = {"_gaps": "_unidentified"}
-
-
-class WaldTest(NamedTuple):
-    """The `statistic` is χ² on `df` degrees of freedom if the hypothesis holds."""
-
-    statistic: float
-    df: int
-    pvalue: float
+_Text = Text  # the name under which earlier releases pickled a summary
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -93,6 +89,8 @@ class Fit:
     df_resid: float = np.nan
     cov_type: str = "HC0"
     n_clusters: int | None = None
+    _parts: SandwichParts | None = None  # for the variance of a combination of coefficients
+    _curves: Any = None  # what predicts survival, for a model that can
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Load a pickle, in which an earlier release may have used another name for a field."""
@@ -109,10 +107,15 @@ class Fit:
         notes: tuple[str, ...],
         errors: StandardErrors = StandardErrors(),  # noqa: B008
     ) -> "Fit":
+        """Put together the result of a route, with the standard errors that were asked for."""
         assert found.covariance is not None
         inference = errors.of(found.covariance, unidentified, problem)
         covariances = {"population": inference.covariance, "full": found.cov_full}
         subsample = found.subsample
+        sampled_rows = None if found.sample is None else found.sample.weighted_loss
+        curves = found.covariance.model.survival_curves(
+            found.covariance.solution.beta, sampled_rows
+        )
         return cls(
             terms=problem.terms,
             names=problem.names,
@@ -133,6 +136,8 @@ class Fit:
             df_resid=inference.df_resid,
             cov_type=errors.cov_type,
             n_clusters=inference.n_clusters,
+            _parts=inference.parts,
+            _curves=curves,
         )
 
     @property
@@ -187,7 +192,8 @@ class Fit:
         A P × P matrix, in the order of `names`.
         """
         covariance = np.array(self._covariance(target))
-        covariance[self._undetermined] = covariance[:, self._undetermined] = np.nan
+        covariance[self._undetermined, :] = np.nan
+        covariance[:, self._undetermined] = np.nan
         return self._label(covariance, self.names, self.names)
 
     def conf_int(self, alpha: float = 0.05, target: str = "population") -> Any:
@@ -204,12 +210,16 @@ class Fit:
         """
         return self._label(self._limits(alpha, target), self.names, ["lower", "upper"])
 
-    def to_frame(self, alpha: float = 0.05, target: str = "population") -> "pd.DataFrame":
+    def to_frame(
+        self, alpha: float = 0.05, target: str = "population", *, exponentiate: bool = False
+    ) -> "pd.DataFrame":
         """The coefficient table.
 
         Parameters
         ----------
         alpha, target : as in `conf_int`.
+        exponentiate : whether to give exp of coef, lower and upper, as hazard, odds or rate
+            ratios. The other columns stay those of the coefficient itself.
 
         Returns
         -------
@@ -218,7 +228,12 @@ class Fit:
         import pandas as pd
 
         columns = ["coef", "se", "z", "pvalue", "lower", "upper"]
-        return pd.DataFrame(self._table(alpha, target), list(self.names), columns)
+        frame = pd.DataFrame(self._table(alpha, target), list(self.names), columns)
+        if exponentiate:
+            ratios = ["coef", "lower", "upper"]
+            with np.errstate(over="ignore"):
+                frame[ratios] = np.exp(frame[ratios])
+        return frame
 
     def wald_test(self, hypothesis: Any, value: ArrayLike = 0.0) -> WaldTest:
         """Test that some coefficients, or some combinations of them, all equal `value`.
@@ -227,12 +242,14 @@ class Fit:
         ----------
         hypothesis : the name of a formula's term, such as "region" or "age:region", or of a
             coefficient; a list of such names; or a matrix with a row for each combination and a
-            column for each of `names`. A term's coefficients that are NaN are left out.
-        value : one number, or one for each coefficient or row.
+            column for each of `names`. A dict, Series or DataFrame is matched to `names` by its
+            labels, and need not have them all. A term's coefficients that are NaN are left out.
+        value : one number, or one for each coefficient or row. Labels are matched here too.
 
         Returns
         -------
-        WaldTest : the χ² `statistic`, its degrees of freedom `df`, and the `pvalue`.
+        WaldTest : the χ² `statistic`, its degrees of freedom `df`, and the `pvalue`. With G
+            clusters, the p-value is from Hotelling's F on `df` and G − `df` degrees of freedom.
 
         Examples
         --------
@@ -242,23 +259,14 @@ class Fit:
         >>> round(test.statistic, 6), test.df, round(test.pvalue, 4)
         (9.0, 1, 0.0027)
         """
-        R = self._restrictions(hypothesis)
-        df = R.shape[0]
-        if df > (most := min(MAX_RESTRICTIONS, (self.n_clusters or np.inf) - 1)):
-            with_clusters = f" with {self.n_clusters:,} clusters" if self.n_clusters else ""
-            raise InputError(f"at most {most:,} restrictions can be tested{with_clusters}: {df:,}")
-        values = np.full(df, value) if np.ndim(value) == 0 else value
-        gap = R @ self._theta - arrays.as_column(values, "value", df)
-        variance = np.asarray(of_combinations(self._covariance("population"), R))
-        if np.isnan(variance).any():
-            return WaldTest(np.nan, df, np.nan)
-        if (factor := cholesky(variance)) is None:
-            raise InputError(
-                "the restrictions' covariance is singular: one follows from the others, or rests"
-                " on rows that are fitted exactly"
-            )
-        statistic = float(gap @ factor.solve(gap))
-        return WaldTest(statistic, df, float(chdtrc(df, statistic)))
+        R, labels = self._restrictions(hypothesis)
+        wald.check_size(len(labels), self.n_clusters)
+        gap = R @ self._theta - wald.as_values(value, labels)
+        test = wald.chi_squared_test(gap, *self._whitened().of_combinations(R))
+        if self.n_clusters is None:
+            return test
+        factor = cluster_factor(self.n_clusters, self._family, self.cov_type)
+        return wald.with_hotelling_pvalue(test, self.n_clusters, factor)
 
     def predict(self, X: ArrayLike, offset: ArrayLike | None = None) -> np.ndarray:
         """The mean of y; for softmax, (rows, K) probabilities; for svm, the class.
@@ -283,9 +291,10 @@ class Fit:
         predicted = self._loss.predict(eta[0])
         if self._family.predicts_class and self.classes is not None:
             predicted = np.asarray(self.classes)[predicted.astype(int)]
-        if (unknown := np.isnan(eta[0])).any():
+        is_unknown = np.isnan(eta[0])
+        if is_unknown.any():
             predicted = predicted.astype(object if predicted.dtype.kind in "OU" else float)
-            predicted[unknown] = np.nan
+            predicted[is_unknown] = np.nan
         return predicted
 
     def predict_interval(
@@ -309,19 +318,42 @@ class Fit:
         if self._loss.response == "classes" or self._family.predicts_class:
             raise InputError(f"{self.model} predicts no single mean, and so has no such interval")
         matrix, (eta,) = self._linear_predictors(X, offset)
-        covariance, se = self._covariance("population"), np.empty(len(eta))
-        for start in range(0, len(eta), BLOCK_ROWS):
-            block = as_coded(matrix[start : start + BLOCK_ROWS])
-            Z = sparse.hstack([np.ones((len(block), int(self._intercept))), block.tocsr()], "csr")
-            variances = of_combinations(covariance, sparse.csr_array(Z)).diagonal()
-            se[start : start + BLOCK_ROWS] = np.sqrt(np.maximum(variances, 0))
-        if self._unidentified is not None:
-            se[self._unidentified.shift(matrix, self._intercept) != 0] = np.nan
-        mean, (low, high), h = self._loss.predict, _normal_limits(alpha), 1e-3
-        spread = np.abs(mean(eta + h * se) - mean(eta - h * se)) / (2 * h)  # the delta method
-        ends = np.sort([mean(eta + low * se), mean(eta + high * se)], axis=0)
-        columns = {"mean": mean(eta), "se": spread, "lower": ends[0], "upper": ends[1]}
+        se = self._se_of_eta(matrix)
+        mean = self._loss.predict
+        step = 1e-3  # of a standard error, for the slope that the delta method needs
+        se_of_mean = np.abs(mean(eta + step * se) - mean(eta - step * se)) / (2 * step)
+        lower, upper = np.sort([mean(eta + z * se) for z in _normal_limits(alpha)], axis=0)
+        columns = {"mean": mean(eta), "se": se_of_mean, "lower": lower, "upper": upper}
         return pd.DataFrame(columns, X.index if isinstance(X, pd.DataFrame) else None)
+
+    def predict_survival(
+        self, X: ArrayLike, times: ArrayLike, strata: ArrayLike | None = None
+    ) -> np.ndarray:
+        """The chance of no event up to each time, for "cox" and "weibull".
+
+        Parameters
+        ----------
+        X : new rows, with the columns that were fitted.
+        times : the times to predict at.
+        strata : each row's stratum, if y had strata. One that was not fitted gives NaN.
+
+        Returns
+        -------
+        A row for each new row, and a column for each time.
+        """
+        if not self._family.is_survival:
+            raise InputError(f"predict_survival is for cox and weibull, not {self.model}")
+        if self._curves is None:
+            raise InputError("this fit was stored without its survival curves, so fit it again")
+        arrays.check_aligned(X=X, strata=strata)
+        matrix = self._checked_rows(X, list(self._curves.columns))
+        survival = self._curves.predict(np.asarray(matrix, float), times, strata)
+        if self._unidentified is not None:
+            # A baseline hazard plays the part of an intercept.
+            shift = _shift_with_warning(self._unidentified, matrix, intercept=True, stacklevel=3)
+            survival[shift == -np.inf] = 1  # in a level with no events
+            survival[np.isnan(shift)] = np.nan
+        return survival
 
     def summary(self, alpha: float = 0.05, target: str = "population") -> str:
         """The coefficient table, with what was done to get it.
@@ -334,72 +366,38 @@ class Fit:
         -------
         Text, which ends with the notes.
         """
-        table = self._table(alpha, target)
-        header = ["", "coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-        rows = [
-            [name, f"{b:.5g}", f"{s:.3g}", f"{t:.2f}", f"{p:.3f}"]
-            + [f"{limit:.5g}" for limit in limits]
-            for name, (b, s, t, p, *limits) in zip(self.names, table, strict=True)
-        ]
-        top, *body = _aligned([header, *rows])
-        rule = "-" * len(top)
-        truth = "the penalised, so biased, coefficients" if self.ridge else "the true coefficients"
-        kind = (
-            "if the model is true" if self.cov_type == "nonrobust" else f"robust, {self.cov_type}"
-        )
-        kind += f", {self.n_clusters:,} clusters" if self.n_clusters else ""
-        about = f"{truth} ({kind})" if target == "population" else "the full fit"
-        notes = [f"Standard errors are about {about}.", *self.notes]
-        wrapped = [
-            textwrap.fill(note, 100, subsequent_indent="  ", break_on_hyphens=False)
-            for note in notes
-        ]
-        return _Text("\n".join([*self._heading(), rule, top, rule, *body, rule, *wrapped]))
+        return summary_text(self, self._table(alpha, target), alpha, target)
 
     def __repr__(self) -> str:
         return f"<Fit: {self.model}, {len(self.names)} coefficients, {self.n_rows:,} rows>"
 
-    def _heading(self) -> list[str]:
-        fitted = self.n_rows if self._sample is None else len(self._sample[0])
-        lines = [
-            f"Model: {self.model}   Sampler: {self.sampler}   Passes: {self.passes}"
-            + f"   Ridge: {self.ridge:.3g}" * bool(self.ridge),
-            f"Rows: {self.n_rows:,}   Fitted: {fitted:,}   Dropped: {self.n_dropped:,}",
-        ]
-        known = {
-            label: x for name, label in STATISTICS.items() if np.isfinite(x := getattr(self, name))
-        }
-        if known:
-            lines.append("   ".join(f"{label}: {x:,.8g}" for label, x in known.items()))
-        if self.classes is not None and self._loss.response == "binary":
-            lines.append(f"Positive label: {self.classes[1]} (against {self.classes[0]})")
-        elif self.classes is not None:
-            lines.append(f"Reference class: {self.classes[0]}")
-        return lines
-
     def _table(self, alpha: float, target: str) -> np.ndarray:
-        columns = self._estimates, self._se(target), *self._z_and_p(target)
-        return np.column_stack([*columns, self._limits(alpha, target)])
+        """The numbers of `to_frame`."""
+        z, p = self._z_and_p(target)
+        return np.column_stack(
+            [self._estimates, self._se(target), z, p, self._limits(alpha, target)]
+        )
 
-    def _restrictions(self, hypothesis: Any) -> sparse.csr_array:
-        P, given, undetermined = len(self.names), np.atleast_1d(hypothesis), self._undetermined
-        if given.size and all(isinstance(name, str) for name in given.flat):
-            chosen = list(dict.fromkeys(j for name in given.flat for j in self._named(str(name))))
-            estimated = [j for j in chosen if not undetermined[j]] or chosen
-            if left_out := len(chosen) - len(estimated):
+    def _restrictions(self, hypothesis: Any) -> Restrictions:
+        """What a hypothesis tests, however it was given."""
+        undetermined = self._undetermined
+        names = wald.as_names(hypothesis)
+        if names is None:
+            restrictions = wald.as_restrictions(hypothesis, self.names)
+        else:
+            chosen = list(dict.fromkeys(j for name in names for j in self._named(name)))
+            tested = [j for j in chosen if not undetermined[j]] or chosen
+            if left_out := len(chosen) - len(tested):
                 message = f"the test leaves out {left_out:,} coefficient(s) with no standard error"
                 warnings.warn(message, stacklevel=3)
-            R = sparse.eye_array(P, format="csr")[estimated]
-        else:
-            if hasattr(hypothesis, "keys") and list(hypothesis.keys()) != list(self.names):
-                raise InputError("the contrasts' labels must be the fit's names, in their order")
-            matrix = arrays.as_matrix(np.atleast_2d(given))[0]
-            if matrix.shape[1] != P or not matrix.size or not np.isfinite(matrix).all():
-                raise InputError(f"a contrast needs a finite number for each of {P} coefficients")
-            R = sparse.csr_array(matrix, dtype=float)
-        if unknown := [self.names[j] for j in R.indices if undetermined[j]]:
-            raise InputError(f"{unknown[0]!r} has no standard error, and so cannot be tested")
-        return R
+            R = sparse.eye_array(len(self.names), format="csr")[tested]
+            restrictions = Restrictions(R, [self.names[j] for j in tested])
+        for j in restrictions.matrix.indices:
+            if undetermined[j]:
+                raise InputError(
+                    f"{self.names[j]!r} has no standard error, and so cannot be tested"
+                )
+        return restrictions
 
     def _named(self, name: str) -> Sequence[int]:
         """The coefficients that a name stands for. With softmax, a term is in every class."""
@@ -409,51 +407,87 @@ class Fit:
             return [self.names.index(name)]
         raise unknown_name("coefficient", name, self.terms)
 
+    def _checked_rows(self, X: ArrayLike, fitted: list[str]) -> Matrix:
+        """New rows as a matrix, if they are finite and have the `fitted` columns in order."""
+        matrix, columns = arrays.as_matrix(X)
+        if matrix.shape[1] != len(fitted):
+            raise InputError(f"X has {matrix.shape[1]} columns, but the fit has {len(fitted)}")
+        # A fit of an array has only the names x1, x2, ..., which mean nothing to other columns.
+        if columns and columns != fitted and (self._has_names or set(columns) == set(fitted)):
+            raise InputError(f"X has the columns {columns}, but the fit has {fitted}")
+        arrays.check_finite(matrix, columns)
+        return matrix
+
     def _linear_predictors(self, X: ArrayLike, offset: ArrayLike | None) -> tuple[Any, np.ndarray]:
         """X once it is checked, and η as (predictors, rows)."""
+        if self._family.is_survival:
+            raise InputError(f"model {self.model} predicts no mean of y: use `predict_survival`")
         if not self._family.has_linear_predictor:
             raise InputError(f"model {self.model} has no linear predictor: predict from `params`")
         arrays.check_aligned(X=X, offset=offset)
-        matrix, columns = arrays.as_matrix(X)
-        fitted = list(self.terms[self._intercept :])
-        if matrix.shape[1] != len(fitted):
-            raise InputError(f"X has {matrix.shape[1]} columns, but the fit has {len(fitted)}")
-        if self._has_names and columns not in (None, fitted):
-            raise InputError(f"X has the columns {columns}, but the fit has {fitted}")
+        first_slope = int(self._intercept)
+        matrix = self._checked_rows(X, list(self.terms[first_slope:]))
         if offset is None and self._has_offset:
             raise InputError("the fit had an offset, so give one here too; zeros predict a rate")
-        arrays.check_finite(matrix, columns)
         theta = self._theta.reshape(-1, len(self.terms))
-        slopes = matrix.tocsr() if isinstance(matrix, CodedMatrix) else matrix
-        eta = theta[:, self._intercept :] @ slopes.T + theta[:, :1] * self._intercept
-        if self._unidentified is not None and not self.ridge:
-            eta += self._shift(self._unidentified, matrix)
+        rows = matrix.tocsr() if isinstance(matrix, CodedMatrix) else matrix
+        eta = theta[:, first_slope:] @ rows.T
+        if self._intercept:
+            eta += theta[:, :1]
+        eta += self._shift(matrix)
         if offset is not None:
             eta += arrays.as_column(offset, "offset", len(matrix))
         return matrix, eta
 
-    def _shift(self, unidentified: Unidentified, X: Matrix) -> np.ndarray:
-        shift = unidentified.shift(X, self._intercept)
-        if (unknown := np.isnan(shift)).any():
+    def _shift(self, X: Matrix) -> np.ndarray | float:
+        """What to add to the η of new rows: ∓∞ at a limit, NaN if it is not determined, or 0."""
+        if self._unidentified is None or self.ridge:
+            return 0.0
+        return _shift_with_warning(self._unidentified, X, self._intercept, stacklevel=5)
+
+    def _se_of_eta(self, X: Matrix) -> np.ndarray:
+        """The standard error of each new row's linear predictor."""
+        covariance = self._whitened()
+        variances = np.empty(len(X))
+        for start in range(0, len(X), BLOCK_ROWS):
+            rows = slice(start, start + BLOCK_ROWS)
+            variances[rows] = covariance.variances(sparse_design(X[rows], self._intercept))
+        if self._parts is None:
+            self._blank_if_rounded_away(variances, X)
+        if self._unidentified is not None:
+            variances[self._unidentified.shift(X, self._intercept) != 0] = np.nan
+        return np.sqrt(np.maximum(variances, 0))
+
+    def _blank_if_rounded_away(self, variances: np.ndarray, X: Matrix) -> None:
+        """Set to NaN the variances whose digits cancelled, as in an earlier release's fit."""
+        se = np.nan_to_num(self._se("population"))
+        size_of_terms = (abs(sparse_design(X, self._intercept)) @ se) ** 2
+        is_lost = variances < 1e-10 * size_of_terms
+        if is_lost.any():
+            variances[is_lost] = np.nan
             warnings.warn(
-                f"{unknown.sum():,} of these rows cannot be estimated and are predicted as NaN: no "
-                "fitted row has their combination of values",
+                f"{is_lost.sum():,} of these intervals are NaN, as this fit was stored with too few"
+                " digits for them. Fit it again",
                 stacklevel=4,
             )
-        return shift
+
+    def _whitened(self) -> WhitenedCovariance:
+        """The covariance about the true θ, in the form that suits combinations of coefficients."""
+        if self._parts is None:
+            return WhitenedCovariance.of_theta(self._covariance("population"))
+        return self._parts.whitened
 
     @property
     def _undetermined(self) -> np.ndarray:
         """Mark the coefficients that have no standard error."""
         if self._unidentified is None:
             return np.zeros(len(self.names), bool)
-        return np.resize(
-            self._unidentified.involved if self.ridge else self._unidentified.dropped,
-            len(self.names),
-        )
+        by_term = self._unidentified.involved if self.ridge else self._unidentified.dropped
+        return np.resize(by_term, len(self.names))  # softmax repeats its terms for each class
 
     @property
     def _estimates(self) -> np.ndarray:
+        """θ, with NaN where neither the table nor a ridge determines it."""
         return self._theta if self.ridge else np.where(self._undetermined, np.nan, self._theta)
 
     def _covariance(self, target: str) -> Any:
@@ -471,9 +505,11 @@ class Fit:
         return z, 2 * ndtr(-np.abs(z))
 
     def _limits(self, alpha: float, target: str) -> np.ndarray:
+        """The two ends of each coefficient's confidence interval."""
         return self._theta[:, None] + np.outer(self._se(target), _normal_limits(alpha))
 
     def _by_term(self, flat: np.ndarray) -> Any:
+        """Lay out one number for each coefficient as `params` is."""
         if self._loss.response != "classes":
             return self._label(flat.copy(), self.terms)
         assert self.classes is not None
@@ -486,21 +522,21 @@ class Fit:
         return values
 
 
-class _Text(str):
-    """Shows as itself at a prompt or in a notebook, with no need to print it."""
-
-    def __repr__(self) -> str:
-        return str(self)
+def _shift_with_warning(
+    unidentified: Unidentified, X: Matrix, intercept: bool, stacklevel: int
+) -> np.ndarray:
+    shift = unidentified.shift(X, intercept)
+    if n_unknown := np.isnan(shift).sum():
+        warnings.warn(
+            f"{n_unknown:,} of these rows cannot be estimated and are predicted as NaN: no "
+            "fitted row has their combination of values",
+            stacklevel=stacklevel,
+        )
+    return shift
 
 
 def _normal_limits(alpha: float) -> np.ndarray:
+    """The two normal quantiles between which lies the probability 1 − alpha."""
     if not (isinstance(alpha, Real) and 0 < alpha < 1):
         raise InputError(f"alpha must lie between 0 and 1, not {alpha!r}")
     return ndtri([alpha / 2, 1 - alpha / 2])
-
-
-def _aligned(rows: list[list[str]]) -> list[str]:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return [
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
-    ]

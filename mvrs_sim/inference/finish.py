@@ -14,7 +14,7 @@ import numpy as np
 
 from mvrs_sim.contract.covariance import Covariance
 from mvrs_sim.models.coded import CodedMatrix, Layout
-from mvrs_sim.models.newton import Point, Solution, rounding
+from mvrs_sim.models.newton import Point, Solution, rounding_decrement
 from mvrs_sim.models.passes import add_up
 from mvrs_sim.models.problem import Problem
 from mvrs_sim.models.regression import Regression
@@ -48,7 +48,7 @@ class Finish:
                     return point.stepped()
             # Nothing says how such a loss changes over a step, so none is taken after the sums.
             elif was_flat and point.is_flat and not point.is_collapsing:
-                is_rounding = point.decrement <= rounding(point.beta, point.at)
+                is_rounding = point.decrement <= rounding_decrement(point.beta, point.at.hessian)
                 if is_rounding or self._moves_at_most(MAX_CHANGE, point):
                     return point.stepped()._replace(beta=point.beta)
             was_flat = point.is_flat

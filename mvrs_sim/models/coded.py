@@ -205,6 +205,12 @@ def as_coded(X: Matrix) -> CodedMatrix:
     return CodedMatrix(X, np.zeros((len(X), 0), np.int32), None, Layout(np.arange(X.shape[1]), ()))
 
 
+def sparse_design(X: Matrix, intercept: bool) -> sparse.csr_array:
+    """X as a sparse matrix, after a column of ones if there is an intercept."""
+    ones = sparse.csr_array(np.ones((len(X), int(intercept))))
+    return sparse.hstack([ones, as_coded(X).tocsr()], format="csr")
+
+
 def finite_rows(X: Matrix) -> np.ndarray:
     """Mark the rows with no NaN and no infinity."""
     X = as_coded(X)

@@ -164,6 +164,14 @@ class BoundModel(ABC):
         """
         return self
 
+    def survival_curves(self, beta: np.ndarray, sample: "WeightedRows | None") -> Any:
+        """For a survival model, what predicts from the fit β of a `sample`, or else of all rows."""
+        return None
+
+    def least_noise_ratio(self, ratios: np.ndarray) -> float:
+        """The ratio of robust to implied variance below which a coefficient rests on few rows."""
+        return ratios.max() / 1000
+
 
 @dataclass(frozen=True)
 class WeightedRows(ABC):

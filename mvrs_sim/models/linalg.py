@@ -22,6 +22,10 @@ class Cholesky(NamedTuple):
     def inverse(self) -> np.ndarray:
         return self.solve(np.eye(len(self.L)))
 
+    def inverse_root(self) -> np.ndarray:
+        """The triangular W with WWᵀ = H⁻¹."""
+        return lapack.dtrtri(self.L, lower=True)[0].T
+
     def log_determinant(self) -> float:
         return 2 * float(np.log(self.L.diagonal()).sum())
 

@@ -30,6 +30,7 @@ class Solution(NamedTuple):
     value: float = np.nan  # the objective at β
     notes: tuple[str, ...] = ()  # why its standard errors may be wrong
     tallied: Any = None  # as in `Sums`
+    decrement: float = 0.0  # gᵀH⁻¹g where the Hessian and the meat were summed
 
 
 @dataclass(frozen=True)
@@ -73,8 +74,15 @@ class Point(NamedTuple):
 
     def stepped(self) -> Solution:
         value = self.at.value - self.decrement / 2
-        at, beta = self.at, self.beta + self.step
-        return Solution(beta, at.hessian, self.factor, at.meat, value, tallied=at.tallied)
+        return Solution(
+            self.beta + self.step,
+            self.at.hessian,
+            self.factor,
+            self.at.meat,
+            value,
+            tallied=self.at.tallied,
+            decrement=self.decrement,
+        )
 
 
 @np.errstate(over="ignore", invalid="ignore")  # the line search turns back from an overflow
@@ -139,15 +147,15 @@ def _start(objective: Objective, guess: np.ndarray | None) -> tuple[np.ndarray, 
     return min(starts, key=lambda start: start[1].value)
 
 
-def rounding(beta: np.ndarray, at: Sums) -> float:
+def rounding_decrement(beta: np.ndarray, hessian: Any) -> float:
     """The decrement that is left because η has only so many digits."""
-    return 1e-28 * float(beta**2 @ at.hessian.diagonal())
+    return 1e-28 * float(beta**2 @ hessian.diagonal())
 
 
 def _tolerance(objective: Objective, beta: np.ndarray, at: Sums) -> float:
     # The loss alone would overstate the noise when it is robust and y has wild outliers.
     noise = min(abs(at.value), at.squares) / objective.n_rows
-    return max(TOLERANCE * noise, rounding(beta, at))
+    return max(TOLERANCE * noise, rounding_decrement(beta, at.hessian))
 
 
 def _damped(objective: Objective, hessian: np.ndarray, damping: float) -> Cholesky:

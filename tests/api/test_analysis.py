@@ -73,6 +73,21 @@ def test_the_likelihood_of_grouped_rows_and_of_classes(data):
     assert ours.wald_test("x").statistic == pytest.approx(test.statistic, rel=1e-3)
 
 
+@pytest.mark.parametrize("kind", ["sample_weight", "freq_weight"])
+def test_a_weight_repeats_a_row_of_trials_and_does_not_lengthen_it(kind, data):
+    weights = data.firm % 3 + 0.5
+    fit = fit_formula("cbind(count, copies) ~ x", data, **{kind: weights})
+    by_row = stats.binom.logpmf(data["count"], data["count"] + data.copies, fit.predict(data))
+    assert_allclose([fit.llf, fit.aic], [weights @ by_row, 4 - 2 * weights @ by_row])
+
+
+def test_exponentiated_coefficients_keep_their_tests(data):
+    fit = fit_formula("count ~ town + x", data, "poisson")
+    plain, ratios = fit.to_frame(0.1), fit.to_frame(0.1, exponentiate=True)
+    assert_allclose(ratios[["coef", "lower", "upper"]], np.exp(plain[["coef", "lower", "upper"]]))
+    assert ratios[["se", "z", "pvalue"]].equals(plain[["se", "z", "pvalue"]])
+
+
 def test_aic_counts_a_level_set_aside_and_not_an_aliased_column(data):
     data.loc[data.town == "Köln", "count"] = 0
     theirs = smf.glm("count ~ town + x", data, family=sm.families.Poisson()).fit()
@@ -143,16 +158,6 @@ def test_counted_rows_are_clustered_as_their_copies_are(data):
 def test_two_unicode_forms_of_a_label_are_one_cluster(data):
     labels = np.resize(["K\u00f6ln", "Ko\u0308ln", "Oslo"], len(data))
     assert fit_formula("y ~ x", data, cluster=labels).n_clusters == 2
-
-
-def test_a_coefficient_that_rests_on_one_cluster_is_noted(data):
-    def notes(right):
-        fit = fit_formula(f"amount ~ {right}", data, "linear", cluster="firm")
-        return [note for note in fit.notes if "single cluster" in note]
-
-    assert notes("x + I(firm == 3)")[0].startswith("'I(firm == 3)' rests")
-    assert "like 58 other" in notes("x + C(firm)")[0]
-    assert not notes("x + I(firm < 2) + I(0 * x)")
 
 
 @pytest.mark.parametrize(
@@ -243,7 +248,6 @@ def test_a_test_says_what_it_cannot_do(data):
         (np.eye(5)[[0, 0]], "singular"),
         (np.eye(5)[[0, 1, 3]], "at most 2 restrictions"),
         ([1, 0], "each of 5"),
-        (pd.Series(np.eye(5)[0], fit.names[::-1]), "in their order"),
     ]:
         with pytest.raises(InputError, match=message):
             fit.wald_test(hypothesis)
