@@ -16,10 +16,14 @@ def available() -> int:
     """The bytes that this machine, or the container or batch job on it, has to give."""
     limits = [psutil.virtual_memory().available]
     for group in _cgroups("memory"):
-        limits += _numbers(group / "memory.max") + _numbers(group / "memory.limit_in_bytes")
+        limits += _read_integers(group / "memory.max") + _read_integers(
+            group / "memory.limit_in_bytes"
+        )
     # Slurm may enforce its limit without a cgroup. It counts in MiB, and 0 is all there is.
-    per_cpu = _slurm("MEM_PER_CPU") * (_slurm("CPUS_ON_NODE") or _slurm("CPUS_PER_TASK") or 1)
-    if granted := _slurm("MEM_PER_NODE") or per_cpu:
+    per_cpu = _slurm_setting("MEM_PER_CPU") * (
+        _slurm_setting("CPUS_ON_NODE") or _slurm_setting("CPUS_PER_TASK") or 1
+    )
+    if granted := _slurm_setting("MEM_PER_NODE") or per_cpu:
         limits.append(granted << 20)
     process = psutil.Process()
     if hasattr(process, "rlimit"):  # a limit such as that of `ulimit -v`, which only Linux has
@@ -36,10 +40,10 @@ def cores() -> int:
     counts = [joblib.cpu_count()]
     for group in _cgroups("cpu"):
         files = ("cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us")
-        match [number for name in files for number in _numbers(group / name)]:
+        match [number for name in files for number in _read_integers(group / name)]:
             case [quota, period] if quota > 0:
                 counts.append(math.ceil(quota / period))
-    if granted := _slurm("CPUS_PER_TASK") or _slurm("CPUS_ON_NODE"):
+    if granted := _slurm_setting("CPUS_PER_TASK") or _slurm_setting("CPUS_ON_NODE"):
         counts.append(granted)
     return min(counts)
 
@@ -56,13 +60,13 @@ def _cgroups(controller: str) -> Iterator[Path]:
                 yield from (CGROUPS / controllers / group for group in (own, *own.parents))
 
 
-def _numbers(file: Path) -> list[int]:
+def _read_integers(file: Path) -> list[int]:
     """Nothing if there is no such file, or if it says "max"."""
     with suppress(OSError, ValueError):
         return [int(word) for word in file.read_text().split()]
     return []
 
 
-def _slurm(name: str) -> int:
+def _slurm_setting(name: str) -> int:
     value = os.environ.get(f"SLURM_{name}", "")
     return int(value) if value.isdecimal() else 0

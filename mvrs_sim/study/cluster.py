@@ -63,7 +63,7 @@ def run_tasks(client: Any, tasks: Iterable[Callable[[], Any]]) -> Generator[Any,
         for future in waiting:
             future.add_done_callback(ended.put)
         while waiting:
-            waiting.remove(future := _next(ended, client, address))
+            waiting.remove(future := _next_finished(ended, client, address))
             worker, result = future.result()
             if isinstance(result, MvrsError):
                 raise type(result)(f"{worker}: {result}")
@@ -80,7 +80,7 @@ def run_tasks(client: Any, tasks: Iterable[Callable[[], Any]]) -> Generator[Any,
             client.cancel(list(waiting))
 
 
-def _next(ended: SimpleQueue, client: Any, address: str) -> Any:
+def _next_finished(ended: SimpleQueue, client: Any, address: str) -> Any:
     """Wait as long as there is a worker. If there is none, say so, and in the end give up."""
     idle_since = None
     while True:

@@ -11,10 +11,12 @@ from functools import partial
 from time import monotonic
 from typing import Any
 
-ECHO_SECONDS = 2  # A batch system sends its signal more than once.
-_OF_THE_MACHINE = MemoryError, TimeoutError, subprocess.TimeoutExpired, BrokenExecutor
-_SHORTAGES = "ENOSPC EDQUOT EFBIG EROFS EIO ESTALE ENOMEM EMFILE ENFILE EAGAIN EINTR"
-_KILLS = "SIGKILL SIGTERM SIGINT SIGHUP SIGXCPU SIGXFSZ SIGUSR1 SIGUSR2"  # and not a crash
+REPEAT_SECONDS = 2  # A batch system sends its signal more than once.
+_SYSTEM_ERRORS = MemoryError, TimeoutError, subprocess.TimeoutExpired, BrokenExecutor
+_SYSTEM_ERRNOS = "ENOSPC EDQUOT EFBIG EROFS EIO ESTALE ENOMEM EMFILE ENFILE EAGAIN EINTR"
+_KILLING_SIGNALS = (
+    "SIGKILL SIGTERM SIGINT SIGHUP SIGXCPU SIGXFSZ SIGUSR1 SIGUSR2"  # and not a crash
+)
 
 
 def is_system_failure(error: BaseException | None) -> bool:
@@ -23,8 +25,8 @@ def is_system_failure(error: BaseException | None) -> bool:
         return False
     code = errno.errorcode.get(error.errno or 0) if isinstance(error, OSError) else None
     return (
-        isinstance(error, _OF_THE_MACHINE)
-        or code in _SHORTAGES.split()
+        isinstance(error, _SYSTEM_ERRORS)
+        or code in _SYSTEM_ERRNOS.split()
         or (isinstance(error, subprocess.CalledProcessError) and _was_killed(error.returncode))
         or (isinstance(error, BaseExceptionGroup) and any(map(is_system_failure, error.exceptions)))
         or is_system_failure(error.__cause__ or error.__context__)
@@ -33,7 +35,7 @@ def is_system_failure(error: BaseException | None) -> bool:
 
 def _was_killed(status: int) -> bool:
     """Python gives a program's fatal signal as a negative status, and a shell adds 128 to it."""
-    kills = [x for x in signal.Signals if x.name in _KILLS.split()]
+    kills = [x for x in signal.Signals if x.name in _KILLING_SIGNALS.split()]
     return -status in kills or status - 128 in kills
 
 
@@ -45,7 +47,7 @@ class _Signals(threading.local):
 
     raised: BaseException | None = None
     holding = False
-    _deaf_until = 0.0
+    _ignore_until = 0.0
 
     @contextmanager
     def watched(self) -> Iterator[None]:
@@ -75,8 +77,8 @@ class _Signals(threading.local):
             handler(*arguments)
         except BaseException as error:
             self.raised = self.raised or error
-            if not self.holding and monotonic() > self._deaf_until:
-                self._deaf_until = monotonic() + ECHO_SECONDS
+            if not self.holding and monotonic() > self._ignore_until:
+                self._ignore_until = monotonic() + REPEAT_SECONDS
                 raise KeyboardInterrupt from None
 
 

@@ -23,8 +23,8 @@ def check_workers(
     if (need := workers * worker_bytes(scenario)) > limit:
         on, remedy = (f" on {workers} workers", "n_jobs") if workers > 1 else ("", "N")
         raise InputError(
-            f"case {scenario.case.name} with N = {scenario.N:,} needs about {_size(need)} of "
-            f"memory{on}, and {owner} has {_size(limit)}: lower {remedy}"
+            f"case {scenario.case.name} with N = {scenario.N:,} needs about {_as_text(need)} of "
+            f"memory{on}, and {owner} has {_as_text(limit)}: lower {remedy}"
         )
 
 
@@ -32,12 +32,12 @@ def check_results(cells: Sequence[Cell], R: int) -> None:
     need = R * BYTES_PER_COEFFICIENT * sum(cell.scenario.table.coefficients for cell in cells)
     if need > (limit := available()):
         raise InputError(
-            f"the results of R = {R:,} replications need about {_size(need)} of memory, "
-            f"and {_size(limit)} is available: lower R"
+            f"the results of R = {R:,} replications need about {_as_text(need)} of memory, "
+            f"and {_as_text(limit)} is available: lower R"
         )
 
 
-def _size(count: float) -> str:
+def _as_text(count: float) -> str:
     for unit in ("MB", "GB", "TB"):
         if (value := count / 1e6) < 1000:
             return f"{value:.1f} {unit}"

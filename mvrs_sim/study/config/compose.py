@@ -23,9 +23,9 @@ DEFINED = ("case", "sampler", "metric")
 GROUPS = (*DEFINED, "experiment")
 PRIMARY = "mvrs_sim_study"  # conf/config.yaml, under a name that no file of a user's will have
 SHIELD = "_keys"  # Holds keys of the command line that Hydra would take for groups.
-_EXTRAS = {"hydra/launcher/joblib": "launcher", "hydra/launcher/submitit_slurm": "slurm"}
+_LAUNCHER_EXTRAS = {"hydra/launcher/joblib": "launcher", "hydra/launcher/submitit_slurm": "slurm"}
 CONFIG_ERRORS = (HydraException, OmegaConfBaseException, YAMLError)
-_parsed = cache(OmegaConf.create)
+_parse_yaml = cache(OmegaConf.create)
 
 
 def configure(*, config_dir: str | Path | None = None, **keys: Any) -> Study:
@@ -57,7 +57,7 @@ def configure(*, config_dir: str | Path | None = None, **keys: Any) -> Study:
         check_key(key)
     if not keys.get("metric", True):  # None or [], which also switch off those of a preset
         keys["metric"] = {}
-    chosen = {g: _entries(g, keys.pop(g), folder) for g in DEFINED if g in keys}
+    chosen = {g: _chosen_entries(g, keys.pop(g), folder) for g in DEFINED if g in keys}
     overrides = [
         f"{group}={[name for name, x in entries.items() if builds_on_file(group, name, x, folder)]}"
         for group, entries in chosen.items()
@@ -101,16 +101,16 @@ def config_error(error: Exception) -> InputError:
     text = str(error).strip() or str(error.__cause__)
     if not isinstance(error, YAMLError):
         text = text.split("\n\n")[0]
-    if extra := _EXTRAS.get(getattr(error, "missing_cfg_file", "")):
+    if extra := _LAUNCHER_EXTRAS.get(getattr(error, "missing_cfg_file", "")):
         text += f". It comes with this package's `{extra}` extra"
     return InputError(f"bad config: {' '.join(text.split())}")
 
 
 def register_configs() -> None:
     """Offer Hydra the main config, and experiments/ as the group `experiment`."""
-    ConfigStore.instance().store(PRIMARY, _loaded(CONF / "config.yaml"))
+    ConfigStore.instance().store(PRIMARY, _load_yaml(CONF / "config.yaml"))
     for path in (ROOT / "experiments").glob("*.yaml"):
-        ConfigStore.instance().store(path.stem, _loaded(path), "experiment", package="_global_")
+        ConfigStore.instance().store(path.stem, _load_yaml(path), "experiment", package="_global_")
 
 
 def config_folder(config_dir: str | Path | None) -> Path | None:
@@ -126,8 +126,10 @@ def check_key(key: str) -> None:
         raise unknown_name("key", key, dict.fromkeys([*GROUPS, *KEYS]))
 
 
-def _loaded(path: Path) -> Any:
-    return _parsed(path.read_text("utf-8"))  # Cached by content, as a notebook outlives an edit.
+def _load_yaml(path: Path) -> Any:
+    return _parse_yaml(
+        path.read_text("utf-8")
+    )  # Cached by content, as a notebook outlives an edit.
 
 
 @contextmanager
@@ -141,7 +143,7 @@ def _own_hydra() -> Iterator[None]:
         GlobalHydra.instance().hydra = outer
 
 
-def _entries(group: str, value: object, folder: Path | None) -> dict[str, Mapping[str, Any]]:
+def _chosen_entries(group: str, value: object, folder: Path | None) -> dict[str, Mapping[str, Any]]:
     """Map each name chosen in a group to the settings given with it."""
     entries: dict[str, Mapping[str, Any]] = {}
     if is_frame(value) or (isinstance(value, Mapping) and any(map(is_frame, value.values()))):
