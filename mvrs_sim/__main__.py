@@ -1,3 +1,5 @@
+"""Starts the command `python -m mvrs_sim`."""
+
 import sys
 
 if __name__ == "__main__":

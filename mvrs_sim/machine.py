@@ -1,4 +1,8 @@
-"""The memory and cores that this process may use."""
+"""The memory and cores that this process may use.
+
+A container or a batch job may be given far less than its machine has. On Linux such limits are
+set by control groups (cgroups), and Slurm also states them in environment variables.
+"""
 
 import math
 import os
@@ -13,18 +17,16 @@ OWN_CGROUPS = Path("/proc/self/cgroup")
 
 
 def available() -> int:
-    """The bytes that this machine, or the container or batch job on it, has to give."""
+    """The bytes of memory that are free, or the limit of our container or job if that is less."""
     limits = [psutil.virtual_memory().available]
     for group in _cgroups("memory"):
-        limits += _read_integers(group / "memory.max") + _read_integers(
-            group / "memory.limit_in_bytes"
-        )
-    # Slurm may enforce its limit without a cgroup. It counts in MiB, and 0 is all there is.
-    per_cpu = _slurm_setting("MEM_PER_CPU") * (
-        _slurm_setting("CPUS_ON_NODE") or _slurm_setting("CPUS_PER_TASK") or 1
-    )
-    if granted := _slurm_setting("MEM_PER_NODE") or per_cpu:
-        limits.append(granted << 20)
+        limits += _read_integers(group / "memory.max")  # cgroups version 2
+        limits += _read_integers(group / "memory.limit_in_bytes")  # version 1
+    # Slurm may enforce its limit without a cgroup. It counts in MiB, and 0 means no limit.
+    cpus = _slurm_setting("CPUS_ON_NODE") or _slurm_setting("CPUS_PER_TASK") or 1
+    granted = _slurm_setting("MEM_PER_NODE") or _slurm_setting("MEM_PER_CPU") * cpus
+    if granted:
+        limits.append(granted * 2**20)
     process = psutil.Process()
     if hasattr(process, "rlimit"):  # a limit such as that of `ulimit -v`, which only Linux has
         address_space = process.rlimit(psutil.RLIMIT_AS)[0]
@@ -34,16 +36,19 @@ def available() -> int:
 
 
 def cores() -> int:
-    """joblib heeds affinity and a container's quota, but neither a job's own cgroup nor Slurm."""
+    """The number of cores that this process may keep busy."""
     import joblib  # late, as a fit does not need it
 
+    # joblib heeds affinity and a container's quota, but neither a job's own cgroup nor Slurm.
     counts = [joblib.cpu_count()]
     for group in _cgroups("cpu"):
+        # Version 2 has a quota of time and its period in one file, and version 1 in two.
         files = ("cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us")
         match [number for name in files for number in _read_integers(group / name)]:
             case [quota, period] if quota > 0:
                 counts.append(math.ceil(quota / period))
-    if granted := _slurm_setting("CPUS_PER_TASK") or _slurm_setting("CPUS_ON_NODE"):
+    granted = _slurm_setting("CPUS_PER_TASK") or _slurm_setting("CPUS_ON_NODE")
+    if granted:
         counts.append(granted)
     return min(counts)
 
@@ -61,12 +66,13 @@ def _cgroups(controller: str) -> Iterator[Path]:
 
 
 def _read_integers(file: Path) -> list[int]:
-    """Nothing if there is no such file, or if it says "max"."""
+    """The integers in a file. There are none if it is missing, or if it says "max" (no limit)."""
     with suppress(OSError, ValueError):
         return [int(word) for word in file.read_text().split()]
     return []
 
 
 def _slurm_setting(name: str) -> int:
+    """The number in the environment variable SLURM_<name>, or 0 if it holds none."""
     value = os.environ.get(f"SLURM_{name}", "")
     return int(value) if value.isdecimal() else 0

@@ -1,4 +1,8 @@
-"""The command `python -m mvrs_sim.report`, which `make figures` runs."""
+"""The command `python -m mvrs_sim.report`, which `make figures` runs.
+
+It runs the study behind each of the paper's figures and tables, writes the report, and prints a
+verdict on each of the paper's claims. The league's command shares its options and error handling.
+"""
 
 import argparse
 import io
@@ -46,6 +50,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def add_common_options(parser: argparse.ArgumentParser) -> None:
+    """Add the options that this command shares with the league's."""
     add = parser.add_argument
     add("--redraw", action="store_true", help="draw from stored results and compute nothing")
     add("--n-jobs", type=int, help="workers (default: all cores)")
@@ -54,8 +59,13 @@ def add_common_options(parser: argparse.ArgumentParser) -> None:
 
 
 def asked_sizes(options: argparse.Namespace) -> dict[str, int]:
-    asked = {name: getattr(options, name) for name in ("R", "N")}
-    return {name: whole_number(f"--{name}", x) for name, x in asked.items() if x is not None}
+    """Those of --R and --N that were given, as whole numbers."""
+    sizes = {}
+    for name in ("R", "N"):
+        value = getattr(options, name)
+        if value is not None:
+            sizes[name] = whole_number(f"--{name}", value)
+    return sizes
 
 
 def _run(options: argparse.Namespace) -> None:
@@ -75,7 +85,8 @@ def _run(options: argparse.Namespace) -> None:
     if not options.redraw:
         runs.compute(options.only or list(ITEMS), n_jobs=options.n_jobs, data_dir=options.data_dir)
     results = runs.load()
-    folder = options.out / ("paper" if size == Size() and is_complete(results) else "preview")
+    is_whole_paper = size == Size() and is_complete(results)
+    folder = options.out / ("paper" if is_whole_paper else "preview")
     verdicts = write_report(results, folder, size.warning)
 
     if size.warning:
@@ -83,7 +94,8 @@ def _run(options: argparse.Namespace) -> None:
     for claim, verdict, evidence in verdicts.shown.itertuples(index=False):
         print(f"{claim}: {verdict}\n    {evidence}")
     print(f"See {folder / 'report.html'}")
-    if lost := [
-        name for name, x in results.items() if (x.summary["failed"] == x.summary["R"]).any()
-    ]:
-        raise MvrsError(f"every replication of some cell failed in: {', '.join(lost)}")
+    failed = [
+        name for name, run in results.items() if (run.summary["failed"] == run.summary["R"]).any()
+    ]
+    if failed:
+        raise MvrsError(f"every replication of some cell failed in: {', '.join(failed)}")

@@ -1,4 +1,7 @@
-"""Keeping BLAS on one thread, because it gives other bits on two."""
+"""Keeping BLAS on one thread, so that results do not depend on the number of cores.
+
+With more threads BLAS adds numbers in another order, which changes the last bits.
+"""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -7,7 +10,9 @@ from threading import Lock
 
 from threadpoolctl import ThreadpoolController
 
-_lock, _limit, _users = Lock(), ExitStack(), 0
+_lock = Lock()
+_limit = ExitStack()
+_users = 0  # the blocks that are now inside `one_blas_thread`, in all threads
 
 
 @cache
@@ -19,7 +24,10 @@ def _controller() -> ThreadpoolController:
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """The limit is process-wide, so it lasts until the last of any concurrent fits ends."""
+    """Hold BLAS to one thread for the length of a block.
+
+    The limit is process-wide, so it lasts until the last of any concurrent blocks ends.
+    """
     global _users
     with _lock:
         if not _users:

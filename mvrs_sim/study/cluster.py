@@ -1,4 +1,8 @@
-"""Running tasks on a Dask cluster, and saying what is wrong there and where."""
+"""Running tasks on a Dask cluster.
+
+Whatever goes wrong there becomes a one-line error that names the worker or the scheduler. Dask is
+optional, so it is imported only when it is used.
+"""
 
 import logging
 import os
@@ -22,7 +26,7 @@ log = logging.getLogger("mvrs_sim")
 
 @contextmanager
 def connected(address: str) -> Iterator[Any]:
-    """A client of the scheduler, once that has a worker."""
+    """Connect to the scheduler, wait until it has a worker, and give the client."""
     try:
         from distributed import Client
     except ImportError as error:
@@ -33,7 +37,7 @@ def connected(address: str) -> Iterator[Any]:
         except (OSError, ValueError) as error:
             raise InputError(f"cannot reach a Dask scheduler at {address}: {error}") from error
         if not client.nthreads():
-            # A task, and not a mere wait, as that is what makes an adaptive cluster grow.
+            # Wait by running a task, as an adaptive cluster starts workers only when it has work.
             list(run_tasks(client, [os.getpid]))
         yield client
 
@@ -41,13 +45,15 @@ def connected(address: str) -> Iterator[Any]:
 def run_tasks(client: Any, tasks: Iterable[Callable[[], Any]]) -> Generator[Any, None, None]:
     """Give each task's result as soon as it ends. An error names its worker.
 
-    Not through joblib, which would compute everything here while the cluster has one thread.
+    joblib's Dask backend is not used, as it computes locally while a cluster has only one thread.
     """
     import cloudpickle
     from distributed import KilledWorker
 
-    # Local, and so sent as code with the task as bytes: the scheduler then needs no mvrs_sim.
+    # A local function is pickled with its code, and its task is already bytes. So the scheduler
+    # can pass both on without having mvrs_sim installed.
     def run(task: bytes) -> tuple[str, Any]:
+        """Give ("", the task's result), or else (the worker's name, the error)."""
         import socket
 
         from distributed import get_worker
@@ -57,18 +63,22 @@ def run_tasks(client: Any, tasks: Iterable[Callable[[], Any]]) -> Generator[Any,
         except Exception as error:
             return f"worker {get_worker().name} on {socket.gethostname()}", error
 
-    address, ended = client.scheduler.address, SimpleQueue[Any]()
-    waiting = {client.submit(run, cloudpickle.dumps(x), key=f"block-{uuid4().hex}") for x in tasks}
+    address = client.scheduler.address
+    ended = SimpleQueue[Any]()
+    waiting = {
+        client.submit(run, cloudpickle.dumps(task), key=f"block-{uuid4().hex}") for task in tasks
+    }
     try:
         for future in waiting:
             future.add_done_callback(ended.put)
         while waiting:
-            waiting.remove(future := _next_finished(ended, client, address))
-            worker, result = future.result()
+            future = _next_finished(ended, client, address)
+            waiting.remove(future)
+            failed_on, result = future.result()
             if isinstance(result, MvrsError):
-                raise type(result)(f"{worker}: {result}")
-            if worker:
-                raise MvrsError(f"{worker}: {describe(result)}") from result
+                raise type(result)(f"{failed_on}: {result}")
+            if failed_on:
+                raise MvrsError(f"{failed_on}: {describe(result)}") from result
             yield result
     except (CancelledError, KilledWorker, OSError) as error:
         raise MvrsError(
@@ -81,7 +91,7 @@ def run_tasks(client: Any, tasks: Iterable[Callable[[], Any]]) -> Generator[Any,
 
 
 def _next_finished(ended: SimpleQueue, client: Any, address: str) -> Any:
-    """Wait as long as there is a worker. If there is none, say so, and in the end give up."""
+    """Wait for the next future to end. Without any worker, warn, and give up after an hour."""
     idle_since = None
     while True:
         try:

@@ -1,4 +1,7 @@
-"""Running one replication of one cell alone, to see why it fails."""
+"""Running one replication of one cell (a method at one setting) alone, to see why it fails.
+
+It gets the same data and random numbers as in the whole study, but nothing is caught or stored.
+"""
 
 from typing import Any
 
@@ -46,8 +49,8 @@ def prepare_replay(study: Study) -> Trial:
     (cells,) = plan([study])
     if len(cells) > 1:
         labels = [cell.labels for cell in cells]
-        several = [key for key in labels[0] if len({x[key] for x in labels}) > 1]
-        names = " and ".join(several) or "each setting"
+        varying = [key for key in labels[0] if len({label[key] for label in labels}) > 1]
+        names = " and ".join(varying) or "each setting"
         raise InputError(f"replay needs one cell: give one value of {names}")
     memory.check_workers(cells[0].scenario, 1, machine.available())
     with one_blas_thread():

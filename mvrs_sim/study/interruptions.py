@@ -1,4 +1,9 @@
-"""Telling a machine's trouble from a method's failure, so that only the latter is stored."""
+"""Telling a method's failure from an interruption by the system.
+
+A method's failure is a result: it is stored, and never computed again. A lack of memory, a full
+disk or a signal must instead stop the study, and leave that replication for the next run. Both
+arrive as exceptions inside the method, so this module tells them apart.
+"""
 
 import errno
 import signal
@@ -11,49 +16,57 @@ from functools import partial
 from time import monotonic
 from typing import Any
 
-REPEAT_SECONDS = 2  # A batch system sends its signal more than once.
+REPEAT_SECONDS = 2  # A batch system repeats its signal, which must not break off the clean-up.
 _SYSTEM_ERRORS = MemoryError, TimeoutError, subprocess.TimeoutExpired, BrokenExecutor
-_SYSTEM_ERRNOS = "ENOSPC EDQUOT EFBIG EROFS EIO ESTALE ENOMEM EMFILE ENFILE EAGAIN EINTR"
-_KILLING_SIGNALS = (
-    "SIGKILL SIGTERM SIGINT SIGHUP SIGXCPU SIGXFSZ SIGUSR1 SIGUSR2"  # and not a crash
-)
+_SYSTEM_ERRNOS = {
+    *("ENOSPC", "EDQUOT", "EFBIG", "EROFS", "EIO", "ESTALE"),  # the disk is full or failing
+    *("ENOMEM", "EMFILE", "ENFILE", "EAGAIN", "EINTR"),  # other resources, or a signal
+}
+# A program that ends by one of these was stopped from outside. By any other, it crashed.
+_KILLING_SIGNALS = {
+    *("SIGKILL", "SIGTERM", "SIGINT", "SIGHUP"),
+    *("SIGXCPU", "SIGXFSZ", "SIGUSR1", "SIGUSR2"),
+}
 
 
 def is_system_failure(error: BaseException | None) -> bool:
     """Whether a lack of time, memory or disk, or a kill, is behind this error."""
     if error is None:
         return False
-    code = errno.errorcode.get(error.errno or 0) if isinstance(error, OSError) else None
-    return (
-        isinstance(error, _SYSTEM_ERRORS)
-        or code in _SYSTEM_ERRNOS.split()
-        or (isinstance(error, subprocess.CalledProcessError) and _was_killed(error.returncode))
-        or (isinstance(error, BaseExceptionGroup) and any(map(is_system_failure, error.exceptions)))
-        or is_system_failure(error.__cause__ or error.__context__)
-    )
+    if isinstance(error, _SYSTEM_ERRORS):
+        return True
+    if isinstance(error, OSError) and errno.errorcode.get(error.errno or 0) in _SYSTEM_ERRNOS:
+        return True
+    if isinstance(error, subprocess.CalledProcessError) and _was_killed(error.returncode):
+        return True
+    if isinstance(error, BaseExceptionGroup) and any(map(is_system_failure, error.exceptions)):
+        return True
+    return is_system_failure(error.__cause__ or error.__context__)
 
 
 def _was_killed(status: int) -> bool:
-    """Python gives a program's fatal signal as a negative status, and a shell adds 128 to it."""
-    kills = [x for x in signal.Signals if x.name in _KILLING_SIGNALS.split()]
-    return -status in kills or status - 128 in kills
+    """Whether a program with this exit status was stopped from outside."""
+    killing = [number for number in signal.Signals if number.name in _KILLING_SIGNALS]
+    # Python gives the fatal signal as a negative status, and a shell adds 128 to it.
+    return -status in killing or status - 128 in killing
 
 
 class _Signals(threading.local):
-    """A signal's handler raises wherever the program is, where it could pass for a method's error.
+    """Makes a signal stop the study, whichever code is running when it comes.
 
-    So what it raises is kept for the end of `watched`, and a KeyboardInterrupt stops the work.
+    A signal's handler may raise an ordinary exception, as submitit's does at a time limit. Raised
+    inside a method, that would pass for the method's own error. So within `watched` it is put
+    aside, and a KeyboardInterrupt stops the work. It is raised again when `watched` ends.
     """
 
-    raised: BaseException | None = None
-    holding = False
+    raised: BaseException | None = None  # the first exception that a handler raised
+    holding = False  # While this is true, a signal interrupts nothing until `watched` ends.
     _ignore_until = 0.0
 
     @contextmanager
     def watched(self) -> Iterator[None]:
-        is_main = threading.current_thread() is threading.main_thread()  # Others get no signals.
-        handlers: dict[int, Any] = {x: signal.getsignal(x) for x in signal.valid_signals()}
-        handlers = {x: handler for x, handler in handlers.items() if is_main and callable(handler)}
+        """Wrap the signal handlers for the length of a block."""
+        handlers = _handlers_to_wrap()
         try:
             for number, handler in handlers.items():
                 signal.signal(number, partial(self._handle, handler))
@@ -63,16 +76,17 @@ class _Signals(threading.local):
             for number, handler in handlers.items():
                 signal.signal(number, handler)
             raised = self.raised
-            vars(self).clear()
+            vars(self).clear()  # back to the class's defaults
             if raised is not None:
                 raise raised from None
 
     def check(self) -> None:
-        """Stop if a signal has come, even though the code that it broke into has caught it."""
+        """Stop if a signal has come, even though the code that it interrupted has caught it."""
         if self.raised is not None:
             raise KeyboardInterrupt
 
     def _handle(self, handler: Callable[..., object], *arguments: object) -> None:
+        """Call a signal's own handler, and turn what it raises into a KeyboardInterrupt."""
         try:
             handler(*arguments)
         except BaseException as error:
@@ -80,6 +94,14 @@ class _Signals(threading.local):
             if not self.holding and monotonic() > self._ignore_until:
                 self._ignore_until = monotonic() + REPEAT_SECONDS
                 raise KeyboardInterrupt from None
+
+
+def _handlers_to_wrap() -> dict[int, Any]:
+    """The signal handlers that are Python functions, by their signal's number."""
+    if threading.current_thread() is not threading.main_thread():  # Others get no signals.
+        return {}
+    handlers = {number: signal.getsignal(number) for number in signal.valid_signals()}
+    return {number: handler for number, handler in handlers.items() if callable(handler)}
 
 
 signals = _Signals()

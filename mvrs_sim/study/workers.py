@@ -1,4 +1,8 @@
-"""Where blocks are computed: in this process, in joblib's workers, or on a Dask cluster."""
+"""Computing a study's replications: in this process, in joblib's workers, or on a Dask cluster.
+
+A scenario is one data set, and a cell is one method at one setting on it. The work comes in blocks
+of a few replications. A worker is sent only a block's settings, and builds the data itself.
+"""
 
 import os
 import signal
@@ -39,21 +43,25 @@ class Block:
         return self.cells[0].scenario
 
 
-Finished = tuple[str, dict[str, Outcomes]]
+Finished = tuple[str, dict[str, Outcomes]]  # a block's scenario key, and its outcomes by cell
 
 
 @dataclass(frozen=True)
 class Pool:
+    """The workers of a study, which are local processes unless there is a Dask client."""
+
     workers: int
     dask_client: Any = None
 
     def run(self, blocks: list[Block]) -> Generator[Finished, None, None]:
         """Give each block's scenario key and outcomes as soon as it ends, in any order."""
+        processes = min(self.workers, len(blocks))
         if self.dask_client is not None:
-            last_read.clear()  # Workers read for themselves.
-            yield from cluster.run_tasks(self.dask_client, (partial(_compute, x) for x in blocks))
-        elif min(self.workers, len(blocks)) > 1:
-            yield from _in_processes(blocks, min(self.workers, len(blocks)))
+            last_read.clear()  # Workers read the data file themselves, so free our copy.
+            tasks = (partial(_compute, block) for block in blocks)
+            yield from cluster.run_tasks(self.dask_client, tasks)
+        elif processes > 1:
+            yield from _in_processes(blocks, processes)
         else:
             yield from map(_compute, blocks)
 
@@ -61,7 +69,8 @@ class Pool:
 @contextmanager
 def open_pool(study: Study, scenarios: Iterable[Scenario]) -> Iterator[Pool]:
     """Choose the workers for these scenarios, and refuse if they have too little memory."""
-    if (largest := max(scenarios, key=memory.worker_bytes, default=None)) is None:
+    largest = max(scenarios, key=memory.worker_bytes, default=None)
+    if largest is None:
         yield Pool(1)
         return
     if study.scheduler is not None:
@@ -74,7 +83,8 @@ def open_pool(study: Study, scenarios: Iterable[Scenario]) -> Iterator[Pool]:
     limit = machine.available()
     memory.check_workers(largest, 1, limit)
     # Under Hydra's joblib launcher, the jobs of the sweep already fill the cores.
-    cores = 1 if joblib.parallel.get_active_backend()[0].nesting_level else machine.cores()
+    backend, _ = joblib.parallel.get_active_backend()
+    cores = 1 if backend.nesting_level else machine.cores()
     workers = study.n_jobs or min(cores, limit // memory.worker_bytes(largest))
     memory.check_workers(largest, workers, limit)
     try:
@@ -90,7 +100,8 @@ def open_pool(study: Study, scenarios: Iterable[Scenario]) -> Iterator[Pool]:
 
 
 def _in_processes(blocks: list[Block], workers: int) -> Iterator[Finished]:
-    last_read.clear()  # Workers read for themselves.
+    """Compute the blocks in joblib's worker processes."""
+    last_read.clear()  # Workers read the data file themselves, so free our copy.
     parallel = joblib.Parallel(
         workers,
         backend="loky",
@@ -102,7 +113,8 @@ def _in_processes(blocks: list[Block], workers: int) -> Iterator[Finished]:
     try:
         finished = parallel(joblib.delayed(_compute)(block) for block in blocks)
         try:
-            for result in finished:  # noqa: UP028  `yield from` would close it outside the filter.
+            # `yield from` would itself close the generator, before the warning is silenced.
+            for result in finished:  # noqa: UP028
                 yield result
         finally:
             # Closing stops the workers, and warns that their tasks were cancelled.
@@ -129,6 +141,7 @@ def _serve(parent: int) -> None:
 
 
 def _compute(block: Block) -> Finished:
+    """A worker's task. It refuses to add results from other code to the study's."""
     if block.scenario.code != code_version():
         raise MvrsError("mvrs_sim, NumPy, SciPy or Numba is not the one that the study began with")
     return block.scenario.key, compute(block.cells, block.replications, block.stored)

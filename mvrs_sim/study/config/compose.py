@@ -1,4 +1,9 @@
-"""Composing a study's config with Hydra, from conf/, experiments/ and users' own folders."""
+"""Composing a study's config with Hydra, from conf/, experiments/ and a user's own folder.
+
+Hydra merges conf/config.yaml, one YAML file for each name that is chosen in a group (`case`,
+`sampler`, `metric` or `experiment`), and the overrides. `configure` is the way in from Python, and
+the command line uses the other functions.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -19,7 +24,7 @@ from mvrs_sim.errors import InputError, unknown_name
 from mvrs_sim.study.config.definitions import builds_on_file, chosen_name, is_frame
 from mvrs_sim.study.config.settings import KEYS, Study, as_list, parse_study
 
-DEFINED = ("case", "sampler", "metric")
+DEFINED = ("case", "sampler", "metric")  # the groups whose files hold named definitions
 GROUPS = (*DEFINED, "experiment")
 PRIMARY = "mvrs_sim_study"  # conf/config.yaml, under a name that no file of a user's will have
 SHIELD = "_keys"  # Holds keys of the command line that Hydra would take for groups.
@@ -57,12 +62,17 @@ def configure(*, config_dir: str | Path | None = None, **keys: Any) -> Study:
         check_key(key)
     if not keys.get("metric", True):  # None or [], which also switch off those of a preset
         keys["metric"] = {}
-    chosen = {g: _chosen_entries(g, keys.pop(g), folder) for g in DEFINED if g in keys}
-    overrides = [
-        f"{group}={[name for name, x in entries.items() if builds_on_file(group, name, x, folder)]}"
-        for group, entries in chosen.items()
-    ]
-    if (experiment := keys.pop("experiment", None)) is not None:
+    chosen = {
+        group: _chosen_entries(group, keys.pop(group), folder) for group in DEFINED if group in keys
+    }
+    # Hydra loads the definitions that have files. Python objects cannot pass through it, so the
+    # settings that were given here are laid over its result.
+    overrides = []
+    for group, entries in chosen.items():
+        in_files = [name for name in entries if builds_on_file(group, name, entries[name], folder)]
+        overrides.append(f"{group}={in_files}")
+    experiment = keys.pop("experiment", None)
+    if experiment is not None:
         overrides.append(f"experiment={chosen_name('experiment', experiment, folder)!r}")
     config = plain(compose_config(overrides, folder))
     for group, entries in chosen.items():
@@ -74,13 +84,14 @@ def configure(*, config_dir: str | Path | None = None, **keys: Any) -> Study:
 
 
 def compose_config(overrides: Sequence[str], folder: Path | None) -> DictConfig:
-    """Compose as Hydra's command line would, with its own `hydra` node."""
+    """Compose a config as the command line would. It includes Hydra's settings, under `hydra`."""
     register_configs()
-    search = [f"hydra.searchpath=[{f'file://{CONF.as_posix()}'!r}]"] if folder else []
+    if folder:  # It is searched first, so that its definitions win, and conf/ after it.
+        built_in = f"file://{CONF.as_posix()}"
+        overrides = [*overrides, f"hydra.searchpath=[{built_in!r}]"]
     try:
-        # The user's folder comes first, so that its definitions win over the built-in ones.
         with _own_hydra(), initialize_config_dir(str(folder or CONF), version_base="1.3"):
-            return compose(PRIMARY, [*overrides, *search], return_hydra_config=True)
+            return compose(PRIMARY, list(overrides), return_hydra_config=True)
     except CONFIG_ERRORS as error:
         raise config_error(error) from error
 
@@ -101,7 +112,8 @@ def config_error(error: Exception) -> InputError:
     text = str(error).strip() or str(error.__cause__)
     if not isinstance(error, YAMLError):
         text = text.split("\n\n")[0]
-    if extra := _LAUNCHER_EXTRAS.get(getattr(error, "missing_cfg_file", "")):
+    extra = _LAUNCHER_EXTRAS.get(getattr(error, "missing_cfg_file", ""))
+    if extra:
         text += f". It comes with this package's `{extra}` extra"
     return InputError(f"bad config: {' '.join(text.split())}")
 
@@ -114,22 +126,24 @@ def register_configs() -> None:
 
 
 def config_folder(config_dir: str | Path | None) -> Path | None:
+    """The absolute path of the user's folder of definitions, if there is one. It must exist."""
     if config_dir is None:
         return None
-    if not (folder := Path(config_dir).expanduser().resolve()).is_dir():
+    folder = Path(config_dir).expanduser().resolve()
+    if not folder.is_dir():
         raise InputError(f"the config folder {config_dir} does not exist")
     return folder
 
 
 def check_key(key: str) -> None:
+    """Refuse a top-level key that a study does not have."""
     if key not in KEYS and key not in GROUPS:
         raise unknown_name("key", key, dict.fromkeys([*GROUPS, *KEYS]))
 
 
 def _load_yaml(path: Path) -> Any:
-    return _parse_yaml(
-        path.read_text("utf-8")
-    )  # Cached by content, as a notebook outlives an edit.
+    # The cache goes by the text, as the file may be edited while a notebook is running.
+    return _parse_yaml(path.read_text("utf-8"))
 
 
 @contextmanager
