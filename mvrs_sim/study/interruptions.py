@@ -8,6 +8,7 @@ arrive as exceptions inside the method, so this module tells them apart.
 import errno
 import signal
 import subprocess
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor
@@ -97,11 +98,28 @@ class _Signals(threading.local):
 
 
 def _handlers_to_wrap() -> dict[int, Any]:
-    """The signal handlers that are Python functions, by their signal's number."""
+    """The Python handlers of the signals that could come from outside the study, by number."""
     if threading.current_thread() is not threading.main_thread():  # Others get no signals.
         return {}
-    handlers = {number: signal.getsignal(number) for number in signal.valid_signals()}
+    from_outside = set(signal.valid_signals()) - _unset_alarms()
+    handlers = {number: signal.getsignal(number) for number in from_outside}
     return {number: handler for number, handler in handlers.items() if callable(handler)}
+
+
+def _unset_alarms() -> set[int]:
+    """The signals of the timers that are not running.
+
+    If one of these comes later, a method has set the timer to limit its own time, and must get
+    what the handler raises. A timer that is already running is a limit on the whole study.
+    """
+    if sys.platform == "win32":  # It has no such timers.
+        return set()
+    timers = {
+        signal.SIGALRM: signal.ITIMER_REAL,
+        signal.SIGVTALRM: signal.ITIMER_VIRTUAL,
+        signal.SIGPROF: signal.ITIMER_PROF,
+    }
+    return {number for number, timer in timers.items() if not any(signal.getitimer(timer))}
 
 
 signals = _Signals()

@@ -4,6 +4,7 @@ import errno
 import signal
 import subprocess
 import sys
+import time
 from contextlib import suppress
 
 import pytest
@@ -100,6 +101,48 @@ def test_a_signal_stops_the_study_even_if_the_method_catches_it(study, alarm, tm
 
     with pytest.raises(TimeLimit):
         study(trouble)
+    assert_two_clean_blocks(tmp_path)
+
+
+@pytest.fixture
+def timer_signal(request):
+    """Give a timer's signal a handler before the study begins, as a method's module might."""
+    if not hasattr(signal, request.param):
+        pytest.skip("needs POSIX timers")
+
+    def handler(*_):
+        raise TimeLimit
+
+    number = getattr(signal, request.param)
+    before = signal.signal(number, handler)
+    yield number
+    signal.signal(number, before)
+
+
+@pytest.mark.parametrize(
+    ("timer_signal", "timer"),
+    [("SIGALRM", "ITIMER_REAL"), ("SIGVTALRM", "ITIMER_VIRTUAL"), ("SIGPROF", "ITIMER_PROF")],
+    indirect=["timer_signal"],
+)
+def test_a_method_may_limit_its_own_time(study, timer_signal, timer):
+    def trouble():
+        deadline = time.monotonic() + 60
+        with suppress(TimeLimit):
+            signal.setitimer(getattr(signal, timer), 0.001)
+            while True:
+                assert time.monotonic() < deadline
+
+    assert study(trouble).summary[["R", "failed"]].values.tolist() == [[8, 0]]
+
+
+@pytest.mark.parametrize("timer_signal", ["SIGALRM"], indirect=True)
+def test_an_alarm_that_was_set_for_the_whole_study_stops_it(study, timer_signal, tmp_path):
+    signal.alarm(3600)
+    try:
+        with pytest.raises(TimeLimit):
+            study(lambda: signal.raise_signal(timer_signal))
+    finally:
+        signal.alarm(0)
     assert_two_clean_blocks(tmp_path)
 
 
