@@ -1,6 +1,7 @@
 """Keeping BLAS on one thread, so that results do not depend on the number of cores.
 
-With more threads BLAS adds numbers in another order, which changes the last bits.
+With more threads BLAS adds numbers in another order, which changes the last bits. threadpoolctl
+can limit OpenBLAS, MKL and BLIS, but not Apple's Accelerate, which NumPy uses on recent Macs.
 """
 
 from collections.abc import Iterator
@@ -8,7 +9,7 @@ from contextlib import ExitStack, contextmanager
 from functools import cache
 from threading import Lock
 
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import OpenBLASController, ThreadpoolController
 
 _lock = Lock()
 _limit = ExitStack()
@@ -31,7 +32,9 @@ def one_blas_thread() -> Iterator[None]:
     global _users
     with _lock:
         if not _users:
-            _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
+            with _control_of_openblas():
+                limiter = _controller().limit(limits=1, user_api="blas")
+            _limit.callback(limiter.restore_original_limits)
         _users += 1
     try:
         yield
@@ -39,4 +42,17 @@ def one_blas_thread() -> Iterator[None]:
         with _lock:
             _users -= 1
             if not _users:
-                _limit.close()
+                with _control_of_openblas():
+                    _limit.close()
+
+
+@contextmanager
+def _control_of_openblas() -> Iterator[None]:
+    """Let this thread change OpenBLAS's limit, and let any other do so afterwards.
+
+    Recent versions of threadpoolctl ignore, in silence, all but the first thread that set a limit.
+    """
+    release = getattr(OpenBLASController, "clear_controlling_thread", lambda force: None)
+    release(force=True)
+    yield
+    release(force=True)

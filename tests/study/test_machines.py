@@ -4,13 +4,16 @@ import os
 import runpy
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
 import numba
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from mvrs_sim import InputError, fit_formula, machine
 from mvrs_sim.models.kernels.compiling import compiled
+from mvrs_sim.models.threads import one_blas_thread
 
 GIB = 1 << 30
 
@@ -66,6 +69,23 @@ def test_a_fit_keeps_within_the_limit_too(given, frame, tmp_path):
     given({"own": "0::/", "memory.max": 1000})
     with pytest.raises(InputError, match="holds the design in memory"):
         fit_formula("y ~ x", path, sampler="iboss", n=100, n0=100, refine=0)
+
+
+def test_blas_gets_its_threads_back_whichever_fit_ends_last():
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    with one_blas_thread():  # This loads SciPy's BLAS too.
+        if not threads():
+            pytest.skip("needs a BLAS that threadpoolctl can limit")
+    first, second = one_blas_thread(), one_blas_thread()
+    with threadpool_limits(2, "blas"), ThreadPoolExecutor(1) as other_thread:
+        first.__enter__()
+        other_thread.submit(second.__enter__).result()
+        first.__exit__(None, None, None)
+        during = threads()
+        other_thread.submit(second.__exit__, None, None, None).result()
+        assert (during, threads()) == ({1}, {2})
 
 
 def test_kernels_are_compiled_even_if_numba_is_switched_off(tmp_path):
