@@ -42,6 +42,13 @@ def connected(address: str) -> Iterator[Any]:
         yield client
 
 
+def memory_limits(client: Any) -> list[int]:
+    """The bytes that each of the cluster's workers may use, for those that have a limit."""
+    # Some versions of Dask list only five workers, unless they are asked for all.
+    workers = client.scheduler_info(n_workers=-1)["workers"].values()
+    return [worker["memory_limit"] for worker in workers if worker["memory_limit"]]
+
+
 def run_tasks(client: Any, tasks: Iterable[Callable[[], Any]]) -> Generator[Any, None, None]:
     """Give each task's result as soon as it ends. An error names its worker.
 

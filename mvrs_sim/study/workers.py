@@ -10,12 +10,13 @@ import threading
 import time
 import warnings
 from collections.abc import Generator, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
 import joblib
+import psutil
 from joblib.externals.loky import get_reusable_executor
 from joblib.externals.loky.process_executor import TerminatedWorkerError
 
@@ -75,8 +76,8 @@ def open_pool(study: Study, scenarios: Iterable[Scenario]) -> Iterator[Pool]:
         return
     if study.scheduler is not None:
         with cluster.connected(study.scheduler) as client:
-            found = client.scheduler_info()["workers"].values()
-            if limits := [worker["memory_limit"] for worker in found if worker["memory_limit"]]:
+            limits = cluster.memory_limits(client)
+            if limits:
                 memory.check_workers(largest, 1, min(limits), "a Dask worker")
             yield Pool(max(1, sum(client.nthreads().values())), client)
         return
@@ -128,16 +129,19 @@ def _in_processes(blocks: list[Block], workers: int) -> Iterator[Finished]:
 
 
 def _serve(parent: int) -> None:
-    """Leave Ctrl-C to the parent, which ends its workers, and do not outlive it if it is killed."""
+    """Set up a new worker of the study whose process number is `parent`."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # On Ctrl-C, the study ends its workers itself.
+    threading.Thread(target=_exit_after, args=(parent,), daemon=True).start()
 
-    def watch() -> None:
-        while os.getppid() == first_parent:
-            time.sleep(0.2)
-        os._exit(1)
 
-    first_parent = parent if os.name == "posix" else os.getppid()
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=watch, daemon=True).start()
+def _exit_after(parent: int) -> None:
+    """End this process once its parent has ended, as a study that is killed cannot do so."""
+    # os.getppid() would not tell, as on Windows it never changes.
+    with suppress(psutil.NoSuchProcess):
+        study = psutil.Process(parent)
+        while study.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(0.5)
+    os._exit(1)
 
 
 def _compute(block: Block) -> Finished:

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from contextlib import nullcontext
 from types import SimpleNamespace
 
 import psutil
@@ -57,6 +58,18 @@ def test_a_cluster_that_has_lost_its_workers_says_so_and_gives_up(client, monkey
     with pytest.raises(MvrsError, match="no worker came"):
         list(cluster.run_tasks(client, [os.getpid]))
     assert caplog.text.count("has no workers") == 1
+
+
+def test_the_memory_of_every_worker_is_checked(tiny, monkeypatch):
+    def scheduler_info(n_workers=5):  # as in distributed 2025.12
+        limits = [2**40] * 5 + [0, 1000]
+        listed = limits if n_workers == -1 else limits[:n_workers]
+        return {"workers": {i: {"memory_limit": limit} for i, limit in enumerate(listed)}}
+
+    client = SimpleNamespace(scheduler_info=scheduler_info)
+    monkeypatch.setattr(cluster, "connected", lambda address: nullcontext(client))
+    with pytest.raises(InputError, match=r"a Dask worker has 0\.0 MB"):
+        run_study(**tiny, scheduler="imitated")
 
 
 def test_showing_what_is_stored_needs_no_cluster_and_no_memory(frame, tmp_path, monkeypatch):

@@ -16,8 +16,6 @@ import pytest
 
 from mvrs_sim.study import load_results, run_study
 
-pytestmark = pytest.mark.skipif(os.name != "posix", reason="sends POSIX signals")
-
 # Uniform sampling that leaves a line for each call, and waits while the file `hold` exists once
 # 16 calls have been made: a study can then be killed midway however fast the machine is.
 GATED = """
@@ -106,6 +104,7 @@ def test_a_killed_study_goes_on_to_the_same_estimates(start, gated, serial, tmp_
     np.testing.assert_array_equal(estimates(resumed), serial)
 
 
+@pytest.mark.skipif(os.name != "posix", reason="sends a signal to a process group")
 def test_no_worker_outlives_ctrl_c(start, gated, tmp_path):
     study = start(*gated, **KEYS, n_jobs=2)
     stopped_midway(tmp_path)
@@ -135,7 +134,7 @@ def test_a_dask_cluster_that_loses_its_worker(gated, serial, tmp_path):
         study = client.submit(run_study, **KEYS, **keys, sampler=SAMPLERS)
         wait_until(lambda: list(tmp_path.glob("waiting-*")) or study.done())
         assert (tmp_path / f"waiting-{pool.workers[0].pid}").exists()
-        os.kill(pool.workers[0].pid, signal.SIGKILL)
+        psutil.Process(pool.workers[0].pid).kill()
         (tmp_path / "hold").unlink()
         np.testing.assert_array_equal(estimates(study.result(timeout=300)), serial)
 
