@@ -7,10 +7,10 @@ template: |
   usage: python -m mvrs_sim [KEY=VALUE ...] [-m] [--cfg job] [--config-dir DIR] [--version]
 
     python -m mvrs_sim case=ueNormal sampler=mvrs_o baseline=opt
-    python -m mvrs_sim 'sampler=[opt,mvrs_o]' n=1000 'k=[5,10,50]' R=200
-    python -m mvrs_sim 'case.rho=[0,0.5,0.9]' n=1000 metric=excess_loss
+    python -m mvrs_sim "sampler=[opt,mvrs_o]" n=1000 "k=[5,10,50]" R=200
+    python -m mvrs_sim "case.rho=[0,0.5,0.9]" n=1000 metric=excess_loss
     python -m mvrs_sim -m case=mzNormal,EXP seed=1,2 out=outputs/sweep
-    python -m mvrs_sim case=file case.path=claims.csv 'case.formula=y ~ age + C(region)'
+    python -m mvrs_sim case=file case.path=claims.csv "case.formula=y ~ age + C(region)"
 
   $APP_CONFIG_GROUPS
   The paper's names serve too: case=3, sampler=MVRS-O, experiment=figure1.

@@ -21,10 +21,9 @@ from yaml import YAMLError
 
 from mvrs_sim.catalogue import CONF, ROOT
 from mvrs_sim.errors import InputError, unknown_name
-from mvrs_sim.study.config.definitions import builds_on_file, chosen_name, is_frame
+from mvrs_sim.study.config.definitions import DEFINED, builds_on_file, chosen_name, is_frame
 from mvrs_sim.study.config.settings import KEYS, Study, as_list, parse_study
 
-DEFINED = ("case", "sampler", "metric")  # the groups whose files hold named definitions
 GROUPS = (*DEFINED, "experiment")
 PRIMARY = "mvrs_sim_study"  # conf/config.yaml, under a name that no file of a user's will have
 SHIELD = "_keys"  # Holds keys of the command line that Hydra would take for groups.
@@ -80,7 +79,8 @@ def configure(*, config_dir: str | Path | None = None, **keys: Any) -> Study:
             if changes:
                 config[group] = config.get(group) or {}
                 config[group][name] = {**config[group].get(name, {}), **changes}
-    return parse_study(config | keys, folder)
+    with naming_undecodable_yaml(folder):
+        return parse_study(config | keys, folder)
 
 
 def compose_config(overrides: Sequence[str], folder: Path | None) -> DictConfig:
@@ -90,7 +90,11 @@ def compose_config(overrides: Sequence[str], folder: Path | None) -> DictConfig:
         built_in = f"file://{CONF.as_posix()}"
         overrides = [*overrides, f"hydra.searchpath=[{built_in!r}]"]
     try:
-        with _own_hydra(), initialize_config_dir(str(folder or CONF), version_base="1.3"):
+        with (
+            naming_undecodable_yaml(folder),
+            _own_hydra(),
+            initialize_config_dir(str(folder or CONF), version_base="1.3"),
+        ):
             return compose(PRIMARY, list(overrides), return_hydra_config=True)
     except CONFIG_ERRORS as error:
         raise config_error(error) from error
@@ -116,6 +120,22 @@ def config_error(error: Exception) -> InputError:
     if extra:
         text += f". It comes with this package's `{extra}` extra"
     return InputError(f"bad config: {' '.join(text.split())}")
+
+
+@contextmanager
+def naming_undecodable_yaml(folder: Path | None) -> Iterator[None]:
+    """Say which of the user's YAML files is not in UTF-8, as Hydra's error does not.
+
+    Windows PowerShell writes UTF-16 or Windows-1252, unless it is told otherwise.
+    """
+    try:
+        yield
+    except UnicodeDecodeError as error:
+        # The error holds the bytes that were being decoded, by which their file can be found.
+        for path in folder.rglob("*.yaml") if folder else []:
+            if path.is_file() and error.object in path.read_bytes():
+                raise InputError(f"{path} is not in UTF-8: save it in that encoding") from error
+        raise
 
 
 def register_configs() -> None:
