@@ -11,7 +11,7 @@ import numpy as np
 
 from mvrs_sim.cli import fit, league
 
-TEXT = (Path(__file__).parents[1] / "docs/tutorial.md").read_text("utf-8").replace("\\\n ", " ")
+TEXT = (Path(__file__).parents[1] / "docs/tutorial.md").read_text("utf-8")
 BLOCKS = re.findall(r"^```(\w+)\n(.*?)^```", TEXT, re.DOTALL | re.MULTILINE)
 
 
@@ -59,4 +59,4 @@ def test_the_analysts_path_prints_what_is_shown(real_file, tmp_path, monkeypatch
             continue
         np.testing.assert_allclose(numbers(capsys.readouterr().out), numbers(shown), rtol=0.05)
         checked += 1
-    assert checked == 4
+    assert checked == 5

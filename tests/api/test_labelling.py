@@ -6,8 +6,7 @@ import pandas as pd
 import pytest
 from scipy.special import expit
 
-from mvrs_sim import Fit, FitError, InputError, fit_formula
-from mvrs_sim.api.labelling import choose_labels, fit_labels
+from mvrs_sim import Fit, FitError, InputError, choose_labels, fit_formula, fit_labels
 
 N = 3000
 FORMULA = "y ~ x + g"
