@@ -52,7 +52,7 @@ def main() -> None:
 def _parser() -> argparse.ArgumentParser:
     """A parser of Hydra's flags, which we read first so that a mistake gets one line."""
     parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
-    parser.error = fail  # type: ignore[method-assign]
+    parser.error = fail  # type: ignore[assignment, method-assign]
     parser.add_argument("overrides", nargs="*")
     parser.add_argument("--config-dir", "-cd")
     parser.add_argument("--version", action="version", version=f"mvrs_sim {__version__}")
