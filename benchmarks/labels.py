@@ -47,7 +47,7 @@ def replication(problem, exact, truth, f, missing, rng):
     arrived = rng.choice(LABELS, count, replace=False)
     weights = chosen.weights[arrived]
     sample = mvrs_sim.Subsample(chosen.indices[arrived], weights * N / weights.sum())
-    ours, _ = recalibrated_fit(problem, f, sample, y[sample.indices], "full")
+    ours, _, _ = recalibrated_fit(problem, f, sample, y[sample.indices], "full")
 
     context = Context(problem, 500, rng, paid=True, surrogate=f)
     tuned = ppi_tuned(context, count, 1, rng)

@@ -70,10 +70,17 @@ class LabelSheet:
         if cells.isna().all():
             raise InputError(f"{response} is empty in all the labelled rows")
         if loss.response == "binary":
-            return _coded(cells, loss)
+            return _coded(cells, loss, self._categories(str(cells.name)))
         return _numbers(cells, "the linear model needs a finite number"), None
 
+    def _categories(self, name: str) -> list[Cell]:
+        """The levels of a categorical column, in the order that the user gave them."""
+        if name in self.frame.columns and isinstance(self.frame[name].dtype, pd.CategoricalDtype):
+            return [_meaning(level) for level in self.frame[name].cat.categories]
+        return []
+
     def _response(self, response: str, context: Mapping[str, Any] | None) -> pd.Series:
+        """The cells of the response's column, or the values of its expression."""
         names = ColumnNames(list(self.frame.columns), context or {})
         try:
             expression = names.of_option(response.strip("`") if "(" not in response else response)
@@ -214,7 +221,7 @@ def _numbers(cells: pd.Series, demand: str) -> np.ndarray:
     return numbers
 
 
-def _coded(cells: pd.Series, loss: Loss) -> tuple[np.ndarray, list[Any]]:
+def _coded(cells: pd.Series, loss: Loss, order: list[Cell]) -> tuple[np.ndarray, list[Any]]:
     """Code the two classes as 0 and 1. They are the commonest labels, unless 0 and 1 both occur."""
     if _is_mostly_numbers(cells):
         _numbers(cells, "the other labels are numbers")
@@ -227,9 +234,9 @@ def _coded(cells: pd.Series, loss: Loss) -> tuple[np.ndarray, list[Any]]:
         )
     if 0.0 in counts and 1.0 in counts and _is_mostly_numbers(cells):
         classes = [0.0, 1.0]
-    classes.sort(
-        key=lambda label: (0, label) if isinstance(label, float) else (1, label.casefold())
-    )
+    classes.sort(key=_sort_key)
+    if order:
+        classes.sort(key=order.index)
     shown = [_shown(label) for label in classes]
     demand = (
         f"the {loss.name} model takes two classes, which here are {shown[0]!r} and {shown[1]!r}"
@@ -248,3 +255,9 @@ def _refuse_first(cells: pd.Series, is_wrong: np.ndarray, demand: str) -> None:
 
 def _shown(label: Any) -> Any:
     return int(label) if isinstance(label, float) and label.is_integer() else label
+
+
+def _sort_key(label: Any) -> tuple[bool, Any]:
+    """Numbers by size, and then words without regard to case, so that "Yes" follows "no"."""
+    is_word = isinstance(label, str)
+    return is_word, label.casefold() if is_word else label

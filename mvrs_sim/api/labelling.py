@@ -22,7 +22,7 @@ from mvrs_sim.api.options import Seed, random_streams
 from mvrs_sim.api.result import Fit
 from mvrs_sim.contract.subsample import Subsample
 from mvrs_sim.data.surrogate import check_surrogate
-from mvrs_sim.errors import InputError, SingularError, sample_size, unknown_name
+from mvrs_sim.errors import InputError, sample_size, unknown_name
 from mvrs_sim.formula.apply import apply_formula, load_whole
 from mvrs_sim.formula.parse import check_columns
 from mvrs_sim.formula.rows import FormulaRows
@@ -156,9 +156,9 @@ def fit_labels(
         labels, classes = sheet.labels(_sides(formula)[0], problem.loss, context)
         sample, labels, missing_notes = _arrived(sheet, labels, problem)
         predictions = problem.rows.whole().y
-        estimate, doubts = recalibrated_fit(problem, predictions, sample, labels, "population")
-        all_notes = (*notes, *sheet.notes, *missing_notes, *doubts)
-        fit = Fit._of(estimate, None, problem, "recalibrated", all_notes)
+        fitted = recalibrated_fit(problem, predictions, sample, labels, "population")
+        all_notes = (*notes, *sheet.notes, *missing_notes, *fitted.notes)
+        fit = Fit._of(fitted.estimate, fitted.unidentified, problem, "recalibrated", all_notes)
 
     values = {field.name: getattr(fit, field.name) for field in fields(fit)}
     values |= {"classes": classes, "n_dropped": rows.index.n_dropped}
@@ -236,10 +236,7 @@ def _opened(
             raise InputError(f"{response} is on both sides of the ~. Leave it out on the right")
         table = load_whole(rows, "choosing or fitting labels")
         check_surrogate(table.whole().y, loss.limits, partial(_place, rows))
-        try:
-            yield Problem(table, loss, intercept=rows.encoder.formula.intercept), rows, notes
-        except SingularError as error:
-            raise SingularError(f"{error}. Leave one of them out of the formula") from None
+        yield Problem(table, loss, intercept=rows.encoder.formula.intercept), rows, notes
 
 
 def _place(rows: FormulaRows, index: int) -> str:

@@ -24,7 +24,8 @@ from mvrs_sim.contract.covariance import Covariance
 from mvrs_sim.contract.estimate import Estimate
 from mvrs_sim.contract.subsample import Subsample
 from mvrs_sim.contract.traits import declare
-from mvrs_sim.methods.surrogate_fit import exact_solution, with_response
+from mvrs_sim.inference.exact import Fitted
+from mvrs_sim.methods.surrogate_fit import solution_without_aliases, with_response
 from mvrs_sim.methods.uniform import total_size
 from mvrs_sim.models.centred import norm_operand
 from mvrs_sim.models.linalg import listed
@@ -52,7 +53,8 @@ def recalibrated(
     probabilities = context.once(_probabilities, context)
     sample = draw_distinct(probabilities, total_size(context, n, plus_n0), rng)
     labels = context.label(sample.indices)
-    return recalibrated_fit(context.problem, context.surrogate, sample, labels, context.target)[0]
+    fitted = recalibrated_fit(context.problem, context.surrogate, sample, labels, context.target)
+    return fitted.estimate
 
 
 def _probabilities(context: Context) -> np.ndarray:
@@ -69,7 +71,7 @@ def label_probabilities(problem: Problem, surrogate: np.ndarray) -> np.ndarray:
         surrogate = np.clip(surrogate, LEAST_DOUBT, 1 - LEAST_DOUBT)
         variance = surrogate * (1 - surrogate)
     imputed = with_response(problem, surrogate)
-    solution = exact_solution(imputed)
+    solution, _, _ = solution_without_aliases(imputed)
     rows = imputed.regression.on(imputed.rows.whole(passes=1))
     whitening = np.linalg.inv(solution.factor.L)
     _, leverages = rows.Z.project(solution.beta[None], norm_operand(whitening))
@@ -103,7 +105,7 @@ def draw_distinct(probabilities: np.ndarray, n: int, rng: np.random.Generator) -
 
 def recalibrated_fit(
     problem: Problem, surrogate: np.ndarray, sample: Subsample, labels: np.ndarray, target: str
-) -> tuple[Estimate, list[str]]:
+) -> Fitted:
     """Estimate θ from the `labels` of the sample's rows, and say which intervals to doubt.
 
     The problem's own y is never read.
@@ -118,7 +120,7 @@ def recalibrated_fit(
     recalibration = _recalibrate(problem, labelled, score[sample.indices])
     eta = recalibration.linear_predictor(model.on(table.whole(passes=1)), score)
     means = problem.loss.predict(eta)
-    solution = exact_solution(with_response(problem, means))
+    solution, unidentified, alias_notes = solution_without_aliases(with_response(problem, means))
 
     # The recalibration leaves little to correct, so one Newton step does it. Unlike an exact
     # solution, that step is finite even if all the labels of some category are the same.
@@ -136,8 +138,11 @@ def recalibrated_fit(
         meat=lambda: labelled.meat(labelled.residuals(beta)),
         sampling=lambda: _sampling_variance(sensitivity, recalibration, errors, sample.weights),
     )
-    notes = _few_labels_notes(covariance, sensitivity, recalibration)
-    return Estimate._of(covariance, target, subsample=sample), notes
+    is_doubtful = _rests_on_few_labels(covariance, sensitivity, recalibration)
+    if unidentified is not None:
+        is_doubtful &= ~unidentified.dropped
+    notes = (*alias_notes, *_few_labels_notes(list(compress(model.names, is_doubtful))))
+    return Fitted(Estimate._of(covariance, target, subsample=sample), unidentified, notes)
 
 
 class _Recalibration(NamedTuple):
@@ -228,18 +233,20 @@ def _sampling_variance(
     return (terms.T * unsampled) @ terms + sensitivity.to_prior.T @ sensitivity.to_prior
 
 
-def _few_labels_notes(
+def _rests_on_few_labels(
     covariance: Covariance, sensitivity: _Sensitivity, recalibration: _Recalibration
-) -> list[str]:
-    """Name the coefficients whose variance rests on few labels, by Kish's effective sample size."""
+) -> np.ndarray:
+    """Mark the coefficients whose variance rests on few labels, by Kish's effective sample size."""
     squares = (sensitivity.to_labels @ covariance.bread.T) ** 2
     from_labels = recalibration.curvatures @ squares
     from_prior = ((sensitivity.to_prior @ covariance.bread.T) ** 2).sum(axis=0)
     noise = recalibration.curvatures @ squares**2 + from_prior**2
-    is_doubtful = from_labels**2 <= FEW_LABELS * noise
-    if not is_doubtful.any():
+    return from_labels**2 <= FEW_LABELS * noise
+
+
+def _few_labels_notes(names: list[str]) -> list[str]:
+    if not names:
         return []
-    names = list(compress(covariance.model.names, is_doubtful))
     return [
         f"Few labels, or few of one class, determine {listed(names)}. Such an estimate leans on "
         "the surrogate, and its interval may cover less than stated. Label more rows, or merge "

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from scipy.special import expit
 
-from mvrs_sim import Fit, FitError, InputError, choose_labels, fit_formula, fit_labels
+from mvrs_sim import Fit, InputError, choose_labels, fit_formula, fit_labels
 
 N = 3000
 FORMULA = "y ~ x + g"
@@ -105,6 +105,25 @@ def test_labels_may_be_words_or_an_expression(table, labelled, fit):
         pd.testing.assert_series_equal(other.params, fit.params)
 
 
+def test_a_categorical_response_keeps_its_order(table, labelled, fit):
+    backwards = labelled.assign(y=pd.Categorical(labelled["y"], [1, 0]))
+    np.testing.assert_allclose(
+        fit_labels(FORMULA, table, backwards, surrogate="p").params, -fit.params, atol=1e-6
+    )
+
+
+def test_an_aliased_column_is_nan_and_changes_nothing_else(table, labelled, fit):
+    formula = f"{FORMULA} + I(g == 'b')"
+    chosen = choose_labels(formula, table, surrogate="p", n=400, seed=0)
+    np.testing.assert_allclose(chosen["mvrs_weight"], labelled["mvrs_weight"], rtol=1e-4)
+    aliased = fit_labels(formula, table, labelled, surrogate="p")
+    assert np.isnan(aliased.params.iloc[-1])
+    assert "aliased" in aliased.notes[-1]
+    np.testing.assert_allclose(
+        aliased.to_frame()[["coef", "se"]][:-1], fit.to_frame()[["coef", "se"]], atol=1e-3
+    )
+
+
 def test_labels_that_never_arrived_are_allowed_for_whether_empty_or_removed(table, labelled, fit):
     empty = labelled.assign(y=labelled["y"].where(labelled.index < 200))
     left_empty = fit_labels(FORMULA, table, empty, surrogate="p")
@@ -160,9 +179,8 @@ def test_other_faults_of_the_labelled_rows_name_their_cause(table, labelled):
         (FORMULA, {"surrogate": "q"}, "unknown column 'q'"),
         (FORMULA, {"n": N}, "exceeds the 2990 rows"),
         ("p ~ x", {}, "a column of their own"),
-        ("y ~ x + I(2 * x)", {}, "collinear"),
     ],
 )
 def test_a_plan_that_could_not_be_fitted_is_refused(table, formula, options, message):
-    with pytest.raises((InputError, FitError), match=message):
+    with pytest.raises(InputError, match=message):
         choose_labels(formula, table, **{"surrogate": "p", "n": 100} | options)

@@ -49,7 +49,7 @@ def test_with_every_label_it_is_the_exact_fit(case, model):
     X, y, f = case
     problem = Problem.from_arrays(X, y, model)
     every_row = Subsample(np.arange(N), np.ones(N))
-    estimate, _ = recalibrated_fit(problem, f, every_row, y, "population")
+    estimate, _, _ = recalibrated_fit(problem, f, every_row, y, "population")
     exact = full_fit(problem)
     np.testing.assert_allclose(estimate.theta, exact.theta, atol=1e-6)
     np.testing.assert_allclose(estimate.se, exact.se, rtol=1e-3)
@@ -76,7 +76,7 @@ def test_a_poor_surrogate_costs_little_and_errors_are_as_stated(case, model, spo
     errors, se = np.zeros((2, R, 3))
     for r in range(R):
         sample = draw_distinct(probabilities, n, rng)
-        estimate, _ = recalibrated_fit(problem, f, sample, y[sample.indices], "full")
+        estimate, _, _ = recalibrated_fit(problem, f, sample, y[sample.indices], "full")
         errors[r], se[r] = estimate.theta - exact.theta, estimate.se
     z = errors / se
     assert np.abs(z.mean(axis=0)).max() < 4 / np.sqrt(R)
@@ -92,7 +92,7 @@ def test_a_level_with_no_labels_or_no_ones_has_a_finite_fit_and_a_note(case, lab
     problem = Problem.from_arrays(np.column_stack([X, in_level]), y, "logistic")
     rows = np.append(np.flatnonzero(in_level & (y == 0))[:labelled_in_level], np.arange(80, N, 10))
     sample = Subsample(rows, np.full(len(rows), 10.0))
-    estimate, (note,) = recalibrated_fit(problem, f, sample, y[rows], "full")
+    estimate, _, (note,) = recalibrated_fit(problem, f, sample, y[rows], "full")
     assert "determine 'x3'." in note
     assert np.abs(estimate.theta).max() < 10
     if not labelled_in_level:  # The surrogate is trusted only as far as the prior says.
