@@ -1,5 +1,9 @@
 """Simulation studies: a grid of cells, run in blocks of replications that are stored as they end.
 
+`config/` reads the settings, and `grid.py` lays them out as cells. `runner.py` asks `progress.py`
+what is still to do, has `replication.py` compute it, and makes tables of it with `metrics.py`.
+`storage/` keeps the replications and the tables. `archive.py` and `rerun.py` let others repeat it.
+
 Names load on first use, so that the command line can refuse a bad setting before it has paid for
 pandas and the numerical core.
 """

@@ -1,4 +1,8 @@
-"""A case's table, and all that is worked out from it once for the cells that share it."""
+"""A case's table, and all that is worked out from it once for the cells that share it.
+
+`CaseData` holds one table, and computes its full fit and the like when they are first needed.
+`fixed_data` keeps it from one replication to the next, and also makes the held-out rows.
+"""
 
 import threading
 import warnings
@@ -26,7 +30,7 @@ from mvrs_sim.study.config.user_code import protected
 from mvrs_sim.study.grid import HELD_OUT_ROWS, Scenario, last_read
 from mvrs_sim.study.seeds import stream
 
-CHANCE = 6  # standard errors
+MOST_STANDARD_ERRORS = 6  # by which a mean of the held-out rows may differ from the table's
 UNLIKE = (
     "the held-out rows of case {} are unlike its table: its function should draw only rows "
     "from `rng`, and take the model from settings that do not depend on N"
@@ -71,17 +75,26 @@ class CaseData:
         return loss
 
     def _context(self, rng: np.random.Generator, plan: Sequence[object], **options: Any) -> Context:
-        """What the methods in `plan` are given. `rng` is their pilot's."""
-        case, target = self.scenario.case, self.scenario.target
-        options |= {"target": target, "paid": case.paid, "surrogate": self.data.surrogate}
-        return Context(self.problem, self.scenario.n0, rng, case.mixing, plan, **options)
+        """The context that the methods in `plan` share. Their pilot is drawn with `rng`."""
+        case = self.scenario.case
+        return Context(
+            self.problem,
+            self.scenario.n0,
+            rng,
+            case.mixing,
+            plan,
+            target=self.scenario.target,
+            paid=case.paid,
+            surrogate=self.data.surrogate,
+            **options,
+        )
 
     @cached_property
     def full_fit(self) -> Estimate:
         return full_fit(self.problem.with_own_pass_count())
 
     @property
-    def _sandwich(self) -> Covariance:
+    def _full_covariance(self) -> Covariance:
         assert self.full_fit.covariance is not None
         return self.full_fit.covariance
 
@@ -103,7 +116,7 @@ class CaseData:
     @cached_property
     def hessian(self) -> np.ndarray:
         to_beta = np.linalg.inv(self.problem.model.uncentre)
-        summed = to_beta.T @ self._sandwich.solution.hessian @ to_beta
+        summed = to_beta.T @ self._full_covariance.solution.hessian @ to_beta
         return protected(summed / self.problem.N)
 
     @property
@@ -120,35 +133,42 @@ class CaseData:
 
     def held_out_eta(self, theta: np.ndarray) -> np.ndarray:
         """The linear predictor of the held-out rows, in the shape that `loss` takes."""
-        model, rows = self.problem.regression, self.held_out
+        model = self.problem.regression
+        rows = self.held_out
         beta = np.linalg.solve(model.uncentre, theta)
         return model.weighted_loss(rows.X, rows.y, rows.offset).eta(beta)
 
     def held_out_loss(self, theta: np.ndarray) -> float:
         """The mean loss on the held-out rows, without any ridge."""
-        rows, model = self.held_out, self.problem.model
+        rows = self.held_out
         if self.problem.family.has_linear_predictor:
             return float(self.loss.value(self.held_out_eta(theta), rows.y).mean())
-        beta, N = np.linalg.solve(model.uncentre, theta), len(rows.y)
+        model = self.problem.model
+        beta = np.linalg.solve(model.uncentre, theta)
+        N = len(rows.y)
         return float(model.on(Batch(rows.X, rows.y), np.ones(N)).sums(beta).value / N)
 
     @cached_property
     def full_fit_loss(self) -> float:
+        """The full fit's mean loss on the held-out rows."""
         return self.held_out_loss(self.full_theta)
 
     @cached_property
     def control_variate(self) -> ControlVariate:
-        bread = self._sandwich.bread if self.scenario.target == "full" else None
+        bread = self._full_covariance.bread if self.scenario.target == "full" else None
         return ControlVariate.at(self.problem, self.reference, bread)
 
     @cached_property
     def asymptotic_variance(self) -> AsymptoticVariance:
-        fitted = self._sandwich
+        fitted = self._full_covariance
         return AsymptoticVariance(self.problem, fitted.solution.beta, fitted.bread)
 
 
 class _FixedData:
-    """What the replications of the latest scenario share, so that a worker makes it once."""
+    """A cache of what all replications of a scenario share, so that a worker makes it once.
+
+    That is the held-out rows, and with target=full the table too. It holds one scenario at a time.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.RLock()  # A Dask worker may run several blocks at a time.
@@ -162,16 +182,18 @@ class _FixedData:
 
     def get(self, scenario: Scenario, number: int, shares: Sequence[float]) -> list[CaseData]:
         """The data of one replication, at each share of outliers."""
-        if scenario.target == "population":
+        if scenario.target == "population":  # Each replication has a new table.
             self._move_to(scenario)
-            return [CaseData(scenario, x) for x in with_outliers(dataset(scenario, number), shares)]
+            tables = with_outliers(dataset(scenario, number), shares)
+            return [CaseData(scenario, table) for table in tables]
         with self._lock:
             self._move_to(scenario)
             self._table = self._table or dataset(scenario)
             new = [share for share in shares if share not in self._by_share]
             for share, table in zip(new, with_outliers(self._table, new), strict=True):
-                self._by_share[share] = data = CaseData(scenario, table)
+                data = CaseData(scenario, table)
                 _ = data.reference  # Fitted under the lock, and refused here if there is no fit.
+                self._by_share[share] = data
             return [self._by_share[share] for share in shares]
 
     def held_out(self, scenario: Scenario) -> tuple[Dataset, bool]:
@@ -181,6 +203,7 @@ class _FixedData:
             return self._held_out
 
     def _move_to(self, scenario: Scenario) -> None:
+        """Empty the cache if it holds another scenario."""
         with self._lock:
             if self._key != scenario.key:
                 self.clear()
@@ -205,7 +228,8 @@ def dataset(scenario: Scenario, replication: int | None = None) -> Dataset:
 
 def _held_out(scenario: Scenario) -> tuple[Dataset, bool]:
     """The held-out rows, and whether they are like those of the table."""
-    case, rows = scenario.case, scenario.table.rows
+    case = scenario.case
+    rows = scenario.table.rows
     rng = stream(scenario.seed, case.name, None, "held out")
     if rows is None:
         new = case.simulate(HELD_OUT_ROWS, rng)
@@ -220,21 +244,24 @@ def _held_out(scenario: Scenario) -> tuple[Dataset, bool]:
 
 
 @np.errstate(all="ignore")
-def _are_alike(*tables: Dataset) -> bool:
+def _are_alike(first: Dataset, second: Dataset) -> bool:
     """Whether two tables agree, within chance, in the means of x, y, y² and each x·y."""
-    means, variances, sizes = [], [], []
-    centre = [np.mean(tables[0].X[:1000], axis=0), tables[0].y.mean(axis=0)]
-    for table in tables:
-        rows = slice(None, None, max(1, len(table.y) // HELD_OUT_ROWS))
-        X = np.asarray(table.X[rows]) - centre[0]
-        y = (table.y[rows] - centre[1]).reshape(len(X), -1)
-        terms = np.column_stack([X, y, y**2, *(X * column[:, None] for column in y.T)])
-        means.append(terms.mean(axis=0))
-        variances.append(terms.var(axis=0))
-        sizes.append(len(X))
+    x_centre = np.mean(first.X[:1000], axis=0)
+    y_centre = first.y.mean(axis=0)
+    a, b = (_moment_terms(table, x_centre, y_centre) for table in (first, second))
     # The larger variance, as a table with few events understates its own.
-    error = np.sqrt(np.maximum(*variances) * (1 / sizes[0] + 1 / sizes[1]))
-    return not (np.abs(means[0] - means[1]) > CHANCE * error).any()
+    variance = np.maximum(a.var(axis=0), b.var(axis=0))
+    error = np.sqrt(variance * (1 / len(a) + 1 / len(b)))
+    difference = np.abs(a.mean(axis=0) - b.mean(axis=0))
+    return not (difference > MOST_STANDARD_ERRORS * error).any()
+
+
+def _moment_terms(table: Dataset, x_centre: np.ndarray, y_centre: np.ndarray) -> np.ndarray:
+    """The centred x, y, y² and x·y as columns, for evenly spaced rows of a table."""
+    rows = slice(None, None, max(1, len(table.y) // HELD_OUT_ROWS))
+    X = np.asarray(table.X[rows]) - x_centre
+    y = (table.y[rows] - y_centre).reshape(len(X), -1)
+    return np.column_stack([X, y, y**2, *(X * column[:, None] for column in y.T)])
 
 
 def _studied_rows(scenario: Scenario) -> np.ndarray:
@@ -245,7 +272,9 @@ def _studied_rows(scenario: Scenario) -> np.ndarray:
 
 
 def _read(scenario: Scenario) -> Dataset:
-    if (data := last_read.get(scenario.table.fingerprint)) is None:
+    """A case's whole fixed table, which must be the same as when the study was planned."""
+    data = last_read.get(scenario.table.fingerprint)
+    if data is None:
         data, fingerprint = scenario.case.read()
         if fingerprint != scenario.table.fingerprint:
             name = scenario.case.name

@@ -1,4 +1,7 @@
-"""A check that users can run on their own sampler."""
+"""`check_sampler`, a statistical test that users can run on their own sampler.
+
+It draws many subsamples of a small table, and tests whether their weights are unbiased.
+"""
 
 from collections.abc import Callable
 from statistics import NormalDist
@@ -17,8 +20,8 @@ from mvrs_sim.study.metrics import mean_and_mcse
 from mvrs_sim.study.seeds import stream
 
 SMALL_STUDY: dict[str, Any] = {"N": 2000, "n": 200, "n0": 400, "k": 5}
-FALSE_ALARM = 1e-4
-ROUNDING = 1e-6
+FALSE_ALARM = 1e-4  # the chance that a sound sampler fails
+ROUNDING = 1e-6  # the least standard deviation, so that rounding error is not taken for bias
 
 
 def check_sampler(
@@ -64,7 +67,8 @@ def check_sampler(
     z = (ratio - 1) / np.maximum(mcse, ROUNDING)
     table = pd.DataFrame({"ratio": ratio, "mcse": mcse, "z": z}, index=list(groups))
     worst = np.abs(z).argmax()
-    if abs(z[worst]) > NormalDist().inv_cdf(1 - FALSE_ALARM / (2 * len(groups))):
+    critical = NormalDist().inv_cdf(1 - FALSE_ALARM / (2 * len(groups)))  # Bonferroni's
+    if abs(z[worst]) > critical:
         raise AssertionError(
             f"the weights are biased: over {table.index[worst]} they add up to "
             f"{ratio[worst]:.3f} ± {mcse[worst]:.3f} times the number of rows"
@@ -73,7 +77,9 @@ def check_sampler(
 
 
 def _draw(cell: Cell, case: CaseData, pilot: int, draw: int) -> Subsample:
-    scenario, sampler = cell.scenario, cell.method.build()
+    """One checked subsample. `pilot` and `draw` choose the seeds of the pilot and the sampler."""
+    scenario = cell.scenario
+    sampler = cell.method.build()
     pilot_rng = stream(scenario.seed, scenario.case.name, pilot, "pilot")
     context = case._context(pilot_rng, [sampler])
     rng = stream(scenario.seed, scenario.case.name, draw, "draw")
@@ -85,6 +91,8 @@ def _draw(cell: Cell, case: CaseData, pilot: int, draw: int) -> Subsample:
 
 
 def _check_seed(cell: Cell, case: CaseData) -> None:
+    """Raise unless one seed gives one subsample, and another seed gives another."""
+
     def same(a: Subsample, b: Subsample) -> bool:
         return np.array_equal(a.indices, b.indices) and np.array_equal(a.weights, b.weights)
 
@@ -99,16 +107,20 @@ def _check_seed(cell: Cell, case: CaseData) -> None:
 
 def _groups(case: CaseData) -> dict[str, np.ndarray]:
     """Masks for all rows, and for the low and high quarters of whatever a sampler might favour."""
-    X, y, problem = np.asarray(case.data.X), case.data.y, case.problem
+    X = np.asarray(case.data.X)
+    y = case.data.y
+    problem = case.problem
     standardised = (X - X.mean(axis=0)) / np.maximum(X.std(axis=0), ROUNDING)
+    responses = {"y": y} if y.ndim == 1 else {f"y[{j}]": column for j, column in enumerate(y.T)}
     measures = {
-        **({"y": y} if y.ndim == 1 else {f"y[{j}]": x for j, x in enumerate(y.T)}),
+        **responses,
         "row number": np.arange(len(y)),
         "distance from the centre": (standardised**2).sum(axis=1),
         **dict(zip(problem.rows.columns, X.T, strict=True)),
     }
     if problem.family.has_linear_predictor:
-        measures["linear predictor"] = X @ case.full_theta[problem.intercept :][: X.shape[1]]
+        slopes = case.full_theta[problem.intercept :][: X.shape[1]]  # with softmax, of one class
+        measures["linear predictor"] = X @ slopes
     groups = {"all rows": np.ones(len(y), bool)}
     for name, values in measures.items():
         groups[f"rows with low {name}"] = values <= np.quantile(values, 0.25)

@@ -1,4 +1,9 @@
-"""Laying a study out as cells, and refusing what cannot be run before any work is done."""
+"""Laying a study out as cells, and refusing what cannot be run before any work is done.
+
+A *scenario* is a case with the settings that decide its table and its pilot. A *cell* is one method
+in one scenario at one value of every other setting. Each has a key, a digest of its settings, code
+and data, under which the store keeps its replications. `plan` gives a study's cells.
+"""
 
 import json
 import logging
@@ -29,9 +34,9 @@ from mvrs_sim.study.config.user_code import users_code
 from mvrs_sim.study.seeds import stream
 from mvrs_sim.study.storage.versions import code_version, digest
 
-DEFAULT_N = 500_000
+DEFAULT_N = 500_000  # rows of a simulated case
 HELD_OUT_ROWS = 50_000
-PROBE_ROWS = 1000
+PROBE_ROWS = 1000  # simulated, to learn a case's shape
 SCORE_TEST_ROWS = 20_000
 log = logging.getLogger("mvrs_sim")
 
@@ -41,13 +46,13 @@ last_read: dict[str, Dataset] = {}
 
 @dataclass(frozen=True)
 class DataFacts:
-    """What planning needs to know of a case's data. `rows` is None if it is simulated."""
+    """What planning needs to know of a case's data."""
 
-    fingerprint: str
-    rows: int | None
+    fingerprint: str  # a digest of a fixed table, or "" for a simulated one
+    rows: int | None  # None for a simulated table
     row_bytes: int
     coefficients: int
-    has_truth: bool
+    has_truth: bool  # whether the true coefficients are known
     has_surrogate: bool
 
 
@@ -65,6 +70,7 @@ class Scenario:
 
     @cached_property
     def case_key(self) -> str:
+        """A digest of the case's data, its model and the code, whatever N, n0 and the seed."""
         case = self.case
         data = case.data.key if self.table.rows is None else self.table.fingerprint
         return digest(self.code, case.name, data, case.model_key)
@@ -74,6 +80,7 @@ class Scenario:
         return digest(self.case_key, self.N, self.n0, self.seed, self.target)
 
     def check_pilot(self) -> None:
+        """Refuse a pilot that is too small to fit the model, or larger than the table."""
         sample_size("n0", self.n0, self.table.coefficients, self.N, f"case {self.case.name}")
 
 
@@ -143,19 +150,31 @@ def plan(studies: Sequence[Study]) -> list[list[Cell]]:
             key = digest(case.data.key, case.model_key, str(case.data_dir))
             if key not in tables:
                 tables[key] = _kept_facts(study, case) or _inspect(case)
-            methods = _suited(study, case, tables[key])
-            for N, n0 in product(study.N or [_default_rows(study, case, tables[key])], study.n0):
-                scenario = Scenario(case, tables[key], N, n0, study.seed, study.target)
-                own_cells = list(_cells(study, scenario, methods))
-                _check(study, scenario, own_cells)
-                cells += own_cells
+            cells += _cells_of_case(study, case, tables[key])
         if not cells:
             raise InputError("no sampler suits any case")
-        plans.append(list({cell.key: cell for cell in cells}.values()))
+        distinct = {cell.key: cell for cell in cells}
+        plans.append(list(distinct.values()))
     return plans
 
 
+def _cells_of_case(study: Study, case: Case, table: DataFacts) -> list[Cell]:
+    methods = _suited(study, case, table)
+    table_sizes = study.N or [_default_rows(study, case, table)]
+    cells = []
+    for N, n0 in product(table_sizes, study.n0):
+        if table.rows is not None and table.rows < N:
+            raise InputError(f"N = {N} is more than the {table.rows} rows of case {case.name}")
+        scenario = Scenario(case, table, N, n0, study.seed, study.target)
+        own = list(_cells(study, scenario, methods))
+        _check_pilot(study, scenario, own)
+        _check_keys_suit_case(study, scenario)
+        cells += own
+    return cells
+
+
 def _check_code(study: Study) -> None:
+    """Refuse a metric or a sampler whose function cannot be called as the study will call it."""
     for metric in study.metric:
         metric.check()
     for method in study.sampler:
@@ -169,7 +188,9 @@ def _check_code(study: Study) -> None:
 
 
 def _suited(study: Study, case: Case, table: DataFacts) -> list[Method]:
-    methods, offered = [], {"paid": case.paid, "has_surrogate": table.has_surrogate}
+    """The methods that suit the case. Any other is refused, or with unsuited=skip left out."""
+    methods = []
+    offered = {"paid": case.paid, "has_surrogate": table.has_surrogate}
     for method in study.sampler:
         try:
             check_suits(method.name, method.build(), case.loss(), case.ridge, **offered)
@@ -182,6 +203,7 @@ def _suited(study: Study, case: Case, table: DataFacts) -> list[Method]:
 
 
 def _default_rows(study: Study, case: Case, table: DataFacts) -> int:
+    """The N of a study that gives none. A real table keeps rows back if a metric needs them."""
     if case.N or table.rows is None:
         return case.N or DEFAULT_N
     if not any(metric.held_out for metric in study.metric):
@@ -239,33 +261,42 @@ def _n_and_k(method: Method, n: int, k: int, N: int) -> tuple[int, int]:
 
 def _plain(value: object) -> float | str | None:
     """A setting as a number or as text."""
+    if value is None:
+        return None
     if isinstance(value, Real) and not isinstance(value, bool):
         return int(value) if isinstance(value, int | np.integer) else float(value)
-    return None if value is None else " ".join(str(value).split())
+    return " ".join(str(value).split())
 
 
 def keep_facts(scenarios: Iterable[Scenario], store: Path) -> None:
-    """Note what is known of each file, so that compute=false need not hold it in memory."""
+    """Save the facts of each data file in the store, so that compute=false need not load it."""
     for table in {x.table for x in scenarios if x.case.file}:
-        with suppress(MvrsError):
-            write_atomically(_note(store, table.fingerprint), json.dumps(vars(table)).encode())
+        with suppress(MvrsError):  # They only save time.
+            content = json.dumps(vars(table)).encode()
+            write_atomically(_facts_file(store, table.fingerprint), content)
 
 
 def _kept_facts(study: Study, case: Case) -> DataFacts | None:
+    """What `keep_facts` saved of a case's file, if the study will not need the table itself."""
     if study.store and case.file and not study.compute:
         with suppress(OSError, ValueError):
-            return DataFacts(**json.loads(_note(study.store, case.file_key()).read_bytes()))
+            return DataFacts(**json.loads(_facts_file(study.store, case.file_key()).read_bytes()))
     return None
 
 
-def _note(store: Path, file_key: str) -> Path:
+def _facts_file(store: Path, file_key: str) -> Path:
     return store / "tables" / f"{digest(code_version(), file_key)}.json"
 
 
 def _inspect(case: Case) -> DataFacts:
+    """Read a case's table, or simulate a few rows of it, and check that its model suits them."""
     case.check()
     last_read.clear()
-    data, key = (_probe(case), "") if case.simulated else case.read()
+    if case.simulated:
+        data = _probe(case)
+        key = ""
+    else:
+        data, key = case.read()
     if not len(data.y):
         raise InputError(f"case {case.name} has no rows")
     problem = case.problem(data)
@@ -277,29 +308,39 @@ def _inspect(case: Case) -> DataFacts:
             f"case {case.name} has {coefficients} coefficients, intercept included, "
             f"but its theta has shape {data.theta.shape}"
         )
-    rows = None if case.simulated else len(data.y)
-    if rows is not None:
+    if not case.simulated:
         last_read[key] = data
-    known = data.theta is not None, data.surrogate is not None
-    return DataFacts(key, rows, data.X[:1].nbytes, coefficients, *known)
+    return DataFacts(
+        fingerprint=key,
+        rows=None if case.simulated else len(data.y),
+        row_bytes=data.X[:1].nbytes,
+        coefficients=coefficients,
+        has_truth=data.theta is not None,
+        has_surrogate=data.surrogate is not None,
+    )
 
 
 def _probe(case: Case) -> Dataset:
     """A few rows of a simulated case, drawn twice to see that the seed decides them."""
-    first, second = (case.simulate(PROBE_ROWS, stream(0, case.name, None, "probe")) for _ in "12")
+    first = case.simulate(PROBE_ROWS, stream(0, case.name, None, "probe"))
+    second = case.simulate(PROBE_ROWS, stream(0, case.name, None, "probe"))
     if fingerprint(first) != fingerprint(second):
         raise InputError(f"case {case.name} is not reproducible: draw only from the `rng` given")
     return first
 
 
-def _check(study: Study, scenario: Scenario, cells: Sequence[Cell]) -> None:
-    case, table, N = scenario.case, scenario.table, scenario.N
-    if table.rows is not None and table.rows < N:
-        raise InputError(f"N = {N} is more than the {table.rows} rows of case {case.name}")
-    samplers = [cell.method.build() for cell in cells if cell.method.function is None]
-    k = max(study.k or [case.k])
-    if any(any(study.refine) or cast(Sampler, x).uses_pilot(k) for x in samplers):
-        scenario.check_pilot()  # Whether a function needs one shows only when it runs.
+def _check_pilot(study: Study, scenario: Scenario, cells: Sequence[Cell]) -> None:
+    """Check n0 if a `Sampler` will draw a pilot. Whether a function does shows only as it runs."""
+    samplers = [cast(Sampler, x.method.build()) for x in cells if x.method.function is None]
+    k = max(study.k or [scenario.case.k])
+    if any(any(study.refine) or sampler.uses_pilot(k) for sampler in samplers):
+        scenario.check_pilot()
+
+
+def _check_keys_suit_case(study: Study, scenario: Scenario) -> None:
+    """Refuse a `refine`, `metric`, `target` or `outliers` that the case cannot have."""
+    case = scenario.case
+    table = scenario.table
     if case.paid and any(study.refine):
         raise InputError(f"refine reads every y, but case {case.name} pays for its labels")
     if case.paid and any(metric.name == "labels" for metric in study.metric):
@@ -309,10 +350,11 @@ def _check(study: Study, scenario: Scenario, cells: Sequence[Cell]) -> None:
             raise InputError(
                 f"target=population needs a simulated case with true coefficients, not {case.name}"
             )
-        if not _truth_suits_model(case, min(N, SCORE_TEST_ROWS)):
+        if not _truth_suits_model(case, min(scenario.N, SCORE_TEST_ROWS)):
             message = "the true coefficients of case %s do not suit its %s model: errors are biased"
             log.warning(message, case.name, case.loss().name)
-    if any(study.refine) and (unmet := set(needs_of_model(case.loss())) - REFINED.supports):
+    unmet = set(needs_of_model(case.loss())) - REFINED.supports
+    if any(study.refine) and unmet:
         raise InputError(f"{unmet.pop().value}: set refine=0")
     if any(study.outliers) and case.loss().response != "binary":
         raise InputError(f"outliers flips 0/1 labels, which case {case.name} does not have")
@@ -320,7 +362,7 @@ def _check(study: Study, scenario: Scenario, cells: Sequence[Cell]) -> None:
 
 @np.errstate(all="ignore")
 def _truth_suits_model(case: Case, rows: int) -> bool:
-    """Rao's score test, made cautious.
+    """Whether the case's true θ passes Rao's score test under its model, on new rows.
 
     Where events are rare, either usual estimate of the score's variance can be far too small, so
     the two are added.

@@ -88,23 +88,28 @@ def prepare(studies: Sequence[Study], runs_here: bool = True) -> list[list[Cell]
     if not runs_here:
         return plan([x for x in studies if not any(case.reads_users_table for case in x.case)])
     plans = plan(studies)
-    unfitted: dict[str, list[Cell]] = defaultdict(list)
+    untried: dict[str, list[Cell]] = defaultdict(list)  # by scenario, if none of it is stored
     for study, cells in zip(studies, plans, strict=True):
         if not study.compute:
             continue
-        if study.precision is None:
-            memory.check_results(cells, study.R)
-        if study.scheduler is None or study.timing:
-            for scenario in {cell.scenario for cell in cells}:
-                memory.check_workers(scenario, 1, machine.available())
-        if study.scheduler is None:
-            for cell in cells:
-                if not (study.store and (study.store / cell.scenario.key).exists()):
-                    unfitted[cell.scenario.key].append(cell)
-    if len(unfitted) > 1:  # A single scenario shows its faults as soon as it starts.
-        for cells in unfitted.values():
+        _check_memory(study, cells)
+        for cell in cells:
+            is_stored = study.store and (study.store / cell.scenario.key).exists()
+            if study.scheduler is None and not is_stored:
+                untried[cell.scenario.key].append(cell)
+    if len(untried) > 1:  # A single scenario shows its faults as soon as it starts.
+        for cells in untried.values():
             _try_out(cells)
     return plans
+
+
+def _check_memory(study: Study, cells: Sequence[Cell]) -> None:
+    """Refuse a study whose results, or any table that is used here, would not fit in memory."""
+    if study.precision is None:
+        memory.check_results(cells, study.R)
+    if study.scheduler is None or study.timing:
+        for scenario in {cell.scenario for cell in cells}:
+            memory.check_workers(scenario, 1, machine.available())
 
 
 @one_blas_thread()
@@ -124,6 +129,7 @@ def _try_out(cells: Sequence[Cell]) -> None:
 
 
 def check_folders(study: Study) -> None:
+    """Refuse an `out` or a `store` that cannot be written."""
     for name, folder in (("out", study.out), ("store", study.store)):
         if folder is not None:
             check_writable(name, folder)

@@ -28,13 +28,16 @@ def time_cells(cells: Sequence[Cell], repeats: int) -> np.ndarray:
     seconds = np.empty((len(cells), 1 + repeats))
     for repeat in range(1 + repeats):
         for i in rng.permutation(len(cells)):
-            seconds[i, repeat] = _seconds(cells[i], data, *rng.spawn(1))
+            (own_rng,) = rng.spawn(1)
+            seconds[i, repeat] = _seconds(cells[i], data, own_rng)
     return seconds[:, 1:]
 
 
 def _seconds(cell: Cell, data: Dataset, rng: np.random.Generator) -> float:
-    case, method = CaseData(cell.scenario, data), cell.method.build()
-    _ = case.problem
+    """The time of one fit, with a pilot of its own and nothing kept from any other fit."""
+    case = CaseData(cell.scenario, data)
+    method = cell.method.build()
+    _ = case.problem  # Made before the clock starts.
     start = perf_counter()
     context = case._context(rng, [method], keep_gradient=cell.refine > 0)
     outcome = attempt(cell, partial(run_method, context, method, cell.n, cell.k, cell.refine, rng))

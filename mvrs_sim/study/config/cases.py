@@ -1,4 +1,7 @@
-"""A case: a function that simulates or reads a table, and the model to fit to it."""
+"""A case: a function that simulates or reads a table, and the model to fit to it.
+
+`Case` calls the function, checks the table that it gives, and makes that table read-only.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -25,11 +28,13 @@ CASE_KEYS = ("function", "model", "N", "k", "ridge", "mixing")
 
 @dataclass(frozen=True, eq=False)
 class Case:
+    """A case with one value of each setting. None leaves a setting to the table or the model."""
+
     name: str
-    data: NamedCode
-    data_dir: Path
-    model: str | NamedCode
-    N: int | None
+    data: NamedCode  # the function that gives the table
+    data_dir: Path  # where published tables are kept
+    model: str | NamedCode  # a built-in's name, or a user's class
+    N: int | None  # N and k serve unless the study sets its own.
     k: int
     ridge: float | None
     mixing: float | None
@@ -47,23 +52,27 @@ class Case:
 
     @property
     def reads_users_table(self) -> bool:
+        """Whether its table is neither simulated nor one of the published ones."""
         return not self.simulated and (bool(self.file) or not self.data.is_built_in)
 
     @property
     def model_key(self) -> str:
+        """A digest of all in the case that is not its table."""
         model = self.model if isinstance(self.model, str) else self.model.key
         return digest(model, self.ridge, self.mixing, self.paid)
 
     @property
     def settings(self) -> dict[str, Any]:
         """All that defines the case besides its functions, by the keys of the command line."""
-        own = {} if isinstance(self.model, str) else self.model.settings
-        model = {"model": self.model} | {f"model.{key}": value for key, value in own.items()}
-        settings = {**self.data.settings, **model, "ridge": self.ridge, "mixing": self.mixing}
-        settings = {"labels": "paid" if self.paid else "free"} | settings
+        settings: dict[str, Any] = {"labels": "paid" if self.paid else "free", **self.data.settings}
+        settings["model"] = self.model
+        if isinstance(self.model, NamedCode):
+            settings |= {f"model.{key}": value for key, value in self.model.settings.items()}
+        settings |= {"ridge": self.ridge, "mixing": self.mixing}
         return {f"case.{key}": value for key, value in settings.items()}
 
     def check(self) -> None:
+        """Refuse a function with the wrong arguments, and any setting that it does not take."""
         owner = f"case {self.name}"
         if self.simulated and "N" not in self.data.parameters():
             raise InputError(f"the function of {owner} takes `rng`, so it must also take `N`")
@@ -73,9 +82,11 @@ class Case:
         self.data.check_settings(owner, (*drawn, "model", "data_dir"), (*CASE_KEYS, "labels"))
 
     def loss(self) -> Any:
+        """The model as an object: a `Loss` or a `Model`."""
         if isinstance(self.model, str):
             return get_model(self.model)
-        if isinstance(loss := self.model.load(), Loss | Model):
+        loss = self.model.load()
+        if isinstance(loss, Loss | Model):
             return loss
         if not (isinstance(loss, type) and issubclass(loss, Loss | Model)):
             name = self.model.name
@@ -95,14 +106,16 @@ class Case:
     def read(self) -> tuple[Dataset, str]:
         """The table, and a key for it that is the same on any processor."""
         if self.file:
-            before, data = self.file_key(), self._call()
+            before = self.file_key()
+            data = self._call()
             if self.file_key() != before:
                 raise InputError(f"{self.file} changed while it was being read")
             return data, before
-        return (data := self._call()), fingerprint(data)
+        data = self._call()
+        return data, fingerprint(data)
 
     def file_key(self) -> str:
-        """The file's bytes, and the code, settings and model that turn them into a table."""
+        """A digest of the file's bytes, and of the code and settings that make a table of them."""
         from mvrs_sim.io.folders import data_files
 
         path = self.data.settings["path"]
@@ -111,6 +124,7 @@ class Case:
         return digest(reader.key, self.model_key)
 
     def problem(self, data: Dataset) -> "Problem":
+        """The fit of this case's model to a table."""
         from mvrs_sim.models.problem import Problem
 
         return Problem.from_arrays(
@@ -124,6 +138,7 @@ class Case:
         )
 
     def _call(self, **arguments: Any) -> Dataset:
+        """Call the case's function, with `model` and `data_dir` if it takes them."""
         loss = self.loss()
         offered = {"model": loss, "data_dir": self.data_dir}
         arguments |= {k: v for k, v in offered.items() if k in self.data.parameters()}
@@ -149,20 +164,22 @@ def frame_reader(frame: object) -> Callable[..., Dataset]:
 
 def fingerprint(data: Dataset) -> str:
     """A key for the content of a table."""
-    arrays = [
-        None if a is None else (a.shape, a.dtype.str, a.flags.c_contiguous, digest_array(a))
-        for a in (*_parts(data.X).values(), data.y, data.theta, data.offset, data.surrogate)
+    arrays = [*_parts(data.X).values(), data.y, data.theta, data.offset, data.surrogate]
+    described = [
+        None if x is None else (x.shape, x.dtype.str, x.flags.c_contiguous, digest_array(x))
+        for x in arrays
     ]
-    return digest(arrays, data.columns, data.intercept)
+    return digest(described, data.columns, data.intercept)
 
 
 def take_rows(data: Dataset, rows: np.ndarray) -> Dataset:
+    """A read-only table of some of the rows."""
     parts = {name: getattr(data, name) for name in ("X", "y", "offset", "surrogate")}
     return replace(data, **{name: _frozen(x[rows]) for name, x in parts.items() if x is not None})
 
 
 def _parts(X: Any) -> dict[str, np.ndarray]:
-    """The arrays in which a dense or a coded matrix is held."""
+    """The arrays that hold X: itself if it is dense, or else its numbers and categories' codes."""
     if isinstance(X, np.ndarray):
         return {"X": X}
     return {name: part for name, part in vars(X).items() if isinstance(part, np.ndarray)}
@@ -189,7 +206,8 @@ def _checked(data: object, loss: Loss | Model) -> Dataset:
     if family.takes_several_responses:
         y = checked_response(family.loss, data.y, len(X))
     else:
-        arrays.check_domain(y := arrays.as_column(data.y, "y", len(X)), family.loss)
+        y = arrays.as_column(data.y, "y", len(X))
+        arrays.check_domain(y, family.loss)
         if surrogate is not None:
             check_surrogate(surrogate, loss.limits)
     theta = None if data.theta is None else np.asarray(data.theta, float)

@@ -1,4 +1,9 @@
-"""The definitions of cases, samplers and metrics: where they are, and what a list in one means."""
+"""The YAML files that define cases, samplers, metrics and experiments.
+
+Each kind is a *group*, with a subfolder of its name in conf/ and in the user's config folder, which
+is called `folder` here. This module finds a definition by its name, and expands one that gives a
+list of values for a setting into one definition for each value.
+"""
 
 import inspect
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -18,29 +23,20 @@ from mvrs_sim.study.config.user_code import NamedCode, names_code
 Definition = dict[str, Any]
 
 DEFINED = ("case", "sampler", "metric")  # the groups whose files each hold one definition
-# What a reader of the paper calls each case and experiment.
+# The paper's cases, figures and tables, each in the order of their numbers.
 _CASES = "mzNormal nzNormal ueNormal EXP heterogeneous misspecified"
 _FIGURES = "mse_logistic mse_robustness mse_svm strata variance real_data iboss iboss_outliers"
 _TABLES = "omvrs time_logistic time_svm coefficients_covertype coefficients_susy"
+# By group: each word that may stand before such a number, as in `case3` or `fig4`.
 _NUMBERED = {
     "case": {"": _CASES, "case": _CASES, "boundary": "svm1 svm2 svm3 svm4"},
     "experiment": {"figure": _FIGURES, "fig": _FIGURES, "table": _TABLES},
 }
-# Settings that the study itself reads, none of which has a list as its value.
-_SINGLE = (
-    "model",
-    "N",
-    "k",
-    "ridge",
-    "mixing",
-    "probabilities",
-    "strata",
-    "draw",
-    "pilot",
-    "pooled",
-)
-# Under these names of version 0.1, a user's function is given the built-in's other settings.
-_LEND_SETTINGS = f"""{_CASES} svm1 svm2 svm3 svm4 T3 mixNormal rare linear quantile softmax adult
+# Keys that the study itself reads and that take one value, so that a list means several.
+_SINGLE_VALUED = "model N k ridge mixing probabilities strata draw pilot pooled"
+# A user's function that has one of these names is given the built-in's other settings, as it was in
+# version 0.1. Later built-ins give none, or each new one could change a user's existing study.
+_NAMES_OF_VERSION_0_1 = f"""{_CASES} svm1 svm2 svm3 svm4 T3 mixNormal rare linear quantile softmax adult
     covertype susy file accuracy excess_loss averaging case_control default full iboss lcc mscle
     mvrs_o_pooled mvrs_u_pooled negative one_step osmac osmac_l oss slev unif_n0_plus_n unweighted
     unweighted_l"""
@@ -51,20 +47,26 @@ FILE_READER = "mvrs_sim.data.file:load_dataset"
 def definition_files(group: str, folder: Path | None) -> dict[str, Path]:
     """The file behind each name of a group. A user's own replaces a built-in of the same name."""
     places = [ROOT / "experiments" if group == "experiment" else CONF / group]
-    places += [folder / group] if folder else []
+    if folder:
+        places.append(folder / group)
     return {path.stem: path for place in places for path in place.glob("*.yaml")}
 
 
 def options(group: str, folder: Path | None) -> list[str]:
+    """The names that can be chosen in a group."""
     return sorted(definition_files(group, folder), key=str.lower)
 
 
 def builds_on_file(group: str, name: str, entry: Mapping, folder: Path | None) -> bool:
-    """Whether `entry` changes a file's definition. A new built-in must not seep into a user's."""
-    if (path := definition_files(group, folder).get(name)) is None:
+    """Whether a definition given in Python adds to the file of its name, or stands alone."""
+    path = definition_files(group, folder).get(name)
+    if path is None:
         return False
-    is_own = "function" in entry or is_frame(entry.get("data"))
-    return not is_own or path.parent != CONF / group or name in _LEND_SETTINGS.split()
+    is_complete = "function" in entry or is_frame(entry.get("data"))
+    is_built_in = path.parent == CONF / group
+    if is_complete and is_built_in:
+        return name in _NAMES_OF_VERSION_0_1.split()
+    return True
 
 
 def known_name(group: str, name: object, folder: Path | None) -> str | None:
@@ -77,20 +79,23 @@ def known_name(group: str, name: object, folder: Path | None) -> str | None:
         for prefix, listed in _NUMBERED.get(group, {}).items()
         for number, known in enumerate(listed.split(), 1)
     }
-    return (spellings | {_simplified(known): known for known in names}).get(_simplified(name))
+    spellings |= {_simplified(known): known for known in names}
+    return spellings.get(_simplified(name))
 
 
 def chosen_name(group: str, name: object, folder: Path | None) -> str:
-    """The name of the file that is meant. An unknown name, or a faulty experiment, is refused."""
-    if known := known_name(group, name, folder):
-        if group == "experiment":
-            check_experiment(definition_files(group, folder)[known])
-        return known
-    error = unknown_name(group, name, options(group, folder))
-    raise error if folder else InputError(f"{error}. Your own need --config-dir")
+    """As `known_name`, but an unknown name or an experiment of the wrong form is refused."""
+    known = known_name(group, name, folder)
+    if known is None:
+        error = unknown_name(group, name, options(group, folder))
+        raise error if folder else InputError(f"{error}. Your own need --config-dir")
+    if group == "experiment":
+        check_experiment(definition_files(group, folder)[known])
+    return known
 
 
 def _simplified(name: object) -> str:
+    """A name's letters and digits alone, in lower case."""
     return "".join(filter(str.isalnum, str(name).lower()))
 
 
@@ -113,12 +118,13 @@ def variants(group: str, name: str, entry: Definition, folder: Path | None) -> l
 
 
 def _combinations(entry: Mapping, written: Any, folders: Sequence[Path]) -> Iterator[Definition]:
+    """The variants of a definition, or of the model within one. `written` is its file's form."""
     written = written if isinstance(written, Mapping) else {}
     choices = []
     for key, value in entry.items():
         if key == "model" and isinstance(value, Mapping):
             choices.append(list(_combinations(value, written.get(key), folders)))
-        elif _is_listed(value) and _takes_one_value(key, entry, written, folders):
+        elif _is_list_like(value) and _takes_one_value(key, entry, written, folders):
             if not len(value):
                 raise InputError(f"{key} is an empty list")
             choices.append(value.tolist() if hasattr(value, "tolist") else list(value))
@@ -127,23 +133,28 @@ def _combinations(entry: Mapping, written: Any, folders: Sequence[Path]) -> Iter
     return (dict(zip(entry, values, strict=True)) for values in product(*choices))
 
 
-def _is_listed(value: object) -> bool:
+def _is_list_like(value: object) -> bool:
     is_several = isinstance(value, Collection) and not isinstance(value, str | bytes | Mapping)
     return is_several and getattr(value, "ndim", 1) == 1
 
 
 def is_frame(value: object) -> bool:
+    """Whether a value is a data frame, of any library."""
     return hasattr(value, "columns") and not callable(value)
 
 
 def _takes_one_value(key: str, entry: Mapping, written: Mapping, folders: Sequence[Path]) -> bool:
-    """A setting may itself be a list, such as a vector of means. Its usual value tells."""
-    if key in _SINGLE or (key == "labels" and set(map(str, entry[key])) <= set(LABELS)):
+    """Whether a list for this setting means several values to try, and is not itself one value.
+
+    A vector of means, say, is one value. The setting's usual value decides: that in the
+    definition's file, or else its default or its annotation in the function.
+    """
+    if key in _SINGLE_VALUED.split() or (key in SAMPLER_PARTS and "function" not in entry):
         return True
-    if key in SAMPLER_PARTS and "function" not in entry:
+    if key == "labels" and all(str(value) in LABELS for value in entry[key]):
         return True
     if entry.get("function") == FILE_READER:
-        return key != "na"
+        return key != "na"  # the words for a missing value
     usual = written.get(key)
     function = entry.get("function", entry.get("probabilities"))
     if usual is None and names_code(function):
@@ -154,6 +165,7 @@ def _takes_one_value(key: str, entry: Mapping, written: Mapping, folders: Sequen
 
 
 def _is_scalar(parameter: inspect.Parameter) -> bool:
-    named = inspect.formatannotation(parameter.annotation).strip("'").split(" | ")
-    is_declared = {"int", "float", "str", "bool", "None"}.issuperset(named)
-    return is_declared or isinstance(parameter.default, str | Real)
+    """Whether a function's parameter is one number or word, by its annotation or its default."""
+    types = inspect.formatannotation(parameter.annotation).strip("'").split(" | ")
+    is_annotated = {"int", "float", "str", "bool", "None"}.issuperset(types)
+    return is_annotated or isinstance(parameter.default, str | Real)

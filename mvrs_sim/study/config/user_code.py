@@ -1,4 +1,10 @@
-"""Code that a config names as `file.py:name` or `package.module:name`, with its settings."""
+"""Finding, loading and calling the code that a config names.
+
+A config names a function or class as `file.py:name` or `package.module:name`. `NamedCode` holds
+that address with a digest of the code, so that each worker can load the same code for itself, and
+so that the store can tell when the code has changed. The rest of the module turns errors in such
+code into one-line messages.
+"""
 
 import inspect
 import json
@@ -21,8 +27,8 @@ from mvrs_sim.errors import InputError, MvrsError, unknown_name
 from mvrs_sim.moved import current_path
 from mvrs_sim.study.storage.versions import dependencies, digest, module_version
 
-_modules: dict[tuple[str, str], ModuleType] = {}
-_first_seen: dict[Path, str] = {}
+_modules: dict[tuple[str, str], ModuleType] = {}  # those loaded so far, by source and version
+_loaded_digests: dict[Path, str] = {}  # of each user's file, when it was last loaded
 _loading = threading.RLock()
 
 
@@ -30,13 +36,13 @@ _loading = threading.RLock()
 class NamedCode:
     """A function or class, in a form that a worker process can load for itself."""
 
-    source: str
+    source: str  # the file's path or the module's name, or "" if the object itself was given
     name: str
-    version: str
-    settings: Mapping[str, Any] = field(default_factory=dict)
-    given: Any = None
-    # What a live object depends on cannot be known, so this stands for it in the key, and its
-    # results are never used again.
+    version: str  # a digest of the source and of all that it imports
+    settings: Mapping[str, Any] = field(default_factory=dict)  # its keyword arguments
+    given: Any = None  # the object itself, as from a notebook
+    # What a Python object depends on cannot be known. So in the key it is replaced by this random
+    # text, and its results are never used again.
     token: str = field(default_factory=lambda: uuid4().hex)
 
     @classmethod
@@ -56,11 +62,13 @@ class NamedCode:
 
     @property
     def key(self) -> str:
-        place = Path(self.source).name  # So that a project can move and keep its results.
-        content = json.dumps([self.given, self.settings], sort_keys=True, default=self._stand_in)
-        return digest(place, self.name, self.version, content)
+        """What identifies the code and its settings in the store."""
+        file_name = Path(self.source).name  # So that a project can move and keep its results.
+        content = json.dumps([self.given, self.settings], sort_keys=True, default=self._as_text)
+        return digest(file_name, self.name, self.version, content)
 
-    def _stand_in(self, value: object) -> str:
+    def _as_text(self, value: object) -> str:
+        """The text that the key has for a value that JSON cannot hold."""
         return str(value) if isinstance(value, Path | np.generic) else self.token
 
     @property
@@ -71,6 +79,7 @@ class NamedCode:
         return self.name
 
     def load(self) -> Any:
+        """The function or class itself."""
         if not self.source:
             return self.given
         module = _module(self.source, self.version)
@@ -90,7 +99,10 @@ class NamedCode:
         return partial(self.load(), **protected(self.settings)) if self.settings else self.load()
 
     def check_call(self, owner: str, arguments: str, others: Sequence[str]) -> None:
-        """Refuse a function that cannot be called with these arguments, and then its settings."""
+        """Refuse a function that cannot take `arguments`, such as "estimate, case", and its settings.
+
+        `owner` names the definition in an error, and `others` is as in `check_settings`.
+        """
         count = len(arguments.split(","))
         self.check_settings(owner, list(self.parameters())[:count], others)
         try:
@@ -105,12 +117,12 @@ class NamedCode:
         """
         parameters = self.parameters().values()
         named = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
-        free = {p.name: p for p in named if p.name not in supplied}
+        settable = {p.name: p for p in named if p.name not in supplied}
         takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters)
         for name in self.settings:
-            if name not in free and (name in supplied or not takes_any):
-                raise unknown_name(f"setting of {owner}:", name, [*free, *others])
-        for name, parameter in free.items():
+            if name not in settable and (name in supplied or not takes_any):
+                raise unknown_name(f"setting of {owner}:", name, [*settable, *others])
+        for name, parameter in settable.items():
             if parameter.default is parameter.empty and self.settings.get(name) is None:
                 raise InputError(f"{owner} needs the setting {name!r}")
 
@@ -121,14 +133,16 @@ def names_code(value: object) -> bool:
 
 
 def protected(value: Any) -> Any:
-    """The value in a form through which a user's code cannot change what others see."""
+    """A value that is safe to hand to a user's code: arrays read-only, and containers copied."""
     if isinstance(value, np.ndarray):
         view = value.view()
         view.flags.writeable = False
         return view
     if type(value) is dict:
         return {key: protected(x) for key, x in value.items()}
-    return type(value)(map(protected, value)) if type(value) in (list, tuple, set) else value
+    if type(value) in (list, tuple, set):
+        return type(value)(map(protected, value))
+    return value
 
 
 def describe(error: BaseException) -> str:
@@ -185,36 +199,41 @@ def _version(source: str) -> str:
 
 
 def _module(source: str, version: str) -> ModuleType:
+    """The module of a file or of a module's name, loaded once for each version."""
     with _loading:
         if (source, version) not in _modules:
             try:
-                if _version(source) != version:
-                    raise InputError(f"{source} is not the same as when the study began")
-                if not _is_ours(source):
-                    _forget_edited(dependencies(source).files)
-                module = _run_file(source, version) if source.endswith(".py") else None
-                _modules[source, version] = module or import_module(source)
+                _modules[source, version] = _load(source, version)
             except InputError:
                 raise
             except (Exception, SystemExit) as error:
-                where = (
-                    "" if isinstance(error, SyntaxError | ImportError) else f" ({origin(error)})"
-                )
-                raise InputError(f"cannot load {source}: {describe(error)}{where}") from error
+                reason = describe(error)
+                if not isinstance(error, SyntaxError | ImportError):  # These name their own place.
+                    reason += f" ({origin(error)})"
+                raise InputError(f"cannot load {source}: {reason}") from error
         return _modules[source, version]
 
 
-def _forget_edited(files: Mapping[Path, str]) -> None:
+def _load(source: str, version: str) -> ModuleType:
+    if _version(source) != version:
+        raise InputError(f"{source} is not the same as when the study began")
+    if not _is_ours(source):
+        _forget_edited(dependencies(source).files)
+    return _run_file(source, version) if source.endswith(".py") else import_module(source)
+
+
+def _forget_edited(digests: Mapping[Path, str]) -> None:
     """Make Python import these files again if one has changed, as it may under a notebook."""
-    if any(_first_seen.get(path, content) != content for path, content in files.items()):
-        paths = set(map(str, files))
+    if any(_loaded_digests.get(path, current) != current for path, current in digests.items()):
+        paths = set(map(str, digests))
         for name, module in list(sys.modules.items()):
             if getattr(module, "__dict__", {}).get("__file__") in paths and name != "__main__":
                 del sys.modules[name]
-    _first_seen.update(files)
+    _loaded_digests.update(digests)
 
 
 def _run_file(file: str, version: str) -> ModuleType:
+    """Run a Python file as a module, under a name that no other file or version has."""
     path = Path(file)
     if str(path.parent) not in sys.path:
         sys.path.append(str(path.parent))  # Lets the file import its neighbours.

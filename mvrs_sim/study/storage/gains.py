@@ -1,4 +1,4 @@
-"""Pairing each cell with its baseline's, and the gain over it."""
+"""Pairing each cell of a summary with its baseline's cell, and computing the gain over it."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -9,7 +9,7 @@ import pandas as pd
 
 from mvrs_sim.study.metrics import paired_gain
 
-Row = Mapping[Any, Any]
+Row = Mapping[Any, Any]  # of the summary
 _SAME_DATA = ["case", "outliers", "N", "n0", "target", "seed"]
 
 
@@ -20,39 +20,44 @@ def with_gains(summary: pd.DataFrame, replications: pd.DataFrame) -> pd.DataFram
     """
     errors = replications.set_index("replication")[["cell", "squared_error", "squared_error_cv"]]
     by_cell = dict(iter(errors.groupby("cell")))
-    shared = [
-        *_SAME_DATA,
-        *(name for name in summary.columns if name.startswith(("case.", "metric."))),
-    ]
-    rows, on_same_data = summary.to_dict("records"), defaultdict(list)
+    settings = [name for name in summary.columns if name.startswith(("case.", "metric."))]
+
+    def data_of(row: Row) -> tuple[str, ...]:
+        return tuple(str(row[name]) for name in (*_SAME_DATA, *settings))  # As text, NaN == NaN.
+
+    rows = summary.to_dict("records")
+    by_sampler_and_data = defaultdict(list)
     for row in rows:
-        on_same_data[row["sampler"], *(str(row[name]) for name in shared)].append(row)
-    partners, gains = [""] * len(rows), np.full((len(rows), 2), np.nan)
+        by_sampler_and_data[row["sampler"], data_of(row)].append(row)
+
+    baseline_cells = [""] * len(rows)
+    gains = np.full((len(rows), 2), np.nan)  # each with its error
     for i, row in enumerate(rows):
-        candidates = on_same_data[row["baseline"], *(str(row[name]) for name in shared)]
-        if partner := _partner(row, candidates):
-            is_plain = np.isnan(row["mse_cv"] + partner["mse_cv"])
-            column = "squared_error" if is_plain else "squared_error_cv"
-            gains[i] = paired_gain(by_cell[row["cell"]][column], by_cell[partner["cell"]][column])
-            partners[i] = partner["cell"]
-    return summary.assign(baseline_cell=partners, gain=gains[:, 0], gain_mcse=gains[:, 1])
+        baseline = _baseline_row(row, by_sampler_and_data[row["baseline"], data_of(row)])
+        if baseline is None:
+            continue
+        both_have_cv = not np.isnan(row["mse_cv"] + baseline["mse_cv"])
+        column = "squared_error_cv" if both_have_cv else "squared_error"
+        gains[i] = paired_gain(by_cell[row["cell"]][column], by_cell[baseline["cell"]][column])
+        baseline_cells[i] = baseline["cell"]
+    return summary.assign(baseline_cell=baseline_cells, gain=gains[:, 0], gain_mcse=gains[:, 1])
 
 
-def _partner(row: Row, candidates: Sequence[Row]) -> Row | None:
-    """The baseline's cell at the same n and `refine`, and at the same k or else its first.
+def _baseline_row(row: Row, candidates: Sequence[Row]) -> Row | None:
+    """The one of the baseline's cells that a cell is compared with, or None if there is no one.
 
-    A method that takes no n, or that is not refined, is compared with whatever the other has.
+    It has the same n, unless either method takes no n. It has the same `refine`, or else none. It
+    has the same k, or else the baseline's first.
     """
-    candidates = [x for x in candidates if x["n"] == row["n"]] or [
-        x for x in candidates if _takes_no_n(x) or _takes_no_n(row)
-    ]
-    candidates = [x for x in candidates if x["refine"] == row["refine"]] or [
-        x for x in candidates if not x["refine"]
-    ]
+    same_n = [x for x in candidates if x["n"] == row["n"]]
+    candidates = same_n or [x for x in candidates if _takes_no_n(x) or _takes_no_n(row)]
+    same_refine = [x for x in candidates if x["refine"] == row["refine"]]
+    candidates = same_refine or [x for x in candidates if not x["refine"]]
     if not candidates:
         return None
-    k = row["k"] if any(x["k"] == row["k"] for x in candidates) else candidates[0]["k"]
-    found = [x for x in candidates if x["k"] == k or x["k"] == x["n"]]
+    has_same_k = any(x["k"] == row["k"] for x in candidates)
+    k = row["k"] if has_same_k else candidates[0]["k"]
+    found = [x for x in candidates if x["k"] in (k, x["n"])]  # OMVRS always has k = n.
     return found[0] if len(found) == 1 else None  # Several sizes or definitions give no one gain.
 
 

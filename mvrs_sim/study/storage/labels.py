@@ -1,4 +1,9 @@
-"""Telling cells apart where a case or a sampler has several definitions under one name."""
+"""Telling cells apart where a case or a sampler has several definitions under one name.
+
+That happens when a setting is given a list of values, or when jobs that share a results folder
+define a name differently. A setting that varies becomes a column of the tables. Where that is not
+enough, the name itself is marked. All this is worked out from the manifest.
+"""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -6,8 +11,10 @@ from typing import Any
 
 import pandas as pd
 
-Job = Mapping[str, Any]
-Cells = Mapping[str, Mapping[str, Any]]  # A manifest's account of each cell, by its key.
+Job = Mapping[str, Any]  # one of the manifest's "jobs"
+# What the manifest has for each cell, by the cell's key. That is its "settings", and its "case" and
+# its "sampler", each as a pair of a name and a digest of the definition.
+Cells = Mapping[str, Mapping[str, Any]]
 
 
 def cells_of(manifest: Mapping[str, Any]) -> Cells:
@@ -15,39 +22,48 @@ def cells_of(manifest: Mapping[str, Any]) -> Cells:
 
 
 def setting_columns(cells: Cells) -> pd.DataFrame:
-    """For each cell, the settings that vary within some case or sampler, as numbers or as text."""
-    settings = {key: cell.get("settings", {}) for key, cell in cells.items()}
+    """A row for each cell, with a column for each setting that varies within a case or sampler."""
+    settings = [cell.get("settings", {}) for cell in cells.values()]  # Format 1 has none.
     columns = {}
-    for name in dict.fromkeys(name for own in settings.values() for name in own):
-        group, values = "sampler" if name.startswith("sampler.") else "case", defaultdict(set)
-        for key, cell in cells.items():
-            values[cell[group][0]].add(settings[key].get(name))
-        if any(len(found) > 1 for found in values.values()):
-            column = [own.get(name) for own in settings.values()]
-            if any(isinstance(x, str) for x in column):
-                columns[name] = pd.Series(["" if x is None else str(x) for x in column])
-            else:
-                columns[name] = pd.to_numeric(pd.Series(column))
+    for name in dict.fromkeys(name for own in settings for name in own):
+        values = [own.get(name) for own in settings]
+        group = "sampler" if name.startswith("sampler.") else "case"
+        owners = [cell[group][0] for cell in cells.values()]
+        # It varies if some case or sampler has more than one value.
+        if len(set(zip(owners, values, strict=True))) > len(set(owners)):
+            columns[name] = _as_column(values)
     return pd.DataFrame(columns, index=range(len(cells))).set_axis(list(cells))
 
 
-def plain_names(cells: Cells, group: str) -> dict[str, str]:
-    """Name each cell's case or sampler, with a number if no setting tells its definitions apart.
+def _as_column(values: Sequence[float | str | None]) -> pd.Series:
+    """Numbers, or all as text if any value is."""
+    if any(isinstance(x, str) for x in values):
+        return pd.Series(["" if x is None else str(x) for x in values])
+    return pd.to_numeric(pd.Series(values))
 
-    That is so where only the data or the code behind the name differs.
+
+def plain_names(cells: Cells, group: str) -> dict[str, str]:
+    """The name of each cell's case or sampler, by the cell's key.
+
+    Definitions with the same name and settings, but other data or code, are numbered: `mine#2`.
     """
-    known: dict[tuple, list[str]] = defaultdict(list)
-    places = {}
+
+    def appearance(cell: Mapping[str, Any]) -> tuple:
+        settings = [(key, x) for key, x in cell["settings"].items() if key.startswith(group)]
+        return cell[group][0], *sorted(settings)
+
+    look_alikes: dict[tuple, list[str]] = defaultdict(list)  # the digests of their definitions
+    for cell in cells.values():
+        definitions = look_alikes[appearance(cell)]
+        if cell[group][1] not in definitions:
+            definitions.append(cell[group][1])
+
+    names = {}
     for key, cell in cells.items():
         name, definition = cell[group]
-        own = sorted(x for x in cell["settings"].items() if x[0].startswith(group))
-        alike = known[name, *own]
-        alike += [] if definition in alike else [definition]
-        places[key] = name, alike, alike.index(definition) + 1
-    return {
-        key: f"{name}#{number}" if len(alike) > 1 else name
-        for key, (name, alike, number) in places.items()
-    }
+        definitions = look_alikes[appearance(cell)]
+        names[key] = f"{name}#{definitions.index(definition) + 1}" if len(definitions) > 1 else name
+    return names
 
 
 def names_by_job(jobs: Sequence[Job], group: str) -> dict[str, str]:
@@ -57,8 +73,9 @@ def names_by_job(jobs: Sequence[Job], group: str) -> dict[str, str]:
         for key, cell in job["cells"].items():
             name = cell[group][0]
             own = job["config"][group][name]
-            others = [x["config"][group].get(name, own) for x in jobs]
-            differing = {k for x in others for k in own | x if x.get(k) != own.get(k)}
-            if settings := [f"{k}={own[k]}" for k in sorted(differing) if k in own]:
-                names[key] = f"{name}[{','.join(settings)}]"
+            others = [other["config"][group].get(name, own) for other in jobs]
+            differing = [x for x in sorted(own) if any(other.get(x) != own[x] for other in others)]
+            if differing:
+                settings = ",".join(f"{x}={own[x]}" for x in differing)
+                names[key] = f"{name}[{settings}]"
     return names

@@ -22,6 +22,7 @@ log = logging.getLogger("mvrs_sim")
 
 
 def lock(out: Path) -> FileLock:
+    """The lock that a process holds while it changes a results folder."""
     return FileLock(out / ".lock")
 
 
@@ -39,13 +40,15 @@ def publish(results: Results, out: Path, began: datetime) -> None:
 
 def results_since(out: Path, began: datetime) -> Results | None:
     """What `out` holds of the jobs that have ended since `began`, if any has."""
-    if not (jobs := jobs_since(out, began)):
+    jobs = jobs_since(out, began)
+    if not jobs:
         return None
     results = load_results(out)
     return merge([replace(results, manifest=results.manifest | {"jobs": jobs})])
 
 
 def jobs_since(out: Path, began: datetime) -> list[Job]:
+    """The jobs in the manifest of `out` that ended since `began`. No manifest means none."""
     try:
         jobs = json.loads((out / "manifest.json").read_bytes())["jobs"]
         return [job for job in jobs if datetime.fromisoformat(job["finished"]) >= began]
@@ -54,11 +57,12 @@ def jobs_since(out: Path, began: datetime) -> list[Job]:
 
 
 def merge(parts: Sequence[Results]) -> Results:
-    """Add up the cells of the jobs that the parts' manifests list."""
+    """Join several results into one, keeping the cells of the jobs that their manifests list."""
     jobs = [job for x in parts for job in x.manifest["jobs"]]
     names = {group: names_by_job(jobs, group) for group in ("case", "sampler")}
 
     def stack(table: str) -> pd.DataFrame:
+        """One of the tables, from all parts, with the number of its part in each row."""
         frames = (getattr(x, table).assign(part=i) for i, x in enumerate(parts))
         frame = pd.concat(frames, ignore_index=True)
         return frame[frame["cell"].isin(names["case"])]

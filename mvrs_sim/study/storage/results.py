@@ -1,4 +1,7 @@
-"""A study's tables, and the files in `out` that hold them."""
+"""A study's tables: making them from its outcomes, writing them to `out`, and reading them back.
+
+Results of earlier releases are read too. A column that they lack is added, and left empty.
+"""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -121,7 +124,7 @@ class Results:
         return self.renamed({group: plain_names(cells, group) for group in ("case", "sampler")})
 
     def renamed(self, names: Mapping[str, Mapping[str, str]]) -> "Results":
-        """Fill the columns in `names` anew, by the key of each row's cell."""
+        """Give cases or samplers new names. `names` maps a column, then a cell's key, to one."""
         tables = {name: getattr(self, name) for name in TABLES}
         for column, by_cell in names.items():
             tables = {k: x.assign(**{column: x["cell"].map(by_cell)}) for k, x in tables.items()}
@@ -210,6 +213,7 @@ def compared(results: Results) -> Results:
     tables = {}
     for name in TABLES:
         table = getattr(results, name)
+        # The columns of settings, which alone have a dot in their names, are made anew.
         others = [x for x in table if x not in (*CELL_COLUMNS, "cell") and "." not in x]
         table = table[[*CELL_COLUMNS, *others, "cell"]].join(settings, on="cell")
         tables[name] = table[[*CELL_COLUMNS, *settings, *others, "cell"]]
@@ -239,7 +243,7 @@ def load_results(out: str | Path) -> Results:
         text = [*_TEXT_COLUMNS, *settings.select_dtypes(exclude="number")]
         tables = {x: _read_csv(out / f"{x}.csv", text) for x in TABLES if x != "replications"}
         tables["replications"] = pd.read_parquet(out / "replications.parquet")
-        tables |= {name: _widened(tables[name], added) for name, added in _ADDED.items()}
+        tables |= {name: _with_columns(tables[name], added) for name, added in _ADDED.items()}
         results = Results(
             **tables, manifest=manifest, archived_files=archive_files.read_files(out, manifest)
         )
@@ -251,20 +255,25 @@ def load_results(out: str | Path) -> Results:
     return results
 
 
-def _widened(table: pd.DataFrame, columns: Mapping[str, Any]) -> pd.DataFrame:
+def _with_columns(table: pd.DataFrame, columns: Mapping[str, Any]) -> pd.DataFrame:
+    """Add those of the columns that the table lacks, and keep `cell` last."""
     missing = {name: value for name, value in columns.items() if name not in table}
     return table.drop(columns="cell").assign(**missing, cell=table["cell"])
 
 
 def _read_csv(path: Path, text: Sequence[str]) -> pd.DataFrame:
-    # Read as text, as pandas would take a case named "NA" for a gap and round the last digit.
-    columns = pd.read_csv(path, dtype=str, keep_default_na=False).items()
-    return pd.DataFrame(
-        {k: x.str.removeprefix("'") if k in text else _numbers(x) for k, x in columns}
-    )
+    """Read a table back exactly. The columns in `text` are text, and all others numbers."""
+    # All is read as text, as pandas would take a case named "NA" for a gap, and round a last digit.
+    fields = pd.read_csv(path, dtype=str, keep_default_na=False)
+    columns = {}
+    for name, column in fields.items():
+        # `to_csv` puts a ' before text that a spreadsheet would run as a formula.
+        columns[name] = column.str.removeprefix("'") if name in text else _numbers(column)
+    return pd.DataFrame(columns)
 
 
 def _numbers(fields: "pd.Series") -> np.ndarray:
+    """Integers if all fields are, or else floats, with NaN for an empty field."""
     if fields.str.isdecimal().all():
         return np.array([int(x) for x in fields])
     return np.array([float(x or "nan") for x in fields])
