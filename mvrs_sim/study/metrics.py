@@ -68,7 +68,7 @@ def per_replication(outcomes: Outcomes, own: Sequence[str] = ()) -> dict[str, np
 
 
 def _cost_names(outcomes: Outcomes) -> list[str]:
-    names = ["rows", "passes"]
+    names = ["rows", "rows_held", "passes", "gradients"]
     if "labels" in outcomes.measures:
         names.append("labels")
     return names
@@ -106,10 +106,10 @@ def summarise(outcomes: Outcomes, own: Sequence[str] = ()) -> dict[str, Any]:
         if name not in costs:
             row[f"{column}_mcse"] = mcse
     median, median_mcse = median_and_mcse(measures["squared_error"])
+    row.setdefault("median_squared_error", median)  # unless a metric has that name
+    row.setdefault("median_squared_error_mcse", median_mcse)
     return row | {
         "mse_asymptotic": outcomes.measure("mse_asymptotic")[0],
-        "median_squared_error": median,
-        "median_squared_error_mcse": median_mcse,
         "warned": warnings.total(),
         "warning": _commonest(warnings),
         "failure": _commonest(failures),

@@ -15,7 +15,7 @@ import numpy as np
 from mvrs_sim.contract.estimate import Estimate
 from mvrs_sim.errors import FitError, InputError
 from mvrs_sim.study.case_data import CaseData
-from mvrs_sim.study.config.methods import Metric, check_column_name
+from mvrs_sim.study.config.methods import LATER_COLUMNS, Metric, check_column_name
 from mvrs_sim.study.config.user_code import users_code
 from mvrs_sim.study.storage.outcomes import Outcomes
 
@@ -48,11 +48,11 @@ class StoredEstimate(Estimate):
         return estimate
 
     @cached_property
-    def cov(self) -> Any:  # type: ignore[override]
+    def cov(self) -> Any:
         return deepcopy(self._fetch().cov)
 
     @cached_property
-    def subsample(self) -> Any:  # type: ignore[override]
+    def subsample(self) -> Any:
         return deepcopy(self._fetch().subsample)
 
 
@@ -79,8 +79,8 @@ def checked_numbers(values: object, owner: str) -> dict[str, float]:
         raise InputError(f"{owner} must be a dict of numbers, not {type(values).__name__}")
     for name in values:
         check_column_name(name, f"a number in {owner}")
-        if name == "labels":  # Only a whole metric may have it, as it could in version 0.1.
-            raise InputError(f"a number in {owner} cannot be named labels, as the results use it")
+        if name in LATER_COLUMNS.split():
+            raise InputError(f"a number in {owner} cannot be named {name}, as the results use it")
     return {
         name: _one_number(value, f"{name!r} in {owner} must be one number")
         for name, value in values.items()

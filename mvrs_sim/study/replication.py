@@ -151,7 +151,12 @@ def _record_estimate(trial: Trial, outcomes: Outcomes, row: int) -> Estimate | N
 
 def _measures(trial: Trial, outcome: Outcome) -> dict[str, float]:
     """What the method cost, and the control variate of its squared error."""
-    measures = {"rows": outcome.rows, "passes": outcome.passes}
+    measures = {
+        "rows": outcome.rows,
+        "rows_held": outcome.rows_held,
+        "passes": outcome.passes,
+        "gradients": outcome.gradients,
+    }
     if trial.context.paid:
         measures["labels"] = outcome.labels
     return measures | {"control": _control_variate(trial, outcome)}
@@ -258,8 +263,10 @@ def _asymptotic_mse(trial: Trial) -> float:
     It is the same in every replication, so only the first works it out.
     """
     cell = trial.cell
-    applies = is_paper_sampler(trial.method) and cell.scenario.target == "full" and not cell.refine
-    if trial.number > 0 or not applies:
+    sampler = trial.method
+    if trial.number > 0 or cell.refine or cell.scenario.target != "full":
         return np.nan
-    V = trial.data.asymptotic_variance(trial.method, cell.n, cell.k, trial.context.mixing)
+    if not is_paper_sampler(sampler):
+        return np.nan
+    V = trial.data.asymptotic_variance(sampler, cell.n, cell.k, trial.context.mixing)
     return float(V.trace() / cell.n)

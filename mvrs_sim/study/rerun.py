@@ -164,7 +164,7 @@ def _data_dir(config: Mapping[str, Any], options: Options) -> Path | None:
 
 def _without(config: Mapping[str, Any], left_out: Mapping[str, Mapping]) -> dict[str, Any]:
     """The config without the definitions that are left out, and with none of them as a baseline."""
-    kept = dict(config, baseline=None)  # Each sampler's own entry has it already.
+    kept: dict[str, Any] = dict(config, baseline=None)  # Each sampler's own entry has it already.
     for group in DEFINED:
         entries = config.get(group) or {}
         kept[group] = {name: x for name, x in entries.items() if name not in left_out[group]}

@@ -235,3 +235,25 @@ def test_a_sampler_that_chooses_its_own_size_has_n_0(tiny):
         **tiny, sampler=["full", {"own": {"function": hundred, "uses": []}}]
     ).summary
     assert summary[["n", "rows"]].to_numpy().tolist() == [[4000, 4000], [0, 100]]
+
+
+def test_rows_held_counts_candidates_and_gradients_count_calls(tiny, tmp_path):
+    def two_steps(context, n, k, rng):
+        fit = context.fit(rng.choice(context.N, n), context.N / n)
+        theta = fit.theta
+        for _ in range(2):
+            theta = theta - np.linalg.solve(fit.hessian, context.gradient(theta))
+        return Estimate(theta)
+
+    samplers = ["mvrs_o", "walk", {"two_steps": two_steps}]
+    run_study(**tiny | {"R": 2}, sampler=samplers, out=tmp_path)
+    mvrs, walk, own = load_results(tmp_path).summary.itertuples()
+    assert mvrs.rows_held == mvrs.rows == 600
+    assert walk.rows_held > 2 * walk.rows
+    assert (mvrs.gradients, own.gradients, own.rows_held) == (0, 2, 300)
+
+
+def test_a_metric_keeps_a_name_that_a_later_release_gave_to_a_column(tiny):
+    metric = dict.fromkeys(["gradients", "median_squared_error"], lambda estimate, case: 7)
+    summary = run_study(**tiny, sampler="unif", metric=metric).summary
+    assert summary[list(metric)].to_numpy().tolist() == [[7, 7]]

@@ -36,10 +36,10 @@ _NUMBERED = {
 _SINGLE_VALUED = "model N k ridge mixing probabilities strata draw pilot pooled"
 # A user's function that has one of these names is given the built-in's other settings, as it was in
 # version 0.1. Later built-ins give none, or each new one could change a user's existing study.
-_NAMES_OF_VERSION_0_1 = f"""{_CASES} svm1 svm2 svm3 svm4 T3 mixNormal rare linear quantile softmax adult
-    covertype susy file accuracy excess_loss averaging case_control default full iboss lcc mscle
-    mvrs_o_pooled mvrs_u_pooled negative one_step osmac osmac_l oss slev unif_n0_plus_n unweighted
-    unweighted_l"""
+_NAMES_OF_VERSION_0_1 = f"""{_CASES} svm1 svm2 svm3 svm4 T3 mixNormal rare linear quantile softmax
+    adult covertype susy file accuracy excess_loss averaging case_control default full iboss lcc
+    mscle mvrs_o_pooled mvrs_u_pooled negative one_step osmac osmac_l oss slev unif_n0_plus_n
+    unweighted unweighted_l"""
 LABELS = ("free", "paid")
 FILE_READER = "mvrs_sim.data.file:load_dataset"
 

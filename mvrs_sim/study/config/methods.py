@@ -18,10 +18,12 @@ SAMPLER_PARTS = ("probabilities", "strata", "draw", "pilot", "pooled", "rake", "
 # Names that the results use, and that a user's own columns therefore cannot have.
 RESERVED_COLUMNS = (
     "case sampler n k refine outliers N n0 target seed cell R failed warned failure warning mse "
-    "mse_cv mse_estimated mse_asymptotic median_squared_error coverage rows rows_held passes "
-    "baseline baseline_cell gain control replication squared_error squared_error_cv theta se "
-    "interval_lower interval_upper repeats median q1 q3 summary"
+    "mse_cv mse_estimated mse_asymptotic coverage rows passes baseline baseline_cell gain control "
+    "replication squared_error squared_error_cv theta se repeats median q1 q3 summary"
 )
+# Columns that came after metrics did. So that older programs keep working, a metric may still have
+# such a name, and then takes the column's place.
+LATER_COLUMNS = "labels rows_held gradients median_squared_error interval_lower interval_upper"
 
 
 @dataclass(frozen=True, eq=False)

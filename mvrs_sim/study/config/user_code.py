@@ -99,7 +99,7 @@ class NamedCode:
         return partial(self.load(), **protected(self.settings)) if self.settings else self.load()
 
     def check_call(self, owner: str, arguments: str, others: Sequence[str]) -> None:
-        """Refuse a function that cannot take `arguments`, such as "estimate, case", and its settings.
+        """Refuse a function that cannot take its settings and `arguments`, such as "context, n".
 
         `owner` names the definition in an error, and `others` is as in `check_settings`.
         """

@@ -52,7 +52,9 @@ def software_versions(manifest: Mapping[str, Any]) -> dict[str, str]:
     """The versions of Python, this package, its libraries, and those of the user's code."""
     versions = dict(manifest["versions"])
     for record in records(manifest):
-        versions.update(library.rsplit(" ", 1) for library in record["libraries"])
+        for library in record["libraries"]:
+            name, version = library.rsplit(" ", 1)
+            versions[name] = version
     return versions
 
 

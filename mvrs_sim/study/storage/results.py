@@ -34,6 +34,7 @@ _ADDED: dict[str, dict[str, Any]] = {
     "summary": {
         **dict.fromkeys(["mse_cv", "mse_cv_mcse", "rows", "passes", "mse_asymptotic"], np.nan),
         **dict.fromkeys(["median_squared_error", "median_squared_error_mcse"], np.nan),
+        **dict.fromkeys(["rows_held", "gradients"], np.nan),
         "warned": 0,
         "warning": "",
         "baseline_cell": "",
@@ -43,7 +44,7 @@ _ADDED: dict[str, dict[str, Any]] = {
         **dict.fromkeys(["length", "length_mcse", "reject", "reject_mcse"], np.nan),
     },
     "replications": {
-        **dict.fromkeys(["squared_error_cv", "rows", "passes"], np.nan),
+        **dict.fromkeys(["squared_error_cv", "rows", "rows_held", "passes", "gradients"], np.nan),
         "warning": "",
     },
 }
@@ -203,7 +204,8 @@ def _replication_columns(outcomes: Outcomes, own_columns: Sequence[str]) -> dict
     }
     if outcomes.has_own_interval().any():
         lower, upper = outcomes.interval_ends()
-        columns |= {"interval_lower": list(lower), "interval_upper": list(upper)}
+        columns.setdefault("interval_lower", list(lower))  # unless a metric has that name
+        columns.setdefault("interval_upper", list(upper))
     return columns
 
 
