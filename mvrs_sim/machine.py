@@ -17,6 +17,17 @@ OWN_CGROUPS = Path("/proc/self/cgroup")
 
 
 def available() -> int:
+    """The bytes of memory that this process may still take."""
+    limits = [available_to_all_processes()]
+    process = psutil.Process()
+    if hasattr(process, "rlimit"):  # a limit such as that of `ulimit -v`, which only Linux has
+        address_space = process.rlimit(psutil.RLIMIT_AS)[0]
+        if address_space != psutil.RLIM_INFINITY:
+            limits.append(address_space - process.memory_info().vms)
+    return min(limits)
+
+
+def available_to_all_processes() -> int:
     """The bytes of memory that are free, or the limit of our container or job if that is less."""
     limits = [psutil.virtual_memory().available]
     for group in _cgroups("memory"):
@@ -27,11 +38,6 @@ def available() -> int:
     granted = _slurm_setting("MEM_PER_NODE") or _slurm_setting("MEM_PER_CPU") * cpus
     if granted:
         limits.append(granted * 2**20)
-    process = psutil.Process()
-    if hasattr(process, "rlimit"):  # a limit such as that of `ulimit -v`, which only Linux has
-        address_space = process.rlimit(psutil.RLIMIT_AS)[0]
-        if address_space != psutil.RLIM_INFINITY:
-            limits.append(address_space - process.memory_info().vms)
     return min(limits)
 
 

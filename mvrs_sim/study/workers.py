@@ -81,8 +81,8 @@ def open_pool(study: Study, scenarios: Iterable[Scenario]) -> Iterator[Pool]:
                 memory.check_workers(largest, 1, min(limits), "a Dask worker")
             yield Pool(max(1, sum(client.nthreads().values())), client)
         return
-    limit = machine.available()
-    memory.check_workers(largest, 1, limit)
+    memory.check_workers(largest, 1, machine.available())
+    limit = machine.available_to_all_processes()
     # Under Hydra's joblib launcher, the jobs of the sweep already fill the cores.
     backend, _ = joblib.parallel.get_active_backend()
     cores = 1 if backend.nesting_level else machine.cores()

@@ -64,6 +64,14 @@ def test_the_tightest_limit_binds(name, given):
     assert (machine.available(), machine.cores()) == (gib * GIB, cores)
 
 
+@pytest.mark.skipif(not hasattr(machine.psutil.Process, "rlimit"), reason="needs Linux")
+def test_a_limit_on_each_process_is_not_shared_among_workers(given, monkeypatch):
+    in_use = SimpleNamespace(vms=GIB)
+    process = SimpleNamespace(rlimit=lambda _: (3 * GIB, 3 * GIB), memory_info=lambda: in_use)
+    monkeypatch.setattr(machine.psutil, "Process", lambda: process)
+    assert (machine.available(), machine.available_to_all_processes()) == (2 * GIB, 64 * GIB)
+
+
 def test_a_fit_keeps_within_the_limit_too(given, frame, tmp_path):
     frame.to_parquet(path := tmp_path / "table.parquet")
     given({"own": "0::/", "memory.max": 1000})
