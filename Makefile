@@ -1,6 +1,8 @@
 # Every target sets up its own virtual environment, so only Python 3.11-3.14 and make are needed.
+# On an Intel Mac, numba has no wheels for Python 3.14.
+SUITS := (3, 11) <= sys.version_info < (3, 14 if (sys.platform, platform.machine()) == ("darwin", "x86_64") else 15)
 PYTHON ?= $(firstword $(foreach name,python3 python3.14 python3.13 python3.12 python3.11 python,$(shell \
-	$(name) -c 'import sys; sys.exit(not (3, 11) <= sys.version_info < (3, 15))' 2>/dev/null && echo $(name))))
+	$(name) -c 'import platform, sys; sys.exit(not $(SUITS))' 2>/dev/null && echo $(name))))
 VENV ?= .venv
 PINS ?= constraints.txt
 BIN := $(VENV)/bin
@@ -65,10 +67,13 @@ bench-methods: $(VENV)/.dev ## The field's methods against reference values, and
 	$(BIN)/python benchmarks/control_variate.py
 
 pins: $(VENV)/.bench $(VENV)/.slurm ## Record the installed versions in constraints.txt
-	$(BIN)/python -m pip list --format=freeze --exclude pip --exclude mvrs_sim > constraints.txt
+	grep '[#;]' constraints.txt > $(VENV)/pins.txt
+	$(BIN)/python -m pip list --format=freeze --exclude pip --exclude mvrs_sim \
+		$$(sed -n 's/==[^;]*;.*//p' constraints.txt | sed 's/^/--exclude /') >> $(VENV)/pins.txt
+	mv $(VENV)/pins.txt constraints.txt
 
 $(BIN)/python:
-	$(if $(PYTHON),,$(error A Python from 3.11 to 3.14 is needed; name it with PYTHON=...))
+	$(if $(PYTHON),,$(error A Python from 3.11 to 3.14 is needed, or to 3.13 on an Intel Mac; name it with PYTHON=...))
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.run $(VENV)/.dev $(VENV)/.slurm $(VENV)/.bench: $(VENV)/.%: pyproject.toml $(PINS) | $(BIN)/python
