@@ -2,6 +2,8 @@
 
 import json
 import pickle
+import shutil
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from pkgutil import resolve_name
@@ -14,6 +16,7 @@ from numpy.testing import assert_allclose
 import mvrs_sim
 from mvrs_sim.cli import league
 from mvrs_sim.moved import MOVED
+from mvrs_sim.study import load_results
 
 RELEASED = Path(__file__).parent / "released"
 
@@ -29,7 +32,10 @@ def test_every_old_path_leads_somewhere(old):
     assert getattr(import_module(f"mvrs_sim.{module}"), name) is new
 
 
-@pytest.mark.parametrize("path", (RELEASED / "06c7c65/functions.txt").read_text().split())
+@pytest.mark.parametrize(
+    "path",
+    sorted({x for file in RELEASED.glob("*/functions.txt") for x in file.read_text().split()}),
+)
 def test_functions_named_in_released_configs_exist(path):
     assert callable(resolve_name(path))
 
@@ -94,16 +100,34 @@ def test_a_released_pickle_loads_and_predicts_the_same(path):
     rows = new if path.stem.startswith("formula") else new[["x", "z"]].to_numpy()
     # A second round shows that what was loaded can be stored again.
     fitted = pickle.loads(pickle.dumps(pickle.loads(path.read_bytes())))
-    predicted = getattr(fitted, "predict_proba", fitted.predict)(rows)
-    assert_allclose(np.asarray(predicted), expected["predicted"], rtol=1e-10)
     result = getattr(fitted, "result_", fitted)
+    if "predicted" in expected:
+        predicted = getattr(fitted, "predict_proba", fitted.predict)(rows)
+        assert_allclose(np.asarray(predicted), expected["predicted"], rtol=1e-10)
+    if "predicted_se" in expected:
+        assert_allclose(result.predict_interval(rows).se, expected["predicted_se"], rtol=1e-8)
     assert_allclose(result.params, expected["params"], rtol=1e-14)
     assert_allclose(result.bse, expected["bse"], rtol=1e-14)
     assert result.indices[:10].tolist() == expected["indices"]
     assert result.names[-1] in result.summary()
     table = result.to_frame().dropna()
-    assert_allclose(result.wald_test(table.index[-1]).pvalue, table.pvalue.iloc[-1], atol=1e-12)
-    assert np.isnan(result.aic)
+    assert_allclose(result.wald_test(table.index[-1]).statistic, table.z.iloc[-1] ** 2)
+    assert_allclose(result.aic, expected.get("aic", np.nan))
+
+
+def test_released_programs_give_their_released_results(tmp_path):
+    release = shutil.copytree(RELEASED / "dd14229", tmp_path / "release")
+    sizes = {"N": 4000, "n0": 300, "n": 400, "R": 2, "n_jobs": 1}
+    run = partial(
+        mvrs_sim.run_study, config_dir=release / "programs", metric="worst_error", **sizes
+    )
+    stored = load_results(release / "results").summary
+    methods = run(case="mzNormal", sampler=list(stored.sampler)).summary
+    columns = ["mse", "mse_estimated", "coverage", "rows", "passes", "worst_error"]
+    assert_allclose(methods[columns], stored[columns], rtol=1e-6)
+    expected = pd.read_csv(release / "cases.csv")
+    cases = run(case=list(expected.case), sampler="mvrs_o").summary
+    assert_allclose(cases[["mse", "worst_error"]], expected[["mse", "worst_error"]], rtol=1e-3)
 
 
 @pytest.mark.parametrize("terms", ["g:h", "x + h:g:i", "0 + g:h + g:x:i", "g*h + x:i:g"])

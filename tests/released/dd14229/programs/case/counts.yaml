@@ -1,0 +1,4 @@
+counts:
+  function: counts.py:counts
+  model: poisson
+  shape: 2.0

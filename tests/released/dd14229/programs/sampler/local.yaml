@@ -1,0 +1,3 @@
+local:
+  function: local.py:local
+  uses: [n]
