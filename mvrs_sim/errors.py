@@ -5,6 +5,8 @@ from difflib import get_close_matches
 from numbers import Real
 from typing import Any, cast
 
+MAX_LISTED = 30  # choices in one message
+
 
 class MvrsError(Exception):
     """A fault whose one-line message is meant for the user."""
@@ -65,19 +67,21 @@ def unknown_name(kind: str, name: object, valid: Iterable[str]) -> InputError:
     by_lower_case = {choice.lower(): choice for choice in reversed(names)}
     nearest = get_close_matches(str(name).lower(), by_lower_case, n=1, cutoff=0.5)
     hint = f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
-    listed = ", ".join(names[:30]) + (", ..." if len(names) > 30 else "")
+    listed = ", ".join(names[:MAX_LISTED])
+    if len(names) > MAX_LISTED:
+        listed += ", ..."
     return InputError(f"unknown {kind} {name!r}.{hint} Choose from: {listed}")
 
 
 def mixing_share(name: str, value: object) -> float:
-    """At 1 the sampler's own probabilities would count for nothing."""
+    """Check a share of uniform probability. At 1 a sampler's own would count for nothing."""
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < 1:
         raise InputError(f"{name} must be at least 0 and below 1, not {value!r}")
     return float(value)
 
 
 def sample_size(name: str, value: object, coefficients: int, rows: int, table: str) -> int:
-    """A sample needs a row to spare, or it would leave nothing to estimate a variance from."""
+    """Check a sample's size. It must exceed the coefficients, to leave a variance to estimate."""
     size = whole_number(name, value)
     if size <= coefficients:
         raise InputError(f"{name} = {size} must exceed the {coefficients} coefficients of {table}")

@@ -1,4 +1,8 @@
-"""Import paths of earlier releases, which users' programs, configs and pickles still name."""
+"""Import paths of earlier releases, which users' programs, configs and pickles still name.
+
+An import hook serves each old module, so no stub files are needed. Only whole modules can be served
+in this way: a name that leaves a module which still exists needs an alias there.
+"""
 
 import sys
 from importlib import import_module
@@ -45,7 +49,8 @@ def current_path(module: str, name: str) -> tuple[str, str]:
     if not module.startswith(_PREFIX):
         return module, name
     old = module.removeprefix(_PREFIX)
-    new, _, new_name = (MOVED.get(f"{old}:{name}") or MOVED.get(old, old)).partition(":")
+    destination = MOVED.get(f"{old}:{name}") or MOVED.get(old, old)
+    new, _, new_name = destination.partition(":")
     return _PREFIX + new, new_name or name
 
 

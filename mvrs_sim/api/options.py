@@ -1,4 +1,7 @@
-"""A caller's sampling options, checked and completed for one problem."""
+"""A caller's sampling options, checked and completed for one problem.
+
+They end up in three places: the sampler, the `Request` with its sizes, and the sampler's `Context`.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -28,13 +31,16 @@ MIXING = 0.3  # for a sample that starts the exact fit, which needs some rows of
 def default_sizes(N: int, n_coefficients: int) -> tuple[int, int]:
     """(n0, n) at which one or two further passes leave little error. Capped, to bound memory."""
     n0 = max(2000, 60 * n_coefficients, min(N // 500, 10_000))
-    return min(n0, N), min(max(10_000, 200 * n_coefficients, min(N // 150, 30_000)), N)
+    n = max(10_000, 200 * n_coefficients, min(N // 150, 30_000))
+    return min(n0, N), min(n, N)
 
 
 def make_request(
     problem: Problem, sampler: AnySampler, n: int | None, k: int | None, refine: int | str
 ) -> Request:
-    N, P = problem.N, problem.n_coefficients
+    """Check n, k and refine, and fill in their defaults."""
+    N = problem.N
+    P = problem.n_coefficients
     if P == 0:
         raise InputError("the model has no coefficients")
     if N < P and not problem.model.penalty and isinstance(problem.example_rows.X, np.ndarray):
@@ -57,9 +63,12 @@ def make_context(
     focus: Focus | None,
     rng: np.random.Generator,
 ) -> Context:
-    N, P, sampler = problem.N, problem.n_coefficients, request.sampler
-    aims = isinstance(sampler, Sampler) and sampler.needs & {KEYS, "optimal"}
-    if focus is not None and not aims:
+    """Check n0, mixing and focus, and fill in their defaults. `rng` is the pilot's."""
+    N = problem.N
+    P = problem.n_coefficients
+    sampler = request.sampler
+    can_focus = isinstance(sampler, Sampler) and sampler.needs & {KEYS, "optimal"}
+    if focus is not None and not can_focus:
         raise InputError(
             "focus needs a sampler with strata or optimal probabilities, as mvrs_o has"
         )
@@ -137,6 +146,7 @@ def check_ridge(ridge: float | None) -> None:
 
 
 def choose_mixing(value: float | None, refine: int | str, loss: Loss | Model) -> float:
+    """The share of uniform probability: the caller's `value`, or else the default."""
     if value is not None:
         return mixing_share("mixing", value)
     return MIXING if refine == "auto" else loss.mixing
@@ -146,10 +156,15 @@ def _coefficient_numbers(focus: Focus, problem: Problem) -> np.ndarray:
     """Resolve positions and names in `params`. With softmax, a term stands for all its classes."""
     terms = problem.terms
     numbers: set[int] = set()
-    for item in focus if isinstance(focus, Iterable) and not isinstance(focus, str) else [focus]:
-        if isinstance(item, str) and item not in terms:
+    is_several = isinstance(focus, Iterable) and not isinstance(focus, str)
+    items: Any = focus if is_several else [focus]
+    for item in items:
+        if not isinstance(item, str):
+            term = whole_number("focus", item, 0)
+        elif item in terms:
+            term = terms.index(item)
+        else:
             raise unknown_name("coefficient in focus", item, terms)
-        term = terms.index(item) if isinstance(item, str) else whole_number("focus", item, 0)
         if term >= len(terms):
             raise InputError(f"focus = {term}, but the last coefficient is {len(terms) - 1}")
         numbers.update(range(term, problem.n_coefficients, len(terms)))

@@ -1,4 +1,7 @@
-"""A table whose labels must be paid for. A y is had only from `take`, which keeps the bill."""
+"""A table whose labels must be paid for, so that a study can count what each method buys.
+
+A pass over the table sees X but no y. Labels come only from `take`, which records the rows.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -19,7 +22,7 @@ def refuse_unpaid(*_: object, **__: object) -> NoReturn:
 
 
 class Unpaid(NDArrayOperatorsMixin):
-    """So many labels, with no values. They can be cut up and joined, and refuse any other use."""
+    """A placeholder for `count` labels. It can be sliced and joined, and refuses any other use."""
 
     def __init__(self, count: int):
         self.count = count
@@ -31,7 +34,9 @@ class Unpaid(NDArrayOperatorsMixin):
         return Unpaid(np.empty(self.count, bool)[rows].size)
 
     def __array_function__(self, function: Any, types: Any, args: Sequence, kwargs: Any) -> Any:
-        return Unpaid(sum(map(len, args[0]))) if function is np.concatenate else refuse_unpaid()
+        if function is not np.concatenate:
+            refuse_unpaid()
+        return Unpaid(sum(map(len, args[0])))
 
     def __getattr__(self, name: str) -> NoReturn:
         if name.startswith("_") or not hasattr(np.ndarray, name):
@@ -42,7 +47,7 @@ class Unpaid(NDArrayOperatorsMixin):
 
 
 class PaidRows(ArrayRows):
-    """`whole` and the batches of a pass have `Unpaid` in the place of y."""
+    """A table that hides its y, except from `take`."""
 
     def __init__(self, rows: Rows):
         table = rows.whole()

@@ -4,6 +4,8 @@ Prentice and Pyke (1979), Logistic disease incidence models and case-control stu
 Fithian and Hastie (2014), Local case-control sampling, Annals of Statistics 42, 1693.
 Wang, Zhang and Wang (2021), Nonuniform negative sampling and log odds correction with rare events
 data, NeurIPS.
+
+Here p̃ is a row's probability of a 1 at the pilot's estimate, and h is ‖H⁻¹x‖ or ‖x‖.
 """
 
 from numbers import Real
@@ -50,7 +52,8 @@ def lcc(
     surprise = context.once(_surprise, context, pilot)
     rates = (c or n / surprise.sum()) * surprise
     rows = np.flatnonzero(rng.random(context.N) < rates)
-    weights, inclusion = np.maximum(1, rates[rows]), np.minimum(1, rates[rows])
+    weights = np.maximum(1, rates[rows])
+    inclusion = np.minimum(1, rates[rows])
     return context.fit(rows, weights, -context.eta(guess, rows), inclusion=inclusion, start=guess)
 
 

@@ -26,7 +26,7 @@ from mvrs_sim.models.kernels.compiling import compiled
 from mvrs_sim.models.problem import Problem
 from mvrs_sim.models.rows import ArrayRows
 
-_PROBE_STRIDE = 16
+_PROBE_STRIDE = 16  # every so many rows are looked at first, to bound a column's extremes
 
 
 @declare(models=["logistic", "linear"])
@@ -50,12 +50,14 @@ def iboss(
         raise InputError("iboss needs at least one covariate")
     is_linear = context.loss.name == "linear"
     if is_linear:
-        n, share = total_size(context, n, plus_n0), 1
+        n = total_size(context, n, plus_n0)
+        share = 1
     size = math.ceil(share * context.N)
     if n > size:
         raise InputError(f"iboss selects from {size} rows ({share:.0%} of N), so n cannot be {n}")
     if is_linear:
-        rows, columns = np.arange(context.N), context.X.T
+        rows = np.arange(context.N)
+        columns = context.X.T
     else:  # The shortlist does not depend on n, so the cells of one replication share it.
         rows, columns = context.once(_shortlist, context.problem, context.X, context.pilot, size)
     return Subsample(rows[take_extremes(columns, n)], np.full(n, context.N / n), random=False)
@@ -63,7 +65,7 @@ def iboss(
 
 @cache
 def optimal_predictor(covariates: int) -> float:
-    """c*, the root of c·tanh(c/2) = 2/(covariates + 1)."""
+    """The best size c* for the linear predictor: the root of c·tanh(c/2) = 2/(covariates + 1)."""
     from scipy.optimize import brentq
 
     return brentq(lambda c: c * math.tanh(c / 2) - 2 / (covariates + 1), 0, 3)
@@ -77,8 +79,9 @@ def take_extremes(columns: np.ndarray, n: int) -> np.ndarray:
     free = np.ones(columns.shape[1], dtype=bool)
     share, remainder = divmod(n, 2 * len(columns))
     for end in range(min(2 * len(columns), n)):
-        column, sign = columns[end // 2], 1 if end % 2 else -1
-        free[_first_free(column, sign, free, share + (end < remainder))] = False
+        sign = 1 if end % 2 else -1  # the largest rows first, and then the smallest
+        count = share + 1 if end < remainder else share
+        free[_first_free(columns[end // 2], sign, free, count)] = False
     return np.flatnonzero(~free)
 
 
@@ -98,7 +101,8 @@ def _shortlist(
     problem: Problem, X: np.ndarray, pilot: Pilot, size: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The `size` rows whose pilot predictor is nearest ±c*, and their covariates as (d, size)."""
-    data, theta = cast(ArrayRows, problem.rows).data, pilot.theta
+    data = cast(ArrayRows, problem.rows).data
+    theta = pilot.theta
     d = X.shape[1]
     distance = (X @ theta[-d:].astype(X.dtype)).astype(float, copy=False)
     if problem.intercept:

@@ -18,8 +18,9 @@ def osmac(
     """Fit the pilot's rows and n optimal draws together, each weighted by its own stage's 1/π."""
     pilot = context.once(weighted_pilot, context)
     probabilities = context.once(optimal_probabilities, context, pilot, criterion)
-    if mixing := context.mixing:
-        probabilities = (1 - mixing) * probabilities + mixing / context.N
-    first, second = pilot.draws, draw(probabilities, n, rng)
+    if context.mixing:
+        probabilities = (1 - context.mixing) * probabilities + context.mixing / context.N
+    first = pilot.draws
+    second = draw(probabilities, n, rng)
     weights = 1 / np.append(first.probabilities, second.probabilities)
     return context.fit(np.append(first.rows, second.rows), weights, start=pilot.estimate.theta)

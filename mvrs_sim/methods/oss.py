@@ -37,43 +37,51 @@ def _corners(context: Context) -> tuple[np.ndarray, np.ndarray]:
 
 
 def corners(X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Scale each column to z in [−1, 1], and give each row's corner and its gap from it.
+    """Scale each column to z in [−1, 1], and give each row's corner and its distance from it.
 
-    The corner is the signs of z, as (words, N) bits. The gap of m columns is m − ‖z‖²/2.
+    The corner is the signs of z, as (words, N) bits. With m columns, the distance is m − ‖z‖²/2.
     """
-    low, high = X.min(axis=0).astype(float), X.max(axis=0).astype(float)
+    low = X.min(axis=0).astype(float)
+    high = X.max(axis=0).astype(float)
     if not np.isfinite(high - low).all():
         raise InputError("X holds a NaN, an infinity or a value too large to use")
-    middle, radius = (low + high) / 2, np.where(high > low, (high - low) / 2, 1)
+    middle = (low + high) / 2
+    radius = np.where(high > low, (high - low) / 2, 1)
     N, m = X.shape
-    signs, gaps = np.zeros((N, 8 * math.ceil(m / 64)), np.uint8), np.empty(N)
+    signs = np.zeros((N, 8 * math.ceil(m / 64)), np.uint8)  # whole 64-bit words for each row
+    distances = np.empty(N)
     for start in range(0, N, _BLOCK_ROWS):
         block = slice(start, start + _BLOCK_ROWS)
         z = (X[block] - middle) / radius
         signs[block, : math.ceil(m / 8)] = np.packbits(z > 0, axis=1)
-        gaps[block] = m - np.einsum("ij,ij->i", z, z) / 2
-    return np.ascontiguousarray(signs.view(np.uint64).T), gaps
+        distances[block] = m - np.einsum("ij,ij->i", z, z) / 2
+    return np.ascontiguousarray(signs.view(np.uint64).T), distances
 
 
-def most_orthogonal(signs: np.ndarray, gaps: np.ndarray, n: int) -> np.ndarray:
+def most_orthogonal(signs: np.ndarray, distances: np.ndarray, n: int) -> np.ndarray:
     """Start with the most extreme row, and always add the one with the least loss so far.
 
     The loss of two rows z and s is (m − ‖z‖²/2 − ‖s‖²/2 + their number of equal signs)², which is
-    (the sum of their gaps − their number of unequal signs)². Hopeless rows are dropped on the way.
+    (the sum of their distances − their number of unequal signs)². To save time, the rows with the
+    greatest losses are dropped on the way.
     """
-    N = len(gaps)
+    N = len(distances)
     decay = min(1, math.log(N) / math.log(n) - 1)
-    rows, losses = np.arange(N), np.zeros(N)
-    best = gaps.argmin()
+    rows = np.arange(N)
+    losses = np.zeros(N)
+    best = distances.argmin()
     chosen = [best]
     for i in range(1, n):
         unequal = np.bitwise_count(signs ^ signs[:, [best]]).sum(axis=0, dtype=float)
-        losses += (gaps + gaps[best] - unequal) ** 2
+        losses += (distances + distances[best] - unequal) ** 2
         losses[best] = np.inf
         wanted = max(int(N / i**decay), n)
         if wanted < len(rows):
             kept = np.flatnonzero(losses <= np.partition(losses, wanted - 1)[wanted - 1])
-            rows, losses, gaps, signs = rows[kept], losses[kept], gaps[kept], signs[:, kept]
+            rows = rows[kept]
+            losses = losses[kept]
+            distances = distances[kept]
+            signs = signs[:, kept]
         best = losses.argmin()
         chosen.append(rows[best])
     return np.sort(chosen)

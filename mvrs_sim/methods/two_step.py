@@ -1,5 +1,9 @@
 """What OSMAC and its successors share: a case-control pilot, optimal masses, and pooling.
 
+These methods work in two steps. A pilot, drawn so that each class has the same chance, gives a
+first estimate. That gives each row a *mass*, to which its probability in the second sample is
+proportional.
+
 The pilots and the pass are steps for `context.once`, so a replication works each out once.
 """
 
@@ -33,6 +37,7 @@ class Draws(NamedTuple):
 
 
 def draw(probabilities: np.ndarray, n: int, rng: np.random.Generator) -> Draws:
+    """n rows with replacement."""
     cumulative = np.cumsum(probabilities)
     rows = np.searchsorted(cumulative, np.sort(rng.random(n)) * cumulative[-1], side="right")
     return Draws(rows, probabilities[rows])
@@ -97,7 +102,8 @@ def weighted_pilot(context: Context) -> ClassPilot:
 def corrected_pilot(context: Context) -> ClassPilot:
     """The same rows fitted without weights, which is more precise if the model is true."""
     draws = context.once(_pilot_draws, context)
-    estimate, to_beta = prior_corrected(context, draws.rows), context.problem.model.centring
+    estimate = prior_corrected(context, draws.rows)
+    to_beta = context.problem.model.centring
     hessian = context.problem.on(draws.rows, draws.weights).sums(to_beta @ estimate.theta).hessian
     return ClassPilot(draws, estimate, sandwich(to_beta.T, hessian))
 
@@ -114,6 +120,7 @@ class OptimalMasses:
         return self._of(self.problem.rows.take(rows), as_if)
 
     def of_all_rows(self, as_if: int | None = None) -> np.ndarray:
+        """The masses of all rows, as they are or as if all were of one class. It takes a pass."""
         return np.concatenate(list(self.problem.rows.map(lambda _, rows: self._of(rows, as_if))))
 
     def _of(self, batch: Batch, label: int | None) -> np.ndarray:
@@ -124,10 +131,13 @@ class OptimalMasses:
 
 
 def optimal_masses(context: Context, pilot: ClassPilot, criterion: str) -> OptimalMasses:
+    """Prepare to score rows at the pilot's estimate. No row is scored yet."""
     if criterion not in CRITERIA:
         raise unknown_name("criterion", criterion, CRITERIA)
-    problem, to_beta = context.problem, context.problem.model.centring
-    loss, beta = problem.on(pilot.draws.rows, pilot.draws.weights), to_beta @ pilot.estimate.theta
+    problem = context.problem
+    to_beta = problem.model.centring
+    beta = to_beta @ pilot.estimate.theta
+    loss = problem.on(pilot.draws.rows, pilot.draws.weights)
     matrix = to_beta.T if criterion == "L" else inverse(pilot.hessian) @ to_beta.T
     # Masses are float32, so they are scaled to be near 1 whatever the units.
     size = np.sqrt(sandwich(matrix, loss.meat(loss.residuals(beta))).trace() / context.N)
@@ -144,11 +154,14 @@ def pooled(*parts: Estimate) -> Estimate:
     """Average independent unweighted fits from `context.fit`, each weighted by its Hessian."""
     hessians = np.array([part.hessian for part in parts])
     shares = inverse(hessians.sum(axis=0)) @ hessians
-    thetas, covs = np.array([x.theta for x in parts]), np.array([x.cov for x in parts])
-    return Estimate(np.einsum("ijk,ik->j", shares, thetas), cov=(shares @ covs @ shares.mT).sum(0))
+    thetas = np.array([part.theta for part in parts])
+    covariances = np.array([part.cov for part in parts])
+    theta = np.einsum("ijk,ik->j", shares, thetas)
+    return Estimate(theta, cov=(shares @ covariances @ shares.mT).sum(axis=0))
 
 
 def inverse(hessian: np.ndarray) -> np.ndarray:
-    if (factor := cholesky(hessian)) is None:
+    factor = cholesky(hessian)
+    if factor is None:
         raise SingularError("singular Hessian: centre any column whose mean dwarfs its spread")
     return factor.inverse()

@@ -24,7 +24,10 @@ from mvrs_sim.methods.two_step import (
 def unweighted(
     context: Context, n: int, k: int, rng: np.random.Generator, criterion: str = "A"
 ) -> Estimate:
-    """Drawing with π ∝ |y − p̃| subtracts the pilot's log-odds, and an offset allows for that."""
+    """Draw as OSMAC does, fit without weights, and average with the pilot's estimate.
+
+    Drawing by the pilot's residuals subtracts its log-odds, and an offset allows for that.
+    """
     pilot = context.once(corrected_pilot, context)
     guess = pilot.estimate.theta
     rows, _ = draw(context.once(optimal_probabilities, context, pilot, criterion), n, rng)
@@ -40,10 +43,11 @@ def mscle(
     probabilities = context.once(optimal_probabilities, context, pilot, criterion)
     rows = np.flatnonzero(rng.random(context.N) < n * probabilities)
 
+    # The likelihood needs the chance that each row would have had in every class.
     masses = context.once(optimal_masses, context, pilot, criterion)
     labels = range(len(context.once(rows_by_class, context)))
     by_class = np.array([masses.of_rows(rows, as_if=label) for label in labels])
-    own = context.y[rows].astype(int), np.arange(len(rows))
+    own = (context.y[rows].astype(int), np.arange(len(rows)))  # picks each row's own class
     chances = np.minimum(1, n * probabilities[rows] * by_class / by_class[own])
     second = fit_given_chances(
         context, rows, chances, inclusion=chances[own], start=pilot.estimate.theta

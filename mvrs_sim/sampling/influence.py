@@ -1,7 +1,8 @@
 """Steps 1a′, 1b(i) and 1b(ii) of Algorithm 1: what the pilot says about each row's S and π.
 
-A row's gradient is l̇ = g·z, where g = ∂l/∂η, and its influence on θ is φ = H⁻¹l̇. The pilot
-estimates H. `focus` holds the numbers of the coefficients to which φ is cut down, if any.
+A row's gradient is l̇ = g·z, where g = ∂l/∂η and z holds its columns. Its influence on the
+estimate θ is φ = H⁻¹l̇, and the pilot estimates the Hessian H. If a user cares about only some
+coefficients, `focus` has their numbers, and φ is cut down to them.
 """
 
 from collections.abc import Callable, Collection
@@ -18,7 +19,7 @@ SKETCH_ROWS = 16
 
 
 class ProbabilityRule(NamedTuple):
-    """A row's mass is (|g| + base)·‖matrix @ z‖^power. A base of None leaves the bracket out."""
+    """A row's mass is (|g| + base)·‖matrix @ z‖^power, or with no base just ‖matrix @ z‖^power."""
 
     matrix: np.ndarray
     power: int = 1
@@ -34,7 +35,8 @@ def influence_map(pilot: Pilot, focus: np.ndarray | None) -> np.ndarray:
 
 def leading_eigenvector(influence: np.ndarray, meat: np.ndarray) -> np.ndarray:
     """The u for the largest eigenvalue of Σ φφᵀ, given the map from l̇ to φ and `meat` = Σ l̇l̇ᵀ."""
-    if not np.isfinite(spread := influence @ meat @ influence.T).all():
+    spread = influence @ meat @ influence.T
+    if not np.isfinite(spread).all():
         raise FitError("the rows' gradients overflow; rescale y or the columns")
     u = np.linalg.eigh(spread).eigenvectors[:, -1]
     return u * np.sign(u[np.abs(u).argmax()])  # the same sign from any LAPACK

@@ -15,7 +15,8 @@ def plain_mvrs(
     X: np.ndarray, y: np.ndarray, n0: int, n: int, k: int, rng: np.random.Generator, optimal: bool
 ) -> np.ndarray:
     """The estimate of MVRS-O, or of MVRS-U if not `optimal`, with the intercept first."""
-    N, Z = len(y), np.column_stack([np.ones(len(y)), X])
+    N = len(y)
+    Z = np.column_stack([np.ones(N), X])
 
     pilot = rng.integers(N, size=n0)  # 1a
     theta, H = _newton(Z[pilot], y[pilot], np.full(n0, 1 / n0))
@@ -41,7 +42,8 @@ def plain_walk(
     X: np.ndarray, y: np.ndarray, n0: int, n: int, rng: np.random.Generator
 ) -> np.ndarray:
     """The estimate of the walk with its pilot left out of the fit, if no nπ exceeds 1."""
-    N, Z = len(y), np.column_stack([np.ones(len(y)), X])
+    N = len(y)
+    Z = np.column_stack([np.ones(N), X])
 
     def gradients(theta: np.ndarray, rows: np.ndarray) -> np.ndarray:
         return (_expit(Z[rows] @ theta) - y[rows])[:, None] * Z[rows]
@@ -52,28 +54,34 @@ def plain_walk(
     masses = np.linalg.norm(at_pilot @ np.linalg.inv(H), axis=1)
     p = n * ((1 - MIXING) * masses / masses.sum() + MIXING / N)
 
+    # The candidates, and the known error of their total gradient.
     luck = np.random.default_rng([int(rng.integers(2**63)), 0]).random(N)
     rows = np.flatnonzero(luck < CANDIDATES * p)
-    p, p1 = p[rows], np.minimum(1, CANDIDATES * p[rows])
-    error = (1 / p1) @ at_pilot[rows] - at_pilot.sum(axis=0)
+    p = p[rows]
+    p_candidate = np.minimum(1, CANDIDATES * p)
+    error = (1 / p_candidate) @ at_pilot[rows] - at_pilot.sum(axis=0)
 
     def total(theta: np.ndarray) -> np.ndarray:
-        return (1 / p1) @ gradients(theta, rows) - error
+        return (1 / p_candidate) @ gradients(theta, rows) - error
 
+    # What each candidate adds if it is kept, with the chance q, at a θ nearer the full fit.
     theta = nearer_root(total, theta, np.linalg.inv(H))
-    q, a = p / p1, np.column_stack([gradients(theta, rows), np.ones(len(rows))]) / p[:, None]
-    moments = np.average(a[:, :, None] * a[:, None], axis=0, weights=q * (1 - q))
+    q = p / p_candidate
+    terms = np.column_stack([gradients(theta, rows), np.ones(len(rows))]) / p[:, None]
+    moments = np.average(terms[:, :, None] * terms[:, None], axis=0, weights=q * (1 - q))
     to_white = np.linalg.cholesky(np.linalg.inv(moments) / len(moments))
-    a, s = a @ to_white, (q @ a - np.append(total(theta), N)) @ to_white
+    imbalance = (q @ terms - np.append(total(theta), N)) @ to_white
+    terms = terms @ to_white
 
+    # The walk.
     kept = np.zeros(len(rows), bool)
-    order = np.argsort(rng.exponential(size=len(rows)) / np.linalg.norm(a, axis=1) ** 4)
+    order = np.argsort(rng.exponential(size=len(rows)) / np.linalg.norm(terms, axis=1) ** 4)
     luck = rng.random(len(rows))
     for i in order:
         most = min(q[i], 1 - q[i])
-        tilt = np.clip(q[i] * (s @ a[i]) / max(a[i] @ a[i], SHORT), -most, most)
-        kept[i] = luck[i] < q[i] - tilt
-        s += (kept[i] - q[i]) * a[i]
+        tilt = q[i] * (imbalance @ terms[i]) / max(terms[i] @ terms[i], SHORT)
+        kept[i] = luck[i] < q[i] - np.clip(tilt, -most, most)
+        imbalance += (kept[i] - q[i]) * terms[i]
     return _newton(Z[rows[kept]], y[rows[kept]], 1 / p[kept])[0]
 
 

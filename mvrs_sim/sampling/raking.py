@@ -103,7 +103,7 @@ def raked_weights(weights: np.ndarray, values: np.ndarray, totals: np.ndarray) -
 
 def rake(weights: np.ndarray, terms: np.ndarray, target: np.ndarray) -> np.ndarray | None:
     """weights·exp(terms @ λ), with λ such that the terms add up to the target, if there is one."""
-    logs = np.zeros(len(weights))
+    logs = np.zeros(len(weights))  # of the factors by which the weights are multiplied
     for _ in range(50):
         raked = weights * np.exp(logs)
         factor = cholesky((terms.T * raked) @ terms)
@@ -112,7 +112,7 @@ def rake(weights: np.ndarray, terms: np.ndarray, target: np.ndarray) -> np.ndarr
         step = terms @ factor.solve(target - raked @ terms)  # Newton's
         if abs(step).max() < 1e-6:
             return raked * (1 + step)
-        logs += step / max(abs(step).max(), 1)
+        logs += step / max(abs(step).max(), 1)  # no weight moves by more than a factor of e
     return None
 
 

@@ -1,11 +1,14 @@
 """Step 1b(iii) of Algorithm 1: the one pass that gives every row its S and its mass.
 
-A row's *mass* is its probability π up to a constant, and its *key* is S rounded to 16 bits.
+A row's *mass* is its probability π up to a constant, and its *key* is S rounded to 16 bits. S is
+how far the row pulls the estimate along its least certain direction. influence.py has the rules
+that give masses, and cdf.py adds the masses up in the order of the keys.
 """
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,9 +24,16 @@ from mvrs_sim.models.weighted_loss import WeightedLoss
 from mvrs_sim.sampling.cdf import BatchCDF, Ranking, SortedCDF, rank
 from mvrs_sim.sampling.influence import PROBABILITY_RULES, ProbabilityRule, probability_rules
 
-KEYS = "keys"
-# The residuals, g, aᵀz, and ‖Mz‖² for each rule.
-_Factors = tuple[np.ndarray, np.ndarray, np.ndarray, dict[str, np.ndarray]]
+KEYS = "keys"  # among the `needs` of a pass, whose other members are the names of rules
+
+
+class _Factors(NamedTuple):
+    """The parts of S and of the masses, for rows whose gradient is l̇ = size·z."""
+
+    residuals: np.ndarray
+    size: np.ndarray
+    along: np.ndarray  # direction·z, so that S = size·along
+    squares: dict[str, np.ndarray]  # ‖Mz‖² for the matrix M of each rule
 
 
 @dataclass(frozen=True)
@@ -40,13 +50,16 @@ class Scores:
         return rank(self.keys, len(self.keys))
 
 
+_NO_SCORES = Scores(None, {}, None)
 _Scoring = Callable[[int, Batch], Scores]
 
 
 def needs_of(probabilities: object, stratified: bool) -> frozenset[str]:
     """What the pass must compute for such a sampler: keys, and the masses of one rule."""
-    rules = [name for name in PROBABILITY_RULES if name == probabilities]
-    return frozenset([KEYS] * stratified + rules)
+    needs = {name for name in PROBABILITY_RULES if name == probabilities}
+    if stratified:
+        needs.add(KEYS)
+    return frozenset(needs)
 
 
 def sort_rows(
@@ -60,7 +73,8 @@ def sort_rows(
     The samplers of one replication share one pass, which scores the rows for all of them. Without
     a `direction` there is no pilot, and no row is scored.
     """
-    scores, needs = None, context.shared_needs(needs_of(probabilities, stratified))
+    scores = None
+    needs = context.shared_needs(needs_of(probabilities, stratified))
     if direction is not None and (needs or context.keep_gradient):
         scores = context.once(_score_rows, context, needs, direction.tobytes())
     masses = context.masses(probabilities)
@@ -70,8 +84,13 @@ def sort_rows(
 
 
 def _score_rows(context: Context, needs: frozenset[str], direction: bytes) -> _Scoring:
-    """A table that is not in memory may be too large for N scores, and is scored at each read."""
-    pilot, along = context.pilot, np.frombuffer(direction) if KEYS in needs else None
+    """A function that gives a batch's scores. `direction` is bytes, so that it can be a key.
+
+    A table in memory is scored now. Any other may be too large for N scores, and is scored each
+    time it is read.
+    """
+    pilot = context.pilot
+    along = np.frombuffer(direction) if KEYS in needs else None
     rules = probability_rules(pilot, needs, context.focus)
     scorer = Scorer(pilot.model, pilot.solution.beta, along, rules, context.keep_gradient)
     return per_batch(context.problem.rows, lambda _, batch: scorer(batch))
@@ -88,7 +107,7 @@ def sorted_cdf(
     first = first_rows(rows)
 
     def batch_cdf(number: int, batch: Batch) -> BatchCDF:
-        scored = scores(number, batch) if scores else Scores(None, {}, None)
+        scored = scores(number, batch) if scores else _NO_SCORES
         ranking = scored.ranking if stratified else rank(None, len(batch))
         own = _masses(masses, batch, scored, slice(first[number], first[number + 1]))
         return BatchCDF.of(ranking, own, scored.gradient)
@@ -101,7 +120,7 @@ def masses_of(pilot: Pilot, masses: str | np.ndarray, focus: np.ndarray | None) 
     """The masses that `sort_rows` gave to the pilot's rows."""
     rules = probability_rules(pilot, [masses] if isinstance(masses, str) else [], focus)
     scorer = Scorer(pilot.model, pilot.solution.beta, None, rules, False)
-    scored = scorer(pilot.batch) if rules else Scores(None, {}, None)
+    scored = scorer(pilot.batch) if rules else _NO_SCORES
     own = _masses(masses, pilot.batch, scored, pilot.indices)
     return np.zeros(len(pilot.indices)) if own is None else own
 
@@ -112,9 +131,11 @@ def _masses(
     """The masses of a batch that holds these `rows` of the table, or None if they are uniform."""
     if not isinstance(masses, str):
         return masses[rows]
-    if masses == "supplied" and batch.importance is None:
+    if masses != "supplied":
+        return scored.masses.get(masses)
+    if batch.importance is None:
         raise InputError("the sampler asks for supplied probabilities, but none were given")
-    return batch.importance if masses == "supplied" else scored.masses.get(masses)
+    return batch.importance
 
 
 @dataclass(frozen=True)
@@ -137,40 +158,49 @@ class Scorer:
         keys = None if self.direction is None else np.empty(len(batch), np.uint16)
         masses = {name: np.empty(len(batch), np.float32) for name in self.rules}
         gradient = np.zeros_like(self.beta) if self.keep_gradient else None
-        single = self.model.has_one_predictor
-        factorise = self._one_predictor if single else self._many_predictors
-        read_once = single and not self.keep_gradient and len(self.rules) <= 1
-        X = batch.X
-        is_copied = isinstance(X, np.ndarray) and not (X.flags.c_contiguous and X.dtype == float)
-        for rows, weighted_loss in blocks(self.model, batch, large=read_once and not is_copied):
-            residuals, g, along, squares = factorise(weighted_loss)
+        factorise = self._one_predictor if self.model.has_one_predictor else self._from_gradients
+        for rows, block in blocks(self.model, batch, large=self._reads_once(batch)):
+            residuals, size, along, squares = factorise(block)
             if keys is not None:
-                write_keys(g, along, keys[rows])
-            for name, (_, power, base) in self.rules.items():
-                bracket = (np.zeros_like(g), 1.0) if base is None else (g, base)
-                write_masses(*bracket, squares[name], power == 1, masses[name][rows])
+                write_keys(size, along, keys[rows])
+            for name, rule in self.rules.items():
+                is_norm = rule.power == 1
+                if rule.base is None:
+                    write_masses(
+                        np.zeros_like(size), 1.0, squares[name], is_norm, masses[name][rows]
+                    )
+                else:
+                    write_masses(size, rule.base, squares[name], is_norm, masses[name][rows])
             if gradient is not None:
-                gradient += weighted_loss.gradient(residuals)
+                gradient += block.gradient(residuals)
         return Scores(keys, masses, gradient)
 
-    def _one_predictor(self, weighted_loss: WeightedLoss) -> _Factors:
-        """As l̇ = g·z for a number g, one read of X gives all: S = g·(aᵀz), ‖Ml̇‖ = |g|·‖Mz‖."""
-        squares = {}
-        for name, W in (self._operands or {"": NO_NORMS}).items():
-            products, squares[name] = weighted_loss.Z.project(self._coefficients, W)
-        residuals = weighted_loss.residuals_at(weighted_loss.eta_from(products[:1]))
-        return residuals, residuals[0], products[1], squares
+    def _reads_once(self, batch: Batch) -> bool:
+        """Whether each value of X is used just once, so that blocks need not stay in the cache."""
+        X = batch.X
+        if isinstance(X, np.ndarray) and not (X.flags.c_contiguous and X.dtype == float):
+            return False  # the kernels take a copy
+        return self.model.has_one_predictor and not self.keep_gradient and len(self.rules) <= 1
 
-    def _many_predictors(self, weighted_loss: WeightedLoss) -> _Factors:
-        """The same from the definitions, with ‖g‖ in the place of g and l̇/‖g‖ in that of z."""
-        residuals = weighted_loss.residuals(self.beta)
-        g = np.linalg.norm(residuals, axis=0)
-        z = weighted_loss.row_gradients(residuals / np.where(g > 0, g, 1))
+    def _one_predictor(self, block: WeightedLoss) -> _Factors:
+        """The size is the residual, and z the row's columns, so one read of X gives all."""
+        squares = {}
+        for name, operand in (self._operands or {"": NO_NORMS}).items():
+            products, squares[name] = block.Z.project(self._beta_and_direction, operand)
+        residuals = block.residuals_at(block.eta_from(products[:1]))
+        return _Factors(residuals, residuals[0], products[1], squares)
+
+    def _from_gradients(self, block: WeightedLoss) -> _Factors:
+        """For any other model, the size is the residuals' length, and z the gradient over that."""
+        residuals = block.residuals(self.beta)
+        size = np.linalg.norm(residuals, axis=0)
+        z = block.row_gradients(residuals / np.where(size > 0, size, 1))
         squares = {}
         for name, rule in self.rules.items():
-            mapped = (weighted_loss.Z.dense() if rule.base is None else z) @ rule.matrix.T
+            vectors = block.Z.dense() if rule.base is None else z
+            mapped = vectors @ rule.matrix.T
             squares[name] = np.einsum("ij,ij->i", mapped, mapped).astype(np.float32)
-        return residuals, g, z @ self._coefficients[1], squares
+        return _Factors(residuals, size, z @ self._beta_and_direction[1], squares)
 
     @property
     def _reads_y(self) -> bool:
@@ -178,9 +208,11 @@ class Scorer:
         return by_residual or self.direction is not None or self.keep_gradient
 
     @cached_property
-    def _coefficients(self) -> np.ndarray:
-        return np.stack([self.beta, 0 * self.beta if self.direction is None else self.direction])
+    def _beta_and_direction(self) -> np.ndarray:
+        direction = 0 * self.beta if self.direction is None else self.direction
+        return np.stack([self.beta, direction])
 
     @cached_property
     def _operands(self) -> dict[str, np.ndarray]:
+        """Each rule's matrix, in the form that the kernels take."""
         return {name: norm_operand(rule.matrix) for name, rule in self.rules.items()}

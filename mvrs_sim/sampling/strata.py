@@ -27,8 +27,10 @@ def cut_strata(cdf: SortedCDF, kind: str, n: int, k: int) -> Strata:
         raise InputError(f"k = {k} strata need n of at least {k}, not {n}")
     if kind == "probability":
         edges = np.arange(n + 1) / n
+    elif is_stratified(kind, k):
+        edges = cdf.equal_count_edges(k)
     else:
-        edges = cdf.equal_count_edges(k) if is_stratified(kind, k) else np.array([0.0, 1.0])
+        edges = np.array([0.0, 1.0])
     return Strata(edges, allocate(np.diff(edges), n))
 
 
@@ -39,8 +41,12 @@ def allocate(shares: np.ndarray, n: int) -> np.ndarray:
     """
     ideal = n * shares
     sizes = np.maximum(np.floor(ideal), shares > 0).astype(int)
-    while (excess := sizes.sum() - n) > 0:
-        spare = np.flatnonzero(sizes > 1)
-        sizes[spare[np.argsort((ideal - sizes)[spare], kind="stable")[:excess]]] -= 1
-    sizes[np.argsort(sizes - ideal, kind="stable")[:-excess]] += 1
+    # Giving every stratum a row can overshoot. The strata furthest above their ideal give one back.
+    while sizes.sum() > n:
+        can_spare = np.flatnonzero(sizes > 1)
+        by_surplus = can_spare[np.argsort((ideal - sizes)[can_spare], kind="stable")]
+        sizes[by_surplus[: sizes.sum() - n]] -= 1
+    # The rows that are left go to the strata furthest below their ideal.
+    by_shortfall = np.argsort(sizes - ideal, kind="stable")
+    sizes[by_shortfall[: n - sizes.sum()]] += 1
     return sizes
