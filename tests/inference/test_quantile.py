@@ -53,6 +53,18 @@ def test_a_quantile_is_the_check_losss_own_minimum(tau, N, scale):
     assert_allclose(loss(residuals, tau), least_loss(X, y, tau), rtol=1e-8)
 
 
+@pytest.mark.parametrize("far", [9_999_999, -999_999_999])
+def test_a_code_among_the_values_of_x_is_fitted(far):
+    """It pins the slope near 0, and the median of a group of even size is then all but flat."""
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        X = np.column_stack([rng.normal(size=120), np.eye(3)[rng.integers(3, size=120), 1:]])
+        y = X[:, 0] / 2 + rng.normal(size=120)
+        X[0, 0] = far
+        residuals = y - mvrs_sim.fit(X, y, Quantile(0.5)).predict(X)
+        assert_allclose(loss(residuals, 0.5), least_loss(X / [1e4, 1, 1], y, 0.5), rtol=1e-8)
+
+
 @pytest.mark.parametrize("digits", [0, 9])
 @pytest.mark.parametrize("tau", [0.5, 0.995])
 def test_too_few_rows_kept_cost_passes_and_not_accuracy(tau, digits, kept, monkeypatch):

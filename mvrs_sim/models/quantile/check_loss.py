@@ -16,6 +16,9 @@ from mvrs_sim.models.weighted_loss import WeightedLoss
 
 MAX_STEPS = 500
 SETTLED = 1e-9  # the share of either condition that may be left unmet
+# One far x can leave the loss flat to 7 digits or more in some direction, which Newton's equations
+# cannot resolve. The imbalance then stops falling, and this share of it may be left.
+STALLED = 1e-5
 SIDES = np.array([[1.0], [-1.0]])  # above the fit, and below it
 
 
@@ -36,11 +39,18 @@ def minimise_check_loss(
     w, residuals, settled = weights_of(rows), rows.y - rows.eta(beta), SETTLED * tau * (1 - tau)
     parts = np.maximum(SIDES * residuals, 0) + np.abs(residuals).mean() + zero
     room = np.outer([tau, 1 - tau], np.ones(len(w)))  # between a row's slope and that of each side
-    balanced = settled * np.sqrt((rows.gram() + ridge).diagonal() * w.sum())
+    greatest_imbalance = tau * (1 - tau) * np.sqrt((rows.gram() + ridge).diagonal() * w.sum())
+    last_share = np.inf
     for _ in range(MAX_STEPS):
         slopes = tau * room[1] - (1 - tau) * room[0]
         imbalance = rows.Z.total(w * slopes) + tilt - ridge @ beta
-        if (abs(imbalance) <= balanced).all() and ((parts <= zero / 100) | (room <= settled)).all():
+        share_unbalanced = np.max(
+            abs(imbalance) / greatest_imbalance, where=imbalance != 0, initial=0
+        )
+        has_stalled = last_share / 2 < share_unbalanced <= STALLED
+        is_balanced = share_unbalanced <= SETTLED or has_stalled
+        last_share = share_unbalanced
+        if is_balanced and ((parts <= zero / 100) | (room <= settled)).all():
             return Minimum(beta, snapped(rows, parts[0] - parts[1], zero), slopes)
         step, parts, room = _step(rows, w, ridge, imbalance, parts, room)
         beta = beta + step
