@@ -1,4 +1,8 @@
-"""scikit-learn estimators around `fit`. They need the `sklearn` extra."""
+"""scikit-learn estimators around `fit`. They need the `sklearn` extra.
+
+scikit-learn checks the input and `fit` does the fitting, by default of all rows. The coefficients
+are then copied to `coef_` and `intercept_`, from which the estimators predict.
+"""
 
 from typing import Any, Self
 
@@ -8,7 +12,7 @@ from scipy import sparse
 
 from mvrs_sim.api.fit import fit
 from mvrs_sim.errors import InputError
-from mvrs_sim.io.arrays import as_matrix, as_weight
+from mvrs_sim.io.arrays import as_matrix, as_weight, check_aligned
 from mvrs_sim.models import Loss, get_loss
 
 try:
@@ -25,10 +29,15 @@ except ImportError as error:
 __all__ = ["SubsampleClassifier", "SubsampleRegressor"]
 
 _ACCEPTED: dict[str, Any] = {"dtype": (np.float64, np.float32), "accept_sparse": "csr"}
-_WEIGHTS = ("sample_weight", "freq_weight")
+# The arguments of `fit` that an estimator sets itself, or cannot predict with.
+_NOT_OPTIONS = {"model", "ridge", "intercept", "seed", "offset", "sample_weight", "freq_weight"}
+# Stands in for an infinite score, which scikit-learn's metrics refuse. Its odds overflow too.
+_LIMIT_SCORE = 1000.0
 
 
 class _SubsampleEstimator(BaseEstimator):
+    """What the regressor and the classifier share."""
+
     def __init__(
         self,
         model: str | Loss,
@@ -43,43 +52,56 @@ class _SubsampleEstimator(BaseEstimator):
         self.options = options
         self.random_state = random_state
 
+    def _validate(self, X: Any, y: Any, weights: dict[str, Any], **checks: Any) -> tuple[Any, Any]:
+        """scikit-learn's checks, and those of the labels that it would drop."""
+        check_aligned(**{**(self.options or {}), "X": X, "y": y, **weights})
+        self._column_labels = _column_labels(X)
+        return validate_data(self, X, y, ensure_min_samples=2, **_ACCEPTED, **checks)
+
     def _fit(
         self, X: Any, y: np.ndarray, loss: Loss, weights: dict[str, Any]
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Set `result_`, and give the intercepts (m,) and slopes (m, d)."""
-        # Pipelines often hold collinear dummies, so the default is a mild ridge.
-        weight = as_weight(len(y), **weights)
-        total = len(y) if weight is None else weight.sum()
-        ridge = (loss.ridge or 1 / total) if self.ridge is None else self.ridge
-        seed = check_random_state(self.random_state).randint(2**31 - 1)
-        options = self.options or {}
-        if taken := {"model", "ridge", "intercept", "seed", "offset", *_WEIGHTS} & set(options):
+        """Set `result_`, and give an intercept and a row of slopes for each linear predictor."""
+        options = {
+            name: value.to_numpy() if isinstance(value, pd.Series) else value  # already aligned
+            for name, value in (self.options or {}).items()
+        }
+        if taken := _NOT_OPTIONS & set(options):
             raise InputError(
                 f"options cannot set {min(taken)!r}; see the estimator's own arguments"
             )
-        names = getattr(self, "feature_names_in_", None)
-        table = (
-            X if names is None or sparse.issparse(X) else pd.DataFrame(X, columns=names, copy=False)
-        )
+        weight = as_weight(len(y), **weights)
+        ridge = self.ridge
+        if ridge is None:
+            # Pipelines often hold collinear dummies, so the default is a mild ridge.
+            total_weight = len(y) if weight is None else weight.sum()
+            ridge = loss.ridge or 1 / total_weight
+        if hasattr(self, "feature_names_in_") and not sparse.issparse(X):
+            X = pd.DataFrame(X, columns=self.feature_names_in_, copy=False)
         self.result_ = fit(
-            table,
+            X,
             y,
             loss,
             ridge=ridge,
             intercept=self.fit_intercept,
-            seed=seed,
-            **weights,
+            seed=check_random_state(self.random_state).randint(2**31 - 1),
+            **{name: weight for name, given in weights.items() if given is not None},
             **options,
         )
-        theta = np.atleast_2d(
-            np.nan_to_num(self.result_.params.T)
-        )  # an aliased column adds nothing
-        lead = int(self.fit_intercept)
-        return theta[:, 0] * lead, theta[:, lead:]
+        theta = np.atleast_2d(self.result_.params.T)
+        theta = np.nan_to_num(theta)  # an aliased column adds nothing
+        if self.fit_intercept:
+            return theta[:, 0], theta[:, 1:]
+        return np.zeros(len(theta)), theta
 
     def _eta(self, X: Any) -> np.ndarray:
+        """The linear predictors of new rows. They are infinite in a level that was set aside."""
         check_is_fitted(self)
+        columns = _column_labels(X)
         X = validate_data(self, X, reset=False, **_ACCEPTED)
+        fitted = getattr(self, "_column_labels", None)  # which earlier releases did not pickle
+        if columns and fitted and columns != fitted:  # scikit-learn compares only text labels
+            raise InputError(f"X has the columns {columns}, but the fit has {fitted}")
         eta = X @ self.coef_.T + self.intercept_
         return (eta.T + self.result_._shift(as_matrix(X)[0])).T
 
@@ -126,12 +148,20 @@ class SubsampleRegressor(RegressorMixin, _SubsampleEstimator):
         loss = get_loss(self.model)
         if loss.response != "numeric":
             raise InputError(f"{loss.name} predicts classes; use SubsampleClassifier")
-        X, y = validate_data(self, X, y, y_numeric=True, ensure_min_samples=2, **_ACCEPTED)
-        (self.intercept_,), (self.coef_,) = self._fit(X, y, loss, weights)
+        X, y = self._validate(X, y, weights, y_numeric=True)
+        intercepts, slopes = self._fit(X, y, loss, weights)
+        self.intercept_ = intercepts[0]
+        self.coef_ = slopes[0]
         return self
 
     def predict(self, X: Any) -> np.ndarray:
+        """The mean of y in each row, or its quantile."""
         return get_loss(self.model).predict(self._eta(X))
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R², as for any of scikit-learn's regressors."""
+        check_aligned(X=X, y=y, sample_weight=sample_weight)
+        return super().score(X, y, sample_weight)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -140,11 +170,13 @@ class SubsampleRegressor(RegressorMixin, _SubsampleEstimator):
 
 
 class SubsampleClassifier(ClassifierMixin, _SubsampleEstimator):
-    """Logistic regression (softmax for more than two classes) or a binary SVM, from a subsample.
+    """Logistic, softmax or probit regression, or a binary SVM, as a scikit-learn estimator.
+
+    After fitting, `result_` is the `Fit`, which has the standard errors and notes.
 
     Parameters
     ----------
-    model : "logistic", "softmax", "probit" or "svm".
+    model : "logistic", which is softmax for more than two classes; "softmax", "probit" or "svm".
     ridge : λ, as in `fit`. By default it is 0.1 for "svm", and otherwise 1/N, or 1/Σ weights.
     fit_intercept, options, random_state : as for `SubsampleRegressor`.
 
@@ -172,9 +204,10 @@ class SubsampleClassifier(ClassifierMixin, _SubsampleEstimator):
         loss = get_loss(self.model)
         if loss.response == "numeric":
             raise InputError(f"{loss.name} predicts numbers; use SubsampleRegressor")
-        X, y = validate_data(self, X, y, ensure_min_samples=2, **_ACCEPTED)
+        X, y = self._validate(X, y, weights)
         check_classification_targets(y)
-        if (weight := as_weight(len(y), **weights)) is not None:
+        weight = as_weight(len(y), **weights)
+        if weight is not None:
             y = np.where(weight > 0, y, y[weight.argmax()])  # a class with no weight is no class
         self.classes_, codes = np.unique(y, return_inverse=True)
         if len(self.classes_) == 2:
@@ -183,27 +216,49 @@ class SubsampleClassifier(ClassifierMixin, _SubsampleEstimator):
             raise InputError(f"Only binary classification is supported by {loss.name}.")
         else:
             intercepts, slopes = self._fit(X, codes, get_loss("softmax"), weights)
-            self.intercept_, self.coef_ = np.append(0, intercepts), np.pad(slopes, ((1, 0), (0, 0)))
+            # The first class is the reference, and scikit-learn expects a row for it too.
+            self.intercept_ = np.append(0, intercepts)
+            self.coef_ = np.vstack([np.zeros(slopes.shape[1]), slopes])
         return self
 
     def decision_function(self, X: Any) -> np.ndarray:
-        eta = self._eta(X)
+        """The linear predictor of the second class, or with more classes one for each.
+
+        It is ±1000 in a level that has only one class, whose coefficient is infinite.
+        """
+        eta = self._finite_eta(X)
         return eta[:, 0] if eta.shape[1] == 1 else eta
 
     def predict(self, X: Any) -> np.ndarray:
+        """The most likely class of each row."""
         eta = self.decision_function(X)
-        return self.classes_[(eta > 0).astype(int) if eta.ndim == 1 else eta.argmax(axis=1)]
+        codes = (eta > 0).astype(int) if eta.ndim == 1 else eta.argmax(axis=1)
+        return self.classes_[codes]
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The share of rows whose class is predicted, as for any of scikit-learn's classifiers."""
+        check_aligned(X=X, y=y, sample_weight=sample_weight)
+        return super().score(X, y, sample_weight)
 
     def _is_logit(self) -> bool:
         return self.model in ("logistic", "softmax")
 
     @available_if(_is_logit)
     def predict_proba(self, X: Any) -> np.ndarray:
-        eta = self._eta(X).T
-        eta = np.clip(eta, -1e300, 1e300)  # a level that was set aside is at infinity
-        return get_loss("softmax").predict(eta[1 - len(self.classes_) :]).T
+        """For each row, the probability of each of `classes_`."""
+        eta = self._finite_eta(X).T
+        against_first_class = eta if len(self.classes_) == 2 else eta[1:]
+        return get_loss("softmax").predict(against_first_class).T
+
+    def _finite_eta(self, X: Any) -> np.ndarray:
+        eta = self._eta(X)
+        return np.where(np.isinf(eta), np.copysign(_LIMIT_SCORE, eta), eta)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.classifier_tags.multi_class = self._is_logit()
         return tags
+
+
+def _column_labels(X: Any) -> list[Any] | None:
+    return list(X.columns) if isinstance(X, pd.DataFrame) else None
