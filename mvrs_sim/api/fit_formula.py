@@ -30,7 +30,7 @@ from mvrs_sim.io.arrays import check_one_clustering
 from mvrs_sim.io.files import open_source
 from mvrs_sim.io.frames import FrameSource
 from mvrs_sim.io.read_options import READ_OPTIONS, ReadOptions
-from mvrs_sim.io.source import Source, chunk_rows, split
+from mvrs_sim.io.source import Key, Source, chunk_rows, split
 from mvrs_sim.machine import available
 from mvrs_sim.models import Loss
 from mvrs_sim.models.coded import finite_rows
@@ -50,6 +50,9 @@ SAMPLING_OPTIONS = ("sampler", "n", "k", "n0", "refine", "seed", "ridge", "draw"
 ERROR_OPTIONS = ("cov_type", "cluster")
 # These are columns, expressions or arrays.
 ROW_OPTIONS = ("offset", "probabilities", "sample_weight", "freq_weight")
+
+# Gives a Series or a DataFrame, with a row for each of the batch's.
+Predict = Callable[[Batch], Any]
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -88,7 +91,12 @@ class FormulaFit(Fit):
         >>> fit.predict({"x": [1.5, None]}).round(2).tolist()
         [4.0, nan]
         """
-        return self._on_rows(super().predict, data, offset, read_options)
+
+        def means(batch: Batch) -> Any:
+            values = Fit.predict(self, batch.X, _offsets_of(batch))
+            return self._label(values, None, self.classes if values.ndim == 2 else None)
+
+        return self._on_rows(means, data, offset, read_options)
 
     def predict_interval(  # type: ignore[override]
         self, data: Any, offset: Any = None, alpha: float = 0.05, **read_options: Any
@@ -104,8 +112,33 @@ class FormulaFit(Fit):
         -------
         DataFrame : mean, se, lower and upper, in one row for each new row.
         """
-        interval = partial(super().predict_interval, alpha=alpha)
-        return self._on_rows(interval, data, offset, read_options)
+
+        def intervals(batch: Batch) -> pd.DataFrame:
+            return Fit.predict_interval(self, batch.X, _offsets_of(batch), alpha)
+
+        return self._on_rows(intervals, data, offset, read_options)
+
+    def predict_survival(  # type: ignore[override]
+        self, data: Any, times: Any, **read_options: Any
+    ) -> pd.DataFrame:
+        """As `Fit.predict_survival`, for a frame or a file.
+
+        Parameters
+        ----------
+        data, read_options : as in `predict`. Each row's stratum is found from its columns.
+        times : at which to give the probability of surviving longer.
+
+        Returns
+        -------
+        DataFrame : a row for each new row, and a column for each time.
+        """
+
+        def curves(batch: Batch) -> pd.DataFrame:
+            strata = batch.y if self._encoder.design.strata else None
+            values = Fit.predict_survival(self, batch.X, times, strata)
+            return pd.DataFrame(values, columns=np.atleast_1d(times))
+
+        return self._on_rows(curves, data, None, read_options)
 
     def _named(self, name: str) -> Sequence[int]:
         """The positions of the coefficients of a term, or of the one coefficient with this name."""
@@ -138,7 +171,8 @@ class FormulaFit(Fit):
             for term, positions in self._encoder.design.by_term(formula.terms).items()
         }
 
-    def _on_rows(self, predict: Callable, data: Any, offset: Any, read_options: dict) -> Any:
+    def _on_rows(self, predict: Predict, data: Any, offset: Any, read_options: dict) -> Any:
+        """Read new rows as the fitted ones were read, and join the predictions of all chunks."""
         if self._offset_was_array != (offset is not None):
             raise InputError(
                 "the fit had an array as its offset, so give one here too; zeros predict a rate"
@@ -153,32 +187,34 @@ class FormulaFit(Fit):
             uses = encoder.uses or dict.fromkeys(source.names[:1], "argument")
             check_columns(list(uses), source.names)
             source.prepare(uses)
-            parts = list(source.map(partial(self._on_chunk, predict, encoder), list(uses)))
-        nothing = self._labelled(predict, encoder.allocate(0), np.zeros(0, int))
-        predicted = pd.concat(parts or [nothing], ignore_index=True)
-        return predicted.set_axis(data.index) if isinstance(data, pd.DataFrame) else predicted
-
-    def _on_chunk(self, predict: Callable, encoder: Encoder, _: Any, chunk: pa.Table) -> Any:
-        parts = []
-        for rows in split(encoder.as_fitted(chunk), chunk_rows(encoder.design.row_width)):
-            complete, evaluated, _ = complete_rows(rows, encoder.formula)
-            positions = np.flatnonzero(complete)
-            batch = encoder.allocate(len(positions))
-            if len(positions):
-                encoder.fill(evaluated, batch)
-            parts.append(self._labelled(predict, batch, positions).reindex(range(len(rows))))
-        return pd.concat(parts)
-
-    def _labelled(self, predict: Callable, batch: Batch, positions: np.ndarray) -> Any:
-        shift = np.zeros(len(batch)) if batch.offset is None else batch.offset
-        finite = finite_rows(batch.X) & np.isfinite(shift)
-        values = predict(batch.X[finite], shift[finite])
-        if isinstance(values, pd.DataFrame):
-            return values.set_axis(positions[finite])
-        return self._label(values, positions[finite], self.classes if values.ndim == 2 else None)
+            parts = list(source.map(partial(_predict_chunk, predict, encoder), list(uses)))
+        predicted = pd.concat(parts or [predict(encoder.allocate(0))], ignore_index=True)
+        # A dictionary has become a frame too, with the labels of any Series in it.
+        if isinstance(source, FrameSource) and isinstance(source.frame, pd.DataFrame):
+            return predicted.set_axis(source.frame.index)
+        return predicted
 
     def _label(self, values: np.ndarray, index: Any, columns: Sequence[Any] | None = None) -> Any:
         return pd.Series(values, index) if columns is None else pd.DataFrame(values, index, columns)
+
+
+def _predict_chunk(predict: Predict, encoder: Encoder, key: Key, chunk: pa.Table) -> Any:
+    """Predict the chunk's rows that are complete and finite, and give the others NaN."""
+    parts = []
+    for rows in split(encoder.as_fitted(chunk), chunk_rows(encoder.design.row_width)):
+        complete, values, _ = complete_rows(rows, encoder.formula)
+        positions = np.flatnonzero(complete)
+        batch = encoder.allocate(len(positions))
+        if len(positions):
+            encoder.fill(values, batch)
+        finite = finite_rows(batch.X) & np.isfinite(_offsets_of(batch))
+        predicted = predict(batch[finite]).set_axis(positions[finite])
+        parts.append(predicted.reindex(range(len(rows))))
+    return pd.concat(parts)
+
+
+def _offsets_of(batch: Batch) -> np.ndarray:
+    return np.zeros(len(batch)) if batch.offset is None else batch.offset
 
 
 def _factors_in(term: str) -> list[str]:

@@ -118,6 +118,8 @@ class Encoder:
         elif formula.response:
             response = formula.value_of(formula.response, values)
             batch.y[:] = self._as_y(formula.response.name, response)
+        elif self.design.strata:  # of y, new rows have only their stratum
+            batch.y[:] = self.design.stratum_codes(values)
         if batch.offset is not None:
             batch.offset[:] = sum(map(numbers, formula.offsets))
         if batch.importance is not None and formula.importance:

@@ -131,6 +131,13 @@ def test_softmax_and_svm_speak_in_labels(frame):
     assert list(svm.predict({"x": [-5, None, 5]}).fillna("?")) == ["down", "?", "up"]
 
 
+def test_predictions_keep_the_labels_of_a_dictionary_of_series(frame):
+    fit = fit_formula("count ~ x + exposure", frame, "linear")
+    new = frame.iloc[[9, 3, 5]]
+    predicted = fit.predict({"x": new.x, "exposure": new.exposure[::-1]})
+    pd.testing.assert_series_equal(predicted[new.index], fit.predict(new))
+
+
 def test_predict_keeps_what_the_fit_learnt(frame, tmp_path):
     fit = fit_formula(
         "count ~ poly(x, 2) + C(month) + pd.cut(exposure, [0, 1, 2])", frame, "linear"
