@@ -8,6 +8,7 @@ and Särndal 1992) and with Newton steps (Su and Wang 2024).
 
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -17,35 +18,46 @@ from mvrs_sim.contract.estimate import Estimate
 from mvrs_sim.contract.subsample import Subsample
 from mvrs_sim.contract.variance import FittedSample
 from mvrs_sim.errors import ConvergenceError, FitError
+from mvrs_sim.models.general.solver import solve_tilted
 from mvrs_sim.models.newton import Solution, minimise, objective_on
 from mvrs_sim.models.passes import total_gradient
-from mvrs_sim.models.regression import Regression
 from mvrs_sim.models.sums import Sums
-from mvrs_sim.models.weighted_loss import WeightedLoss
+
+_ROUNDING = 1e-20  # the share of β's squared length below which a correction is only rounding
+_TOO_UNLIKE = "refinement diverges: the subsample is too small or too unlike the full data"
 
 
 def refined(context: Context, subsample: Subsample, passes: int) -> Estimate:
     """Correct the subsample's fit once for each further pass over the data.
 
-    The gradient from the scoring pass is free, so it is used first, if there is one.
+    The gradient from the scoring pass is free, so it is used first, if there is one. A coupled
+    model has none: its rows were scored against the pilot, and not against the table.
     """
     problem = context.problem
+    model = problem.model
     draw = prepare(context, subsample)
-    model = problem.regression
     rows = model.on(draw.rows_in(problem.rows), draw.subsample.weights)
-    solution, free, sizes = None, 0, []
-    if draw.anchor is not None:
+
+    solution = None
+    corrections = passes
+    if draw.anchor is not None and not model.family.is_coupled:
         with suppress(FitError):  # the pilot may be too far off to help
-            solution, free = corrected(model, rows, draw.anchor, draw.start), 1
-    solution = solution or minimise(objective_on(model, rows), draw.start)
+            solution = corrected(model, rows, draw.anchor, draw.start)
+            corrections += 1
+    if solution is None:
+        solution = model.solve(rows, draw.start)
+
+    squared_lengths = []  # of the corrections, in the Hessian's metric, which has no units
     for _ in range(passes):
-        anchor = Anchor(beta := solution.beta, total_gradient(problem, beta))
+        beta = solution.beta
+        anchor = Anchor(beta, total_gradient(problem, beta))
         solution = corrected(model, rows, anchor, beta)
-        # The squared length in the Hessian's metric, which no change of units affects.
-        sizes.append((solution.beta - beta) @ solution.hessian @ (solution.beta - beta))
-        if sizes[-1] > max(sizes[0], _ROUNDING * beta @ solution.hessian @ beta):
+        change = solution.beta - beta
+        squared_lengths.append(change @ solution.hessian @ change)
+        rounding = _ROUNDING * beta @ solution.hessian @ beta
+        if squared_lengths[-1] > max(squared_lengths[0], rounding):
             raise ConvergenceError(_TOO_UNLIKE)
-    fitted = FittedSample(model, solution, draw.without_table(), rows, anchor, free + passes)
+    fitted = FittedSample(model, solution, draw.without_table(), rows, anchor, corrections)
     return Estimate._of_sample(fitted, context.target)
 
 
@@ -62,21 +74,17 @@ def prepare(context: Context, subsample: Subsample) -> Draw:
 
 
 @np.errstate(over="ignore", invalid="ignore")  # the solver refuses what overflowed
-def corrected(
-    model: Regression, weighted_loss: WeightedLoss, anchor: Anchor, start: np.ndarray | None
-) -> Solution:
+def corrected(model: Any, rows: Any, anchor: Anchor, start: np.ndarray | None) -> Solution:
     """Minimise the subsample's loss, tilted so that its gradient at the anchor is the full one."""
-    objective = objective_on(model, weighted_loss)
-    tilt = anchor.gradient - weighted_loss.gradient(weighted_loss.residuals(anchor.beta))
-
-    def sums(beta: np.ndarray) -> Sums:
-        return objective.sums(beta).plus(tilt @ (beta - anchor.beta), tilt, 0.0)
-
+    tilt = anchor.gradient - rows.gradient(rows.residuals(anchor.beta))
     try:
-        return minimise(replace(objective, sums=sums), start, has_minimum=True)
+        if not model.family.has_linear_predictor:
+            return solve_tilted(model, rows, tilt, anchor.beta if start is None else start)
+        objective = objective_on(model, rows)
+
+        def tilted_sums(beta: np.ndarray) -> Sums:
+            return objective.sums(beta).plus(tilt @ (beta - anchor.beta), tilt, 0.0)
+
+        return minimise(replace(objective, sums=tilted_sums), start, has_minimum=True)
     except FitError as error:
         raise ConvergenceError(_TOO_UNLIKE) from error
-
-
-_ROUNDING = 1e-20
-_TOO_UNLIKE = "refinement diverges: the subsample is too small or too unlike the full data"

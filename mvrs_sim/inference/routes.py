@@ -1,4 +1,10 @@
-"""The ways from a sampler to an estimate, and the one function that chooses among them."""
+"""The ways from a sampler to an estimate, and the one function that chooses among them.
+
+EXACT        fits all rows, and calls no sampler
+SUBSAMPLED   fits the sampler's rows, which is the paper's estimator
+REFINED      corrects that fit a given number of times with the gradient of all rows
+FINISHED     goes on from the sampler's rows to the fit of all rows
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -8,10 +14,11 @@ from typing import Literal
 import numpy as np
 
 from mvrs_sim.contract.context import Context
-from mvrs_sim.contract.subsample import Subsample
+from mvrs_sim.contract.subsample import Subsample, checked
 from mvrs_sim.contract.traits import traits
 from mvrs_sim.errors import FitError, InputError
 from mvrs_sim.inference.exact import Fitted, can_eliminate, screened_fit
+from mvrs_sim.inference.exact_model import screened_model_fit
 from mvrs_sim.inference.refine import prepare, refined
 from mvrs_sim.inference.screening import Start
 from mvrs_sim.models import Loss
@@ -28,7 +35,6 @@ class Need(Enum):
     """What a fit may ask of its route. Each value is what to say if a route lacks it."""
 
     KINK = "a quantile cannot be refined from a subsample, as its gradient jumps"
-    ANY_FORM = "a model with no linear predictor cannot be refined from a subsample"
     ALL_ROWS = "clustered and nonrobust standard errors need the fit of all rows"
     LONG_TERM = f"a subsample cannot determine more than {MAX_DENSE:,} coefficients"
 
@@ -44,11 +50,13 @@ class Request:
     chose_n: bool = True
 
     def draw(self, context: Context, rng: np.random.Generator) -> Subsample:
-        return self.sampler(context, self.n, self.k, rng)
+        return checked(self.sampler(context, self.n, self.k, rng), context.N)
 
 
 @dataclass(frozen=True)
 class Route:
+    """A way to `fit`, and the needs that it `supports`."""
+
     fit: Callable[[Context, Request, np.random.Generator], Fitted]
     supports: frozenset[Need]
 
@@ -57,34 +65,38 @@ def choose_route(
     context: Context, request: Request, needs: Sequence[Need] = ()
 ) -> tuple[Route, tuple[str, ...]]:
     """The route that was asked for, or the exact one with a note that says why."""
-    if traits(request.sampler).is_exact:
-        route = EXACT
-    else:
-        route = {"auto": FINISHED, 0: SUBSAMPLED}.get(request.refine, REFINED)
-    if unmet := [
-        need for need in (*needs, *needs_of(context.problem)) if need not in route.supports
-    ]:
+    route = _requested_route(request)
+    unmet = [need for need in (*needs, *needs_of(context.problem)) if need not in route.supports]
+    if unmet:
+        reason = unmet[0].value
         if route is FINISHED:
-            return EXACT, (f"{unmet[0].value.capitalize()}, so all rows were fitted.",)
-        unrefined = "set refine=0, or " * (unmet[0] in SUBSAMPLED.supports)
-        raise InputError(f'{unmet[0].value}: {unrefined}use sampler="full"')
+            return EXACT, (f"{reason.capitalize()}, so all rows were fitted.",)
+        if unmet[0] in SUBSAMPLED.supports:
+            raise InputError(f'{reason}: set refine=0, or use sampler="full"')
+        raise InputError(f'{reason}: use sampler="full"')
     if route is FINISHED and not request.chose_n and context.n0 + request.n > context.N / 4:
         return EXACT, ("The table is too small for subsampling to pay, so all rows were fitted.",)
     return route, ()
 
 
+def _requested_route(request: Request) -> Route:
+    if traits(request.sampler).is_exact:
+        return EXACT
+    if request.refine == "auto":
+        return FINISHED
+    return REFINED if request.refine else SUBSAMPLED
+
+
 def needs_of_model(loss: Loss | Model) -> list[Need]:
-    family = family_of(loss)
-    if not family.has_linear_predictor:
-        return [Need.ANY_FORM]
-    return [] if family.is_smooth else [Need.KINK]
+    """What a model asks of a route, whatever the table."""
+    return [] if family_of(loss).is_smooth else [Need.KINK]
 
 
 def needs_of(problem: Problem) -> list[Need]:
+    """What a model and its table ask of a route. A table that no route can fit is refused."""
     needs = needs_of_model(problem.loss)
-    if (P := problem.n_coefficients) > MAX_DENSE and not isinstance(
-        problem.example_rows.X, np.ndarray
-    ):
+    P = problem.n_coefficients
+    if P > MAX_DENSE and not isinstance(problem.example_rows.X, np.ndarray):
         if not can_eliminate(problem):
             raise InputError(
                 f"{P:,} coefficients are more than the {MAX_DENSE:,} that can be fitted. Only a "
@@ -94,8 +106,14 @@ def needs_of(problem: Problem) -> list[Need]:
     return needs
 
 
+def _fit_all_rows(problem: Problem, start: Start | None = None) -> Fitted:
+    if problem.family.has_linear_predictor:
+        return screened_fit(problem, start)
+    return screened_model_fit(problem, start)
+
+
 def _exact(context: Context, request: Request, rng: np.random.Generator) -> Fitted:
-    return screened_fit(context.problem)
+    return _fit_all_rows(context.problem)
 
 
 def _subsampled(context: Context, request: Request, rng: np.random.Generator) -> Fitted:
@@ -111,15 +129,15 @@ def _finished(context: Context, request: Request, rng: np.random.Generator) -> F
     try:
         draw = prepare(context, request.draw(context, rng))
     except FitError as error:
-        fitted = screened_fit(context.problem)
+        fitted = _fit_all_rows(context.problem)
         note = f"No subsample could be drawn ({error}), so all rows were fitted."
         return fitted._replace(notes=(note, *fitted.notes))
     start = Start(draw.rows_in(context.problem.rows), draw.subsample.weights)
-    estimate, unidentified, notes = screened_fit(context.problem, start)
+    estimate, unidentified, notes = _fit_all_rows(context.problem, start)
     return Fitted(replace(estimate, subsample=draw.subsample), unidentified, notes)
 
 
 EXACT = Route(_exact, frozenset(Need))
 FINISHED = Route(_finished, frozenset({Need.ALL_ROWS}))
 REFINED = Route(_refined, frozenset())
-SUBSAMPLED = Route(_subsampled, frozenset({Need.KINK, Need.ANY_FORM}))
+SUBSAMPLED = Route(_subsampled, frozenset({Need.KINK}))

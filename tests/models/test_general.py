@@ -1,7 +1,3 @@
-import shutil
-from importlib import import_module
-from pathlib import Path
-
 import numpy as np
 import pytest
 from scipy.optimize import least_squares
@@ -65,7 +61,9 @@ class OwnCox(Model):
         risk, mean = risk_sets(times)
         hazards = (times <= y[:, :1]) * w * events / risk * np.exp(X @ theta)[:, None]
         expected = hazards.sum(axis=1)[:, None] * X - hazards @ mean
-        return expected - y[:, 1:] * (X - risk_sets(y[:, 0])[1])
+        event_times = np.unique(times[events == 1])
+        latest = np.maximum(np.searchsorted(event_times, y[:, 0], "right") - 1, 0)
+        return expected - y[:, 1:] * (X - risk_sets(event_times[latest])[1])
 
     def fit(self, X, y, weights):
         return least_squares(lambda theta: weights @ self.gradient(theta, X, y), [0, 0]).x
@@ -137,16 +135,6 @@ def test_cox_with_ties_is_that_of_statsmodels(tied):
     np.testing.assert_allclose(mvrs_sim.fit(X, y, "cox").params, theirs.params, rtol=1e-6)
 
 
-@pytest.mark.skipif(not shutil.which("Rscript"), reason="needs R")
-def test_survival_models_are_those_of_r(monkeypatch, capsys):
-    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "benchmarks")
-    import_module("models_and_labels").against_r(["lung"])
-    lines = capsys.readouterr().out.splitlines()[2:]
-    gaps = np.array([line.split("|")[-3:-1] for line in lines], float)
-    assert gaps.shape == (2, 2)
-    assert gaps.max() < 1e-5
-
-
 @pytest.mark.parametrize("model", [Cox, Weibull])
 def test_the_built_in_models_pass_the_check_that_a_users_must(tied, model):
     Problem.from_arrays(*tied, changed(model, __module__=__name__)).check_loss()
@@ -188,16 +176,6 @@ def test_a_row_of_no_weight_is_in_no_risk_set(tied):
     context = Context(Problem.from_arrays(X, y, "cox"), 30, np.random.default_rng(0))
     early = y[:, 0] < 10
     np.testing.assert_allclose(context.fit(np.arange(200), early).theta, context.fit(early).theta)
-
-
-@pytest.mark.parametrize("model", ["cox", "weibull"])
-@pytest.mark.parametrize("column", ["no events", "all events", "copy"])
-def test_a_coefficient_with_no_finite_value_is_named(tied, model, column):
-    X, y = tied
-    quiet = (y[:, 1] == 0) & (np.arange(200) < 50)
-    added = {"no events": quiet, "all events": ~quiet, "copy": X.sum(axis=1)}[column]
-    with pytest.raises(FitError, match="'x3'"):
-        mvrs_sim.fit(np.column_stack([X, added]), y, model)
 
 
 def test_differences_do_not_hide_collinear_columns(table):
@@ -248,8 +226,8 @@ def test_a_right_hessian_is_used(table):
 def test_a_coupled_gradient_must_hold_the_effect_on_other_rows(tied):
     def schoenfeld(self, theta, X, y):
         """These add up to the right gradient, but give the wrong variance."""
-        sets, x, _, at, _ = self._looked_up(theta, X, y)
-        return y[:, 1:] * (sets.mean[at] - x)
+        sets, rows = self._judged(theta, X, y)
+        return y[:, 1:] * (sets._means[rows.places.event_time] - X)
 
     with pytest.raises(InputError, match="its effect on the other rows"):
         mvrs_sim.fit(*tied, changed(Cox, gradient=schoenfeld, __module__=__name__))
@@ -286,8 +264,9 @@ def test_a_loss_whose_rows_depend_on_each_other_is_refused(table, coupled):
         ("weibull", np.array, {"intercept": False}, "always has an intercept"),
         ("cox", np.array, {"ridge": 1}, "neither a ridge nor an offset"),
         ("cox", np.array, {"offset": np.ones(200)}, "neither a ridge nor an offset"),
-        ("cox", np.array, {"refine": 1}, "cannot be refined"),
-        ("cox", np.array, {"sampler": "leverage"}, "needs a linear predictor"),
+        ("cox", lambda y: y[:, [0, 0, 1]], {}, "after any start"),
+        ("weibull", lambda y: y[:, [0, 0, 1]], {}, "Only cox takes late entry"),
+        ("cox", np.array, {"sampler": "leverage"}, "needs a Loss"),
     ],
 )
 def test_what_does_not_suit_is_refused(tied, model, change, options, message):

@@ -20,7 +20,7 @@ def check_model(model: GeneralRegression, batch: Batch) -> None:
     """Check near the start, and near these rows' fit, as an error may vanish at a simple start."""
     rng = np.random.default_rng(0)
     rows = model.on(batch, rng.uniform(0.5, 1.5, len(batch)))
-    points = [] if model.loss._gives("fit") else [model.start(rows)]
+    points = [] if model.loss._defines("fit") else [model.start(rows)]
     for theta in points:
         _check_at(_nudged(theta, rng), model, batch, rows)
     with suppress(FitError):  # so few rows may have no fit
@@ -59,7 +59,7 @@ def _check_at(
             f"in model {name}, a row's gradient depends on which rows are passed with it. If rows "
             "are coupled, set `coupled = True` and take the other rows from `self.sample`"
         )
-    if model.loss._gives("value") and (wrong := wrong_along(rows.value, total(rows))):
+    if model.loss._defines("value") and (wrong := wrong_along(rows.value, total(rows))):
         raise InputError(
             f"the gradient of model {name} is not the derivative of its value in {wrong[0]!r}"
         )

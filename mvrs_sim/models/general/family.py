@@ -12,7 +12,13 @@ from mvrs_sim.models.general import survival
 from mvrs_sim.models.general.check import check_model
 from mvrs_sim.models.general.model import Model, parameter_names
 from mvrs_sim.models.general.objective import GeneralRegression, WeightedModel
-from mvrs_sim.models.general.solver import solve_general
+from mvrs_sim.models.general.solver import solve_general, solve_with_weak_prior
+from mvrs_sim.models.general.survival_regression import (
+    SurvivalLikelihood,
+    SurvivalRegression,
+    centre_of,
+)
+from mvrs_sim.models.likelihood import Likelihood
 from mvrs_sim.models.newton import Solution
 from mvrs_sim.models.rows import Batch
 
@@ -32,15 +38,19 @@ class ModelFamily(Family):
 
     @property
     def is_survival(self) -> bool:
-        return isinstance(self.loss, survival.Cox | survival.Weibull)
+        return isinstance(self.loss, survival.SurvivalModel)
 
     @property
     def has_baseline_hazard(self) -> bool:
         return isinstance(self.loss, survival.Cox)
 
     @property
+    def likelihood(self) -> Likelihood | None:
+        return SurvivalLikelihood() if self.is_survival else None
+
+    @property
     def has_classes(self) -> bool:
-        return self.loss._gives("_events")
+        return self.loss._defines("_events")
 
     def classes_of(self, y: np.ndarray) -> np.ndarray:
         return self.loss._events(y).astype(int)
@@ -54,7 +64,18 @@ class ModelFamily(Family):
             raise InputError(f"model {self.name} takes neither a ridge nor an offset")
         if not problem.intercept and "Intercept" in problem.names:
             raise InputError(f"model {self.name} always has an intercept")
-        return GeneralRegression(self, problem.names, (table, None), frequency=problem.frequency)
+        if not self.is_survival:
+            return GeneralRegression(self, problem.names, table, frequency=problem.frequency)
+        columns = problem.rows.columns
+        return SurvivalRegression(
+            self,
+            problem.names,
+            table,
+            columns,
+            centre_of(table.X),
+            dropped=np.zeros(len(columns), bool),
+            frequency=problem.frequency,
+        )
 
     @property
     def is_built_in(self) -> bool:
@@ -69,4 +90,4 @@ class ModelFamily(Family):
         return solve_general(model, rows, guess)
 
     def solve_with_weak_prior(self, model: GeneralRegression, rows: WeightedModel) -> Solution:
-        return solve_general(model, rows)
+        return solve_with_weak_prior(model, rows)

@@ -1,4 +1,8 @@
-"""What a model of any form must provide."""
+"""`Model`, the class that a user extends to fit a loss of any form.
+
+Its public methods are the user's to write. The private ones are how the package calls them, and a
+built-in model may replace those with quicker ones.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -8,6 +12,9 @@ from typing import Any, Self
 import numpy as np
 
 from mvrs_sim.errors import InputError
+from mvrs_sim.models.centred import CentredRows
+
+HESSIAN_VALUES = 1 << 22  # how many numbers of the rows' own Hessians are held at a time
 
 
 class Model(ABC):
@@ -52,8 +59,11 @@ class Model(ABC):
     mixing: float = 0.1
     domain: str = "a finite number"  # completes "y must be ..."
     sample: tuple[np.ndarray, np.ndarray, np.ndarray]
+    _counts: np.ndarray | None = None  # the frequencies of the rows in `sample`, if they have any
     # What the package asks of a `Loss` too.
-    response, ridge, limits = "numeric", 0.0, (None, None)
+    response = "numeric"
+    ridge = 0.0
+    limits = (None, None)
 
     @property
     def name(self) -> str:
@@ -87,30 +97,46 @@ class Model(ABC):
         """For a survival model, 1 for each row that ends in an event and 0 for the others."""
         raise self._lacks("_events")
 
+    def _total_gradient(
+        self, theta: np.ndarray, X: np.ndarray, y: np.ndarray, weights: np.ndarray
+    ) -> np.ndarray:
+        """Σ w ∂l/∂θ."""
+        return weights @ self._call("gradient", (len(y), len(theta)), theta, X, y)
+
     def _total_hessian(
         self, theta: np.ndarray, X: np.ndarray, y: np.ndarray, weights: np.ndarray
     ) -> np.ndarray:
         """Σ w ∂²l/∂θ², from so few rows at a time that their Hessians take little memory."""
         P = len(theta)
-        total, size = np.zeros((P, P)), max(1, (1 << 22) // P**2)
-        for rows in (slice(first, first + size) for first in range(0, len(y), size)):
+        total = np.zeros((P, P))
+        block_rows = max(1, HESSIAN_VALUES // P**2)
+        for first in range(0, len(y), block_rows):
+            rows = slice(first, first + block_rows)
             each = self._call("hessian", (len(y[rows]), P, P), theta, X[rows], y[rows])
             total += np.tensordot(weights[rows], each, 1)
         return total
 
-    def _among(self, X: np.ndarray, y: np.ndarray, weights: np.ndarray) -> Self:
-        """The model with these rows as its `sample`."""
+    def _with_sample(
+        self, X: np.ndarray, y: np.ndarray, weights: np.ndarray, counts: np.ndarray | None
+    ) -> Self:
+        """For a coupled model, a copy whose `sample` is these rows, less any of no weight."""
         if not self.coupled:
             return self
-        model, kept = copy(self), weights > 0
-        model.sample = (X, y, weights) if kept.all() else (X[kept], y[kept], weights[kept])
+        model = copy(self)
+        model.sample = X, y, weights
+        model._counts = counts
+        kept = weights > 0
+        if not kept.all():
+            model.sample = X[kept], y[kept], weights[kept]
+            model._counts = None if counts is None else counts[kept]
         return model
 
-    def _gives(self, method: str) -> bool:
+    def _defines(self, method: str) -> bool:
+        """Whether the subclass has written this optional method."""
         return getattr(type(self), method) is not getattr(Model, method)
 
     def _call(self, method: str, shape: tuple[int, ...], *arguments: np.ndarray) -> np.ndarray:
-        """A result of another shape could be broadcast into a wrong answer."""
+        """Call a user's method. A result of the wrong shape is refused, as it could broadcast."""
         result = np.asarray(getattr(self, method)(*arguments), float)
         if result.shape != shape:
             raise InputError(
@@ -123,6 +149,7 @@ class Model(ABC):
 
 
 def parameter_names(model: Model, columns: Sequence[str]) -> list[str]:
+    """The model's `names`, whether it gives them as a list or by a method."""
     names = model.names(columns) if callable(model.names) else model.names
     if isinstance(names, str) or not len(names):
         raise InputError(f"model {model.name} needs `names`, a list with one for each parameter")
@@ -137,8 +164,14 @@ def checked_response(model: Model, y: Any, N: int) -> np.ndarray:
         raise InputError(f"y must hold numbers ({error})") from None
     if values.ndim not in (1, 2) or len(values) != N:
         raise InputError(f"y must have shape ({N},) or ({N}, columns), not {values.shape}")
-    if (invalid := model.invalid(values)).any():
+    invalid = model.invalid(values)
+    if invalid.any():
         row = invalid.argmax()
         found = values[row].tolist()
         raise InputError(f"y is {found} in row {row}, but {model.name} needs {model.domain}")
     return values
+
+
+def weighted_gram(X: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Σ w·xxᵀ over the rows of X, without a weighted copy of them."""
+    return np.array(CentredRows(X, np.zeros(X.shape[1]), intercept=False).gram(weights))

@@ -1,6 +1,6 @@
 """A `Model` with its table, and on some weighted rows: what samplers and variances ask of it.
 
-The solver works with θ itself, so β is θ. A row's residuals are its whole gradient.
+A user's model is solved in its own θ, so β is θ. A row's residuals are its whole gradient.
 """
 
 from collections.abc import Iterator
@@ -12,14 +12,11 @@ import numpy as np
 
 from mvrs_sim.errors import InputError
 from mvrs_sim.models.family import BoundModel, WeightedRows
-from mvrs_sim.models.general.model import Model
+from mvrs_sim.models.general.differences import hessian_by_differences
+from mvrs_sim.models.general.model import weighted_gram
+from mvrs_sim.models.newton import Solution
 from mvrs_sim.models.rows import Batch
 from mvrs_sim.models.sums import NOT_FINITE, Sums
-
-# Steps for differences of the gradient, as shares of a parameter's size. The longest that the
-# gradient is straight over is used.
-STEPS = (1e-4, 1e-6, 1e-8, 1e-10, 1e-12, 1e-14)
-STRAIGHT = 1e-4
 
 
 @dataclass(frozen=True)
@@ -27,22 +24,38 @@ class WeightedModel(WeightedRows):
     """A `Model` on some weighted rows."""
 
     X: np.ndarray
-    calls: list[str] = field(default_factory=list, init=False)  # each goes through all its rows
+    all_weights: np.ndarray  # the sampling weights times the user's own, or ones
+    # The methods that were called, each of which went through all these rows.
+    calls: list[str] = field(default_factory=list, init=False)
+    difference_steps: dict[int, float] = field(default_factory=dict, init=False)
 
     def value(self, theta: np.ndarray) -> float:
-        return float(self.all_weights @ self._each("value", theta))
+        """The weighted total of the loss."""
+        self.calls.append("value")
+        values = self.loss._call("value", (len(self.y),), theta, self.X, self.y)
+        return float(self.all_weights @ values)
 
     def gradients(self, theta: np.ndarray) -> np.ndarray:
         """Each row's gradient with no weight of either kind, (rows, P)."""
-        return self._each("gradient", theta, len(theta))
+        self.calls.append("gradient")
+        return self.loss._call("gradient", (len(self.y), len(theta)), theta, self.X, self.y)
 
-    def hessian(self, theta: np.ndarray) -> np.ndarray:
+    def total_gradient(self, theta: np.ndarray) -> np.ndarray:
+        """The weighted total of `gradients`, which a model may find without forming them."""
+        self.calls.append("gradient")
+        return self.loss._total_gradient(theta, self.X, self.y, self.all_weights)
+
+    def hessian(self, theta: np.ndarray, gradients: np.ndarray | None = None) -> np.ndarray:
+        """Σ w ∂²l/∂θ². The rows' `gradients` at θ, if they are at hand, may save one call."""
         if self.has_hessian:
             self.calls.append("hessian")
-            return self.loss._total_hessian(theta, *self.data, self.all_weights)
-        at = self.gradients(theta)
-        columns = np.array([self._slopes(theta, j, at) for j in range(len(theta))])
-        return (columns + columns.T) / 2
+            return self.loss._total_hessian(theta, self.X, self.y, self.all_weights)
+        if gradients is None:
+            gradients = self.gradients(theta)
+        with np.errstate(all="ignore"):  # a step may lead outside the model's domain
+            return hessian_by_differences(
+                self.gradients, self.all_weights, theta, gradients, self.difference_steps
+            )
 
     def residuals(self, beta: np.ndarray) -> np.ndarray:
         return self._with_case_weights(self.gradients(beta).T)
@@ -51,19 +64,21 @@ class WeightedModel(WeightedRows):
         return np.array(self._weighted(residuals).T, order="C")
 
     def gradient(self, residuals: np.ndarray) -> np.ndarray:
-        return self._weighted(residuals).sum(axis=1)
+        return residuals @ self._weighted(np.ones(len(self.y)))
 
     def meat(self, residuals: np.ndarray, beta: np.ndarray | None = None) -> np.ndarray:
-        counts = self.case_weights if self.frequency and self.case_weights is not None else 1
-        return self._weighted(residuals / counts) @ residuals.T
+        weights = self._weighted(np.ones(len(self.y)))
+        if self.counts is not None:  # a row that is set aside has a count of 0, and no residuals
+            weights = weights / np.where(self.counts > 0, self.counts, 1)
+        return weighted_gram(residuals.T, weights)
 
     def sums(self, beta: np.ndarray, with_meat: bool = False) -> Sums:
-        residuals = self.residuals(beta)
-        value, meat = (
-            self.value(beta) if self.loss._gives("value") else np.nan,
-            self.meat(residuals),
-        )
-        return Sums(value, self.gradient(residuals), self.hessian(beta), meat.trace(), meat)
+        value = self.value(beta) if self.loss._defines("value") else np.nan
+        gradients = self.gradients(beta)
+        residuals = self._with_case_weights(gradients.T)
+        meat = self.meat(residuals)
+        hessian = self.hessian(beta, gradients)
+        return Sums(value, self.gradient(residuals), hessian, meat.trace(), meat)
 
     def derivatives_along(
         self, directions: np.ndarray, residuals: np.ndarray, beta: np.ndarray | None
@@ -71,69 +86,93 @@ class WeightedModel(WeightedRows):
         yield slice(None), (directions @ residuals).T, 0.0
 
     @property
-    def data(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.X, self.y
+    def has_hessian(self) -> bool:
+        """Whether the model works out its Hessian, so that no differences are needed."""
+        return self.loss._defines("hessian") or self.loss._defines("_total_hessian")
 
     @property
-    def has_hessian(self) -> bool:
-        return self.loss._gives("hessian") or self.loss._gives("_total_hessian")
+    def counts(self) -> np.ndarray | None:
+        """How many independent observations each row is, if not one."""
+        return self.case_weights if self.frequency else None
 
-    @cached_property
-    def all_weights(self) -> np.ndarray:
-        return np.ones(len(self.y)) if self.row_weights is None else self.row_weights
-
-    def _each(self, method: str, theta: np.ndarray, *shape: int) -> np.ndarray:
-        self.calls.append(method)
-        return self.loss._call(method, (len(self.y), *shape), theta, *self.data)
-
-    def _slopes(self, theta: np.ndarray, j: int, at: np.ndarray) -> np.ndarray:
-        """Column j of the Hessian, by central differences. `at` has the rows' gradients at θ."""
-        tried = []
-        for share in STEPS:
-            step = share * max(abs(theta[j]), 1) * (np.arange(len(theta)) == j)
-            up, down = self.gradients(theta + step), self.gradients(theta - step)
-            rises, bends, sizes = (np.abs(x).sum(0) for x in (up - down, up - 2 * at + down, up))
-            rise, bend = np.array([rises, bends]) @ (1 / np.where(sizes, sizes, 1))  # in no units
-            crookedness = np.nan_to_num(bend and bend / rise, nan=np.inf)
-            tried.append((crookedness, self.all_weights @ (up - down) / (2 * step[j])))
-            if crookedness <= STRAIGHT:
-                break
-        return min(tried, key=lambda trial: trial[0])[1]
+    def as_own_sample(self) -> Self:
+        """The same rows, which a coupled model now judges against each other."""
+        loss = self.loss._with_sample(self.X, self.y, self.all_weights, self.counts)
+        return replace(self, loss=loss)
 
 
 @dataclass(frozen=True)
 class GeneralRegression(BoundModel):
     """A `Model` with its table.
 
-    Rows that come with sampling weights are a sample, and in a coupled model they depend on each
-    other. Rows without are a part of the table, and are judged against the rows `among`: the whole
-    table, or a pilot that stands for it.
+    Rows that come with sampling weights are a sample, and a coupled model judges them against each
+    other. Rows without are a part of the table, and are judged against the `reference` rows with
+    their `reference_weights`: the whole table, or a pilot that stands for it.
     """
 
-    among: tuple[Batch, np.ndarray | None]
+    reference: Batch
+    reference_weights: np.ndarray | None = field(default=None, kw_only=True)
+
+    # Whether `start` is a user's guess, from which the solver must not leap to some far minimum.
+    must_stay_near_start = True
 
     def on(self, batch: Batch, weights: np.ndarray | None = None) -> WeightedModel:
-        rows = self._unbound(batch, weights)
-        return replace(rows, loss=self._bound if weights is None else _among(rows))
+        rows = self._weighted_model(batch, weights)
+        if not self.loss.coupled:
+            return rows
+        if weights is None:
+            return replace(rows, loss=self.reference_rows.loss)
+        return rows.as_own_sample()
 
     def with_reference_sample(self, batch: Batch, weights: np.ndarray) -> Self:
-        return replace(self, among=(batch, weights))
-
-    def start(self, weighted_loss: Any) -> np.ndarray:
-        return weighted_loss.loss._call("start", (len(self.names),), *weighted_loss.data)
+        return replace(self, reference=batch, reference_weights=weights)
 
     @cached_property
-    def _bound(self) -> Model:
-        return _among(self._unbound(*self.among)) if self.loss.coupled else self.loss
+    def reference_rows(self) -> WeightedModel:
+        """The model on the `reference` rows, in any order."""
+        return self._weighted_model(self.reference, self.reference_weights).as_own_sample()
 
-    def _unbound(self, batch: Batch, weights: np.ndarray | None) -> WeightedModel:
-        X, y = np.asarray(batch.X, float), np.asarray(batch.y)
+    def start(self, rows: WeightedModel) -> np.ndarray:
+        return rows.loss._call("start", (len(self.names),), rows.X, rows.y)
+
+    def weak_precision(self, rows: WeightedModel, beta: np.ndarray) -> np.ndarray:
+        """For each parameter, the precision of a normal prior at β that is worth about one row.
+
+        That is a quarter of the mean curvature among the rows that the parameter acts on. If it
+        acts on none, it is given the median of the others.
+        """
+        gradients = rows.gradients(beta)
+        n_rows = np.count_nonzero(gradients, axis=0)
+        curvatures = np.abs(rows.hessian(beta, gradients).diagonal()) / np.maximum(n_rows, 1)
+        is_known = curvatures > 0
+        typical = np.median(curvatures[is_known]) if is_known.any() else rows.all_weights.mean()
+        return np.where(is_known, curvatures, typical) / 4
+
+    def with_statistics(self, solution: Solution) -> Solution:
+        """The fit of all rows, with what its likelihood needs and any notes."""
+        return solution
+
+    def _weighted_model(self, batch: Batch, weights: np.ndarray | None) -> WeightedModel:
+        X = self._columns(batch)
         if not np.isfinite(X).all():
             raise InputError(NOT_FINITE)
+        case_weights = self._case_weights(batch)
+        all_weights = np.ones(len(batch)) if weights is None else weights
+        if case_weights is not None:
+            all_weights = all_weights * case_weights
         return WeightedModel(
-            self.loss, y, X, weights=weights, case_weights=batch.weight, frequency=self.frequency
+            self.loss,
+            np.asarray(batch.y),
+            X,
+            all_weights,
+            weights=weights,
+            case_weights=case_weights,
+            frequency=self.frequency,
         )
 
+    def _columns(self, batch: Batch) -> np.ndarray:
+        """The X that the model is given."""
+        return np.asarray(batch.X, float)
 
-def _among(rows: WeightedModel) -> Model:
-    return rows.loss._among(*rows.data, rows.all_weights)
+    def _case_weights(self, batch: Batch) -> np.ndarray | None:
+        return batch.weight

@@ -1,118 +1,181 @@
-"""Regression for right-censored times. y has two columns: the time, and 1 if it is an event's."""
+"""The two built-in models for censored times: Cox's and Weibull's.
 
+Both are `Model`s. They are always given columns that have been centred, and survival_regression.py
+turns their coefficients back into the user's.
+"""
+
+from abc import abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
-from mvrs_sim.errors import InputError
+from mvrs_sim.errors import InputError, unknown_name
+from mvrs_sim.models.centred import CentredRows
+from mvrs_sim.models.general.curves import Baseline, StepBaseline, WeibullBaseline
+from mvrs_sim.models.general.event_times import FollowUp, earliest_equal
 from mvrs_sim.models.general.model import Model
+from mvrs_sim.models.general.risk_sets import Cohort, JudgedRows, RiskSets
+from mvrs_sim.models.newton import Solution
+
+RULES_FOR_TIES = ("breslow", "efron")
+TIES_MATTER = 0.2  # standard errors, by which the two rules must differ for a note
 
 
-class _Survival(Model):
-    domain = "a finite time, and an event of 0 or 1"
+class SurvivalModel(Model):
+    """What the package asks of a survival model, besides what it asks of any `Model`."""
 
-    def invalid(self, y: np.ndarray) -> np.ndarray:
-        if y.shape[1:] != (2,):
-            raise InputError(
-                f"{self.name} needs y with two columns, the time and the event (1, or 0 if the "
-                f"time is censored), not of shape {y.shape}"
-            )
-        return ~np.isfinite(y[:, 0]) | ((y[:, 1] != 0) & (y[:, 1] != 1))
+    _has_intercept: bool  # which comes before the slopes
+
+    @abstractmethod
+    def _proportional_hazards(self, theta: np.ndarray) -> tuple[np.ndarray, Baseline]:
+        """The fit as a log hazard ratio for each column, and a baseline hazard."""
+
+    def _likelihood_constant(self, y: np.ndarray, weights: np.ndarray) -> float:
+        """The log-likelihood plus the total loss."""
+        return 0.0
+
+    def _notes(self, solution: Solution) -> tuple[str, ...]:
+        """What a reader should know about the fit of all rows."""
+        return ()
 
     def _events(self, y: np.ndarray) -> np.ndarray:
-        return y[:, 1]
+        return FollowUp.of(y).event
 
 
-class _RiskSets(NamedTuple):
-    """For each distinct time of a sample, what is known of the rows that last at least so long."""
+class Cox(SurvivalModel):
+    """Cox's proportional hazards model, fitted by the partial likelihood.
 
-    shift: float  # taken from every η, so that exp η cannot overflow
-    risk: np.ndarray  # Σ w exp η
-    mean: np.ndarray  # x̄, the mean of x with those terms as weights
-    # Up to each time, after a first entry of 0: Breslow's Λ, and ∫ x̄ dΛ.
-    hazard: np.ndarray
-    integral: np.ndarray
-
-
-class Cox(_Survival):
-    """Cox's partial likelihood, with Breslow's rule for ties.
+    y has the columns (time, event), or (start, stop, event) if rows enter late, or (start, stop,
+    event, stratum). The event is 1, or 0 if the time is censored. A stratum is any number, and a
+    start of −∞ means that the row is at risk from the beginning. Times that differ only by rounding
+    are tied.
 
     A row's gradient is minus its score residual (Lin and Wei 1989), so the sandwich is their
     robust variance. A row outside the sample is judged against the sample's risk sets.
+
+    Parameters
+    ----------
+    ties : the rule for events at the same time, "breslow" or "efron". Efron's is the more accurate
+        when many are tied, and is R's default.
+
+    Examples
+    --------
+    >>> import mvrs_sim
+    >>> X = [[1], [0], [1], [0], [1], [0]]
+    >>> y = [[1, 1], [1, 1], [2, 1], [3, 1], [4, 0], [5, 1]]
+    >>> round(mvrs_sim.fit(X, y, Cox(ties="efron")).llf, 3)
+    -5.872
     """
 
     coupled = True
-    _latest: tuple[bytes, _RiskSets] | None = None
+    domain = "an event of 0 or 1, and a finite time that is after any start"
+    ties = "breslow"  # for pickles of releases that had no other rule
+    _has_intercept = False
+    _latest: RiskSets | None = None
+
+    def __init__(self, ties: str = "breslow"):
+        if ties not in RULES_FOR_TIES:
+            raise unknown_name("rule for ties", ties, RULES_FOR_TIES)
+        self.ties = ties
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(ties={self.ties!r})"
 
     def names(self, columns: Sequence[str]) -> Sequence[str]:
+        if not len(columns):
+            raise InputError(f"{self.name} has no intercept, so it needs at least one covariate")
         return columns
 
     def start(self, X: np.ndarray, y: np.ndarray) -> np.ndarray:
         return np.zeros(X.shape[1])
 
     def value(self, theta: np.ndarray, X: np.ndarray, y: np.ndarray) -> np.ndarray:
-        sets, _, eta, at, _ = self._looked_up(theta, X, y)
-        return y[:, 1] * (np.log(sets.risk[at]) - eta)
+        sets, rows = self._judged(theta, X, y)
+        return sets.values(rows)
 
     def gradient(self, theta: np.ndarray, X: np.ndarray, y: np.ndarray) -> np.ndarray:
-        sets, x, eta, at, until = self._looked_up(theta, X, y)
-        expected = np.exp(eta)[:, None] * (x * sets.hazard[until, None] - sets.integral[until])
-        return expected - y[:, 1:] * (x - sets.mean[at])
+        sets, rows = self._judged(theta, X, y)
+        return sets.gradients(rows)
+
+    def invalid(self, y: np.ndarray) -> np.ndarray:
+        if y.shape[1:] not in ((2,), (3,), (4,)):
+            raise InputError(
+                f"{self.name} needs y with two columns, the time and the event (1, or 0 if the "
+                "time is censored), or with the columns start, stop, event and perhaps stratum, "
+                f"not of shape {y.shape}"
+            )
+        start, stop, event, stratum = FollowUp.of(y)
+        is_valid = np.isfinite(stop) & ((event == 0) | (event == 1))
+        if start is not None:
+            is_valid &= start < earliest_equal(stop)
+        if stratum is not None:
+            is_valid &= np.isfinite(stratum)
+        return ~is_valid
+
+    def _total_gradient(
+        self, theta: np.ndarray, X: np.ndarray, y: np.ndarray, weights: np.ndarray
+    ) -> np.ndarray:
+        sets, rows = self._judged(theta, X, y)
+        if rows is sets.own and weights is self.sample[2]:
+            return sets.total_gradient()
+        return weights @ sets.gradients(rows)
 
     def _total_hessian(
         self, theta: np.ndarray, X: np.ndarray, y: np.ndarray, weights: np.ndarray
     ) -> np.ndarray:
-        sets, x, eta, at, until = self._looked_up(theta, X, y)
-        mean, expected_events = sets.mean[at], np.exp(eta) * sets.hazard[until]
-        return (x.T * (weights * expected_events)) @ x - (mean.T * (weights * y[:, 1])) @ mean
+        sets, rows = self._judged(theta, X, y)
+        return sets.hessian(rows, weights)
 
-    def _looked_up(self, theta: np.ndarray, X: np.ndarray, y: np.ndarray) -> tuple:
-        """The risk sets, x and η centred, each row's set, and how many sets it has been in."""
-        latest = self._latest
-        if latest is None or latest[0] != theta.tobytes():
-            latest = self._latest = theta.tobytes(), self._risk_sets(theta)
-        sets, x = latest[1], X - self._centre
-        at, until = self._own_places if y is self.sample[1] else self._places(y)
-        return sets, x, x @ theta - sets.shift, at, until
+    def _proportional_hazards(self, theta: np.ndarray) -> tuple[np.ndarray, Baseline]:
+        logs = self._risk_sets(theta).log_baseline_hazards()
+        is_stratified = FollowUp.of(self.sample[1]).stratum is not None
+        return theta, StepBaseline(self._cohort.times, logs, is_stratified)
 
-    def _risk_sets(self, theta: np.ndarray) -> _RiskSets:
-        X, y, weights = self.sample
-        x, (at, _) = X - self._centre, self._own_places
-        eta = x @ theta
-        risks = weights * np.exp(eta - eta.max())
-        at_each_time = np.array([np.bincount(at, terms) for terms in (risks, *(risks * x.T))])
-        risk, *totals = np.cumsum(at_each_time[:, ::-1], axis=1)[:, ::-1]
-        mean, jumps = np.column_stack(totals / risk), np.bincount(at, weights * y[:, 1]) / risk
-        integral = np.cumsum(np.vstack([0 * theta, mean * jumps[:, None]]), axis=0)
-        return _RiskSets(eta.max(), risk, mean, np.cumsum(np.append(0, jumps)), integral)
+    def _notes(self, solution: Solution) -> tuple[str, ...]:
+        """Say so if one Newton step towards the fit by Efron's rule moves a coefficient far."""
+        if self.ties == "efron" or not len(self._cohort.ties.times):
+            return ()
+        gradient = RiskSets(self._cohort, solution.beta, by_efron=True).total_gradient()
+        inverse = solution.factor.inverse()
+        se = np.sqrt(np.abs((inverse @ solution.meat @ inverse).diagonal()))
+        distance = (np.abs(inverse @ gradient)[se > 0] / se[se > 0]).max(initial=0)
+        if distance < TIES_MATTER:
+            return ()
+        return (
+            "Many events are tied. Efron's rule for ties is more accurate than Breslow's, which "
+            f"was used, and would move a coefficient by about {distance:.1f} standard errors. For "
+            'it, use the model mvrs_sim.Cox(ties="efron").',
+        )
 
-    def _places(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A row that outlasts the whole sample is given its last risk set."""
-        at = np.minimum(np.searchsorted(self._times, y[:, 0]), len(self._times) - 1)
-        return at, at + (self._times[at] <= y[:, 0])
+    def _judged(
+        self, theta: np.ndarray, X: np.ndarray, y: np.ndarray
+    ) -> tuple[RiskSets, JudgedRows]:
+        """The sample's risk sets, and these rows placed among them."""
+        sets = self._risk_sets(theta)
+        is_sample = X is self.sample[0] and y is self.sample[1]
+        return sets, sets.own if is_sample else sets.judge(X, y)
+
+    def _risk_sets(self, theta: np.ndarray) -> RiskSets:
+        """Those at the latest θ are kept, as the value and both derivatives share them."""
+        sets = self._latest
+        if sets is None or not np.array_equal(sets.theta, theta):
+            sets = self._latest = RiskSets(self._cohort, theta, by_efron=self.ties == "efron")
+        return sets
 
     @cached_property
-    def _own_places(self) -> tuple[np.ndarray, np.ndarray]:
-        at = np.unique(self.sample[1][:, 0], return_inverse=True)[1]
-        return at, at + 1
-
-    @cached_property
-    def _times(self) -> np.ndarray:
-        return np.unique(self.sample[1][:, 0])
-
-    @cached_property
-    def _centre(self) -> np.ndarray:
-        """A median turns a constant column into exact zeros."""
-        X = self.sample[0]
-        return np.median(X[:: 1 + len(X) // 1000], axis=0)
+    def _cohort(self) -> Cohort:
+        return Cohort(*self.sample, self._counts)
 
 
-class Weibull(_Survival):
-    """log T = θ₀ + xᵀθ₁ + σW, where exp W is standard exponential. The last parameter is log σ."""
+class Weibull(SurvivalModel):
+    """log T = θ₀ + xᵀθ₁ + σW, where exp W is standard exponential. The last parameter is log σ.
+
+    y has the columns (time, event). Below, w is the value of W that a row's time implies.
+    """
 
     domain = "a time above 0, and an event of 0 or 1"
+    _has_intercept = True
 
     def names(self, columns: Sequence[str]) -> Sequence[str]:
         return ["Intercept", *columns, "Log(scale)"]
@@ -126,31 +189,62 @@ class Weibull(_Survival):
         return np.exp(w) - y[:, 1] * (w - theta[-1])
 
     def gradient(self, theta: np.ndarray, X: np.ndarray, y: np.ndarray) -> np.ndarray:
-        w = self._standardised(theta, X, y)
-        gradient = (y[:, 1] - np.exp(w))[:, None] * self._falls(theta, X, w)
-        gradient[:, -1] += y[:, 1]
-        return gradient
+        by_location, by_log_scale = self._slopes(theta, X, y)
+        gradients = np.empty((len(y), len(theta)))
+        gradients[:, 0] = by_location
+        np.multiply(by_location[:, None], X, out=gradients[:, 1:-1])
+        gradients[:, -1] = by_log_scale
+        return gradients
+
+    def invalid(self, y: np.ndarray) -> np.ndarray:
+        if y.shape[1:] != (2,):
+            raise InputError(
+                f"{self.name} needs y with two columns, the time and the event (1, or 0 if the "
+                f"time is censored), not of shape {y.shape}. Only cox takes late entry and strata"
+            )
+        time, event = y.T
+        return ~(np.isfinite(time) & (time > 0) & ((event == 0) | (event == 1)))
+
+    def _total_gradient(
+        self, theta: np.ndarray, X: np.ndarray, y: np.ndarray, weights: np.ndarray
+    ) -> np.ndarray:
+        by_location, by_log_scale = self._slopes(theta, X, y)
+        return np.append(_with_ones(X).total(weights * by_location), weights @ by_log_scale)
 
     def _total_hessian(
         self, theta: np.ndarray, X: np.ndarray, y: np.ndarray, weights: np.ndarray
     ) -> np.ndarray:
+        Z = _with_ones(X)
+        scale = np.exp(theta[-1])
         w = self._standardised(theta, X, y)
-        falls = self._falls(theta, X, w)
-        hessian = (falls.T * (weights * np.exp(w))) @ falls
-        through_scale = (weights * (np.exp(w) - y[:, 1])) @ falls
-        hessian[-1] += through_scale
-        hessian[:-1, -1] += through_scale[:-1]
+        expected = np.exp(w)
+        mixed = weights * (expected * (1 + w) - y[:, 1])
+        hessian = np.empty((len(theta), len(theta)))
+        hessian[:-1, :-1] = Z.gram(weights * expected) / scale**2
+        hessian[-1, :-1] = hessian[:-1, -1] = Z.total(mixed) / scale
+        hessian[-1, -1] = mixed @ w
         return hessian
 
-    def invalid(self, y: np.ndarray) -> np.ndarray:
-        return super().invalid(y) | (y[:, 0] <= 0)
+    def _proportional_hazards(self, theta: np.ndarray) -> tuple[np.ndarray, Baseline]:
+        scale = np.exp(theta[-1])
+        return -theta[1:-1] / scale, WeibullBaseline(theta[0], scale)
+
+    def _likelihood_constant(self, y: np.ndarray, weights: np.ndarray) -> float:
+        """The loss comes from the density of log T, and the likelihood is that of T."""
+        return -weights @ (y[:, 1] * np.log(y[:, 0]))
+
+    def _slopes(
+        self, theta: np.ndarray, X: np.ndarray, y: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's derivative of the loss by the location θ₀ + xᵀθ₁, and by log σ."""
+        w = self._standardised(theta, X, y)
+        excess = y[:, 1] - np.exp(w)
+        return excess * np.exp(-theta[-1]), excess * w + y[:, 1]
 
     @staticmethod
     def _standardised(theta: np.ndarray, X: np.ndarray, y: np.ndarray) -> np.ndarray:
         return (np.log(y[:, 0]) - theta[0] - X @ theta[1:-1]) * np.exp(-theta[-1])
 
-    @staticmethod
-    def _falls(theta: np.ndarray, X: np.ndarray, w: np.ndarray) -> np.ndarray:
-        """−∂w/∂θ."""
-        precision = np.exp(-theta[-1])
-        return np.column_stack([np.full(len(w), precision), X * precision, w])
+
+def _with_ones(X: np.ndarray) -> CentredRows:
+    return CentredRows(X, np.zeros(X.shape[1]), intercept=True)
