@@ -1,4 +1,4 @@
-"""What every fit and every method gives."""
+"""`Estimate`: coefficients and their uncertainty, as every fit and every method gives them."""
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
@@ -58,16 +58,20 @@ class Estimate:
 
     @classmethod
     def _of(cls, covariance: Covariance, target: str, **known: Any) -> "Estimate":
-        theta, cov = covariance.model.uncentre @ covariance.solution.beta, covariance.about(target)
+        """The estimate of a solved fit, with errors about `target`. `known` are other fields."""
+        theta = covariance.model.uncentre @ covariance.solution.beta
+        cov = covariance.about(target)
         se = np.sqrt(np.maximum(cov.diagonal(), 0))
         return cls(theta, se, cov=cov, covariance=covariance, **known)
 
     @classmethod
     def _of_sample(cls, sample: FittedSample, target: str) -> "Estimate":
+        """The estimate of a fitted subsample."""
         covariance = Covariance(sample.model, sample.solution, sample.meat, sample.variance)
         return cls._of(covariance, target, subsample=sample.subsample, sample=sample)
 
     def _about(self, target: str) -> "Estimate":
+        """The same fit, with errors about another target."""
         assert self.covariance is not None
         return self._of(self.covariance, target, rows=self.rows, passes=self.passes)
 

@@ -1,4 +1,8 @@
-"""How a study runs a method, and the names that a method's own file may import."""
+"""How a study runs a method, and the names that a method's own file may import.
+
+A method is a function of (context, n, k, rng). `run_method` calls it, fits its rows if it returned
+a `Subsample`, checks the estimate, and counts what the method used.
+"""
 
 import warnings
 from dataclasses import replace
@@ -23,14 +27,14 @@ MethodContext = Context  # its name in version 0.1, which methods use in their a
 
 
 class Outcome(NamedTuple):
-    """One run of one method. `se` and `rows` are NaN if not told, and `labels` if they are free."""
+    """One run of one method: its checked estimate, and what it cost."""
 
     theta: np.ndarray
-    se: np.ndarray
-    rows: float
+    se: np.ndarray  # NaN if the method gave none
+    rows: float  # fitted, over all its fits. NaN if it has its own solver and does not say.
     passes: int
-    result: Estimate
-    labels: float = np.nan
+    result: Estimate  # as the method gave it
+    labels: float = np.nan  # paid for, or NaN if labels are free
     rows_held: float = np.nan  # the fitted rows, and any further candidates
     gradients: int = 0  # how often it asked for the total gradient
 
@@ -41,33 +45,48 @@ def run_method(
     """Run any method, with standard errors for the context's target."""
     context = context.derive()
     result, usage = context._metered(_estimate, context, Request(method, n, k, refine), rng)
-    passes = usage.count_passes(context.N) if result.passes is None else result.passes
-    final = None if result.subsample is None else np.asarray(result.subsample.indices)
-    rows = _count_rows(context, result, usage, final)
     model = context.problem.model
     theta = coefficients("an Estimate's theta", result.theta, model)
     if not np.isfinite(theta).all():
         raise FitError("the estimate is not finite")
-    given = np.full_like(theta, np.nan) if result.se is None else result.se
-    if ((se := coefficients("an Estimate's se", given, model)) < 0).any():
-        raise InputError("an Estimate's se cannot be negative")
-    passes = whole_number("an Estimate's passes", passes, 0)
+    se = _checked_se(result, model)
     _check_interval(result, model)
-    for note in () if result.sample is None else result.sample.draw.notes:
-        warnings.warn(note, stacklevel=1)
-    labels = usage.count_labels() if context.paid else np.nan
-    rows_held = rows + usage.count_rows_not_fitted(final)
-    return Outcome(theta, se, rows, passes, result, labels, rows_held, len(usage.gradients))
+    if result.sample is not None:
+        for note in result.sample.draw.notes:
+            warnings.warn(note, stacklevel=1)
+
+    final_rows = None if result.subsample is None else np.asarray(result.subsample.indices)
+    rows = _count_rows(context, result, usage, final_rows)
+    passes = usage.count_passes(context.N) if result.passes is None else result.passes
+    return Outcome(
+        theta=theta,
+        se=se,
+        rows=rows,
+        passes=whole_number("an Estimate's passes", passes, minimum=0),
+        result=result,
+        labels=usage.count_labels() if context.paid else np.nan,
+        rows_held=rows + usage.count_rows_not_fitted(final_rows),
+        gradients=len(usage.gradients),
+    )
 
 
 def _count_rows(
-    context: Context, result: Estimate, usage: Usage, final: np.ndarray | None
+    context: Context, result: Estimate, usage: Usage, final_rows: np.ndarray | None
 ) -> float:
     """All rows that were fitted, or NaN if the method has its own solver and does not say."""
-    counted = usage.count_rows(context.n0, final)
+    counted = usage.count_rows(context.n0, final_rows)
     if result.rows is not None:
         return max(whole_number("an Estimate's rows", result.rows), counted)
-    return counted if final is not None or usage.samples else np.nan
+    return counted if final_rows is not None or usage.samples else np.nan
+
+
+def _checked_se(estimate: Estimate, model: BoundModel) -> np.ndarray:
+    if estimate.se is None:
+        return np.full(len(model.names), np.nan)
+    se = coefficients("an Estimate's se", estimate.se, model)
+    if (se < 0).any():
+        raise InputError("an Estimate's se cannot be negative")
+    return se
 
 
 def _check_interval(estimate: Estimate, model: BoundModel) -> None:
@@ -83,6 +102,7 @@ def _check_interval(estimate: Estimate, model: BoundModel) -> None:
 
 
 def _estimate(context: Context, request: Request, rng: np.random.Generator) -> Estimate:
+    """The method's own estimate, or the fit of the rows that it chose, refined if asked."""
     problem = context.problem
     check_suits(
         "this method",
@@ -93,7 +113,7 @@ def _estimate(context: Context, request: Request, rng: np.random.Generator) -> E
         has_surrogate=context._surrogate is not None,
     )
     route, _ = choose_route(context, request)
-    if route is EXACT:  # A study counts a table with no unique fit as a failure: none is screened.
+    if route is EXACT:  # Unlike `fit`, a study drops no column: with no unique fit, it fails.
         return (context._full_fit or full_fit(problem))._about(context.target)
     returned = request.sampler(context, request.n, request.k, rng)
     if isinstance(returned, Subsample):
