@@ -91,9 +91,9 @@ class StandardErrors:
             totals = ClusterTotals.of(model, solution, self.clusters)
             problem.rows.passes += 1
             n_clusters = len(totals)
-            notes += totals.notes()
             meat = fit.meat_of_clusters(totals.gradients, totals.sizes)
             covariance = fit.with_meat(meat)
+            notes += totals.notes()
             scale = cluster_factor(n_clusters, model.family, self.cov_type)
             if self.cov_type == "HC1":
                 scale *= _ratio(n - 1, n - k)
