@@ -14,11 +14,10 @@ from scipy import sparse
 from scipy.linalg import solve_triangular
 
 from mvrs_sim.errors import InputError
-from mvrs_sim.models.centred import Basis
+from mvrs_sim.inference.reduced import Basis, ReducedRegression
 from mvrs_sim.models.linalg import Bordered, cholesky
 from mvrs_sim.models.passes import add_up
 from mvrs_sim.models.problem import Problem
-from mvrs_sim.models.regression import Regression
 from mvrs_sim.models.rows import Batch
 from mvrs_sim.models.sums import NOT_FINITE
 from mvrs_sim.models.weighted_loss import WeightedLoss
@@ -37,7 +36,7 @@ class Found(NamedTuple):
     lengths: np.ndarray  # of the columns before centring, which is what rounding is relative to
 
 
-def find_basis(problem: Problem, model: Regression, sample: Batch | None) -> Found:
+def find_basis(problem: Problem, model: ReducedRegression, sample: Batch | None) -> Found:
     """A basis in which Z has full rank, and as columns the directions of β that change no row's η.
 
     The basis is None if Z's own columns will do. A sample of the rows proposes the answer. It
@@ -54,7 +53,7 @@ def _gram(block: WeightedLoss) -> tuple[Any]:
     return (block.gram(),)
 
 
-def _holds_on_all_rows(problem: Problem, model: Regression, found: Found) -> bool:
+def _holds_on_all_rows(problem: Problem, model: ReducedRegression, found: Found) -> bool:
     """Random blends of the directions change no η only if none of the directions does."""
     if found.basis and len(found.basis.replaced):
         return False
@@ -71,7 +70,7 @@ def _squares(directions: np.ndarray, block: WeightedLoss) -> tuple[np.ndarray]:
     return ((squares if block.case_weights is None else squares * block.case_weights).sum(axis=1),)
 
 
-def _search(model: Regression, gram_of: Callable[[Regression], Any]) -> Found:
+def _search(model: ReducedRegression, gram_of: Callable[[ReducedRegression], Any]) -> Found:
     gram = gram_of(model)
     squares = gram.diagonal().copy()
     if not np.isfinite(squares).all():

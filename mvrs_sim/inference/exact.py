@@ -17,6 +17,7 @@ from mvrs_sim.inference.aliasing import SUSPECT
 from mvrs_sim.inference.finish import LAST_STEP, Finish, Ranges
 from mvrs_sim.inference.groups import Cells
 from mvrs_sim.inference.quantile import exact_quantile
+from mvrs_sim.inference.reduced import ReducedRegression
 from mvrs_sim.inference.screening import Screened, Start, Unidentified, screen
 from mvrs_sim.inference.shortcuts import fit_sample, look_ahead, warm_up
 from mvrs_sim.models.coded import as_coded
@@ -27,7 +28,6 @@ from mvrs_sim.models.linalg import cholesky
 from mvrs_sim.models.newton import Objective, Solution, descend
 from mvrs_sim.models.passes import add_up
 from mvrs_sim.models.problem import Problem
-from mvrs_sim.models.regression import Regression
 from mvrs_sim.models.sums import Sums
 from mvrs_sim.models.weighted_loss import WeightedLoss
 
@@ -53,7 +53,8 @@ def full_fit(problem: Problem) -> Estimate:
     """The minimum on all rows, or a FitError if there is no unique one."""
     before = problem.rows.passes
     if problem.family.has_linear_predictor:
-        estimate = _fit(problem, Screened(problem.regression, _uniform_start(problem))).estimate
+        model = ReducedRegression.of(problem.regression)
+        estimate = _fit(problem, Screened(model, _uniform_start(problem))).estimate
     else:
         estimate = _fit_in_memory(problem).estimate
     return replace(estimate, passes=problem.rows.passes - before)
@@ -63,7 +64,7 @@ def screened_fit(problem: Problem, start: Start | None = None) -> Fitted:
     """As `full_fit`, for all that the table determines. A `start` replaces the uniform sample."""
     if not problem.family.has_linear_predictor:  # nothing is known of how it uses the columns
         return _fit_in_memory(problem)
-    model = problem.regression
+    model = ReducedRegression.of(problem.regression)
     if can_eliminate(problem):
         layout = as_coded(problem.example_rows.X).layout
         model = replace(model, short=layout.short_columns(problem.intercept))
@@ -125,7 +126,7 @@ def _estimate(problem: Problem, model: BoundModel, solution: Solution) -> Estima
     return Estimate._of(covariance, "population", rows=problem.N)
 
 
-def _newton(problem: Problem, model: Regression, start: Start | None) -> Solution:
+def _newton(problem: Problem, model: ReducedRegression, start: Start | None) -> Solution:
     sample = model.on(problem.example_rows) if start is None else model.on(*start)
     finish = Finish(problem, model, to_last_digit=problem.N <= SMALL)
     guess, improve, is_near = None, None, False
@@ -151,7 +152,7 @@ class _Passes:
     """
 
     problem: Problem
-    model: Regression
+    model: ReducedRegression
     finish: Finish
     with_meat: bool
     is_screened: bool

@@ -13,11 +13,11 @@ from scipy import sparse
 from mvrs_sim.errors import SeparationError
 from mvrs_sim.inference.aliasing import find_basis
 from mvrs_sim.inference.groups import ASIDE, HIGH, LOW, Cells, Groups
+from mvrs_sim.inference.reduced import ReducedRegression
 from mvrs_sim.models.coded import Matrix, as_coded
 from mvrs_sim.models.linalg import largest, listed
 from mvrs_sim.models.passes import total
 from mvrs_sim.models.problem import Problem
-from mvrs_sim.models.regression import Regression
 from mvrs_sim.models.rows import Batch
 
 # A group is rare if a uniform sample has fewer events, or non-events, than the first number. The
@@ -74,14 +74,14 @@ Gaps = Unidentified  # the name under which earlier releases pickled it
 
 
 class Screened(NamedTuple):
-    model: Regression
+    model: ReducedRegression
     start: Start | None  # None if the columns have not been screened
     unidentified: Unidentified | None = None
     notes: tuple[str, ...] = ()
 
 
 def screen(
-    problem: Problem, model: Regression, start: Start, cells: Cells, trusts_sample: bool
+    problem: Problem, model: ReducedRegression, start: Start, cells: Cells, trusts_sample: bool
 ) -> Screened:
     """Set aside `cells` and groups at a limit, and drop aliased columns. A ridge keeps all."""
     groups, has_aside = Groups.of(problem, start.batch), False
@@ -147,7 +147,7 @@ def _draw(
     return batch[rows], 1 / chances[rows]
 
 
-def _in_theta(model: Regression, directions: sparse.csc_array) -> sparse.csc_array:
+def _in_theta(model: ReducedRegression, directions: sparse.csc_array) -> sparse.csc_array:
     """Directions of β as directions of θ, which differ in the intercept."""
     if not model.intercept:
         return directions
@@ -157,7 +157,9 @@ def _in_theta(model: Regression, directions: sparse.csc_array) -> sparse.csc_arr
     return sparse.csc_array(sparse.vstack([sparse.csr_array(first[None]), directions[1:]]))
 
 
-def _separated(problem: Problem, model: Regression, start: Start, groups: Groups) -> Screened:
+def _separated(
+    problem: Problem, model: ReducedRegression, start: Start, groups: Groups
+) -> Screened:
     if not model.penalty:
         names = listed(_labels(problem, groups, groups.is_aside))
         raise SeparationError(
@@ -168,7 +170,7 @@ def _separated(problem: Problem, model: Regression, start: Start, groups: Groups
 
 
 def _left_to_the_ridge(
-    problem: Problem, model: Regression, start: Start, unidentified: Unidentified
+    problem: Problem, model: ReducedRegression, start: Start, unidentified: Unidentified
 ) -> Screened:
     if not unidentified.involved.any():
         return Screened(model, start)

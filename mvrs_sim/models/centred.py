@@ -1,16 +1,14 @@
 """The design matrix Z as an operator: Zβ, Zᵀw and ZᵀWZ, without ever building Z."""
 
-from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from mvrs_sim.models.coded import CodedMatrix, Layout
 from mvrs_sim.models.kernels import dense, levels
 from mvrs_sim.models.kernels.compiling import read_only
-from mvrs_sim.models.linalg import Bordered, set_lines
+from mvrs_sim.models.linalg import Bordered
 
 NO_NORMS = np.zeros((0, 0), np.float32)
 
@@ -142,47 +140,6 @@ class CodedRows:
         effects = np.zeros((len(coefficients), len(self.layout.columns)), coefficients.dtype)
         effects[:, self.levels] = coefficients[:, self.level_at]
         return effects
-
-
-@dataclass(frozen=True)
-class Basis:
-    """Other columns for the same model: Z @ `matrix` in the place of Z.
-
-    A `dropped` column becomes zeros. A `replaced` one, which others nearly explain, becomes the
-    part of it that they do not. The rest stay as they are.
-    """
-
-    matrix: sparse.csc_array
-    dropped: np.ndarray  # a mask
-    replaced: np.ndarray  # column numbers
-
-    @cached_property
-    def transposed(self) -> sparse.csr_array:
-        return self.matrix.T
-
-
-class RebasedRows:
-    """Z in another basis, for the exact fit."""
-
-    def __init__(self, Z: CentredRows | CodedRows, basis: Basis):
-        self.Z, self.basis, self.X, self.p = Z, basis, Z.X, Z.p
-
-    def times(self, coefficients: np.ndarray) -> np.ndarray:
-        return self.Z.times((self.basis.matrix @ coefficients.T).T)
-
-    def total(self, weights: np.ndarray) -> np.ndarray:
-        return self.basis.transposed @ self.Z.total(weights)
-
-    def grams(self, *weights: np.ndarray) -> list[Any]:
-        return list(map(self._rebased, self.Z.grams(*weights), weights))
-
-    def _rebased(self, gram: Any, weights: np.ndarray) -> Any:
-        set_lines(gram, np.flatnonzero(self.basis.dropped), 0.0)
-        # From the rows, because Z's own sums of squares have lost these columns to rounding.
-        for j in self.basis.replaced:
-            column = self.times(np.eye(1, self.p, j))[0]
-            set_lines(gram, np.array([j]), self.total(weights * column)[:, None])
-        return gram
 
 
 def norm_operand(matrix: np.ndarray) -> np.ndarray:
