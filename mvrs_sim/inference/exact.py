@@ -22,8 +22,8 @@ from mvrs_sim.inference.screening import Screened, Start, Unidentified, screen
 from mvrs_sim.inference.shortcuts import fit_sample, look_ahead, warm_up
 from mvrs_sim.models.coded import as_coded
 from mvrs_sim.models.family import BoundModel
+from mvrs_sim.models.general.exact import solve_on_all_rows
 from mvrs_sim.models.general.objective import GeneralRegression
-from mvrs_sim.models.general.solver import solve_on_all_rows
 from mvrs_sim.models.linalg import cholesky
 from mvrs_sim.models.newton import Objective, Solution, descend
 from mvrs_sim.models.passes import add_up
