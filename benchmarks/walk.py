@@ -1,22 +1,21 @@
-"""The balancing walk beside pooled MVRS-O, its limits, its bias and memory, and `condense`.
+"""The balancing walk beside its rivals, the time that raking adds, and the walk's bias and memory.
 
-    MVRS_SIM_DATA=FOLDER python benchmarks/walk.py [--only PART] [-R 200]
+    python benchmarks/walk.py [--only PART] [-R 100]
 
-Both samplers have a pilot of 500 rows and draw 1000 more, unless a line says otherwise. A gain is
-MVRS-O's error over the walk's, with a Monte Carlo error that ignores their common pilots.
+MVRS_SIM_DATA must name the folder of real tables. The samplers have a pilot of 500 rows and draw
+1000 more. One-step gets 5,500 rows, as many as the walk holds. An entry is a method's MSE over the
+walk's, with a Monte Carlo error that ignores their common pilots.
 """
 
 import argparse
 import os
 import tempfile
-import warnings
-from dataclasses import replace
+import time
+from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
-import statsmodels.api as sm
-from formulaic import model_matrix
 from streaming import alone, peak_megabytes, write_parquet
 from tables import print_table
 
@@ -30,65 +29,62 @@ FOLDER = Path(os.environ.get("MVRS_SIM_DATA", "."))
 FLIGHTS, CLAIMS = FOLDER / "nycflights13_flights.csv.gz", FOLDER / "freMTPL2freq.parquet"
 DELAYS = "dep_delay + distance + hour + month + origin"
 RISKS = "ClaimNb ~ VehPower + VehAge + DrivAge + BonusMalus + log(Density) + VehGas"
-CASES = "mzNormal nzNormal ueNormal EXP heterogeneous misspecified T3 adult covertype"
+RIVALS = ["mvrs_o_pooled", "unif_raked", "opt_raked", "walk_raked"]
 
 
 def from_file(path, formula, model):
     return {"case": {"file": {"path": str(path), "formula": formula, "model": model}}}
 
 
-def sorted_rows(N, rng):
-    data = simulated.normal(N, rng)
-    order = np.lexsort([data.X[:, 0], data.y])
-    return replace(data, X=data.X[order], y=data.y[order])
+def line(title, keys, R):
+    is_real = "file" in keys["case"] or keys["case"] == "covertype"
+    keys = keys | {"R": R, "data_dir": FOLDER, "N": None if is_real else 100_000}
+    run = partial(mvrs_sim.run_study, **keys)
+    cells = run(sampler=["walk", *RIVALS], n=1000).summary.set_index("sampler")
+    one_step = run(sampler="one_step", n=5500).summary.iloc[0]
+    walk = cells.loc["walk"]
+
+    def over_walk(cell):
+        ratio = cell.mse / walk.mse
+        error = ratio * np.hypot(cell.mse_mcse / cell.mse, walk.mse_mcse / walk.mse)
+        return f"{ratio:.2g} ± {error:.1g}"
+
+    ratios = [over_walk(cell) for cell in (*(cells.loc[name] for name in RIVALS), one_step)]
+    coverage = " ".join(f"{100 * share:.1f}" for share in cells.coverage)
+    return title, *ratios, coverage, " ".join(map(str, [*cells.failed, one_step.failed]))
 
 
-def compare(lines, R):
-    def row(title, keys):
-        is_real = isinstance(case := keys["case"], dict) and "file" in case
-        sizes = {} if is_real or case in ("adult", "covertype") else {"N": 100_000}
-        usual = {"sampler": ["mvrs_o_pooled", "walk"], "n": 1000, "R": R, "metric": "mahalanobis"}
-        keys = usual | sizes | keys
-        summary = mvrs_sim.run_study(**keys, n_jobs=1).summary.set_index("sampler")
-        mvrs, walk = (summary.loc[name] for name in keys["sampler"])
-        gains = []
-        for error in ("mse", "mahalanobis"):
-            gain = mvrs[error] / walk[error]
-            spread = np.hypot(*(x[f"{error}_mcse"] / x[error] for x in (mvrs, walk)))
-            gains.append(f"{gain:.1f} ± {gain * spread:.1f}")
-        covered = f"{100 * walk.coverage:.1f} ± {100 * walk.coverage_mcse:.1f}"
-        return title, *gains, covered, f"{walk.rows:.0f}", f"{walk.failed} and {mvrs.failed}"
-
-    header = ["", "Gain in MSE", "In Mahalanobis error", "Coverage, %", "Rows", "Failed"]
-    print_table(header, (row(*line) for line in lines.items()))
-
-
-def cases(R):
-    """The league's logistic cases, and three more real tables."""
-    real = {
-        "flights, logistic": from_file(FLIGHTS, f"I(arr_delay > 15) ~ {DELAYS}", "logistic"),
-        "flights, linear": from_file(FLIGHTS, f"arr_delay ~ {DELAYS}", "linear"),
-        "freMTPL2, Poisson": from_file(CLAIMS, f"{RISKS} + offset(log(Exposure))", "poisson"),
-    }
-    compare({name: {"case": name} for name in CASES.split()} | real, R)
-
-
-def limits(R):
-    """Case 1 made harder, and other models."""
-    by_class = ["mvrs_o_by_class", "walk_by_class"]
+def rivals(R):
+    """Simulated and real tables, and then cases that are hard for the walk."""
     lines = {
-        f"{d} covariates": {"case": {"mzNormal": {"d": d, "coefficient": 1.4 / d}}}
-        for d in (5, 30, 60, 120)
-    }
-    lines |= {f"pilot of {n0}": {"case": "mzNormal", "n0": n0} for n0 in (100, 200)}
-    lines |= {
-        "rows sorted by y": {"case": {"sorted": {"function": sorted_rows, "model": "logistic"}}},
-        "table of 10,000 rows": {"case": "mzNormal", "N": 10_000},
+        "Case 1": {"case": "mzNormal"},
+        "Case 3": {"case": "ueNormal"},
+        "Covertype": {"case": "covertype"},
+        "flights, logistic": from_file(FLIGHTS, f"I(arr_delay > 15) ~ {DELAYS}", "logistic"),
+        "freMTPL2, Poisson": from_file(CLAIMS, f"{RISKS} + offset(log(Exposure))", "poisson"),
+        "60 covariates": {"case": {"mzNormal": {"d": 60, "coefficient": 1.4 / 60}}},
         "1% events": {"case": "rare"},
-        "1% events, pilot by class": {"case": "rare", "sampler": by_class},
-        **{name: {"case": name} for name in ("svm1", "softmax", "quantile")},
+        "SVM": {"case": "svm1"},
+        "quantile": {"case": "quantile"},
     }
-    compare(lines, R)
+    header = ["", *RIVALS, "one_step", "Coverage of the walk and the next four, %", "Failed"]
+    print_table(header, (line(title, keys, R) for title, keys in lines.items()))
+
+
+def raking_time(R):
+    """A fit's time with raking over that without, on Case 1 and one thread. They take turns."""
+    rows = []
+    for N in (100_000, 500_000):
+        data = simulated.normal(N, np.random.default_rng(0))
+        names = ["opt_pooled", "opt_raked", "walk", "walk_raked"]
+        seconds = np.empty((R, len(names)))
+        for seed, (j, name) in product(range(R), enumerate(names)):
+            start = time.perf_counter()
+            mvrs_sim.fit(data.X, data.y, sampler=name, n0=500, n=1000, refine=0, seed=seed)
+            seconds[seed, j] = time.perf_counter() - start
+        opt, opt_raked, walk, walk_raked = np.median(seconds, axis=0)
+        rows.append([f"{N:,}", f"{opt_raked / opt:.2f}", f"{walk_raked / walk:.2f}"])
+    print_table(["Rows", "opt_raked ÷ opt_pooled", "walk_raked ÷ walk"], rows)
 
 
 def bias(R):
@@ -121,67 +117,13 @@ def memory(R):
     print_table(["Rows", "Peak (MB)"], rows)
 
 
-def glm(formula, table, family):
-    """statsmodels' fit, with any `mvrs_weight`."""
-    y, X = model_matrix(formula, table)
-    offset = np.log(table.Exposure) if "Exposure" in table else None
-    weights = table.get("mvrs_weight")
-    return sm.GLM(y.iloc[:, 0], X, family, offset, var_weights=weights).fit(tol=1e-10)
-
-
-def condense(R):
-    """statsmodels on 2000 condensed rows and on all. Then other models, against uniform rows."""
-    flights = pd.read_csv(FLIGHTS).dropna(subset="arr_delay").eval("y = 1 * (arr_delay > 15)")
-    forest = pd.read_csv(FOLDER / "covtype.data.gz", header=None).add_prefix("x")
-    forest = forest.assign(y=1 * (forest.x54 == 2))
-    ten = f"y ~ {' + '.join(forest.columns[:10])}"
-    logit, probit = sm.families.Binomial(), sm.families.Binomial(sm.families.links.Probit())
-    tables = {
-        "flights": (f"y ~ {DELAYS} + carrier", flights, "logistic"),
-        "freMTPL2": (f"{RISKS} + VehBrand + Area + Region", pd.read_parquet(CLAIMS), "poisson"),
-        "Covertype": (f"{ten} + x10 + x11 + x12", forest, "logistic"),
-    }
-    rows = []
-    for name, (formula, table, model) in tables.items():
-        offset, family = None, logit
-        if model == "poisson":
-            offset, family = "log(Exposure)", sm.families.Poisson()
-        small = mvrs_sim.condense(formula, table, model, seed=0, offset=offset)
-        full, ours = glm(formula, table, family), glm(formula, small, family)
-        error, ratio = abs(ours.params - full.params) / full.bse, ours.bse / full.bse
-        rows.append(
-            [name, len(error), f"{error.max():.0e}", f"{ratio.min():.2f} to {ratio.max():.2f}"]
-        )
-    print_table(
-        ["", "Coefficients", "Largest error, in SEs", "Model-based SEs ÷ the full fit's"], rows
-    )
-
-    forest, rows = forest[::6], []
-    condensed = [mvrs_sim.condense(ten, forest, seed=seed) for seed in range(R // 10)]
-    uniform = [forest.sample(2000, random_state=seed) for seed in range(R // 10)]
-    others = {
-        "probit": (ten, probit),
-        "half of the covariates": (f"y ~ {' + '.join(forest.columns[:5])}", logit),
-        "three squares added": (f"{ten} + I(x0**2) + I(x2**2) + I(x5**2)", logit),
-    }
-    for name, (formula, family) in others.items():
-        full, errors = glm(formula, forest, family), []
-        for samples in (uniform, condensed):
-            gaps = np.array([glm(formula, x, family).params - full.params for x in samples])
-            errors.append(np.sum(gaps.T * np.linalg.solve(full.cov_params(), gaps.T)))
-        rows.append([name, f"{errors[0] / errors[1]:.3g}"])
-    print()
-    print_table(["Another model on a sixth of Covertype", "Gain in Mahalanobis error"], rows)
-
-
-PARTS = {part.__name__: part for part in (cases, limits, bias, memory, condense)}
+PARTS = {part.__name__: part for part in (rivals, raking_time, bias, memory)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--only", choices=PARTS, help="run just this part")
-    parser.add_argument("-R", type=int, default=200, help="replications")
+    parser.add_argument("-R", type=int, default=100, help="replications")
     arguments = parser.parse_args()
-    warnings.filterwarnings("ignore", module="statsmodels")
     for name in [arguments.only] if arguments.only else PARTS:
         print(f"\n{PARTS[name].__doc__}\n")
         PARTS[name](arguments.R)
