@@ -26,7 +26,7 @@ def settings(cells: pd.DataFrame) -> list[str]:
     return [*of_data, *of("metric"), "n", "refine", *of("sampler"), "k"]
 
 
-def further_keys(cells: pd.DataFrame, keys: Sequence[str]) -> list[str]:
+def varying_settings(cells: pd.DataFrame, keys: Sequence[str]) -> list[str]:
     """The settings that it takes to tell a method's cells apart, beyond these keys."""
     further: list[str] = []
     for name in settings(cells):
@@ -47,7 +47,7 @@ def default_axis(summary: pd.DataFrame) -> str | None:
 
     A case's own setting comes before n, because n varies unless the user says otherwise.
     """
-    varying = further_keys(summary, ["case"])
+    varying = varying_settings(summary, ["case"])
     of_case = [name for name in varying if name.startswith("case.")]
     of_others = [name for name in varying if name.startswith(("sampler.", "metric."))]
     for name in [*of_case, "n", "k", *of_others, "refine", "outliers", "N", "n0"]:
@@ -67,11 +67,11 @@ def split_method(cells: pd.DataFrame, along: str | None) -> list[tuple[str, pd.D
     Gives each part with its name, such as "MVRS-U, k = 5".
     """
     name = method_label(cells["sampler"].iloc[0])
-    keys = further_keys(cells, ["case", along] if along else ["case"])
+    keys = varying_settings(cells, ["case", along] if along else ["case"])
     if not keys:
         return [(name, cells)]
     parts = [part for _, part in cells.groupby(keys, dropna=False)]
-    return [(", ".join([name, *described(part.iloc[0], keys)]), part) for part in parts]
+    return [(", ".join([name, *setting_phrases(part.iloc[0], keys)]), part) for part in parts]
 
 
 def ignores_setting(cells: pd.DataFrame, setting: str) -> bool:
@@ -112,7 +112,7 @@ def with_most_precise_mse(cells: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def control_note(cells: pd.DataFrame) -> str:
+def control_variate_note(cells: pd.DataFrame) -> str:
     """A sentence that says which MSEs `with_most_precise_mse` replaces, or "" if none."""
     has_control = cells["mse_cv"].notna()
     if not has_control.any():
@@ -148,7 +148,7 @@ def setting_text(value: object) -> str:
     return str(value)
 
 
-def described(cell: Mapping[Any, object] | pd.Series, keys: Sequence[str]) -> list[str]:
+def setting_phrases(cell: Mapping[Any, object] | pd.Series, keys: Sequence[str]) -> list[str]:
     """Those of these settings that a cell has, each as in "k = 10"."""
     texts = {key: setting_text(cell[key]) for key in keys}
     return [f"{setting_label(key, as_head=False)} = {x}" for key, x in texts.items() if x]

@@ -5,7 +5,12 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from mvrs_sim.report.cells import control_note, setting_text, settings, with_most_precise_mse
+from mvrs_sim.report.cells import (
+    control_variate_note,
+    setting_text,
+    settings,
+    with_most_precise_mse,
+)
 from mvrs_sim.report.summaries import cost_note, costs, file_label, gain_note, with_unique_heads
 from mvrs_sim.report.typeset.layout import one_line
 from mvrs_sim.report.typeset.numerals import formatted, numbers, with_errors
@@ -33,7 +38,7 @@ def summary_text(summary: pd.DataFrame, measures: Sequence[str] = ()) -> str:
     tables = [_case_text(str(case), cells, measures) for case, cells in cases]
     notes = [
         "± is the Monte Carlo standard error. Coverage is that of 95% intervals.",
-        control_note(summary),
+        control_variate_note(summary),
         cost_note(summary),
         gain_note(summary),
         _how_to_see_gains(summary),

@@ -49,7 +49,7 @@ class _Series(NamedTuple):
     look: dict[str, Any]
 
 
-class _Layout(NamedTuple):
+class _PanelLayout(NamedTuple):
     """The height of each panel in inches, and whether the panels stand in one column."""
 
     height: float
@@ -73,11 +73,11 @@ def measure_figure(
     summary = with_most_precise_mse(summary.reset_index(drop=True))
     x = x or default_axis(summary)
     series = _split_into_series(summary, along=x)
-    has_variants = len(series) > summary["sampler"].nunique()
+    has_split_methods = len(series) > summary["sampler"].nunique()
     estimate_look = None
     if estimated:
         # Fills and dashes cannot mark the estimates if they already tell a method's series apart.
-        estimate_look = _FAINT if has_variants else _HOLLOW
+        estimate_look = _FAINT if has_split_methods else _HOLLOW
 
     drawn = _drawable(summary, measure)
     log = _needs_log_axis(drawn, measure)
@@ -93,8 +93,8 @@ def measure_figure(
     if x is not None and not name_line_ends:
         height = 2.5
 
-    layout = _Layout(height, stacked=name_line_ends)
-    with _canvas(summary, layout, axes, wide_legend=has_variants) as (figure, panels, legend):
+    layout = _PanelLayout(height, stacked=name_line_ends)
+    with _canvas(summary, layout, axes, wide_legend=has_split_methods) as (figure, panels, legend):
         for case, panel in panels.items():
             cells = drawn[drawn["case"] == case]
             if cells.empty:
@@ -125,7 +125,7 @@ def time_figure(
     along = joined_setting(timed)
     # Where some fits are refined, a marker's fill says which.
     series = _split_into_series(timed, along, vary_fill=along != "refine")
-    has_variants = len(series) > timed["sampler"].nunique()
+    has_split_methods = len(series) > timed["sampler"].nunique()
     complete = timed.dropna(subset=["time_ms", measure.column])
     drawn = _drawable(complete, measure)
     if measure.column == "mse" and measure.log is None:
@@ -134,8 +134,8 @@ def time_figure(
         log = _needs_log_axis(drawn, measure)
 
     cases = timed["case"].nunique()
-    layout = _Layout(height=2 if cases > 1 else 2.8, stacked=cases in (2, 3))
-    with _canvas(timed, layout, axes, wide_legend=has_variants) as (figure, panels, legend):
+    layout = _PanelLayout(height=2 if cases > 1 else 2.8, stacked=cases in (2, 3))
+    with _canvas(timed, layout, axes, wide_legend=has_split_methods) as (figure, panels, legend):
         handles = {}
         for case, panel in panels.items():
             cells = drawn[drawn["case"] == case]
@@ -168,7 +168,7 @@ def level_note(figure: Figure) -> str:
 
 @contextmanager
 def _canvas(
-    summary: pd.DataFrame, layout: _Layout, axes: Sequence[Axes] | None, wide_legend: bool
+    summary: pd.DataFrame, layout: _PanelLayout, axes: Sequence[Axes] | None, wide_legend: bool
 ) -> Iterator[tuple[Figure, dict[str, Axes], Legend]]:
     """Give a figure, its panel for each case, and an empty legend, which is drawn at the end.
 
@@ -208,7 +208,7 @@ def _split_into_series(
     for sampler, look in style.looks(summary["sampler"]).items():
         parts = split_method(summary[summary["sampler"] == sampler], along)
         for number, (name, cells) in enumerate(parts):
-            own_look = look if len(parts) == 1 else style.variant(look, number, vary_fill)
+            own_look = look if len(parts) == 1 else style.series_look(look, number, vary_fill)
             series.append(_Series(name, cells, own_look))
     return series
 

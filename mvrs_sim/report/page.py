@@ -14,13 +14,13 @@ from matplotlib.figure import Figure
 from mvrs_sim.report import style
 from mvrs_sim.report.provenance import environment_facts, provenance
 from mvrs_sim.report.typeset.latex import figure_float, inputs
-from mvrs_sim.report.typeset.layout import lay_out, unbroken
+from mvrs_sim.report.typeset.layout import lay_out, with_no_break_spaces
 from mvrs_sim.report.typeset.tables import Table
 from mvrs_sim.study.storage.report_files import drafting, files_under, put_in_place
 from mvrs_sim.study.storage.results import Results
 
 # Sentences computed from the results, under headings.
-Text = dict[str, list[str]]
+Bullets = dict[str, list[str]]
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Section:
     notice: str = ""
     paragraphs: Sequence[str] = ()
     plots: Sequence[Plot] = ()
-    text: Text = field(default_factory=dict)
+    text: Bullets = field(default_factory=dict)
     tables: Sequence[Table] = ()  # Folded away if it is long, or if there is a plot.
 
 
@@ -106,7 +106,11 @@ def _template(name: str) -> jinja2.Template:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    templates.globals |= {"lay_out": lay_out, "unbroken": unbroken, "base64": base64.b64encode}
+    templates.globals |= {
+        "lay_out": lay_out,
+        "with_no_break_spaces": with_no_break_spaces,
+        "base64": base64.b64encode,
+    }
     return templates.get_template(name)
 
 
@@ -125,13 +129,13 @@ def replacing(folder: Path) -> Iterator[Path]:
         put_in_place(draft, folder, outdated)
 
 
-def caution_text(results: Results) -> Text:
+def caution_text(results: Results) -> Bullets:
     """The warnings about MSEs that rest on a few replications, if there are any."""
     cautions = results.cautions
     return {"Heavy tails": cautions} if cautions else {}
 
 
-def failure_text(results: Results) -> Text:
+def failure_text(results: Results) -> Bullets:
     reasons = results.replications.loc[results.replications["failure"] != "", "failure"]
     if reasons.empty:
         return {}

@@ -6,17 +6,22 @@ from dataclasses import replace
 from matplotlib.axes import Axes
 
 from mvrs_sim.report.box_plots import box_figure
-from mvrs_sim.report.cells import described, first_cells, further_keys, with_most_precise_mse
+from mvrs_sim.report.cells import (
+    first_cells,
+    setting_phrases,
+    varying_settings,
+    with_most_precise_mse,
+)
 from mvrs_sim.report.figures import joined_setting, level_note, measure_figure, time_figure
 from mvrs_sim.report.measures import Measure, column_measure, with_times
 from mvrs_sim.report.page import Plot, Section
 from mvrs_sim.report.summaries import (
-    against,
     by_method,
     measure_note,
     sentences,
     sizes,
     sizes_note,
+    target_phrase,
 )
 from mvrs_sim.report.typeset.labels import listing, setting_label
 from mvrs_sim.report.typeset.tables import Table
@@ -48,11 +53,11 @@ def measure_plot(
 def error_plot(results: Results) -> Plot:
     """Box plots of the coefficients' errors, at the least value of each setting that varies."""
     cells = first_cells(results.summary)
-    varying = further_keys(results.summary, ["case"])
-    least = [text for _, cell in cells.iterrows() for text in described(cell, varying)]
+    varying = varying_settings(results.summary, ["case"])
+    least = [text for _, cell in cells.iterrows() for text in setting_phrases(cell, varying)]
     where = f", at {listing(dict.fromkeys(least))}" if least else ""
     caption = (
-        f"Errors of the estimates {against(cells)}{where}. A "
+        f"Errors of the estimates {target_phrase(cells)}{where}. A "
         "box spans the quartiles, and whiskers reach at most 1.5 times its length beyond it. "
         "Where not all coefficients have room, those with the largest errors are shown, and where "
         "their scales differ, each one's errors are divided by their mean size over the methods. "

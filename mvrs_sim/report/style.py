@@ -101,7 +101,7 @@ def looks(samplers: Iterable[str]) -> dict[str, dict[str, Any]]:
     }
 
 
-def variant(look: dict[str, Any], number: int, vary_fill: bool = True) -> dict[str, Any]:
+def series_look(look: dict[str, Any], number: int, vary_fill: bool = True) -> dict[str, Any]:
     """The look of one of a method's several series.
 
     A lone point has no line to dash, so the marker's fill differs too, and then its size.

@@ -7,15 +7,15 @@ from pathlib import PureWindowsPath
 import pandas as pd
 
 from mvrs_sim.report.cells import (
-    control_note,
-    described,
-    further_keys,
+    control_variate_note,
     has_several_sizes,
     ignores_setting,
     in_order,
+    setting_phrases,
     setting_text,
     split_method,
     takes_no_n,
+    varying_settings,
     with_most_precise_mse,
 )
 from mvrs_sim.report.measures import WEIGHTED, Measure, column_measure, with_times
@@ -29,7 +29,7 @@ from mvrs_sim.report.typeset.labels import (
     setting_label,
 )
 from mvrs_sim.report.typeset.numerals import MISSING, formatted, numbers, ranges, with_errors
-from mvrs_sim.report.typeset.tables import Frames, Table
+from mvrs_sim.report.typeset.tables import Table, ValuesAndText
 from mvrs_sim.study.storage.results import Results
 
 _MOST_METHOD_COLUMNS = 5  # More do not fit across a page.
@@ -51,7 +51,7 @@ def summary_table(results: Results) -> Table:
 
     What all cells have in common is left to the caption.
     """
-    cells = _by_setting(results.summary)
+    cells = _sorted_by_setting(results.summary)
     shown = naming(cells)
     shown["MSE"] = with_errors(with_most_precise_mse(cells), "mse")
     if results.cautions and cells["median_squared_error"].notna().any():
@@ -110,7 +110,7 @@ def measure_table(results: Results, measure: Measure, x: str | None = None) -> T
 
 def time_table(results: Results, measure: Measure) -> Table:
     """Each cell's time of one fit, beside a measure."""
-    cells = _by_setting(with_times(results))
+    cells = _sorted_by_setting(with_times(results))
     shown = {
         **naming(cells),
         measure.label: _measure_texts(cells, measure),
@@ -128,11 +128,15 @@ def time_table(results: Results, measure: Measure) -> Table:
 
 def coefficient_table(results: Results) -> Table:
     """A block for each cell, with a row for each coefficient."""
-    cells = _by_setting(results.summary)
-    keys, several = _varying(cells), cells["case"].nunique() > 1
+    cells = _sorted_by_setting(results.summary)
+    keys, several = _settings_to_show(cells), cells["case"].nunique() > 1
     titles = {
         x["cell"]: ", ".join(
-            [*[case_label(x["case"])] * several, method_label(x["sampler"]), *described(x, keys)]
+            [
+                *[case_label(x["case"])] * several,
+                method_label(x["sampler"]),
+                *setting_phrases(x, keys),
+            ]
         )
         for _, x in cells.iterrows()
     }
@@ -150,25 +154,25 @@ def coefficient_table(results: Results) -> Table:
         "Rejects 0 (%)": formatted(100 * known["reject"], ".1f"),
     }
     caption = (
-        f"Each coefficient's estimates {against(cells)}: the target, bias ± its Monte Carlo "
+        f"Each coefficient's estimates {target_phrase(cells)}: the target, bias ± its Monte Carlo "
         "standard error, standard deviation (SD), mean standard error (SE), the coverage and mean "
         f"length of the 95% interval, and how often it excludes 0. {sizes_note(results)}"
     )
     return Table("coefficients", caption, terms.drop(columns="cell"), pd.DataFrame(shown))
 
 
-def _by_setting(summary: pd.DataFrame) -> pd.DataFrame:
+def _sorted_by_setting(summary: pd.DataFrame) -> pd.DataFrame:
     """Sort the cells so that the methods stand together at each setting that they share."""
-    keys = further_keys(summary, ["case"])
+    keys = varying_settings(summary, ["case"])
     return in_order(summary, *(x for x in keys if x != "k" and "sampler." not in x))
 
 
-def by_method(results: Results, measure: Measure | None = None) -> Frames:
+def by_method(results: Results, measure: Measure | None = None) -> ValuesAndText:
     """A row for each case and setting, and a column for each method if there are few of them."""
     measure = measure or column_measure("mse")
     cells = in_order(results.summary)
     texts = pd.Series(_measure_texts(cells, measure))
-    keys = further_keys(cells, ["case"])
+    keys = varying_settings(cells, ["case"])
     rows = in_order(cells.assign(text=texts), *keys)
     # The columns of a row must be alike in n, and have every setting that the row names.
     aligned = rows.groupby(["case", *keys], dropna=False)["n"].nunique().max() == 1
@@ -187,7 +191,7 @@ def by_method(results: Results, measure: Measure | None = None) -> Frames:
     return cells.drop(columns="cell"), pd.concat(columns, axis=1).fillna(MISSING)
 
 
-def _across_setting(results: Results, measure: Measure, x: str) -> Frames:
+def _across_setting(results: Results, measure: Measure, x: str) -> ValuesAndText:
     """A row for each case and method, and a column for each value of the setting x.
 
     A method that does not depend on x has the same entry in every column.
@@ -224,14 +228,14 @@ def naming(cells: pd.DataFrame, *shown_anyway: str) -> dict[str, Sequence[object
     """The columns that tell a table's cells apart: the method, and whatever else varies."""
     columns = {"Case": cells["case"].map(case_label)} if cells["case"].nunique() > 1 else {}
     columns["Method"] = cells["sampler"].map(method_label)
-    for name, head in setting_heads(_varying(cells, *shown_anyway)).items():
+    for name, head in setting_heads(_settings_to_show(cells, *shown_anyway)).items():
         texts = cells[name].map(setting_text).replace("", MISSING)
         columns[head] = texts.replace("0", "auto") if name == "n" else texts
     return dict(columns)
 
 
-def _varying(cells: pd.DataFrame, *but: str) -> list[str]:
-    keys = further_keys(cells, ["case", *but])
+def _settings_to_show(cells: pd.DataFrame, *but: str) -> list[str]:
+    keys = varying_settings(cells, ["case", *but])
     if "n" not in (*keys, *but) and has_several_sizes(cells):
         keys.append("n")
     return keys
@@ -277,7 +281,7 @@ def cost_note(cells: pd.DataFrame) -> str:
     return note
 
 
-def against(cells: pd.DataFrame) -> str:
+def target_phrase(cells: pd.DataFrame) -> str:
     targets = cells["target"].unique()
     return _MEASURED_AGAINST[targets[0]] if len(targets) == 1 else "against each case's target"
 
@@ -291,7 +295,9 @@ def measure_note(
         has_errors = cells[f"{measure.column}_mcse"].notna().any()
         errors = ", ± its Monte Carlo standard error" if has_errors else ""
     if measure.column == "mse":
-        return sentences(f"{measure.label} {against(cells)}{errors}.", control_note(cells))
+        return sentences(
+            f"{measure.label} {target_phrase(cells)}{errors}.", control_variate_note(cells)
+        )
     note = f"{measure.label}: {measure.meaning}{errors}."
     if measure.column == "mahalanobis":
         return sentences(note, WEIGHTED)
@@ -347,7 +353,7 @@ def sizes(cells: pd.DataFrame, repeats: Iterable[int] = ()) -> str:
     facts += [f"k = {listed(strata)}"] if strata.nunique() == 1 else []
     for name in ("refine", "outliers"):
         if cells[name].nunique() == 1 and cells[name].any():
-            facts += described(cells.iloc[0], [name])
+            facts += setting_phrases(cells.iloc[0], [name])
     if not timed or cells["R"].max() > 1:
         facts.append(f"R = {listed(cells['R'])} replications")
     if timed:

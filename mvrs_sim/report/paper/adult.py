@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from mvrs_sim.report.cells import in_order, select
-from mvrs_sim.report.page import Text
+from mvrs_sim.report.page import Bullets
 from mvrs_sim.report.pairing import by_replication
 from mvrs_sim.report.paper.comparisons import PAPER_R
 from mvrs_sim.report.paper.items import Item
-from mvrs_sim.report.paper.preset_diff import redefined
+from mvrs_sim.report.paper.preset_diff import changed_definitions
 from mvrs_sim.report.summaries import costs, naming
 from mvrs_sim.report.typeset.numerals import MISSING, formatted, typeset, with_errors
-from mvrs_sim.report.typeset.tables import Frames
+from mvrs_sim.report.typeset.tables import ValuesAndText
 from mvrs_sim.study.metrics import mean_and_mcse
 from mvrs_sim.study.storage.results import Results
 
@@ -34,13 +34,13 @@ class _Published:
     N: int
     n0: int
 
-    def frames(self, results: Results) -> Frames:
+    def frames(self, results: Results) -> ValuesAndText:
         cells = in_order(results.summary)
         cells[["intercept_sd", "intercept_sd_mcse"]] = [
             _intercept_sd(results, cells.iloc[[i]]) for i in range(len(cells))
         ]
         alike = select(cells, case="adult", N=self.N, n0=self.n0, n=1000, **_UNCHANGED)
-        alike = alike[:0] if redefined(results, self.preset) else alike
+        alike = alike[:0] if changed_definitions(results, self.preset) else alike
         cells["published"] = alike["sampler"].map(self.values).astype(float)
         gap = cells[self.measure] - cells["published"]
         error = cells[f"{self.measure}_mcse"] * np.sqrt(1 + cells["R"] / PAPER_R)
@@ -59,7 +59,7 @@ class _Published:
         }
         return cells.drop(columns="cell"), pd.DataFrame(shown)
 
-    def text(self, results: Results) -> Text:
+    def text(self, results: Results) -> Bullets:
         shown = select(self.frames(results)[1], Matches=["yes", "no"])
         if shown.empty:
             return {}

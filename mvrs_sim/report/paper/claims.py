@@ -63,7 +63,7 @@ class Claim:
             yield from self.checker(results, str(case), own)
 
 
-def _versus(
+def _compare_samplers(
     results: Results,
     case: str,
     cells: pd.DataFrame,
@@ -74,38 +74,40 @@ def _versus(
     for top, bottom in pairs:
         if {top, bottom} <= set(cells["sampler"]):
             ratio = mse_ratio(results, select(cells, sampler=top), select(cells, sampler=bottom))
-            yield Check(case, _over(top, bottom), ratio, low, high)
+            yield Check(case, _ratio_name(top, bottom), ratio, low, high)
 
 
-def _over(top: str, bottom: str) -> str:
+def _ratio_name(top: str, bottom: str) -> str:
     return f"{method_label(top)} ÷ {method_label(bottom)}"
 
 
 def _strata_help(results: Results, case: str, cells: pd.DataFrame) -> Iterator[Check]:
-    return _versus(results, case, cells, [("mvrs_u", "unif"), ("mvrs_o", "opt")], high=1)
+    return _compare_samplers(results, case, cells, [("mvrs_u", "unif"), ("mvrs_o", "opt")], high=1)
 
 
 def _gains_flatten(results: Results, case: str, cells: pd.DataFrame) -> Iterator[Check]:
     for sampler, own in cells.groupby("sampler", sort=False):
         many, ten = own[own["k"] > 10], select(own, k=10)
         if len(many) and len(ten):
-            what = f"{method_label(str(sampler))}, k > 10 against k = 10"
-            yield Check(case, what, mse_ratio(results, many, ten), *_NEAR)
+            comparison = f"{method_label(str(sampler))}, k > 10 against k = 10"
+            yield Check(case, comparison, mse_ratio(results, many, ten), *_NEAR)
 
 
 def _near_omvrs(results: Results, case: str, cells: pd.DataFrame) -> Iterator[Check]:
-    return _versus(results, case, cells, [("mvrs_u", "omvrs_u"), ("mvrs_o", "omvrs_o")], *_NEAR)
+    return _compare_samplers(
+        results, case, cells, [("mvrs_u", "omvrs_u"), ("mvrs_o", "omvrs_o")], *_NEAR
+    )
 
 
 def _variance_accurate(results: Results, case: str, cells: pd.DataFrame) -> Iterator[Check]:
     for sampler, own in cells.groupby("sampler", sort=False):
-        what = f"{method_label(str(sampler))}, estimated ÷ empirical"
-        yield Check(case, what, estimated_ratio(results, own), *_NEAR)
+        comparison = f"{method_label(str(sampler))}, estimated ÷ empirical"
+        yield Check(case, comparison, estimated_ratio(results, own), *_NEAR)
 
 
 def _iboss_wins(results: Results, case: str, cells: pd.DataFrame) -> Iterator[Check]:
     pairs = [("iboss", rival) for rival in _RANDOM]
-    return _versus(results, case, select(cells, outliers=0), pairs, high=1)
+    return _compare_samplers(results, case, select(cells, outliers=0), pairs, high=1)
 
 
 def _iboss_suffers_more(results: Results, case: str, cells: pd.DataFrame) -> Iterator[Check]:
@@ -116,7 +118,7 @@ def _iboss_suffers_more(results: Results, case: str, cells: pd.DataFrame) -> Ite
         bottom = pd.concat([select(clean, sampler="iboss"), select(dirty, sampler=rival)])
         root = mse_ratio(results, top, bottom)  # Of geometric means, over two cells each.
         ratio = Ratio(root.value**2, 2 * root.relative_error, root.R)
-        yield Check(case, _over("iboss", rival), ratio, low=1)
+        yield Check(case, _ratio_name("iboss", rival), ratio, low=1)
 
 
 _SHORTLIST = OpenChoice("IBOSS's shortlist", "iboss_shares", "sampler.iboss.share")

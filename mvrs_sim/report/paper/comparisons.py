@@ -11,14 +11,14 @@ import numpy as np
 import pandas as pd
 
 from mvrs_sim.report.cells import in_order, select, with_most_precise_mse
-from mvrs_sim.report.page import Text
+from mvrs_sim.report.page import Bullets
 from mvrs_sim.report.pairing import (
     by_replication,
     coefficient_errors,
     estimated_ratio,
     with_timings,
 )
-from mvrs_sim.report.paper.preset_diff import redefined
+from mvrs_sim.report.paper.preset_diff import changed_definitions
 from mvrs_sim.report.summaries import failed_fits, naming
 from mvrs_sim.report.typeset.labels import method_label
 from mvrs_sim.report.typeset.numerals import (
@@ -29,7 +29,7 @@ from mvrs_sim.report.typeset.numerals import (
     typeset,
     with_errors,
 )
-from mvrs_sim.report.typeset.tables import Frames
+from mvrs_sim.report.typeset.tables import ValuesAndText
 from mvrs_sim.study.metrics import paired_ratio
 from mvrs_sim.study.storage.results import Results
 
@@ -39,7 +39,7 @@ _PAPER_SETTINGS = {"n0": 500, "refine": 0, "outliers": 0, "target": "full"}
 _CELL = ["case", "sampler", "n", "k"]
 
 
-def against_published_mse(results: Results) -> Frames:
+def against_published_mse(results: Results) -> ValuesAndText:
     cells = in_order(results.summary)
     cells["published"] = _published(results, cells, "mse")
     ours = with_most_precise_mse(cells)
@@ -59,7 +59,7 @@ def against_published_mse(results: Results) -> Frames:
     return _values(cells), pd.DataFrame(shown)
 
 
-def agreement_text(results: Results) -> Text:
+def agreement_text(results: Results) -> Bullets:
     cells = against_published_mse(results)[0].dropna(subset="gap_in_errors")
     if cells.empty:
         return {}
@@ -73,7 +73,7 @@ def agreement_text(results: Results) -> Text:
     return {"Against the paper": sentences}
 
 
-def times(results: Results) -> Frames:
+def times(results: Results) -> ValuesAndText:
     cells = in_order(with_timings(results))
     cells["published"] = _published(results, cells, "seconds")
     full = select(cells, sampler="full").groupby("case")[["median", "published"]].first()
@@ -94,7 +94,7 @@ def times(results: Results) -> Frames:
     return cells[[*_CELL, "N", *columns]], pd.DataFrame(shown)
 
 
-def estimated_mse(results: Results) -> Frames:
+def estimated_mse(results: Results) -> ValuesAndText:
     cells = in_order(results.summary)
     ratios = [estimated_ratio(results, cells.iloc[[i]]) for i in range(len(cells))]
     cells["ratio"], cells["ratio_mcse"] = [r.value for r in ratios], [r.mcse for r in ratios]
@@ -109,7 +109,7 @@ def estimated_mse(results: Results) -> Frames:
     return _values(cells), pd.DataFrame(shown)
 
 
-def coefficients(results: Results) -> Frames:
+def coefficients(results: Results) -> ValuesAndText:
     """A row for each coefficient and method, then each method's sum over the coefficients."""
     terms = results.coefficients.copy()
     terms["coefficient"] = terms.groupby("cell").cumcount() + 1
@@ -176,7 +176,7 @@ def _published(results: Results, cells: pd.DataFrame, quantity: str) -> np.ndarr
     wanted = cells.reindex(columns=keys, fill_value=0)
     wanted["n"] = wanted["n"].mask(wanted["sampler"] == "full", 0)  # Whatever N is.
     found = wanted.merge(select(_published_numbers(), quantity=quantity), how="left", on=keys)
-    as_in_paper = [] if redefined(results) else select(cells, **_PAPER_SETTINGS)["cell"]
+    as_in_paper = [] if changed_definitions(results) else select(cells, **_PAPER_SETTINGS)["cell"]
     return np.where(cells["cell"].isin(as_in_paper), found["published"], np.nan)
 
 

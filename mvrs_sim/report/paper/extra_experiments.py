@@ -4,21 +4,27 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from mvrs_sim.report.cells import further_keys, in_order, on_frontier, select, with_most_precise_mse
-from mvrs_sim.report.page import Text
+from mvrs_sim.report.cells import (
+    in_order,
+    on_frontier,
+    select,
+    varying_settings,
+    with_most_precise_mse,
+)
+from mvrs_sim.report.page import Bullets
 from mvrs_sim.report.pairing import mse_ratio, with_timings
 from mvrs_sim.report.summaries import failed_fits, naming
 from mvrs_sim.report.typeset.labels import case_label, method_label
 from mvrs_sim.report.typeset.numerals import number, numbers, ranges, with_errors
-from mvrs_sim.report.typeset.tables import Frames
+from mvrs_sim.report.typeset.tables import ValuesAndText
 from mvrs_sim.study.storage.results import Results
 
-_YARDSTICK = "unif_n0_plus_n"
+_UNIFORM = "unif_n0_plus_n"
 # Refinements of MVRS-O and of the yardstick: none, then equal passes, as scoring the rows is one.
-_MATCHES = [(0, 0), (0, 1), (1, 2)]
+_REFINEMENTS_COMPARED = [(0, 0), (0, 1), (1, 2)]
 
 
-def error_time_table(results: Results) -> Frames:
+def error_time_table(results: Results) -> ValuesAndText:
     cells = _timed(results)
     shown = {
         **naming(cells),
@@ -31,7 +37,7 @@ def error_time_table(results: Results) -> Frames:
     return cells.drop(columns="cell"), pd.DataFrame(shown)
 
 
-def error_time_text(results: Results) -> Text:
+def error_time_text(results: Results) -> Bullets:
     """Say, case by case, who is on the frontier and how MVRS-O fares."""
     timed = with_most_precise_mse(_timed(results)).dropna(subset=["median", "mse"])
     return {
@@ -40,9 +46,9 @@ def error_time_text(results: Results) -> Text:
     }
 
 
-def refinement_table(results: Results) -> Frames:
+def refinement_table(results: Results) -> ValuesAndText:
     cells = in_order(results.summary)
-    keys = ["case", "sampler", *further_keys(cells, ["case", "refine"])]
+    keys = ["case", "sampler", *varying_settings(cells, ["case", "refine"])]
     factors = []
     for _, row in cells.iterrows():
         plain = select(cells, refine=0, **row[keys].to_dict())
@@ -60,7 +66,7 @@ def refinement_table(results: Results) -> Frames:
     return cells.drop(columns="cell"), pd.DataFrame(shown)
 
 
-def refinement_text(results: Results) -> Text:
+def refinement_text(results: Results) -> Bullets:
     cells = refinement_table(results)[0].dropna(subset="factor")
     sentences = []
     for refine, own in cells[cells["refine"] > 0].groupby("refine"):
@@ -84,9 +90,9 @@ def _case_sentences(results: Results, cells: pd.DataFrame) -> Iterator[str]:
     names = map(_name, frontier["sampler"], frontier["refine"])
     yield f"The frontier, from fastest to most accurate: {' → '.join(names)}."
 
-    for mvrs_refine, uniform_refine in _MATCHES:
+    for mvrs_refine, uniform_refine in _REFINEMENTS_COMPARED:
         mvrs = select(cells, sampler="mvrs_o", refine=mvrs_refine)
-        uniform = select(cells, sampler=_YARDSTICK, refine=uniform_refine)
+        uniform = select(cells, sampler=_UNIFORM, refine=uniform_refine)
         if len(mvrs) == len(uniform) == 1:
             ratio = mse_ratio(results, mvrs, uniform)
             lower, upper = ratio.interval()
@@ -94,7 +100,7 @@ def _case_sentences(results: Results, cells: pd.DataFrame) -> Iterator[str]:
             slower = mvrs["median"].iloc[0] / uniform["median"].iloc[0]
             yield (
                 f"{_name('mvrs_o', mvrs_refine)} is {word} accurate than "
-                f"{_name(_YARDSTICK, uniform_refine)}: it has "
+                f"{_name(_UNIFORM, uniform_refine)}: it has "
                 f"{number(ratio.value, ratio.mcse)} times the MSE and takes "
                 f"{number(slower, digits=2)} times as long."
             )

@@ -44,7 +44,7 @@ class Finding:
         if self.verdict is Verdict.MOSTLY:
             holding = list(self.cases.values()).count(Verdict.HOLDS)
             return f"{self.verdict} ({holding} of {len(self.cases)})"
-        return self._spelled_out(self.verdict)
+        return self._verdict_in_words(self.verdict)
 
     @property
     def evidence(self) -> str:
@@ -59,7 +59,7 @@ class Finding:
                 counted = "all " * (len(cases) == len(self.cases)) + f"{len(cases)} cases"
                 where = listing(map(short_case_label, cases)) if few else counted
                 unresolved = verdict is Verdict.UNRESOLVED
-                words = "is not resolved" if unresolved else self._spelled_out(verdict)
+                words = "is not resolved" if unresolved else self._verdict_in_words(verdict)
                 clauses.append(f"{words} in {where}")
         span = " to ".join(dict.fromkeys(f"{x:.2f}" for x in (ratios.min(), ratios.max())))
         return f"{self.claim.finding.format(span)}; the claim {', and '.join(clauses)}."
@@ -130,7 +130,7 @@ class Finding:
     @cached_property
     def _values(self) -> pd.DataFrame:
         rows = [
-            (c.case, c.what, c.variant, c.ratio.value, c.ratio.mcse, *c.ratio.interval())
+            (c.case, c.comparison, c.variant, c.ratio.value, c.ratio.mcse, *c.ratio.interval())
             for c in self.checks
         ]
         columns = ["case", "comparison", "variant", "ratio", "ratio_mcse", "lower", "upper"]
@@ -144,7 +144,7 @@ class Finding:
     def _choice(self) -> str:
         return self.claim.choice.name if self.claim.choice else ""
 
-    def _spelled_out(self, verdict: Verdict) -> str:
+    def _verdict_in_words(self, verdict: Verdict) -> str:
         return f"{verdict} {self._choice}" if verdict is Verdict.DEPENDS else str(verdict)
 
 

@@ -7,11 +7,11 @@ from typing import Literal
 from mvrs_sim.report.cells import settings
 from mvrs_sim.report.figures import time_figure
 from mvrs_sim.report.measures import column_measure, with_times
-from mvrs_sim.report.page import Plot, Section, Text, caution_text, failure_text
+from mvrs_sim.report.page import Bullets, Plot, Section, caution_text, failure_text
 from mvrs_sim.report.paper import comparisons, extra_experiments
 from mvrs_sim.report.plots import measure_plot
 from mvrs_sim.report.summaries import by_method, measure_note, sizes_note
-from mvrs_sim.report.typeset.tables import Frames, Table
+from mvrs_sim.report.typeset.tables import Table, ValuesAndText
 from mvrs_sim.study.storage.results import Results
 
 
@@ -21,9 +21,9 @@ class Item:
     place: str  # In the paper; empty for an item that goes beyond it.
     title: str
     note: str  # {error} and {truth} stand for words that follow the run's target.
-    frames: Callable[[Results], Frames] = by_method
+    frames: Callable[[Results], ValuesAndText] = by_method
     figure: Literal["mse", "estimated", "time", None] = "mse"
-    text: Callable[[Results], Text] = lambda results: {}
+    text: Callable[[Results], Bullets] = lambda results: {}
     x: str | None = None  # The figure's axis, if the default will not do.
     not_drawn: tuple[str, ...] = ()  # Methods that only the table has.
     terms: str = ""  # What both captions must explain.
@@ -35,7 +35,7 @@ class Item:
         return Section(title, level=3, link=self.place, command=command)
 
     @property
-    def _lead(self) -> str:
+    def _caption_opening(self) -> str:
         place = f", as in the paper's {self.place}" * bool(self.place)
         return f"{self.title}{place}. {self.terms}".strip()
 
@@ -43,19 +43,19 @@ class Item:
         targets = results.summary["target"].unique()
         truth = _TRUTHS[targets[0]] if len(targets) == 1 else "that target"
         note = self.note.format(error=measure_note(results.summary), truth=truth)
-        caption = f"{self._lead} {note} {sizes_note(results)}"
+        caption = f"{self._caption_opening} {note} {sizes_note(results)}"
         return Table(self.preset, caption, *self.frames(results))
 
     def plot(self, results: Results) -> Plot:
         if self.figure == "time":
             what = measure_note(results.summary, errors="")
-            caption = f"{self._lead} {what} {_AGAINST_TIME} {sizes_note(results)}"
+            caption = f"{self._caption_opening} {what} {_AGAINST_TIME} {sizes_note(results)}"
             return Plot(self.preset, caption, time_figure(with_times(results)))
         x = self.x if self.x in settings(results.summary) else None
         cells = results.summary[~results.summary["sampler"].isin(self.not_drawn)]
         drawn = results if cells.empty else replace(results, summary=cells)
         plot = measure_plot(drawn, column_measure("mse"), x, estimated=self.figure == "estimated")
-        return Plot(self.preset, f"{self._lead} {plot.caption}", plot.figure)
+        return Plot(self.preset, f"{self._caption_opening} {plot.caption}", plot.figure)
 
     def section(self, results: Results) -> Section:
         plots = [self.plot(results)] if self.figure else []

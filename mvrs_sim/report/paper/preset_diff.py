@@ -24,11 +24,11 @@ def differences(preset: str, results: Results) -> str:
     usual = _values([preset_study(preset).config])
     run = _values(job["config"] for job in results.manifest["jobs"])
     changed = [f"{key}={','.join(x)}" for key, x in run.items() if set(x) != set(usual[key])]
-    changed += [f"{key}={value}" for key, value in redefined(results, preset).items()]
+    changed += [f"{key}={value}" for key, value in changed_definitions(results, preset).items()]
     return f"Differs from the preset {preset}: {'; '.join(changed)}." if changed else ""
 
 
-def redefined(results: Results, preset: str | None = None) -> dict[str, Any]:
+def changed_definitions(results: Results, preset: str | None = None) -> dict[str, Any]:
     """The settings in which the run's cases and samplers differ from the built-in ones.
 
     A preset's own changes to them are not counted.

@@ -27,7 +27,7 @@ class Check:
     """
 
     case: str
-    what: str
+    comparison: str
     ratio: Ratio
     low: float = 0
     high: float = math.inf

@@ -10,11 +10,18 @@ from string import ascii_letters
 import pandas as pd
 
 from mvrs_sim.report.typeset.labels import SYMBOL
-from mvrs_sim.report.typeset.layout import Entry, Layout, aligned, lay_out, one_line, unbroken
+from mvrs_sim.report.typeset.layout import (
+    Entry,
+    TableLayout,
+    aligned,
+    lay_out,
+    one_line,
+    with_no_break_spaces,
+)
 from mvrs_sim.report.typeset.numerals import SUPERSCRIPTS
 
 _LINES_ON_A_PAGE = 39
-_FLOATS_IN_WAITING = 20  # LaTeX stops if many more have not yet found a page.
+_MOST_PENDING_FLOATS = 20  # LaTeX stops if many more have not yet found a page.
 _LONGEST_LINE, _LONGEST_WORD = 35, 18  # Longer text is wrapped, if its words allow.
 _SHRINK_TO_FIT = r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}"
 
@@ -51,7 +58,7 @@ def table_float(frame: pd.DataFrame, caption: str, name: str) -> str:
     top = [rf"\begin{{tabular}}{{{alignment}}}", r"\toprule", *_head(layout, columns), r"\midrule"]
     lines = [r"% Needs \usepackage{booktabs,graphicx}"]
     for part, body in enumerate(_pages(layout, list(map(_wrapped_width, columns)), caption)):
-        lines += [r"\clearpage"] * (part > 0 and part % _FLOATS_IN_WAITING == 0)
+        lines += [r"\clearpage"] * (part > 0 and part % _MOST_PENDING_FLOATS == 0)
         title = (
             r"\tablename~\thetable{} (continued)\par" if part else _caption(caption, "tab", name)
         )
@@ -97,10 +104,10 @@ def _character(char: str) -> str:
 
 
 def _caption(caption: str, kind: str, name: str) -> str:
-    return rf"\caption{{{unbroken(escape(caption), '~')}}}\label{{{kind}:{name}}}"
+    return rf"\caption{{{with_no_break_spaces(escape(caption), '~')}}}\label{{{kind}:{name}}}"
 
 
-def _head(layout: Layout, columns: Sequence[Sequence[str]]) -> Iterator[str]:
+def _head(layout: TableLayout, columns: Sequence[Sequence[str]]) -> Iterator[str]:
     if spanners := layout.spanners:
         yield _row([rf"\multicolumn{{{span}}}{{c}}{{{escape(top)}}}" for top, span in spanners])
         ends = zip(spanners, accumulate(span for _, span in spanners), strict=True)
@@ -115,7 +122,7 @@ def _head(layout: Layout, columns: Sequence[Sequence[str]]) -> Iterator[str]:
     yield _row(heads)
 
 
-def _pages(layout: Layout, widths: Sequence[int], caption: str) -> Iterator[list[str]]:
+def _pages(layout: TableLayout, widths: Sequence[int], caption: str) -> Iterator[list[str]]:
     """The lines of each float. A block is cut only if it is longer than a page."""
     page: list[str] = []
     room = max(_LINES_ON_A_PAGE - len(caption) // 100, _LINES_ON_A_PAGE // 2)

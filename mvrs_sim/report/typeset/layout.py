@@ -10,7 +10,11 @@ import pandas as pd
 from mvrs_sim.report.typeset.numerals import MISSING, typeset
 
 _NUMERIC = re.compile(rf"(?:[-+(]*\d[\d.]*(?:\)?e[-+]\d+|%)?| ± | to |{MISSING}|auto)*")
-_TITLES = ("Case", "Setting", "Entrant")  # Such a first column becomes the titles of blocks.
+_BLOCK_TITLE_COLUMNS = (
+    "Case",
+    "Setting",
+    "Entrant",
+)  # Such a first column becomes the titles of blocks.
 
 
 class Entry(NamedTuple):
@@ -21,24 +25,24 @@ class Entry(NamedTuple):
     widest: str = ""
 
 
-class Layout(NamedTuple):
+class TableLayout(NamedTuple):
     spanners: list[tuple[str, int]]  # What stands over so many columns, if anything does.
     heads: list[str]
     numeric: list[bool]
     blocks: list[tuple[str, list[tuple[Entry, ...]]]]  # Each has a title, which may be empty.
 
 
-def lay_out(frame: pd.DataFrame) -> Layout:
+def lay_out(frame: pd.DataFrame) -> TableLayout:
     """Rows that begin alike form a block. A column named "A\\nB" is B under the spanner A."""
     first = [one_line(x) for x in frame.iloc[:, 0]]
     has_blocks = 0 < 2 * len(list(groupby(first))) <= len(first)
-    titled = has_blocks and frame.columns[0] in _TITLES
+    titled = has_blocks and frame.columns[0] in _BLOCK_TITLE_COLUMNS
     frame = frame.iloc[:, int(titled) :]
     rows = zip(*(entries(column) for _, column in frame.items()), strict=True)
     blocks = groupby(zip(first, rows, strict=True), lambda pair: pair[0] * has_blocks)
     names = [str(name).rpartition("\n") for name in frame.columns]
     spanners = [(one_line(top), len(list(own))) for top, own in groupby(x[0] for x in names)]
-    return Layout(
+    return TableLayout(
         spanners if any(top for top, _ in spanners) else [],
         [one_line(x[2]) for x in names],
         [is_numeric(column) for _, column in frame.items()],
@@ -69,7 +73,7 @@ def is_numeric(column: pd.Series) -> bool:
     return all((found := _NUMERIC.match(x)) and found[0] == x for x in map(str, column))
 
 
-def unbroken(caption: str, space: str = "\N{NO-BREAK SPACE}") -> str:
+def with_no_break_spaces(caption: str, space: str = "\N{NO-BREAK SPACE}") -> str:
     """Keep the likes of "n₀ + n = 1500" and "Case 1" on one line."""
     together = r" [=+] |\b(?:Case|Boundary|Figure|Table) \d"
     return re.sub(together, lambda found: found[0].replace(" ", space), caption)

@@ -11,7 +11,7 @@ from mvrs_sim.report.typeset.latex import table_float
 from mvrs_sim.report.typeset.layout import entries, is_numeric, one_line
 
 # A table's numbers in full, and as they are shown.
-Frames = tuple[pd.DataFrame, pd.DataFrame]
+ValuesAndText = tuple[pd.DataFrame, pd.DataFrame]
 
 
 @dataclass(frozen=True)
