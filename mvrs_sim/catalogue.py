@@ -20,8 +20,15 @@ ROOT = PACKAGE if (PACKAGE / "conf").is_dir() else PACKAGE.parent
 CONF = ROOT / "conf"
 
 MODEL_NAMES = (
-    *("logistic", "linear", "poisson", "gamma", "softmax", "svm"),
-    *("probit", "quantile", "tweedie"),
+    "logistic",
+    "linear",
+    "poisson",
+    "gamma",
+    "softmax",
+    "svm",
+    "probit",
+    "quantile",
+    "tweedie",
 )
 SURVIVAL_MODELS = ("cox", "weibull")  # each a Model, where the others are a Loss
 _MODEL_ALIASES = {
@@ -78,6 +85,7 @@ def without_look(definition: Mapping[str, Any]) -> dict[str, Any]:
 
 @cache
 def _read_group(group: str) -> Mapping[str, Mapping[str, Any]]:
+    """Each definition in conf/<group>/ by its name, just as its file has it."""
     entries = {}
     for path in sorted((CONF / group).glob("*.yaml")):
         content = yaml.safe_load(path.read_bytes())
@@ -87,6 +95,7 @@ def _read_group(group: str) -> Mapping[str, Mapping[str, Any]]:
 
 
 def survival_model_name(text: str) -> str | None:
+    """The survival model that the text names, or None if it names none."""
     name = text.strip().lower()
     return name if name in SURVIVAL_MODELS else None
 

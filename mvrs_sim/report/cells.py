@@ -1,4 +1,8 @@
-"""Reading a summary: which settings tell its cells apart, and which MSE to show for each."""
+"""Questions about a study's summary: which settings vary, and in what order to show its rows.
+
+A *cell* is one method at one value of every setting, and is one row of the summary. Each function
+takes any frame of such rows.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -6,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from mvrs_sim.catalogue import sampler_looks
-from mvrs_sim.report.typeset.labels import listing, method_label, setting_label
+from mvrs_sim.report.typeset.labels import method_label, setting_label
 
 
 def select(cells: pd.DataFrame, **values: object) -> pd.DataFrame:
@@ -17,7 +21,10 @@ def select(cells: pd.DataFrame, **values: object) -> pd.DataFrame:
 
 
 def settings(cells: pd.DataFrame) -> list[str]:
-    """The columns that hold settings. One that may merely follow another comes after it."""
+    """The columns that hold settings.
+
+    One that may merely follow another, as OMVRS's k follows n, comes after it.
+    """
 
     def of(group: str) -> list[str]:
         return [name for name in cells.columns if name.startswith(f"{group}.")]
@@ -26,20 +33,27 @@ def settings(cells: pd.DataFrame) -> list[str]:
     return [*of_data, *of("metric"), "n", "refine", *of("sampler"), "k"]
 
 
-def varying_settings(cells: pd.DataFrame, keys: Sequence[str]) -> list[str]:
-    """The settings that it takes to tell a method's cells apart, beyond these keys."""
-    further: list[str] = []
+def varying_settings(cells: pd.DataFrame, given: Sequence[str]) -> list[str]:
+    """The settings that are needed, besides the columns `given`, to tell a method's cells apart."""
+    needed: list[str] = []
     for name in settings(cells):
-        groups = cells.groupby([*keys, *further, "sampler"], dropna=False)
-        if name not in keys and cells[name].nunique() > 1 and groups[name].nunique().max() > 1:
-            further.append(name)
-    return further
+        if name in given or cells[name].nunique() <= 1:
+            continue
+        alike = cells.groupby([*given, *needed, "sampler"], dropna=False)
+        if alike[name].nunique().max() > 1:
+            needed.append(name)
+    return needed
+
+
+def has_several_strata(cells: pd.DataFrame) -> pd.Series:
+    """Marks the cells whose k was chosen. Otherwise k is 1, or n if each row has its stratum."""
+    return (cells["k"] > 1) & (cells["k"] < cells["n"])
 
 
 def takes_no_n(cells: pd.DataFrame) -> pd.Series:
     """Marks the methods that fit all rows, and those that choose their own size and have n = 0."""
-    off_grid = (cells["n"] == 0) | (cells["n"] == cells["N"])
-    return off_grid.groupby(cells["sampler"]).transform("all")
+    has_no_n = (cells["n"] == 0) | (cells["n"] == cells["N"])
+    return has_no_n.groupby(cells["sampler"]).transform("all")
 
 
 def default_axis(summary: pd.DataFrame) -> str | None:
@@ -90,40 +104,33 @@ def ignores_setting(cells: pd.DataFrame, setting: str) -> bool:
 
 
 def in_order(cells: pd.DataFrame, *first: str) -> pd.DataFrame:
-    """Sort by case as met, by the settings in `first`, by method as in legends, and by the rest."""
+    """Sort by case, by the settings in `first`, by method, and then by the other settings.
+
+    Cases keep their order, and methods take that of a legend.
+    """
     orders = {
         "case": list(cells["case"].unique()),
         "sampler": list(dict.fromkeys([*sampler_looks(), *cells["sampler"]])),
     }
-    return cells.sort_values(
-        list(dict.fromkeys(["case", *first, "sampler", *settings(cells)])),
-        key=lambda c: c.map(orders[str(c.name)].index) if c.name in orders else c,
-        kind="stable",
-        ignore_index=True,
-    )
+
+    def ranks(column: pd.Series) -> pd.Series:
+        order = orders.get(str(column.name))
+        return column if order is None else column.map(order.index)
+
+    columns = list(dict.fromkeys(["case", *first, "sampler", *settings(cells)]))
+    return cells.sort_values(columns, key=ranks, kind="stable", ignore_index=True)
 
 
 def with_most_precise_mse(cells: pd.DataFrame) -> pd.DataFrame:
-    """Put `mse_cv` in the place of `mse` where a cell has one. This is for show, not for files."""
-    plain = cells["mse_cv"].isna()
+    """Put the MSE that uses a control variate, `mse_cv`, in the place of `mse` where there is one.
+
+    Figures and tables show this. CSV files keep both columns as they are.
+    """
+    has_none = cells["mse_cv"].isna()
     return cells.assign(
-        mse=cells["mse"].where(plain, cells["mse_cv"]),
-        mse_mcse=cells["mse_mcse"].where(plain, cells["mse_cv_mcse"]),
+        mse=cells["mse"].where(has_none, cells["mse_cv"]),
+        mse_mcse=cells["mse_mcse"].where(has_none, cells["mse_cv_mcse"]),
     )
-
-
-def control_variate_note(cells: pd.DataFrame) -> str:
-    """A sentence that says which MSEs `with_most_precise_mse` replaces, or "" if none."""
-    has_control = cells["mse_cv"].notna()
-    if not has_control.any():
-        return ""
-    if has_control.all():
-        return "Every empirical MSE uses a control variate."
-    shares = has_control.groupby(cells["sampler"], sort=False).mean()
-    if not shares.isin([0, 1]).all():
-        return "The empirical MSE uses a control variate where one applies."
-    names = map(method_label, shares.index[shares == 1])
-    return f"A control variate is used for the empirical MSE of {listing(names)}."
 
 
 def first_cells(summary: pd.DataFrame) -> pd.DataFrame:
@@ -133,12 +140,11 @@ def first_cells(summary: pd.DataFrame) -> pd.DataFrame:
 
 def on_frontier(timed: pd.DataFrame) -> pd.Series:
     """Marks the cells that no other of their case beats in both time and error."""
-    by_speed = (
-        with_most_precise_mse(timed).dropna(subset=["median", "mse"]).sort_values(["median", "mse"])
-    )
-    best = by_speed["mse"] == by_speed.groupby("case")["mse"].cummin()
-    first_to_reach = ~by_speed.duplicated(["case", "mse"])
-    return (best & first_to_reach).reindex(timed.index, fill_value=False)
+    known = with_most_precise_mse(timed).dropna(subset=["median", "mse"])
+    by_speed = known.sort_values(["median", "mse"])  # `median` is the time
+    is_best_so_far = by_speed["mse"] == by_speed.groupby("case")["mse"].cummin()
+    is_first_of_ties = ~by_speed.duplicated(["case", "mse"])
+    return (is_best_so_far & is_first_of_ties).reindex(timed.index, fill_value=False)
 
 
 def setting_text(value: object) -> str:
@@ -151,4 +157,4 @@ def setting_text(value: object) -> str:
 def setting_phrases(cell: Mapping[Any, object] | pd.Series, keys: Sequence[str]) -> list[str]:
     """Those of these settings that a cell has, each as in "k = 10"."""
     texts = {key: setting_text(cell[key]) for key in keys}
-    return [f"{setting_label(key, as_head=False)} = {x}" for key, x in texts.items() if x]
+    return [f"{setting_label(key, as_head=False)} = {text}" for key, text in texts.items() if text]

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 
 import pandas as pd
 
+from mvrs_sim.report.captions import control_variate_note, gain_note
 from mvrs_sim.report.cells import (
-    control_variate_note,
     setting_text,
     settings,
     with_most_precise_mse,
 )
-from mvrs_sim.report.summaries import cost_note, costs, file_label, gain_note, with_unique_heads
+from mvrs_sim.report.summaries import cost_note, costs, file_label, with_unique_heads
 from mvrs_sim.report.typeset.layout import one_line
 from mvrs_sim.report.typeset.numerals import formatted, numbers, with_errors
 from mvrs_sim.report.typeset.tables import to_terminal

@@ -14,7 +14,6 @@ from mvrs_sim.report.cells import settings
 from mvrs_sim.report.typeset.labels import label, measure_label
 from mvrs_sim.study.storage.results import Results
 
-WEIGHTED = "The Mahalanobis error weights the coefficients' errors by the Hessian of the loss."
 _NOMINAL_COVERAGE = 0.95
 
 

@@ -1,4 +1,8 @@
-"""One self-contained HTML page of figures and tables, for a study, the league or the paper."""
+"""Writing a report, for a study, the league or the paper: its figures, its tables and their page.
+
+A report is a list of sections. Each figure and table in them is written to files of its own, and
+all appear again in report.html, which needs no other file. page.html is the template.
+"""
 
 import base64
 import json
@@ -19,18 +23,20 @@ from mvrs_sim.report.typeset.tables import Table
 from mvrs_sim.study.storage.report_files import drafting, files_under, put_in_place
 from mvrs_sim.study.storage.results import Results
 
-# Sentences computed from the results, under headings.
+# Lists of sentences computed from the results, each under its heading.
 Bullets = dict[str, list[str]]
 
 
 @dataclass(frozen=True)
 class Plot:
+    """A figure with its caption, and the name of its files."""
+
     name: str
     caption: str
     figure: Figure
 
-    def write(self, folder: Path, warning: str = "") -> list[Path]:
-        """Write it as PNG and PDF, with `warning` across its top, and its caption as LaTeX."""
+    def write(self, folder: Path, warning: str = "") -> bytes:
+        """Write it as PNG, PDF and a LaTeX float, with `warning` across its top. Gives the PNG."""
         folder.mkdir(parents=True, exist_ok=True)
         if warning:
             style.add_warning(self.figure, warning)
@@ -38,7 +44,7 @@ class Plot:
         files["figure.tex"] = figure_float(self.caption, self.name).encode()
         for suffix, content in files.items():
             (folder / f"{self.name}.{suffix}").write_bytes(content)
-        return [folder / f"{self.name}.{suffix}" for suffix in files]
+        return files["png"]
 
 
 @dataclass(frozen=True)
@@ -48,9 +54,9 @@ class Section:
     title: str
     level: int = 2
     link: str = ""  # Its name in the list of contents, if it has one.
-    verdict: str = ""
-    command: str = ""
-    notice: str = ""
+    verdict: str = ""  # A badge beside the title.
+    command: str = ""  # The command that makes its results.
+    notice: str = ""  # A highlighted paragraph.
     paragraphs: Sequence[str] = ()
     plots: Sequence[Plot] = ()
     text: Bullets = field(default_factory=dict)
@@ -64,38 +70,40 @@ def write_page(
     runs: Sequence[Results],
     warning: str = "",
     figures: str = "figures",
-) -> list[Path]:
+) -> None:
     """Write the plots, the tables and report.html, which ends by saying how the runs were made.
 
-    floats.tex inputs them all in the page's order. Gives the paths of the plots and of the page.
+    `warning` is put on each of them, and `figures` is the plots' subfolder. floats.tex inputs all
+    the LaTeX floats in the page's order.
     """
-    paths = {x.name: x.write(folder / figures, warning) for part in sections for x in part.plots}
+    pictures = {}
+    floats = []
     for section in sections:
+        names = []
+        for plot in section.plots:
+            pictures[plot.name] = plot.write(folder / figures, warning)
+            names.append(f"{figures}/{plot.name}.figure")
         for table in section.tables:
             table.write(folder / "tables", warning)
-    floats = [
-        [f"{figures}/{x.name}.figure" for x in part.plots]
-        + [f"tables/{x.name}" for x in part.tables]
-        for part in sections
-    ]
+            names.append(f"tables/{table.name}")
+        floats.append(names)
     (folder / "floats.tex").write_text(inputs(floats), encoding="utf-8")
+
     page = _template("page.html").render(
         title=title,
         warning=warning,
         sections=sections,
-        pictures={name: png.read_bytes() for name, (png, *_) in paths.items()},
+        pictures=pictures,
         environment=environment_facts(runs),
     )
     (folder / "report.html").write_text(page + "\n", encoding="utf-8")
-    return [*(path for own in paths.values() for path in own), folder / "report.html"]
 
 
 def fragment(table: Table, plot: Plot) -> str:
-    """A table and a plot as HTML to stand in another page."""
-    parts: Any = _template("parts.html").module
-    return str(
-        parts.tail_style() + parts.table(table) + parts.plot(plot, style.render(plot.figure, "png"))
-    )
+    """A table and a plot as HTML to stand in another page, such as a notebook."""
+    macros: Any = _template("parts.html").module
+    png = style.render(plot.figure, "png")
+    return str(macros.tail_style() + macros.table(table) + macros.plot(plot, png))
 
 
 def _template(name: str) -> jinja2.Template:
@@ -115,6 +123,7 @@ def _template(name: str) -> jinja2.Template:
 
 
 def write_manifest(folder: Path, runs: Mapping[str, Results]) -> None:
+    """Write manifest.json, which has the settings, software and machine of each named run."""
     manifest = {name: provenance(results) for name, results in runs.items()}
     (folder / "manifest.json").write_text(json.dumps(manifest, indent=1) + "\n", encoding="utf-8")
 
@@ -136,6 +145,7 @@ def caution_text(results: Results) -> Bullets:
 
 
 def failure_text(results: Results) -> Bullets:
+    """How many fits failed and mostly why, if any did."""
     reasons = results.replications.loc[results.replications["failure"] != "", "failure"]
     if reasons.empty:
         return {}

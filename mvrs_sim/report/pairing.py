@@ -1,8 +1,13 @@
-"""Comparing cells of a study's results, replication by replication."""
+"""Comparing cells of a study's results, replication by replication.
+
+The cells of one replication share its data and pilot, so their errors are correlated. A ratio of
+their MSEs must therefore take its standard error from the replications, and not from the summary.
+"""
 
 import numpy as np
 import pandas as pd
 
+from mvrs_sim.report.cells import select
 from mvrs_sim.study.metrics import Ratio, paired_ratio
 from mvrs_sim.study.storage.results import Results
 
@@ -14,11 +19,15 @@ def by_replication(results: Results, cells: pd.DataFrame, column: str) -> pd.Dat
 
 
 def coefficient_errors(results: Results, cell: str) -> pd.DataFrame:
-    """Give a row for each replication that was fitted, and a column for each term."""
-    terms, rows = (x[x["cell"] == cell] for x in (results.coefficients, results.replications))
-    rows = rows[rows["failure"] == ""]
-    theta = np.reshape(list(rows["theta"]), (len(rows), len(terms)))
-    return pd.DataFrame(theta - terms["reference"].to_numpy(), rows["replication"], terms["term"])
+    """One cell's estimates less the reference, with a column for each term.
+
+    Each replication that did not fail has a row.
+    """
+    terms = select(results.coefficients, cell=cell)
+    fits = select(results.replications, cell=cell, failure="")
+    theta = np.reshape(list(fits["theta"]), (len(fits), len(terms)))
+    errors = theta - terms["reference"].to_numpy()
+    return pd.DataFrame(errors, index=fits["replication"], columns=terms["term"])
 
 
 def mse_ratio(results: Results, top: pd.DataFrame, bottom: pd.DataFrame) -> Ratio:
@@ -33,6 +42,7 @@ def estimated_ratio(results: Results, cells: pd.DataFrame) -> Ratio:
 
 
 def with_timings(results: Results) -> pd.DataFrame:
+    """The summary with the number of timed fits, and their median and quartiles in seconds."""
     times = results.timings[["cell", "repeats", "median", "q1", "q3"]]
     return results.summary.merge(times, on="cell")
 

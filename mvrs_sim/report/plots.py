@@ -1,4 +1,4 @@
-"""The figures of any study, each with its caption."""
+"""The figures of any study, each with its caption. figures.py and box_plots.py do the drawing."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,6 +6,7 @@ from dataclasses import replace
 from matplotlib.axes import Axes
 
 from mvrs_sim.report.box_plots import box_figure
+from mvrs_sim.report.captions import measure_note, sentences, sizes, sizes_note, target_phrase
 from mvrs_sim.report.cells import (
     first_cells,
     setting_phrases,
@@ -15,14 +16,7 @@ from mvrs_sim.report.cells import (
 from mvrs_sim.report.figures import joined_setting, level_note, measure_figure, time_figure
 from mvrs_sim.report.measures import Measure, column_measure, with_times
 from mvrs_sim.report.page import Plot, Section
-from mvrs_sim.report.summaries import (
-    by_method,
-    measure_note,
-    sentences,
-    sizes,
-    sizes_note,
-    target_phrase,
-)
+from mvrs_sim.report.summaries import by_method
 from mvrs_sim.report.typeset.labels import listing, setting_label
 from mvrs_sim.report.typeset.tables import Table
 from mvrs_sim.study.storage.results import Results

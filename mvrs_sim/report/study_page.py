@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from mvrs_sim.errors import InputError, unknown_name
+from mvrs_sim.report.captions import sentences
 from mvrs_sim.report.measures import is_timed
 from mvrs_sim.report.page import Section, caution_text, failure_text, fragment, write_page
 from mvrs_sim.report.paper.adult import ADULT_ITEMS
@@ -15,7 +16,7 @@ from mvrs_sim.report.paper.items import ITEMS
 from mvrs_sim.report.paper.preset_diff import differences
 from mvrs_sim.report.plots import error_plot, theory_section
 from mvrs_sim.report.study_figures import ReportOptions
-from mvrs_sim.report.summaries import coefficient_table, sentences, summary_table
+from mvrs_sim.report.summaries import coefficient_table, summary_table
 from mvrs_sim.report.typeset.labels import case_label, listing
 from mvrs_sim.report.views import View, choose_view
 from mvrs_sim.study.storage.results import Results
@@ -51,6 +52,7 @@ def notebook_html(results: Results, options: ReportOptions) -> str:
 
 
 def _sections(results: Results, options: ReportOptions) -> Iterator[Section]:
+    """The sections that every study has, and those that the options ask for."""
     # The names that the user chose are kept as they are, so they are taken before any other.
     taken = {"summary", options.item or ""}
     chosen = {}
@@ -96,6 +98,7 @@ def _chosen_view(results: Results, name: str, choices: Mapping[str, Any]) -> Vie
 
 
 def _view_section(name: str, title: str, plot_view: View, table_view: View) -> Section:
+    """A section with one figure and one table, whose files have this name."""
     plot = replace(plot_view.plot(), name=name)
     table = replace(table_view.table(), name=name)
     return Section(title, link=title, plots=[plot], tables=[table])

@@ -1,24 +1,29 @@
-"""The tables of any study: all its cells, one measure method by method, and each coefficient."""
+"""The tables of any study: all its cells, one measure, the times, and each coefficient.
 
-from collections.abc import Iterable, Sequence
+A table's text is built as a dict of columns by their headings. Helpers such as `naming` and `costs`
+give some of those columns for any rows of a summary, which are called cells.
+"""
+
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import PureWindowsPath
 
 import pandas as pd
 
+from mvrs_sim.report.captions import WEIGHTED as WEIGHTED
+from mvrs_sim.report.captions import gain_note, measure_note, sentences, sizes_note, target_phrase
+from mvrs_sim.report.captions import sizes as sizes
 from mvrs_sim.report.cells import (
-    control_variate_note,
     has_several_sizes,
     ignores_setting,
     in_order,
     setting_phrases,
     setting_text,
     split_method,
-    takes_no_n,
     varying_settings,
     with_most_precise_mse,
 )
-from mvrs_sim.report.measures import WEIGHTED, Measure, column_measure, with_times
+from mvrs_sim.report.measures import Measure, column_measure, with_times
 from mvrs_sim.report.typeset.labels import (
     case_label,
     label,
@@ -33,16 +38,15 @@ from mvrs_sim.report.typeset.tables import Table, ValuesAndText
 from mvrs_sim.study.storage.results import Results
 
 _MOST_METHOD_COLUMNS = 5  # More do not fit across a page.
-_MEASURED_AGAINST = {
-    "full": "against the full fit",
-    "population": "against the true coefficients (new data in each replication)",
-}
 
 
 def file_label(results: Results) -> dict[str, str]:
     """The label that calls the case "file" by its file's name, if the study has just one."""
-    paths = [x["config"]["case"].get("file", {}).get("path") for x in results.manifest["jobs"]]
-    names = {PureWindowsPath(x).name for x in paths if isinstance(x, str)}  # / or \
+    names = set()
+    for job in results.manifest["jobs"]:
+        path = job["config"]["case"].get("file", {}).get("path")
+        if isinstance(path, str):
+            names.add(PureWindowsPath(path).name)  # It splits at both kinds of slash.
     return {"file": names.pop()} if len(names) == 1 else {}
 
 
@@ -129,29 +133,26 @@ def time_table(results: Results, measure: Measure) -> Table:
 def coefficient_table(results: Results) -> Table:
     """A block for each cell, with a row for each coefficient."""
     cells = _sorted_by_setting(results.summary)
-    keys, several = _settings_to_show(cells), cells["case"].nunique() > 1
-    titles = {
-        x["cell"]: ", ".join(
-            [
-                *[case_label(x["case"])] * several,
-                method_label(x["sampler"]),
-                *setting_phrases(x, keys),
-            ]
-        )
-        for _, x in cells.iterrows()
-    }
+    keys = _settings_to_show(cells)
+    has_several_cases = cells["case"].nunique() > 1
+    titles = {}
+    for _, cell in cells.iterrows():
+        parts = [method_label(cell["sampler"]), *setting_phrases(cell, keys)]
+        if has_several_cases:
+            parts.insert(0, case_label(cell["case"]))
+        titles[cell["cell"]] = ", ".join(parts)
+
     terms = cells[["cell"]].merge(results.coefficients)
-    known = terms.reindex(columns=["sd", "mean_se", "length", "coverage", "reject"])
     shown = {
         "Setting": terms["cell"].map(titles),
         "Coefficient": terms["term"].map(label),
         "Target": numbers(terms["reference"]),
         "Bias": with_errors(terms, "bias"),
-        "SD": numbers(known["sd"]),
-        "Mean SE": numbers(known["mean_se"]),
-        "Coverage (%)": formatted(100 * known["coverage"], ".1f"),
-        "Length": numbers(known["length"]),
-        "Rejects 0 (%)": formatted(100 * known["reject"], ".1f"),
+        "SD": numbers(terms["sd"]),
+        "Mean SE": numbers(terms["mean_se"]),
+        "Coverage (%)": formatted(100 * terms["coverage"], ".1f"),
+        "Length": numbers(terms["length"]),
+        "Rejects 0 (%)": formatted(100 * terms["reject"], ".1f"),
     }
     caption = (
         f"Each coefficient's estimates {target_phrase(cells)}: the target, bias ± its Monte Carlo "
@@ -164,31 +165,49 @@ def coefficient_table(results: Results) -> Table:
 def _sorted_by_setting(summary: pd.DataFrame) -> pd.DataFrame:
     """Sort the cells so that the methods stand together at each setting that they share."""
     keys = varying_settings(summary, ["case"])
-    return in_order(summary, *(x for x in keys if x != "k" and "sampler." not in x))
+    shared = [key for key in keys if key != "k" and not key.startswith("sampler.")]
+    return in_order(summary, *shared)
 
 
 def by_method(results: Results, measure: Measure | None = None) -> ValuesAndText:
-    """A row for each case and setting, and a column for each method if there are few of them."""
+    """One measure, by default the MSE, with a column for each method and a row for each setting.
+
+    If the methods are too many or do not share their settings, each cell gets a row.
+    """
     measure = measure or column_measure("mse")
     cells = in_order(results.summary)
     texts = pd.Series(_measure_texts(cells, measure))
     keys = varying_settings(cells, ["case"])
-    rows = in_order(cells.assign(text=texts), *keys)
-    # The columns of a row must be alike in n, and have every setting that the row names.
-    aligned = rows.groupby(["case", *keys], dropna=False)["n"].nunique().max() == 1
-    aligned &= not rows[keys].isna().any(axis=None)
-    if not aligned or cells["sampler"].nunique() > _MOST_METHOD_COLUMNS:
-        shown = naming(cells) | {measure.label: texts}
-        return cells.drop(columns="cell"), pd.DataFrame(shown | failed_fits(cells))
-    place = rows.groupby(["case", *keys], sort=False).ngroup()
-    first = rows.groupby(place).first()
-    columns = [first["case"].map(case_label).rename("Case")] if cells["case"].nunique() > 1 else []
-    columns += [first[key].map(setting_text).rename(x) for key, x in setting_heads(keys).items()]
-    for sampler in cells["sampler"].unique():
-        own = rows["sampler"] == sampler
-        columns.append(rows["text"][own].set_axis(place[own]).rename(method_label(sampler)))
-    columns += [x.groupby(place).sum().rename(name) for name, x in failed_fits(rows).items()]
-    return cells.drop(columns="cell"), pd.concat(columns, axis=1).fillna(MISSING)
+    if _fit_side_by_side(cells, keys):
+        shown = _side_by_side(in_order(cells.assign(_text=texts), *keys), keys)
+    else:
+        shown = pd.DataFrame(naming(cells) | {measure.label: texts} | failed_fits(cells))
+    return cells.drop(columns="cell"), shown
+
+
+def _fit_side_by_side(cells: pd.DataFrame, keys: Sequence[str]) -> bool:
+    """Whether the methods are few, all have these settings, and share n at each value of them."""
+    if cells["sampler"].nunique() > _MOST_METHOD_COLUMNS or cells[keys].isna().any(axis=None):
+        return False
+    return cells.groupby(["case", *keys])["n"].nunique().max() == 1
+
+
+def _side_by_side(cells: pd.DataFrame, keys: Sequence[str]) -> pd.DataFrame:
+    """The cells' `_text`, with a row for each case and value of `keys`, and a column per method."""
+    row_numbers = cells.groupby(["case", *keys], sort=False).ngroup()
+    rows = cells.groupby(row_numbers).first()
+    columns = []
+    if cells["case"].nunique() > 1:
+        columns.append(rows["case"].map(case_label).rename("Case"))
+    for key, head in setting_heads(keys).items():
+        columns.append(rows[key].map(setting_text).rename(head))
+    for sampler in in_order(cells)["sampler"].unique():
+        is_own = cells["sampler"] == sampler
+        texts = cells.loc[is_own, "_text"].set_axis(row_numbers[is_own])
+        columns.append(texts.rename(method_label(sampler)))
+    for head, counts in failed_fits(cells).items():
+        columns.append(counts.groupby(row_numbers).sum().rename(head))
+    return pd.concat(columns, axis=1).fillna(MISSING)
 
 
 def _across_setting(results: Results, measure: Measure, x: str) -> ValuesAndText:
@@ -198,7 +217,7 @@ def _across_setting(results: Results, measure: Measure, x: str) -> ValuesAndText
     """
     cells = in_order(results.summary)
     with_texts = cells.assign(_text=_measure_texts(cells, measure))
-    lines = []
+    lines = []  # the name and the cells of each row
     for _, of_method in with_texts.groupby(["case", "sampler"], sort=False):
         lines += split_method(of_method, along=x)
     dependent = [line for _, line in lines if not ignores_setting(line, x)]
@@ -224,19 +243,25 @@ def _measure_texts(cells: pd.DataFrame, measure: Measure) -> list[str]:
     return with_errors(with_most_precise_mse(cells), measure.column)
 
 
-def naming(cells: pd.DataFrame, *shown_anyway: str) -> dict[str, Sequence[object] | pd.Series]:
-    """The columns that tell a table's cells apart: the method, and whatever else varies."""
-    columns = {"Case": cells["case"].map(case_label)} if cells["case"].nunique() > 1 else {}
+def naming(cells: pd.DataFrame, *left_out: str) -> dict[str, Sequence[object] | pd.Series]:
+    """The columns that tell a table's cells apart: the method, and whatever else varies.
+
+    `left_out` names settings for which the caller has its own columns.
+    """
+    columns: dict[str, Sequence[object] | pd.Series] = {}
+    if cells["case"].nunique() > 1:
+        columns["Case"] = cells["case"].map(case_label)
     columns["Method"] = cells["sampler"].map(method_label)
-    for name, head in setting_heads(_settings_to_show(cells, *shown_anyway)).items():
+    for name, head in setting_heads(_settings_to_show(cells, *left_out)).items():
         texts = cells[name].map(setting_text).replace("", MISSING)
         columns[head] = texts.replace("0", "auto") if name == "n" else texts
-    return dict(columns)
+    return columns
 
 
-def _settings_to_show(cells: pd.DataFrame, *but: str) -> list[str]:
-    keys = varying_settings(cells, ["case", *but])
-    if "n" not in (*keys, *but) and has_several_sizes(cells):
+def _settings_to_show(cells: pd.DataFrame, *left_out: str) -> list[str]:
+    """The settings that vary within a method, and n even if it varies only between methods."""
+    keys = varying_settings(cells, ["case", *left_out])
+    if "n" not in (*keys, *left_out) and has_several_sizes(cells):
         keys.append("n")
     return keys
 
@@ -261,10 +286,14 @@ def _is_known(cells: pd.DataFrame, column: str) -> bool:
 
 
 def _rows_held_differ(cells: pd.DataFrame) -> bool:
-    return "rows_held" in cells and bool(((cells["rows_held"] - cells["rows"]).abs() >= 1).any())
+    if "rows_held" not in cells:
+        return False
+    difference = cells["rows_held"] - cells["rows"]
+    return bool((difference.abs() >= 1).any())
 
 
 def failed_fits(cells: pd.DataFrame) -> dict[str, pd.Series]:
+    """A column of the numbers of failed fits, unless there are none."""
     return {"Failed fits": cells["failed"]} if cells["failed"].any() else {}
 
 
@@ -279,83 +308,3 @@ def cost_note(cells: pd.DataFrame) -> str:
     if _rows_held_differ(cells):
         note += " Rows held are all that a method kept, including candidates that it did not fit."
     return note
-
-
-def target_phrase(cells: pd.DataFrame) -> str:
-    targets = cells["target"].unique()
-    return _MEASURED_AGAINST[targets[0]] if len(targets) == 1 else "against each case's target"
-
-
-def measure_note(
-    cells: pd.DataFrame, measure: Measure | None = None, errors: str | None = None
-) -> str:
-    """Say what a measure is, by default the MSE. `errors` is a clause about its errors."""
-    measure = measure or column_measure("mse")
-    if errors is None:
-        has_errors = cells[f"{measure.column}_mcse"].notna().any()
-        errors = ", ± its Monte Carlo standard error" if has_errors else ""
-    if measure.column == "mse":
-        return sentences(
-            f"{measure.label} {target_phrase(cells)}{errors}.", control_variate_note(cells)
-        )
-    note = f"{measure.label}: {measure.meaning}{errors}."
-    if measure.column == "mahalanobis":
-        return sentences(note, WEIGHTED)
-    if measure.column == "gain":
-        return sentences(note, gain_note(cells))
-    return note
-
-
-def sentences(*parts: str) -> str:
-    """Join the parts of a caption, leaving out those that are empty."""
-    return " ".join(part for part in parts if part)
-
-
-def gain_note(cells: pd.DataFrame) -> str:
-    compared = cells.dropna(subset="gain")
-    pairs = compared[["sampler", "baseline"]].drop_duplicates().map(method_label)
-    if pairs.empty:
-        return ""
-    if len(pairs) > 1 and pairs["baseline"].nunique() == 1:
-        note = f"Gain is the fall in MSE from that of {pairs['baseline'].iloc[0]}."
-    else:
-        note = f"Gain is the fall in MSE: {', '.join(map(' against '.join, pairs.values))}."
-    controlled = cells.loc[cells["mse_cv"].notna(), "cell"]
-    mixed = compared["cell"].isin(controlled) != compared["baseline_cell"].isin(controlled)
-    if mixed.any():
-        note += (
-            " Where only one of the two has a control variate, the gain compares their plain means,"
-            " so it can differ from the ratio of the MSEs shown."
-        )
-    return note
-
-
-def sizes_note(results: Results) -> str:
-    return sizes(results.summary, results.timings["repeats"])
-
-
-def sizes(cells: pd.DataFrame, repeats: Iterable[int] = ()) -> str:
-    """State the sizes, the numbers of timed fits if any, and the case if there is only one."""
-
-    def listed(values: Iterable[float]) -> str:
-        found = [f"{x:.0f}" if x < 1e4 else f"{x:,.0f}" for x in sorted(set(values))]
-        return " or ".join(found) if len(found) < 3 else f"{found[0]} to {found[-1]}"
-
-    timed = [x for x in repeats if x]
-    facts = [case_label(cells["case"].iloc[0])] if cells["case"].nunique() == 1 else []
-    facts += [f"N = {listed(cells['N'])}", f"n₀ = {listed(cells['n0'])}"]
-    sized = cells[~takes_no_n(cells)]
-    for name, size in [("n", sized["n"]), ("n₀ + n", sized["n0"] + sized["n"])]:
-        if size.nunique() == 1:
-            facts.append(f"{name} = {listed(size)}")
-            break
-    strata = cells["k"][(cells["k"] > 1) & (cells["k"] < cells["n"])]
-    facts += [f"k = {listed(strata)}"] if strata.nunique() == 1 else []
-    for name in ("refine", "outliers"):
-        if cells[name].nunique() == 1 and cells[name].any():
-            facts += setting_phrases(cells.iloc[0], [name])
-    if not timed or cells["R"].max() > 1:
-        facts.append(f"R = {listed(cells['R'])} replications")
-    if timed:
-        facts.append(f"{listed(timed)} timed fits each")
-    return "; ".join(facts) + "."

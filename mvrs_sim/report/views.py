@@ -47,9 +47,9 @@ def choose_view(
     log: bool | None = None,
 ) -> View:
     """Check a user's choices, which `Results.plot` describes, and make their view."""
-    axes = [*settings(results.summary), "time"]
-    if x is not None and x not in axes:
-        raise unknown_name("setting", x, axes)
+    x_choices = [*settings(results.summary), "time"]
+    if x is not None and x not in x_choices:
+        raise unknown_name("setting", x, x_choices)
     results, found = find_measure(results, measure, term)
     if log is not None:
         found = replace(found, log=log)
@@ -57,6 +57,7 @@ def choose_view(
 
 
 def _chosen_cells(summary: pd.DataFrame, where: Mapping[str, Any]) -> pd.DataFrame:
+    """The cells that `where` keeps. It is an error to ask for a value that no cell has."""
     columns = ["case", "sampler", *settings(summary)]
     chosen = {}
     for column, wanted in where.items():

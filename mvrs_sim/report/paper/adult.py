@@ -1,4 +1,7 @@
-"""Two tables that other authors published on the Adult data, as a check of our rival methods."""
+"""Two tables that other authors published on the Adult data, as a check of our rival methods.
+
+Each has a preset that repeats its study. Our numbers are set beside the published ones, and judged.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -18,7 +21,10 @@ from mvrs_sim.report.typeset.tables import ValuesAndText
 from mvrs_sim.study.metrics import mean_and_mcse
 from mvrs_sim.study.storage.results import Results
 
-MOST_ERRORS, MARGIN = 3, 0.1
+MOST_ERRORS = 3
+MARGIN = 0.1
+# The settings that both published studies share.
+_SETTINGS = {"case": "adult", "n": 1000, "refine": 0, "outliers": 0, "target": "full"}
 _RULE = (
     "The gap is given as a share of the published value and in standard errors of the difference, "
     f"taking the published value's error to be ours at R = {PAPER_R}. A value matches if its gap "
@@ -28,6 +34,8 @@ _RULE = (
 
 @dataclass(frozen=True)
 class _Published:
+    """A published table: its value of a measure for each sampler, and the sizes of its study."""
+
     preset: str
     measure: str  # "mse" or "intercept_sd"
     values: Mapping[str, float]
@@ -35,16 +43,21 @@ class _Published:
     n0: int
 
     def frames(self, results: Results) -> ValuesAndText:
+        """A row for each cell, with the published value if the cell has the published settings."""
         cells = in_order(results.summary)
         cells[["intercept_sd", "intercept_sd_mcse"]] = [
             _intercept_sd(results, cells.iloc[[i]]) for i in range(len(cells))
         ]
-        alike = select(cells, case="adult", N=self.N, n0=self.n0, n=1000, **_UNCHANGED)
-        alike = alike[:0] if changed_definitions(results, self.preset) else alike
-        cells["published"] = alike["sampler"].map(self.values).astype(float)
+        if changed_definitions(results, self.preset):
+            cells["published"] = np.nan
+        else:
+            as_published = select(cells, N=self.N, n0=self.n0, **_SETTINGS)
+            cells["published"] = as_published["sampler"].map(self.values).astype(float)
+
         gap = cells[self.measure] - cells["published"]
-        error = cells[f"{self.measure}_mcse"] * np.sqrt(1 + cells["R"] / PAPER_R)
-        cells["gap"], cells["gap_in_errors"] = gap / cells["published"], gap / error
+        gap_error = cells[f"{self.measure}_mcse"] * np.sqrt(1 + cells["R"] / PAPER_R)
+        cells["gap"] = gap / cells["published"]
+        cells["gap_in_errors"] = gap / gap_error
         close = (cells["gap_in_errors"].abs() <= MOST_ERRORS) | (cells["gap"].abs() <= MARGIN)
         cells["matches"] = close.map({True: "yes", False: "no"}).where(gap.notna(), MISSING)
         shown = {
@@ -60,28 +73,35 @@ class _Published:
         return cells.drop(columns="cell"), pd.DataFrame(shown)
 
     def text(self, results: Results) -> Bullets:
-        shown = select(self.frames(results)[1], Matches=["yes", "no"])
-        if shown.empty:
+        """Say how many cells match, and name those that do not."""
+        _, shown = self.frames(results)
+        judged = select(shown, Matches=["yes", "no"])
+        if judged.empty:
             return {}
-        unlike = select(shown, Matches="no")
-        sentences = [f"{len(shown) - len(unlike)} of {len(shown)} cells match."]
-        sentences += map(
-            "{} does not match: its gap is {}.".format, unlike.Method, map(typeset, unlike.Gap)
-        )
+        unlike = select(judged, Matches="no")
+        sentences = [f"{len(judged) - len(unlike)} of {len(judged)} cells match."]
+        for method, gap in zip(unlike["Method"], unlike["Gap"], strict=True):
+            sentences.append(f"{method} does not match: its gap is {typeset(gap)}.")
         return {"Against the published table": sentences}
 
     def item(self, title: str, note: str) -> Item:
-        return Item(self.preset, "", title, f"{note} {_RULE}", self.frames, None, self.text)
+        """This comparison as an item of a report, with a table and no figure."""
+        note = f"{note} {_RULE}"
+        return Item(self.preset, "", title, note, self.frames, figure=None, text=self.text)
 
 
 def _intercept_sd(results: Results, cell: pd.DataFrame) -> tuple[float, float]:
     """The SD of the first coefficient over the replications, and its delta-method error."""
-    first = np.array([theta[0] for theta in by_replication(results, cell, "theta").iloc[:, 0]])
-    variance, error = mean_and_mcse((first - mean_and_mcse(first)[0]) ** 2)
-    return (np.sqrt(variance), error / (2 * np.sqrt(variance))) if variance else (np.nan, np.nan)
+    estimates = by_replication(results, cell, "theta").iloc[:, 0]
+    intercepts = np.array([theta[0] for theta in estimates])
+    mean, _ = mean_and_mcse(intercepts)
+    variance, variance_error = mean_and_mcse((intercepts - mean) ** 2)
+    if not variance:
+        return np.nan, np.nan
+    sd = np.sqrt(variance)
+    return sd, variance_error / (2 * sd)
 
 
-_UNCHANGED = {"refine": 0, "outliers": 0, "target": "full"}
 _WANG_ZHU_MA = {"unif_n0_plus_n": 0.629, "osmac": 0.430, "osmac_l": 0.513}
 _YAO_WANG = {
     "unif_n0_plus_n": 0.317,

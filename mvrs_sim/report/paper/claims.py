@@ -1,4 +1,8 @@
-"""The paper's claims, each in its own words and as ratios of MSEs that must lie in a range."""
+"""The paper's claims, each in its own words and as ratios of MSEs that must lie in a range.
+
+A claim's *checker* takes the cells of one case, and yields a `Check` for each such ratio. Where a
+sampler has several cells, as for several n, the ratio is of the geometric means of their MSEs.
+"""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -15,7 +19,7 @@ from mvrs_sim.study.storage.results import Results
 # The paper puts no number on "comparable", "not substantial" or "close". One margin serves all.
 MARGIN = 0.1
 _NEAR = (1 - MARGIN, 1 + MARGIN)
-_RANDOM = ["unif", "opt", "mvrs_u", "mvrs_o"]
+_RANDOM_SAMPLERS = ["unif", "opt", "mvrs_u", "mvrs_o"]
 
 Checker = Callable[[Results, str, pd.DataFrame], Iterator[Check]]
 
@@ -31,34 +35,51 @@ class OpenChoice:
 
 @dataclass(frozen=True)
 class Claim:
+    """One claim of the paper, and how it is checked.
+
+    Attributes
+    ----------
+    name : Part of the names of its files.
+    statement, quotation : The claim in a few words of ours, and in the paper's.
+    rule : What the results must show, for a caption.
+    finding : The start of the sentence of evidence. In it, {} stands for the range of the ratios.
+    presets : The presets whose results it is checked on.
+    checker : Gives the checks on one case's cells.
+    everywhere : Whether the paper says that it is true of every case.
+    choice : A setting on which the verdict may depend.
+    axis : The label of its figure's axis.
+    """
+
     name: str
     statement: str
     quotation: str
     rule: str
-    finding: str  # The start of the evidence, in which {} stands for the range of the ratios.
+    finding: str
     presets: tuple[str, ...]
-    checker: Checker  # Gives the checks on one case's cells.
-    everywhere: bool = False  # Whether the paper says that it is true of every case.
+    checker: Checker
+    everywhere: bool = False
     choice: OpenChoice | None = None
     axis: str = "Ratio of MSEs"
 
     def checks(self, runs: Mapping[str, Results]) -> list[Check]:
         """The checks at our own settings, then those at each value of the open choice."""
-        checks = [
-            check
-            for preset in self.presets
-            if preset in runs
-            for check in self._on(runs[preset], runs[preset].summary)
-        ]
-        if checks and self.choice and (tried := runs.get(self.choice.preset)):
-            values = tried.summary[self.choice.column]
-            for value in values.dropna().unique():
-                cells = tried.summary[values.isna() | (values == value)]
-                variant = f"{self.choice.column}={value:g}"
-                checks += [replace(check, variant=variant) for check in self._on(tried, cells)]
+        checks: list[Check] = []
+        for preset in self.presets:
+            if preset in runs:
+                checks += self._check_each_case(runs[preset], runs[preset].summary)
+        if checks and self.choice and self.choice.preset in runs:
+            checks += self._check_each_choice(runs[self.choice.preset], self.choice.column)
         return checks
 
-    def _on(self, results: Results, cells: pd.DataFrame) -> Iterator[Check]:
+    def _check_each_choice(self, results: Results, column: str) -> Iterator[Check]:
+        """Check at each value of a sampler's setting, against the samplers that lack it."""
+        values = results.summary[column]
+        for value in values.dropna().unique():
+            cells = results.summary[values.isna() | (values == value)]
+            for check in self._check_each_case(results, cells):
+                yield replace(check, variant=f"{column}={value:g}")
+
+    def _check_each_case(self, results: Results, cells: pd.DataFrame) -> Iterator[Check]:
         for case, own in cells.groupby("case", sort=False):
             yield from self.checker(results, str(case), own)
 
@@ -71,6 +92,7 @@ def _compare_samplers(
     low: float = 0,
     high: float = 1,
 ) -> Iterator[Check]:
+    """For each pair that was run, check that the ratio of its MSEs lies in [low, high]."""
     for top, bottom in pairs:
         if {top, bottom} <= set(cells["sampler"]):
             ratio = mse_ratio(results, select(cells, sampler=top), select(cells, sampler=bottom))
@@ -82,41 +104,49 @@ def _ratio_name(top: str, bottom: str) -> str:
 
 
 def _strata_help(results: Results, case: str, cells: pd.DataFrame) -> Iterator[Check]:
+    """MVRS must beat the same sampler without strata."""
     return _compare_samplers(results, case, cells, [("mvrs_u", "unif"), ("mvrs_o", "opt")], high=1)
 
 
 def _gains_flatten(results: Results, case: str, cells: pd.DataFrame) -> Iterator[Check]:
+    """More than 10 strata must give about the MSE of 10."""
     for sampler, own in cells.groupby("sampler", sort=False):
-        many, ten = own[own["k"] > 10], select(own, k=10)
+        many = own[own["k"] > 10]
+        ten = select(own, k=10)
         if len(many) and len(ten):
             comparison = f"{method_label(str(sampler))}, k > 10 against k = 10"
             yield Check(case, comparison, mse_ratio(results, many, ten), *_NEAR)
 
 
 def _near_omvrs(results: Results, case: str, cells: pd.DataFrame) -> Iterator[Check]:
+    """MVRS must have about the MSE of OMVRS."""
     return _compare_samplers(
         results, case, cells, [("mvrs_u", "omvrs_u"), ("mvrs_o", "omvrs_o")], *_NEAR
     )
 
 
 def _variance_accurate(results: Results, case: str, cells: pd.DataFrame) -> Iterator[Check]:
+    """Each sampler's estimate of its MSE must be near the empirical MSE."""
     for sampler, own in cells.groupby("sampler", sort=False):
         comparison = f"{method_label(str(sampler))}, estimated ÷ empirical"
         yield Check(case, comparison, estimated_ratio(results, own), *_NEAR)
 
 
 def _iboss_wins(results: Results, case: str, cells: pd.DataFrame) -> Iterator[Check]:
-    pairs = [("iboss", rival) for rival in _RANDOM]
+    """Without outliers, IBOSS must beat each random sampler."""
+    pairs = [("iboss", rival) for rival in _RANDOM_SAMPLERS]
     return _compare_samplers(results, case, select(cells, outliers=0), pairs, high=1)
 
 
 def _iboss_suffers_more(results: Results, case: str, cells: pd.DataFrame) -> Iterator[Check]:
     """Divide the factor by which outliers raise IBOSS's MSE by that of each random sampler."""
-    clean, dirty = select(cells, outliers=0), select(cells, outliers=cells["outliers"].max())
-    for rival in _RANDOM:
+    clean = select(cells, outliers=0)
+    dirty = select(cells, outliers=cells["outliers"].max())
+    for rival in _RANDOM_SAMPLERS:
         top = pd.concat([select(dirty, sampler="iboss"), select(clean, sampler=rival)])
         bottom = pd.concat([select(clean, sampler="iboss"), select(dirty, sampler=rival)])
-        root = mse_ratio(results, top, bottom)  # Of geometric means, over two cells each.
+        # Each side is a geometric mean of two cells, so this is the root of the ratio wanted.
+        root = mse_ratio(results, top, bottom)
         ratio = Ratio(root.value**2, 2 * root.relative_error, root.R)
         yield Check(case, _ratio_name("iboss", rival), ratio, low=1)
 

@@ -1,7 +1,7 @@
 """Our tables for the paper's items, with the published numbers beside ours where there are any.
 
 published.csv holds the paper's Tables 1-5. Its `mse` of a coefficient is the paper's "SE", and
-its full fit has n = 0.
+its full fit has n = 0. Each table is returned as its numbers in full, and as the text to show.
 """
 
 from functools import cache
@@ -10,7 +10,7 @@ from importlib.resources import files
 import numpy as np
 import pandas as pd
 
-from mvrs_sim.report.cells import in_order, select, with_most_precise_mse
+from mvrs_sim.report.cells import has_several_strata, in_order, select, with_most_precise_mse
 from mvrs_sim.report.page import Bullets
 from mvrs_sim.report.pairing import (
     by_replication,
@@ -40,13 +40,17 @@ _CELL = ["case", "sampler", "n", "k"]
 
 
 def against_published_mse(results: Results) -> ValuesAndText:
+    """Table 1: each cell's MSE, and its gap from the published one."""
     cells = in_order(results.summary)
     cells["published"] = _published(results, cells, "mse")
     ours = with_most_precise_mse(cells)
     gap = ours["mse"] - cells["published"]
     # The paper's own error is taken to be that of our plain mean at its R. It rounds to 0.001.
-    variance = ours["mse_mcse"] ** 2 + cells["mse_mcse"] ** 2 * cells["R"] / PAPER_R + 0.001**2 / 12
-    cells["gap"], cells["gap_in_errors"] = gap / cells["published"], gap / np.sqrt(variance)
+    our_variance = ours["mse_mcse"] ** 2
+    paper_variance = cells["mse_mcse"] ** 2 * cells["R"] / PAPER_R
+    rounding_variance = 0.001**2 / 12
+    cells["gap"] = gap / cells["published"]
+    cells["gap_in_errors"] = gap / np.sqrt(our_variance + paper_variance + rounding_variance)
     shown = {
         **naming(cells, "n"),
         "n": cells["n"],
@@ -56,11 +60,13 @@ def against_published_mse(results: Results) -> ValuesAndText:
         "Gap\nIn combined errors": formatted(cells["gap_in_errors"], "+z.1f"),
         **failed_fits(cells),
     }
-    return _values(cells), pd.DataFrame(shown)
+    return cells.drop(columns="cell"), pd.DataFrame(shown)
 
 
 def agreement_text(results: Results) -> Bullets:
-    cells = against_published_mse(results)[0].dropna(subset="gap_in_errors")
+    """Say how many of Table 1's cells agree with the paper, and which is furthest off."""
+    cells, _ = against_published_mse(results)
+    cells = cells.dropna(subset="gap_in_errors")
     if cells.empty:
         return {}
     widest = cells.iloc[cells["gap"].abs().argmax()]
@@ -74,16 +80,16 @@ def agreement_text(results: Results) -> Bullets:
 
 
 def times(results: Results) -> ValuesAndText:
+    """Tables 2 and 3: the time of one fit, and the speed-up over the full fit."""
     cells = in_order(with_timings(results))
     cells["published"] = _published(results, cells, "seconds")
     full = select(cells, sampler="full").groupby("case")[["median", "published"]].first()
-    for ours, column in [("speedup", "median"), ("published_speedup", "published")]:
-        cells[ours] = cells["case"].map(full[column]) / cells[column]
+    cells["speedup"] = cells["case"].map(full["median"]) / cells["median"]
+    cells["published_speedup"] = cells["case"].map(full["published"]) / cells["published"]
     as_printed = ".3f" if cells["published"].max() < 1 else ".2f"
-    counted = (cells["k"] > 1) & (cells["k"] < cells["n"])
     shown = {
         **naming(cells, "k"),
-        "k": cells["k"].astype(str).where(counted, MISSING),
+        "k": cells["k"].astype(str).where(has_several_strata(cells), MISSING),
         "Published\nTime (s)": formatted(cells["published"], as_printed),
         "Published\nSpeed-up": formatted(cells["published_speedup"], ".1f"),
         "Ours\nMedian time (ms)": numbers(1000 * cells["median"]),
@@ -95,9 +101,11 @@ def times(results: Results) -> ValuesAndText:
 
 
 def estimated_mse(results: Results) -> ValuesAndText:
+    """The table of Figure 5: each method's own estimate of its MSE, beside the empirical MSE."""
     cells = in_order(results.summary)
     ratios = [estimated_ratio(results, cells.iloc[[i]]) for i in range(len(cells))]
-    cells["ratio"], cells["ratio_mcse"] = [r.value for r in ratios], [r.mcse for r in ratios]
+    cells["ratio"] = [ratio.value for ratio in ratios]
+    cells["ratio_mcse"] = [ratio.mcse for ratio in ratios]
     shown = {
         **naming(cells, "n"),
         "n": cells["n"],
@@ -106,11 +114,11 @@ def estimated_mse(results: Results) -> ValuesAndText:
         "MSE\nRatio": with_errors(cells, "ratio"),
         "Coverage (%)": with_errors(cells, "coverage", scale=100),
     }
-    return _values(cells), pd.DataFrame(shown)
+    return cells.drop(columns="cell"), pd.DataFrame(shown)
 
 
 def coefficients(results: Results) -> ValuesAndText:
-    """A row for each coefficient and method, then each method's sum over the coefficients."""
+    """Tables 4 and 5: a row for each coefficient and method, then each method's sum over them."""
     terms = results.coefficients.copy()
     terms["coefficient"] = terms.groupby("cell").cumcount() + 1
     terms[["ratio", "ratio_mcse"]] = _coefficient_ratios(results, terms)
@@ -134,38 +142,41 @@ def coefficients(results: Results) -> ValuesAndText:
         "MSE ratio\nPaper": formatted(rows["published_ratio"], ".3f"),
         "MSE ratio\nOurs": with_errors(rows, "ratio"),
     }
-    return _values(rows), pd.DataFrame(shown)
+    return rows.drop(columns="cell"), pd.DataFrame(shown)
 
 
 def _theta(j: float) -> str:
+    """Such as "θ₁₂"."""
     return "θ" + "".join(chr(ord("₀") + int(digit)) for digit in f"{j:.0f}")
 
 
 def _plain_ratio(results: Results, cells: pd.DataFrame, cell: str) -> tuple[float, float]:
     """A cell's plain MSE over its baseline's, since that is the sum of the coefficients' MSEs."""
     own = select(cells, cell=cell)
-    pair = own, select(cells, cell=own["baseline_cell"].iloc[0])
-    ratio = paired_ratio(*(by_replication(results, x, "squared_error") for x in pair))
+    baseline = select(cells, cell=own["baseline_cell"].iloc[0])
+    ratio = paired_ratio(
+        by_replication(results, own, "squared_error"),
+        by_replication(results, baseline, "squared_error"),
+    )
     return ratio.value, ratio.mcse
 
 
 def _coefficient_ratios(results: Results, terms: pd.DataFrame) -> np.ndarray:
     """Each coefficient's MSE over that under the cell's baseline, and its standard error."""
-    summary, ratios = results.summary, np.full((len(terms), 2), np.nan)
-    for _, row in summary.iterrows():
-        baseline = select(summary, cell=row["baseline_cell"])
-        own = (terms["cell"] == row["cell"]).to_numpy()
-        if len(baseline) == 1 and own.any() and baseline["cell"].isin(terms["cell"]).all():
-            top, bottom = (
-                coefficient_errors(results, x) ** 2 for x in row[["cell", "baseline_cell"]]
-            )
-            found = [paired_ratio(top[[j]], bottom[[j]]) for j in top]
-            ratios[own] = [(ratio.value, ratio.mcse) for ratio in found]
+    ratios = np.full((len(terms), 2), np.nan)
+    cells = set(results.summary["cell"]) & set(terms["cell"])
+    for cell, baseline in results.summary[["cell", "baseline_cell"]].to_numpy():
+        if cell in cells and baseline in cells:
+            top = coefficient_errors(results, cell) ** 2
+            bottom = coefficient_errors(results, baseline) ** 2
+            by_term = [paired_ratio(top[[term]], bottom[[term]]) for term in top]
+            ratios[terms["cell"] == cell] = [(ratio.value, ratio.mcse) for ratio in by_term]
     return ratios
 
 
 @cache
 def _published_numbers() -> pd.DataFrame:
+    """published.csv, with coefficient 0 for a number that is of no one coefficient."""
     with (files("mvrs_sim.report.paper") / "published.csv").open(encoding="utf-8") as file:
         return pd.read_csv(file).fillna({"coefficient": 0}).astype({"coefficient": int})
 
@@ -178,7 +189,3 @@ def _published(results: Results, cells: pd.DataFrame, quantity: str) -> np.ndarr
     found = wanted.merge(select(_published_numbers(), quantity=quantity), how="left", on=keys)
     as_in_paper = [] if changed_definitions(results) else select(cells, **_PAPER_SETTINGS)["cell"]
     return np.where(cells["cell"].isin(as_in_paper), found["published"], np.nan)
-
-
-def _values(cells: pd.DataFrame) -> pd.DataFrame:
-    return cells.drop(columns="cell")

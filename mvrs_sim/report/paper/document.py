@@ -1,4 +1,7 @@
-"""The whole report: figures, tables, verdicts and a manifest, and one page that holds them all."""
+"""The report on the paper: a verdict on each claim, then each figure and table, on one page.
+
+It is made from `runs`, which maps the name of each preset that was run to its results.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -26,7 +29,7 @@ _RULES = (
     "Verdicts on the paper's claims. Each is checked on ratios of MSEs, and holds in a case if "
     "every ratio's 95% interval lies in the range that it needs."
 )
-_READING = (
+_SOURCES = (
     "Published numbers are those of the paper's five tables; none is read off its figures.",
     "Covertype is by Blackard (1998), doi:10.24432/C50K5N, and SUSY by Whiteson (2014), "
     "doi:10.24432/C54606. Both are from the UCI Machine Learning Repository, CC BY 4.0.",
@@ -49,17 +52,25 @@ def write_report(runs: Mapping[str, Results], folder: Path, warning: str = "") -
     """Replace the report in `folder`, but only once the new one is whole. Gives the verdicts."""
     absent = {name: cases_not_run(name, runs.get(name)) for name in ITEMS}
     findings = [Finding(claim, claim.checks(runs)) for claim in CLAIMS]
-    verdicts = _verdicts(findings, absent)
-    items = {name: _item_section(x, runs.get(name), absent[name]) for name, x in ITEMS.items()}
-    theory = [theory_section(runs["mse_logistic"])] if "mse_logistic" in runs else []
+    verdicts = _verdict_table(findings, absent)
+    of_paper = []
+    beyond_paper = []
+    if "mse_logistic" in runs:
+        beyond_paper.append(replace(theory_section(runs["mse_logistic"]), level=3))
+    for name, item in ITEMS.items():
+        section = _item_section(item, runs.get(name), absent[name])
+        if item.place:
+            of_paper.append(section)
+        else:
+            beyond_paper.append(section)
+
     sections = [
         Section("Verdicts", link="Verdicts", paragraphs=[_INTRODUCTION], tables=[verdicts]),
         *(_claim_section(finding) for finding in findings if finding.checks),
-        Section("The paper's figures and tables", paragraphs=_READING),
-        *(section for name, section in items.items() if ITEMS[name].place),
+        Section("The paper's figures and tables", paragraphs=_SOURCES),
+        *of_paper,
         Section("Beyond the paper", link="Beyond the paper", paragraphs=_BEYOND),
-        *(replace(section, level=3) for section in theory),
-        *(section for name, section in items.items() if not ITEMS[name].place),
+        *beyond_paper,
     ]
     with replacing(folder) as draft:
         write_manifest(draft, runs)
@@ -68,6 +79,7 @@ def write_report(runs: Mapping[str, Results], folder: Path, warning: str = "") -
 
 
 def _item_section(item: Item, results: Results | None, not_run: Sequence[str]) -> Section:
+    """An item's section, with a notice of any of its cases that were not run."""
     section = item.heading if results is None else item.section(results)
     if not not_run:
         return section
@@ -86,7 +98,8 @@ def _claim_section(finding: Finding) -> Section:
     )
 
 
-def _verdicts(findings: Sequence[Finding], absent: Mapping[str, Sequence[str]]) -> Table:
+def _verdict_table(findings: Sequence[Finding], absent: Mapping[str, Sequence[str]]) -> Table:
+    """A row for each claim. `absent` has the cases that were not run, by preset."""
     rows = []
     for finding in findings:
         cases = [case_label(case) for name in finding.claim.presets for case in absent[name]]

@@ -1,4 +1,8 @@
-"""Tables and sentences for the experiments that go beyond the paper."""
+"""Tables and sentences for the experiments that go beyond the paper.
+
+They are the presets `error_time` and `refinement`. To refine an estimate is to correct it with the
+gradient of all rows, which takes one more pass over the data.
+"""
 
 from collections.abc import Iterator
 
@@ -20,12 +24,14 @@ from mvrs_sim.report.typeset.tables import ValuesAndText
 from mvrs_sim.study.storage.results import Results
 
 _UNIFORM = "unif_n0_plus_n"
-# Refinements of MVRS-O and of the yardstick: none, then equal passes, as scoring the rows is one.
+# The refinements of MVRS-O and of uniform sampling that are compared. Scoring the rows takes MVRS-O
+# a pass, so in the last two pairs they make equally many passes.
 _REFINEMENTS_COMPARED = [(0, 0), (0, 1), (1, 2)]
 
 
 def error_time_table(results: Results) -> ValuesAndText:
-    cells = _timed(results)
+    """Each cell's MSE and time, and whether it is on the frontier, where none beats it in both."""
+    cells = _with_frontier(results)
     shown = {
         **naming(cells),
         "MSE": with_errors(with_most_precise_mse(cells), "mse"),
@@ -39,7 +45,7 @@ def error_time_table(results: Results) -> ValuesAndText:
 
 def error_time_text(results: Results) -> Bullets:
     """Say, case by case, who is on the frontier and how MVRS-O fares."""
-    timed = with_most_precise_mse(_timed(results)).dropna(subset=["median", "mse"])
+    timed = with_most_precise_mse(_with_frontier(results)).dropna(subset=["median", "mse"])
     return {
         case_label(str(case)): list(_case_sentences(results, cells))
         for case, cells in timed.groupby("case", sort=False)
@@ -47,13 +53,15 @@ def error_time_text(results: Results) -> Bullets:
 
 
 def refinement_table(results: Results) -> ValuesAndText:
+    """Each cell's MSE and coverage, and the factor by which refining has divided its MSE."""
     cells = in_order(results.summary)
     keys = ["case", "sampler", *varying_settings(cells, ["case", "refine"])]
     factors = []
     for _, row in cells.iterrows():
-        plain = select(cells, refine=0, **row[keys].to_dict())
-        factors.append(mse_ratio(results, plain, select(cells, cell=row["cell"])))
-    cells["factor"], cells["factor_mcse"] = [f.value for f in factors], [f.mcse for f in factors]
+        unrefined = select(cells, refine=0, **row[keys].to_dict())
+        factors.append(mse_ratio(results, unrefined, select(cells, cell=row["cell"])))
+    cells["factor"] = [factor.value for factor in factors]
+    cells["factor_mcse"] = [factor.mcse for factor in factors]
     shown = {
         **naming(cells),
         "MSE": with_errors(with_most_precise_mse(cells), "mse"),
@@ -67,27 +75,34 @@ def refinement_table(results: Results) -> ValuesAndText:
 
 
 def refinement_text(results: Results) -> Bullets:
-    cells = refinement_table(results)[0].dropna(subset="factor")
+    """For each number of refinements, give the cases where they help least and most."""
+    cells, _ = refinement_table(results)
+    refined = cells[cells["refine"] > 0].dropna(subset="factor")
     sentences = []
-    for refine, own in cells[cells["refine"] > 0].groupby("refine"):
-        least, most = (
-            f"{number(row['factor'], row['factor_mcse'])} on {case_label(row['case'])}"
-            for _, row in own.sort_values("factor").iloc[[0, -1]].iterrows()
-        )
+    for refine, own in refined.groupby("refine"):
+        by_factor = own.sort_values("factor")
+        least = _factor_phrase(by_factor.iloc[0])
+        most = _factor_phrase(by_factor.iloc[-1])
         sentences.append(
-            f"Refining {_times(refine)} divides the MSE by between {least} and {most}."
+            f"Refining {_how_often(refine)} divides the MSE by between {least} and {most}."
         )
     return {"Gain over the unrefined fit": sentences}
 
 
-def _timed(results: Results) -> pd.DataFrame:
+def _factor_phrase(cell: pd.Series) -> str:
+    return f"{number(cell['factor'], cell['factor_mcse'])} on {case_label(cell['case'])}"
+
+
+def _with_frontier(results: Results) -> pd.DataFrame:
+    """The sorted summary with each cell's times, and whether it is on the frontier."""
     cells = in_order(with_timings(results))
     return cells.assign(frontier=on_frontier(cells))
 
 
 def _case_sentences(results: Results, cells: pd.DataFrame) -> Iterator[str]:
+    """One case's frontier, MVRS-O against uniform sampling, and the time of the full fit."""
     frontier = cells[cells["frontier"]].sort_values("median")
-    names = map(_name, frontier["sampler"], frontier["refine"])
+    names = map(_method_phrase, frontier["sampler"], frontier["refine"])
     yield f"The frontier, from fastest to most accurate: {' → '.join(names)}."
 
     for mvrs_refine, uniform_refine in _REFINEMENTS_COMPARED:
@@ -96,26 +111,33 @@ def _case_sentences(results: Results, cells: pd.DataFrame) -> Iterator[str]:
         if len(mvrs) == len(uniform) == 1:
             ratio = mse_ratio(results, mvrs, uniform)
             lower, upper = ratio.interval()
-            word = "more" if upper < 1 else "less" if lower > 1 else "not clearly more or less"
+            if upper < 1:
+                word = "more"
+            elif lower > 1:
+                word = "less"
+            else:
+                word = "not clearly more or less"
             slower = mvrs["median"].iloc[0] / uniform["median"].iloc[0]
             yield (
-                f"{_name('mvrs_o', mvrs_refine)} is {word} accurate than "
-                f"{_name(_UNIFORM, uniform_refine)}: it has "
+                f"{_method_phrase('mvrs_o', mvrs_refine)} is {word} accurate than "
+                f"{_method_phrase(_UNIFORM, uniform_refine)}: it has "
                 f"{number(ratio.value, ratio.mcse)} times the MSE and takes "
                 f"{number(slower, digits=2)} times as long."
             )
 
-    for full in select(cells, sampler="full")["median"].head(1):
+    full = select(cells, sampler="full")
+    if not full.empty:
+        seconds = full["median"].iloc[0]
         others = cells[cells["sampler"] != "full"]
         yield (
-            f"The full fit takes {number(1000 * full)} ms and has no error; "
-            f"{(others['median'] >= full).sum()} of the {len(others)} other fits take longer."
+            f"The full fit takes {number(1000 * seconds)} ms and has no error; "
+            f"{(others['median'] >= seconds).sum()} of the {len(others)} other fits take longer."
         )
 
 
-def _name(sampler: str, refine: int) -> str:
-    return method_label(sampler) + (f" refined {_times(refine)}" if refine else "")
+def _method_phrase(sampler: str, refine: int) -> str:
+    return method_label(sampler) + (f" refined {_how_often(refine)}" if refine else "")
 
 
-def _times(count: object) -> str:
+def _how_often(count: object) -> str:
     return {"1": "once", "2": "twice"}.get(str(count), f"{count} times")

@@ -4,39 +4,59 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Literal
 
+from mvrs_sim.report.captions import measure_note, sizes_note
 from mvrs_sim.report.cells import settings
 from mvrs_sim.report.figures import time_figure
 from mvrs_sim.report.measures import column_measure, with_times
 from mvrs_sim.report.page import Bullets, Plot, Section, caution_text, failure_text
 from mvrs_sim.report.paper import comparisons, extra_experiments
 from mvrs_sim.report.plots import measure_plot
-from mvrs_sim.report.summaries import by_method, measure_note, sizes_note
+from mvrs_sim.report.summaries import by_method
 from mvrs_sim.report.typeset.tables import Table, ValuesAndText
 from mvrs_sim.study.storage.results import Results
 
 
 @dataclass(frozen=True)
 class Item:
+    """A figure or table of the paper, or one beyond it, and how to make it from a preset's results.
+
+    Attributes
+    ----------
+    preset : The preset in experiments/, whose name the item's files have too.
+    place : Where it is in the paper, such as "Figure 1", or "" if it goes beyond the paper.
+    title : The section's heading, which also opens the captions.
+    note : The table's caption. In it, {error} stands for a sentence on the MSE, and {truth} for
+        what the errors are measured from.
+    frames : Makes the table's numbers and its text.
+    figure : The MSE against a setting ("mse"), the same with the methods' own estimates of it
+        ("estimated"), the MSE against time ("time"), or no figure.
+    text : Makes sentences on the results.
+    x : The figure's axis, if the default will not do.
+    not_drawn : Methods that only the table has.
+    terms : An explanation that both captions need.
+    """
+
     preset: str
-    place: str  # In the paper; empty for an item that goes beyond it.
+    place: str
     title: str
-    note: str  # {error} and {truth} stand for words that follow the run's target.
+    note: str
     frames: Callable[[Results], ValuesAndText] = by_method
     figure: Literal["mse", "estimated", "time", None] = "mse"
     text: Callable[[Results], Bullets] = lambda results: {}
-    x: str | None = None  # The figure's axis, if the default will not do.
-    not_drawn: tuple[str, ...] = ()  # Methods that only the table has.
-    terms: str = ""  # What both captions must explain.
+    x: str | None = None
+    not_drawn: tuple[str, ...] = ()
+    terms: str = ""
 
     @property
     def heading(self) -> Section:
+        """The item's section with no results in it."""
         title = f"{self.place}. {self.title}" if self.place else self.title
         command = f"python -m mvrs_sim experiment={self.preset}"
         return Section(title, level=3, link=self.place, command=command)
 
     @property
     def _caption_opening(self) -> str:
-        place = f", as in the paper's {self.place}" * bool(self.place)
+        place = f", as in the paper's {self.place}" if self.place else ""
         return f"{self.title}{place}. {self.terms}".strip()
 
     def table(self, results: Results) -> Table:
@@ -58,6 +78,7 @@ class Item:
         return Plot(self.preset, f"{self._caption_opening} {plot.caption}", plot.figure)
 
     def section(self, results: Results) -> Section:
+        """The item's section, with its figure, its sentences and its table."""
         plots = [self.plot(results)] if self.figure else []
         text = self.text(results) | caution_text(results) | failure_text(results)
         return replace(self.heading, plots=plots, text=text, tables=[self.table(results)])
@@ -96,8 +117,12 @@ _ITEMS = [
         figure=None,
         text=comparisons.agreement_text,
     ),
-    Item("time_logistic", "Table 2", "Time of one fit, Case 1", _TIME, comparisons.times, None),
-    Item("time_svm", "Table 3", "Time of one fit, Boundary 1", _TIME, comparisons.times, None),
+    Item(
+        "time_logistic", "Table 2", "Time of one fit, Case 1", _TIME, comparisons.times, figure=None
+    ),
+    Item(
+        "time_svm", "Table 3", "Time of one fit, Boundary 1", _TIME, comparisons.times, figure=None
+    ),
     Item(
         "variance",
         "Figure 5",

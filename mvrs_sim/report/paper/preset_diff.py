@@ -11,21 +11,40 @@ from mvrs_sim.study.config.settings import Study, as_list
 from mvrs_sim.study.storage.results import Results
 
 # The keys that decide the numbers. The others say only where and how a study runs.
-_KEYS = ("case", "sampler", "n", "k", "refine", "outliers", "N", "n0", "R", "seed", "target")
+_KEYS = (
+    "case",
+    "sampler",
+    "n",
+    "k",
+    "refine",
+    "outliers",
+    "N",
+    "n0",
+    "R",
+    "seed",
+    "target",
+    "total",
+    "precision",
+    "timing",
+)
 
 
 @cache
 def preset_study(preset: str) -> Study:
+    """The study that a preset defines."""
     return configure(experiment=preset)
 
 
 def differences(preset: str, results: Results) -> str:
     """A sentence that lists the settings that are not the preset's, or "" if there are none."""
-    usual = _values([preset_study(preset).config])
-    run = _values(job["config"] for job in results.manifest["jobs"])
-    changed = [f"{key}={','.join(x)}" for key, x in run.items() if set(x) != set(usual[key])]
-    changed += [f"{key}={value}" for key, value in changed_definitions(results, preset).items()]
-    return f"Differs from the preset {preset}: {'; '.join(changed)}." if changed else ""
+    usual = _distinct_values([preset_study(preset).config])
+    run = _distinct_values(job["config"] for job in results.manifest["jobs"])
+    changes = []
+    for key, values in run.items():
+        if set(values) != set(usual[key]):
+            changes.append(f"{key}={','.join(values)}")
+    changes += [f"{key}={value}" for key, value in changed_definitions(results, preset).items()]
+    return f"Differs from the preset {preset}: {'; '.join(changes)}." if changes else ""
 
 
 def changed_definitions(results: Results, preset: str | None = None) -> dict[str, Any]:
@@ -33,24 +52,29 @@ def changed_definitions(results: Results, preset: str | None = None) -> dict[str
 
     A preset's own changes to them are not counted.
     """
-    config = preset_study(preset).config if preset else {}
-    return {
-        f"{group}.{name}.{key}": own[key]
-        for job in results.manifest["jobs"]
-        for group in ("case", "sampler")
-        for name, own in job["config"][group].items()
-        if (usual := config.get(group, {}).get(name) or definitions(group).get(name))
-        for key in own
-        if own[key] != usual.get(key)
-    }
+    preset_config = preset_study(preset).config if preset else {}
+    changed = {}
+    for job in results.manifest["jobs"]:
+        for group in ("case", "sampler"):
+            usual = {**definitions(group), **preset_config.get(group, {})}
+            for name, definition in job["config"][group].items():
+                if name not in usual:  # a user's own
+                    continue
+                for key, value in definition.items():
+                    if value != usual[name].get(key):
+                        changed[f"{group}.{name}.{key}"] = value
+    return changed
 
 
-def _values(configs: Iterable[Mapping[str, Any]]) -> dict[str, dict[str, None]]:
-    """The distinct values of each key over all jobs, written so that 2e4 and 20000 are one."""
-    values: dict[str, dict[str, None]] = defaultdict(dict)
+def _distinct_values(configs: Iterable[Mapping[str, Any]]) -> dict[str, list[str]]:
+    """The distinct values of each key over all jobs, written so that 2e4 and 20000 are one.
+
+    The values of `case` and `sampler` are the names in them.
+    """
+    texts: dict[str, list[str]] = defaultdict(list)
     for config in configs:
-        for key in (*_KEYS, "total", "precision", "timing"):
+        for key in _KEYS:
             given = config.get(key)
-            for x in given if isinstance(given, Mapping) else as_list(key, given):
-                values[key][f"{x:.15g}" if isinstance(x, float) else str(x)] = None
-    return values
+            values = list(given) if isinstance(given, Mapping) else as_list(key, given)
+            texts[key] += [f"{x:.15g}" if isinstance(x, float) else str(x) for x in values]
+    return {key: list(dict.fromkeys(found)) for key, found in texts.items()}

@@ -1,4 +1,7 @@
-"""Running the presets behind the report, and finding their stored results."""
+"""Running the presets behind the report, and finding their stored results.
+
+Under one folder, each size of run has a subfolder, such as R1000, with a folder for each preset.
+"""
 
 import logging
 from collections.abc import Mapping, Sequence
@@ -28,6 +31,7 @@ class Size:
 
     @property
     def warning(self) -> str:
+        """What marks each figure and table of this size, or "" if it is the paper's."""
         if self == Size():
             return ""
         kind = "Quick look" if self.R < PAPER_R or self.N else "Longer run"
@@ -36,6 +40,7 @@ class Size:
 
     @property
     def name(self) -> str:
+        """The name of its folder."""
         return f"R{self.R}" + (f"_N{self.N}" if self.N else "")
 
 
@@ -47,31 +52,37 @@ class Runs:
     size: Size
 
     def out(self, preset: str) -> Path:
+        """The folder of a preset's results."""
         return self.folder / self.size.name / preset
 
     def compute(self, presets: Sequence[str], **keys: Any) -> None:
-        """Run the presets together, so that a cell, pilot or data set they share is made once."""
-        originals = {name: configure(experiment=name, **keys) for name in presets}
-        cases = {case.name: case for study in originals.values() for case in study.case}
+        """Run the presets together, so that a cell, pilot or data set they share is made once.
+
+        Cases whose data is absent are left out. `keys` are further keys for every study.
+        """
+        as_defined = {name: configure(experiment=name, **keys) for name in presets}
+        cases = {case.name: case for study in as_defined.values() for case in study.case}
         present = {name for name, case in cases.items() if has_data(case)}
-        studies = [
-            self._resized(name, study, kept, keys)
-            for name, study in originals.items()
-            if (kept := [case.name for case in study.case if case.name in present])
-        ]
+        studies = []
+        for name, study in as_defined.items():
+            kept = [case.name for case in study.case if case.name in present]
+            if kept:
+                studies.append(self._resized(name, study, kept, keys))
         if studies:
             log.info("Running %d presets. If stopped, the same command goes on.", len(studies))
             run_studies(studies)
 
     def load(self) -> Mapping[str, Results]:
+        """The results of each preset that has finished. Others have too few replications."""
         stored = [name for name in ITEMS if (self.out(name) / "manifest.json").exists()]
         runs = {name: load_results(self.out(name)) for name in stored}
-        # One that was stopped has fewer replications than this size promises.
-        if not (finished := {name: x for name, x in runs.items() if x.complete}):
+        finished = {name: results for name, results in runs.items() if results.complete}
+        if not finished:
             raise InputError(f"there are no results to draw in {self.folder / self.size.name}")
         return finished
 
     def _resized(self, name: str, study: Study, cases: list[str], keys: dict[str, Any]) -> Study:
+        """A preset at this size. One that has fewer replications than the paper gets no more."""
         return configure(
             experiment=name,
             case=cases,
@@ -85,11 +96,13 @@ class Runs:
 
 
 def cases_not_run(preset: str, results: Results | None) -> list[str]:
+    """The preset's cases that these results lack."""
     run = set() if results is None else set(results.summary["case"])
     return [case.name for case in preset_study(preset).case if case.name not in run]
 
 
 def how_to_add(cases: Sequence[str]) -> str:
+    """Tell the reader how to add cases that were not run."""
     sources = {"susy": published.SUSY, "covertype": published.COVERTYPE}
     folder = "the data folder ($MVRS_SIM_DATA, else the user's cache)"
     steps = [
@@ -101,13 +114,17 @@ def how_to_add(cases: Sequence[str]) -> str:
 
 
 def has_data(case: Case) -> bool:
-    """Covertype and Adult are fetched if need be. SUSY is too large to download unasked."""
+    """Whether a case can be run. If not, a warning says why.
+
+    Covertype and Adult are fetched if need be. SUSY is too large to download unasked.
+    """
     if case.name == "susy" and not published.SUSY.find(case.data_dir):
         log.warning("SUSY is not run. To add it, %s", published.SUSY.how_to_get(str(case.data_dir)))
         return False
     sources = {"covertype": published.COVERTYPE, "adult": published.ADULT}
     table = case.name.partition("_")[0]  # adult_labels and its like are made from Adult.
-    if case.data.is_built_in and (source := sources.get(table)):
+    if case.data.is_built_in and table in sources:
+        source = sources[table]
         try:
             published.locate(source, case.data_dir)
         except InputError as error:

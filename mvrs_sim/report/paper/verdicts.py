@@ -1,7 +1,10 @@
-"""The rules that turn ratios of MSEs into a verdict on each case, and then on a claim."""
+"""The rules that turn ratios of MSEs into a verdict on each case, and then on a claim.
+
+A check is judged by its confidence interval, a case by its checks, and a claim by its cases.
+"""
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
@@ -16,6 +19,9 @@ class Verdict(StrEnum):
     UNRESOLVED = "not resolved at this R"
     FAILS = "fails"
     NOT_RUN = "not run"
+
+
+_WORST_FIRST = [Verdict.FAILS, Verdict.UNRESOLVED, Verdict.HOLDS]
 
 
 @dataclass(frozen=True)
@@ -48,36 +54,40 @@ class Check:
 
 def case_verdicts(checks: Sequence[Check]) -> dict[str, Verdict]:
     """Judge each case by its worst check, under each variant, and then over the variants."""
-    found: dict[str, dict[str, list[Verdict]]] = {}
+    worst: dict[str, dict[str, Verdict]] = defaultdict(dict)  # by case, and then by variant
     for check in checks:
-        variants = found.setdefault(check.case, {})
-        variants.setdefault(check.variant, []).append(check.verdict(len(checks)))
-    return {
-        case: _over_variants({name: _worst(verdicts) for name, verdicts in variants.items()})
-        for case, variants in found.items()
-    }
+        so_far = worst[check.case].get(check.variant, Verdict.HOLDS)
+        verdict = check.verdict(len(checks))
+        worst[check.case][check.variant] = min(so_far, verdict, key=_WORST_FIRST.index)
+    return {case: _over_variants(variants) for case, variants in worst.items()}
 
 
 def claim_verdict(cases: Iterable[Verdict], everywhere: bool) -> Verdict:
     """Judge a claim by its cases. `everywhere` is whether the paper claims it for every one."""
     count = Counter(cases)
-    total, holding = count.total(), count[Verdict.HOLDS]
+    total = count.total()
+    holding = count[Verdict.HOLDS]
     if not total:
         return Verdict.NOT_RUN
     if count[Verdict.FAILS] >= (1 if everywhere else total / 2):
         return Verdict.FAILS
     if holding > total / 2:
         return Verdict.HOLDS if holding == total else Verdict.MOSTLY
-    return Verdict.DEPENDS if holding + count[Verdict.DEPENDS] > total / 2 else Verdict.UNRESOLVED
-
-
-def _worst(verdicts: Sequence[Verdict]) -> Verdict:
-    return min(verdicts, key=[Verdict.FAILS, Verdict.UNRESOLVED, Verdict.HOLDS].index)
+    if holding + count[Verdict.DEPENDS] > total / 2:
+        return Verdict.DEPENDS
+    return Verdict.UNRESOLVED
 
 
 def _over_variants(variants: dict[str, Verdict]) -> Verdict:
-    """A choice of ours can neither make a case fail nor, if another choice fails, make it hold."""
-    found, ours = set(variants.values()), variants.get("", Verdict.UNRESOLVED)
+    """Judge a case from its verdict under each value of a setting that the paper leaves open.
+
+    If it holds under one value and fails under another, it depends on the setting. Otherwise our
+    own value decides, but it cannot fail the case unless all the other values do so too.
+    """
+    found = set(variants.values())
     if {Verdict.HOLDS, Verdict.FAILS} <= found:
         return Verdict.DEPENDS
-    return Verdict.UNRESOLVED if ours is Verdict.FAILS and len(found) > 1 else ours
+    ours = variants.get("", Verdict.UNRESOLVED)
+    if ours is Verdict.FAILS and len(found) > 1:
+        return Verdict.UNRESOLVED
+    return ours

@@ -1,4 +1,8 @@
-"""What cases, methods and settings are called in print: as a user chose, else as in the paper."""
+"""What cases, methods, settings and measures are called in print.
+
+A name that a user chose comes first; it holds within a `renaming` context. Then comes the built-in
+label, which is the paper's if the paper has one. Anything else keeps its name in the config.
+"""
 
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -54,8 +58,9 @@ _MEASURES = {
     "failed": "Failed fits",
     "warned": "Fits with a warning",
 }
-# By the last part of a setting's key.
+# The symbols of settings, by the last part of their keys.
 _SYMBOLS = {"n0": "n₀", "rho": "ρ", "sigma": "σ", "alpha": "α", "tau": "τ", "ridge": "λ"}
+# Settings that are called by a word, and then the longer names that some have on an axis.
 _HEADS = {"refine": "Refinements", "outliers": "Outliers", "seed": "Seed", "target": "Target"}
 _AXES = {
     "n": "Subsample size n",
@@ -83,6 +88,7 @@ def renaming(labels: Mapping[str, str]) -> Iterator[None]:
 
 
 def label(name: str, usual: str | None = None) -> str:
+    """The user's label for a name, else its `usual` label, else the name itself."""
     return _chosen.get({}).get(name, usual or name)
 
 
@@ -91,6 +97,7 @@ def case_label(name: str) -> str:
 
 
 def short_case_label(name: str) -> str:
+    """Such as "Case 1" for "Case 1 (mzNormal)"."""
     return label(name, CASES.get(name, "").partition(" (")[0])
 
 
@@ -104,21 +111,28 @@ def measure_label(name: str) -> str:
 
 
 def setting_label(name: str, as_head: bool = True) -> str:
-    """Call `case.rho` "ρ", and `sampler.iboss.share` "share", or as a head "IBOSS share"."""
-    *path, last = name.split(".")
+    """A setting's label as the head of a column, or else for use within a phrase.
+
+    `case.rho` is "ρ". `sampler.iboss.share` is "IBOSS share" as a head, and "share" in a phrase.
+    """
     if name in _HEADS:
         return label(name, _HEADS[name] if as_head else _HEADS[name].lower())
-    owner = f"{method_label(path[1])} " if as_head and path[:1] == ["sampler"] else ""
-    return label(name, owner + _SYMBOLS.get(last, last))
+    parts = name.split(".")
+    usual = _SYMBOLS.get(parts[-1], parts[-1])
+    if as_head and name.startswith("sampler."):
+        usual = f"{method_label(parts[1])} {usual}"
+    return label(name, usual)
 
 
 def setting_heads(names: Sequence[str]) -> dict[str, str]:
     """Each setting's label, or its key if the label would head another column too."""
-    heads = [*map(setting_label, names), "Case", "Method", "MSE"]
-    return {name: x if heads.count(x) == 1 else name for name, x in zip(names, heads, strict=False)}
+    heads = {name: setting_label(name) for name in names}
+    all_heads = [*heads.values(), "Case", "Method", "MSE"]
+    return {name: head if all_heads.count(head) == 1 else name for name, head in heads.items()}
 
 
 def axis_label(name: str) -> str:
+    """A setting's label on an axis, such as "Subsample size n"."""
     return label(name, _AXES.get(name) or setting_label(name))
 
 
