@@ -70,11 +70,12 @@ def write_page(
     runs: Sequence[Results],
     warning: str = "",
     figures: str = "figures",
+    commands: Mapping[str, str] | None = None,
 ) -> None:
     """Write the plots, the tables and report.html, which ends by saying how the runs were made.
 
-    `warning` is put on each of them, and `figures` is the plots' subfolder. floats.tex inputs all
-    the LaTeX floats in the page's order.
+    `warning` is put on each of them, and `figures` is the plots' subfolder. `commands` are shown
+    at the foot under their headings. floats.tex inputs all the LaTeX floats in the page's order.
     """
     pictures = {}
     floats = []
@@ -94,6 +95,7 @@ def write_page(
         warning=warning,
         sections=sections,
         pictures=pictures,
+        commands=commands or {},
         environment=environment_facts(runs),
     )
     (folder / "report.html").write_text(page + "\n", encoding="utf-8")

@@ -21,6 +21,16 @@ def provenance(results: Results) -> dict[str, Any]:
     return {"config": published_config(job), "finished": job["finished"], **environment}
 
 
+def command_facts(results: Results) -> dict[str, str]:
+    """How a study was started and how to run it again, as far as is known, by their headings."""
+    facts = {}
+    if results.commands:
+        facts["Command"] = "\n".join(results.commands)
+    if results.has_archive:
+        facts["To run it again"] = "python -m mvrs_sim.cli.rerun FOLDER"
+    return facts
+
+
 def environment_facts(runs: Sequence[Results]) -> dict[str, str]:
     """The lines at the foot of a page, by their headings. Each lists what any of the runs used."""
     facts: dict[str, list[str]] = {

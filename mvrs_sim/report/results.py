@@ -167,11 +167,11 @@ class Results(stored.Results):
         out = Path(folder).expanduser()
         check_writable("folder", out)
         with lock(out):
-            earlier = read_record(out).prefix
-            if prefix and earlier and earlier != str(prefix):
+            earlier = read_record(out)
+            if prefix and earlier.prefix not in ("", str(prefix)) and earlier.files_in(out):
                 raise InputError(
-                    f"{out} holds the report with the prefix {earlier}, whose tables and results "
-                    "would be replaced: give each study a folder of its own"
+                    f"{out} holds the report with the prefix {earlier.prefix}, whose tables and "
+                    "results would be replaced: give each study a folder of its own"
                 )
             write_figures(self.with_plain_names(), out, labels, prefix, measures)
             stored.write_results(self, out)

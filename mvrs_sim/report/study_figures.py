@@ -15,7 +15,7 @@ from mvrs_sim.catalogue import PACKAGE, sampler_looks
 from mvrs_sim.errors import InputError, unknown_name
 from mvrs_sim.report.cells import settings
 from mvrs_sim.report.measures import measure_names
-from mvrs_sim.report.provenance import environment_facts, published_config
+from mvrs_sim.report.provenance import command_facts, environment_facts, published_config
 from mvrs_sim.report.summaries import file_label
 from mvrs_sim.report.typeset.labels import case_label, listing, method_label, renaming
 from mvrs_sim.study.storage import report_files
@@ -116,10 +116,10 @@ def _digest_of_inputs(results: Results, options: ReportOptions) -> str:
     sources = [*PACKAGE.glob("report/**/*.py"), *PACKAGE.glob("report/*.html")]
     sources += [PACKAGE / "report/paper/published.csv"]
     code = sorted(digest_file(path) for path in sources)
-    return digest(
-        [tables, configs, results.complete, environment_facts([results]), repr(options)],
-        [code, list(sampler_looks().items()), metadata.version("matplotlib")],
-    )
+    facts = command_facts(results) | environment_facts([results])
+    looks = list(sampler_looks().items())
+    matplotlib = metadata.version("matplotlib")
+    return digest(tables, configs, results.complete, facts, repr(options), code, looks, matplotlib)
 
 
 def _checked_prefix(prefix: object) -> str:

@@ -15,6 +15,7 @@ from mvrs_sim.report.paper.adult import ADULT_ITEMS
 from mvrs_sim.report.paper.items import ITEMS
 from mvrs_sim.report.paper.preset_diff import differences
 from mvrs_sim.report.plots import error_plot, theory_section
+from mvrs_sim.report.provenance import command_facts
 from mvrs_sim.report.study_figures import ReportOptions
 from mvrs_sim.report.summaries import coefficient_table, summary_table
 from mvrs_sim.report.typeset.labels import case_label, listing
@@ -43,7 +44,9 @@ def write_study_page(results: Results, options: ReportOptions, folder: Path) -> 
     if options.item:
         sections[0].tables[0].write(folder, warning)  # beside the figures too, to be easily found
     title = f"A study of {listing(map(case_label, results.summary['case'].unique()))}"
-    write_page(folder, title, sections, [results], warning, figures=".")
+    write_page(
+        folder, title, sections, [results], warning, figures=".", commands=command_facts(results)
+    )
 
 
 def notebook_html(results: Results, options: ReportOptions) -> str:

@@ -1,3 +1,4 @@
+import html
 import re
 from dataclasses import replace
 from pathlib import Path
@@ -217,6 +218,17 @@ def test_a_report_is_drawn_again_only_if_it_would_change(small, rendered, tmp_pa
         "a_errors.pdf",
         "mine.pdf",
     }
+
+
+def test_the_command_shows_itself_and_draws_nothing_the_second_time(main, rendered, tmp_path):
+    arguments = ["case=linear", "sampler=[unif]", "N=1000", "n=200", "R=2", "n_jobs=1", "out=out"]
+    for figures_drawn in (2, 0):
+        rendered.clear()
+        assert main(*arguments)[0] == 0
+        assert len(rendered) == figures_drawn
+    page = html.unescape((tmp_path / "out/report.html").read_text("utf-8"))
+    assert 'python -m mvrs_sim case=linear "sampler=[unif]"' in page
+    assert "mvrs_sim.cli.rerun" in page
 
 
 def hold_open(monkeypatch, held):
