@@ -1,7 +1,6 @@
 """A preset run with other settings must not pass for the paper's."""
 
 from dataclasses import replace
-from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -31,7 +30,7 @@ def headings(monkeypatch):
 
     def write(plot, folder, warning=""):
         found[plot.name] = warning
-        return [Path(__file__)]
+        return b""
 
     monkeypatch.setattr(Plot, "write", write)
     monkeypatch.setattr(plots, "box_figure", lambda *_: Figure())
