@@ -6,9 +6,14 @@ from pathlib import Path
 
 import pytest
 
+from mvrs_sim.cli import rerun
+from mvrs_sim.study import load_results
+
 DOCS = Path(__file__).parents[2] / "docs"
 TEXT = "".join((DOCS / name).read_text("utf-8") for name in ("studies.md", "extending.md"))
-COMMANDS = "".join(re.findall(r"```sh\n(.*?)```", TEXT, re.S)).replace("\\\n", "").splitlines()
+COMMANDS = "".join(re.findall(r"```sh\n(.*?)```", TEXT, re.S)).splitlines()
+(RERUN,) = [line for line in COMMANDS if line.startswith("python -m mvrs_sim.cli.rerun ")]
+COMMANDS = [line for line in COMMANDS if line != RERUN and " pip install " not in line]
 COMMANDS += re.findall(
     r"^python -m mvrs_sim [^#\n]*", (DOCS.parent / "README.md").read_text("utf-8"), re.M
 )
@@ -27,3 +32,13 @@ def test_a_documented_command_runs(main, examples, tmp_path, request, line):
     code, out, _ = main(*kept, "N=3000", "R=2", "n_jobs=1")
     assert code == 0
     assert "estimates computed" in out or "squared error" in out
+
+
+def test_the_documented_rerun_agrees_with_a_study_of_the_example(main, undrawn, examples, capsys):
+    arguments = shlex.split(RERUN)[3:]
+    keys = ["experiment=intervals", "N=3000", "R=2", "n_jobs=1"]
+    assert main("--config-dir", str(examples), *keys, f"out={arguments[0]}")[0] == 0
+    command = " ".join(["python -m mvrs_sim --config-dir examples", *keys])
+    assert load_results(arguments[0]).commands == [command]
+    rerun.main([*arguments, "--n-jobs", "1"])
+    assert "The 8 estimates agree, bit for bit" in capsys.readouterr().out
