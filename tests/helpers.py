@@ -10,7 +10,7 @@ from mvrs_sim import Subsample
 
 def uniform(context, n, k, rng):
     """Uniform sampling with replacement, as a user would write it."""
-    return Subsample(rng.integers(context.N, size=n), np.full(n, context.N / n))
+    return Subsample(rng.choice(context.N, n), np.full(n, context.N / n))
 
 
 def assert_mean(values, expected, errors=4):
