@@ -44,8 +44,9 @@ from mvrs_sim.sampling.influence import PROBABILITY_RULES
 MAX_HELD_BYTES = 1 << 31
 # Likewise a file's, for the fits that may make many passes.
 MAX_HELD_FILE_BYTES = 1 << 28
-# A model with no linear predictor needs about this many times its design's memory for a fit.
-COPIES_FOR_A_MODEL = 6
+# A model with no linear predictor needs room to work. Fits of Cox's model have peaked at 5 to 8
+# times the memory of X and y.
+COPIES_FOR_A_MODEL = 8
 SAMPLING_OPTIONS = ("sampler", "n", "k", "n0", "refine", "seed", "ridge", "draw", "mixing", "focus")
 ERROR_OPTIONS = ("cov_type", "cluster")
 # These are columns, expressions or arrays.

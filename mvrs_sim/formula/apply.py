@@ -24,7 +24,7 @@ from mvrs_sim.formula.levels import (
 )
 from mvrs_sim.formula.names import UnknownColumn
 from mvrs_sim.formula.parse import Formula, check_columns, parse_formula
-from mvrs_sim.formula.response import EVENT_CODINGS, censored_code, classes_of
+from mvrs_sim.formula.response import censored_code, classes_of
 from mvrs_sim.formula.row_index import RowIndex
 from mvrs_sim.formula.rows import Encoder, FormulaRows
 from mvrs_sim.formula.scan import NO_TIME_AT_RISK, NO_WEIGHT, Scan, scan_table
@@ -130,9 +130,8 @@ def _checked_classes(
         if expression is formula.event:
             labels = ordered_levels(expression.name, levels)
             raise InputError(
-                f"the event {expression.name} holds labels ({listed(labels)}), and not"
-                f" {EVENT_CODINGS}. Say which label is the event, as in"
-                f" Surv(time, {quoted(expression.name)} == {labels[-1]!r})"
+                f"the event {expression.name} is text or a category ({listed(labels)}). Say which"
+                f" is the event, as in Surv(time, {quoted(expression.name)} == {labels[-1]!r})"
             )
         if is_response and formula.event:
             raise InputError(
