@@ -1,6 +1,6 @@
 """How often samplers fail on real tables with categories, and how often their intervals cover.
 
-    python benchmarks/categories.py [-R 100] [--sampler walk walk_raked ...]
+    python benchmarks/categories.py -R 100 --sampler walk walk_raked
 
 Each fit has a pilot of 500 rows and draws 1000 more. Coverage is that of 95% intervals for the fit
 of all rows. A fit is "noted" if a note warns that its intervals may cover less than stated. The

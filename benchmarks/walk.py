@@ -1,6 +1,6 @@
 """The balancing walk beside its rivals, the time that raking adds, and the walk's bias and memory.
 
-    python benchmarks/walk.py [--only PART] [-R 100]
+    python benchmarks/walk.py --only rivals -R 100
 
 MVRS_SIM_DATA must name the folder of real tables. The samplers have a pilot of 500 rows and draw
 1000 more. One-step gets 5,500 rows, as many as the walk holds. An entry is a method's MSE over the
