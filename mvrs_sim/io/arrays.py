@@ -22,6 +22,7 @@ CHECKED_CELLS = 1 << 19  # how many values of X are checked at a time
 
 def as_matrix(X: Any) -> tuple[Any, list[str] | None]:
     """X as floats, copied only if it is not float32 or float64 already, and any column names."""
+    X = _as_pandas_if_labelled(X)
     is_arrow = type(X).__module__.startswith("pyarrow")
     names = getattr(X, "column_names" if is_arrow else "columns", None)
     if isinstance(X, CodedMatrix):
@@ -37,6 +38,20 @@ def as_matrix(X: Any) -> tuple[Any, list[str] | None]:
     if names is None:
         return matrix, None
     return matrix, [str(name) for name in names]
+
+
+def _as_pandas_if_labelled(values: Any) -> Any:
+    """A list of Series, or an xarray with coordinates, as pandas, so that its labels count."""
+    if isinstance(values, list | tuple) and values and all(hasattr(row, "iloc") for row in values):
+        import pandas as pd
+
+        return pd.DataFrame(list(values))  # which aligns the rows by their labels
+    return values.to_pandas() if _is_labelled_xarray(values) else values
+
+
+def _is_labelled_xarray(values: Any) -> bool:
+    # A frame's column named "indexes" would be an attribute too, so the library is checked.
+    return type(values).__module__.startswith("xarray") and bool(values.indexes)
 
 
 def as_column(values: Any, name: str, N: int) -> np.ndarray:
@@ -170,6 +185,7 @@ def check_finite(X: Matrix, names: Sequence[str] | None, kept: np.ndarray | None
 
 def check_aligned(**arrays: Any) -> None:
     """Refuse pandas objects whose indexes differ, since their rows are paired by position."""
+    arrays = {name: a.to_pandas() if _is_labelled_xarray(a) else a for name, a in arrays.items()}
     indexed = {name: a.index for name, a in arrays.items() if hasattr(a, "iloc")}
     for name, index in indexed.items():
         first = next(iter(indexed))

@@ -5,6 +5,7 @@ times, durations or categories, or else of a type that only a formula's own Pyth
 `conformed` then gives new rows the types that a model was fitted on.
 """
 
+import json
 import re
 import sys
 from contextlib import suppress
@@ -131,6 +132,15 @@ def pandas_categoricals(schema: pa.Schema) -> set[str]:
     """The columns that pandas wrote from categoricals, according to its metadata."""
     columns = _pandas_columns(schema)
     return {name for name in columns if columns[name]["pandas_type"] == "categorical"}
+
+
+def pandas_attrs(schema: pa.Schema) -> dict[Any, Any]:
+    """The `attrs` of the frame that pandas wrote. Newer versions keep them with its types."""
+    with suppress(ValueError, TypeError):
+        if stored := (schema.metadata or {}).get(b"PANDAS_ATTRS"):
+            return dict(json.loads(stored))
+        return dict((schema.pandas_metadata or {}).get("attributes", {}))
+    return {}
 
 
 def pandas_type(schema: pa.Schema, name: str) -> pa.DataType | None:

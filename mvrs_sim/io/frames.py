@@ -24,6 +24,7 @@ from mvrs_sim.io.column_types import (
     Column,
     from_storage,
     level_order_notes,
+    pandas_attrs,
     pandas_categoricals,
 )
 from mvrs_sim.io.source import Key, Source, T, Use, chunk_rows, select_chunks, split
@@ -59,8 +60,10 @@ class FrameSource(Source):
         self.attached: dict[str, np.ndarray] = {}
         if isinstance(frame, pd.DataFrame):
             self.names = [str(name) for name in frame.columns]
+            self.attrs = frame.attrs
         elif isinstance(frame, pa.Table):
             self.names = frame.column_names
+            self.attrs = pandas_attrs(frame.schema)
         else:
             self.names = frame.collect_schema().names()
 
@@ -77,7 +80,8 @@ class FrameSource(Source):
 
     def attach(self, name: str, values: Any) -> str:
         """Add an argument's array as a column, and give the name it has there."""
-        check_aligned(data=self.frame, **{name: values})
+        earlier = {column.strip("()"): array for column, array in self.attached.items()}
+        check_aligned(data=self.frame, **earlier, **{name: values})
         if _is_lazy(self.frame):
             self.frame = self.frame.collect()
         if np.shape(values) != (len(self.frame),):

@@ -20,6 +20,7 @@ from mvrs_sim.io.column_types import (
     has_values,
     kind,
     level_order_notes,
+    pandas_attrs,
     pandas_categoricals,
     pandas_type,
 )
@@ -48,6 +49,7 @@ class ParquetSource(Source):
         self.n_parts = len(self.parts)
         self.keys = {file: partition_keys(file, path) for file in self.schemas}
         first = next(iter(self.schemas.values()))
+        self.attrs = pandas_attrs(first)
         # As in a frame, pandas' index is no column; but it can be had by name.
         index = (first.pandas_metadata or {}).get("index_columns", [])
         keys = dict.fromkeys(key for keys in self.keys.values() for key in keys)

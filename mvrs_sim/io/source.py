@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Literal, Self, TypeVar
+from typing import Any, Literal, Self, TypeVar
 
 import pyarrow as pa
 from tqdm import tqdm
@@ -63,6 +63,7 @@ class Source(ABC):
     names: list[str]
     n_parts: int
     notes: Sequence[str] = ()
+    attrs: Mapping[Any, Any] = {}  # what pandas keeps with a frame, and saves in a Parquet file
     in_memory = False
     remote = False
     progress = False

@@ -16,6 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from mvrs_sim import InputError, fit_formula
 from mvrs_sim.formula.apply import apply_formula
+from mvrs_sim.io.arrays import as_matrix
 from mvrs_sim.io.column_types import with_plain_type
 from mvrs_sim.io.files import open_source
 from mvrs_sim.io.read_options import ReadOptions
@@ -260,3 +261,16 @@ def test_times_in_several_zones_keep_their_hours(tmp_path):
         design(tmp_path / "t", "I(v.dt.hour)")
     _, in_utc = design(tmp_path / "t", "I(pd.to_datetime(v, utc=True).dt.hour)")
     assert_array_equal(in_utc.X[:2, 0], [8, 7])
+
+
+def test_rows_that_are_series_are_matched_by_their_labels():
+    rows = [pd.Series({"a": 1.0, "b": 2.0}), pd.Series({"b": 4.0, "a": 3.0})]
+    X, names = as_matrix(rows)
+    assert (X.tolist(), names) == ([[1, 2], [3, 4]], ["a", "b"])
+
+
+def test_two_series_beside_an_arrow_table_must_have_one_order():
+    source = open_source(pa.table({"x": [1, 2]}), ReadOptions())
+    source.attach("offset", pd.Series([1.0, 2.0]))
+    with pytest.raises(InputError, match="offset and sample_weight have different indexes"):
+        source.attach("sample_weight", pd.Series([1.0, 2.0], index=[1, 0]))
