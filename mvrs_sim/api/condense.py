@@ -1,9 +1,13 @@
-"""`condense`: a few weighted rows of a table, on which a model has the whole table's fit."""
+"""`condense`: a few weighted rows of a table, on which a model has the whole table's likelihood.
 
+All rows are fitted first, and sampling/coreset.py chooses rows and weights at that fit. This module
+checks them by fitting them again, fetches their other columns, and words the warnings.
+"""
+
+import math
+import warnings
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,34 +15,53 @@ import pandas as pd
 import pyarrow as pa
 from formulaic.utils.context import capture_context
 
+from mvrs_sim.api.condensed_record import RECORD, WEIGHT, record_of
 from mvrs_sim.api.fit import fit_rows
-from mvrs_sim.api.fit_formula import FormulaFit, fitted
+from mvrs_sim.api.fit_formula import SAMPLING_OPTIONS, FormulaFit, fitted
 from mvrs_sim.api.options import Seed, choose_sampler, random_streams
-from mvrs_sim.contract.draw import Draw
-from mvrs_sim.contract.subsample import Subsample
 from mvrs_sim.errors import FitError, InputError, unknown_name, whole_number
+from mvrs_sim.formula.apply import apply_formula
 from mvrs_sim.formula.expressions import one_column
-from mvrs_sim.formula.rows import FormulaRows
-from mvrs_sim.inference.screening import Unidentified
-from mvrs_sim.io.column_types import as_plain_text
-from mvrs_sim.io.csv.reader import DelimitedSource
-from mvrs_sim.io.csv.values import ColumnReader
-from mvrs_sim.io.files import open_source
-from mvrs_sim.io.read_options import READ_OPTIONS, ReadOptions
-from mvrs_sim.io.source import Key, Source, Use
-from mvrs_sim.models import Loss, get_loss
+from mvrs_sim.formula.learnt_values import with_learnt_values
+from mvrs_sim.formula.parse import Formula
+from mvrs_sim.formula.rows import Encoder, FormulaRows
+from mvrs_sim.io.frames import FrameSource
+from mvrs_sim.io.read_options import READ_OPTIONS
+from mvrs_sim.io.whole_rows import table_changed, whole_rows
+from mvrs_sim.models import Loss
 from mvrs_sim.models.families import family_of
 from mvrs_sim.models.problem import Problem
 from mvrs_sim.models.regression import Regression
 from mvrs_sim.models.rows import ArrayRows, Batch
 from mvrs_sim.models.threads import one_blas_thread
-from mvrs_sim.sampling.raking import Totals
+from mvrs_sim.sampling.coreset import find_coreset
+from mvrs_sim.sampling.expansion import Expansion, Target
+from mvrs_sim.sampling.thinning import Coreset
 
-WEIGHT = "mvrs_weight"
 DEFAULT_ROWS = 2000
 OPTIONS = ("offset", "sample_weight", "freq_weight", "ridge", "threads", *READ_OPTIONS)
 MAX_COEFFICIENTS = 1000  # as every candidate's gradient is held
-TOLERANCE = 0.002  # in standard errors of the full fit
+TOLERANCE = 0.002  # for the coefficients, in standard errors of the full fit
+MAX_SE_ERROR = 0.05  # above which there is a warning
+
+
+@dataclass(frozen=True)
+class Condensed:
+    """The fit of all rows, the table that `condense` returns, and what it warns of."""
+
+    fit: FormulaFit
+    table: pd.DataFrame
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class _Chosen:
+    """Some of the complete rows. `se_error` is the largest relative error of a standard error."""
+
+    indices: np.ndarray
+    weights: np.ndarray
+    batch: Batch
+    se_error: float
 
 
 def condense(
@@ -53,13 +76,16 @@ def condense(
 ) -> pd.DataFrame:
     """Choose n rows and weights on which any software's weighted fit gives the fit of all rows.
 
-    Every level of the formula's categories is present, and the weighted totals of the model's
-    columns are the table's. The rows are fitted once more as a check before they are returned.
+    The coefficients and the log-likelihood are those of all rows, and model-based standard errors
+    and likelihood ratios nearly so. Every level of the formula's categories is present.
+
+    Tests on any column or term outside the formula are invalid on these rows. So condense with the
+    largest model that you will try, and with any grouping column in it as a category.
 
     Parameters
     ----------
     formula, data, model : as in `fit_formula`. Incomplete rows are dropped. The model cannot be a
-        quantile.
+        quantile or a survival model.
     n : the number of rows. If it is too small, the error names one that would do. A table with no
         more rows than n is returned whole.
     seed : repeats the result, on any number of threads.
@@ -71,6 +97,10 @@ def condense(
     -------
     DataFrame : all of the table's columns, and `mvrs_weight`, which includes any weights that were
         given. The index is that of a pandas frame, and otherwise the rows' positions from 0.
+        `attrs["mvrs_se_error"]` is the largest relative error of a model-based standard error, and
+        there is a warning if it is above 0.05. `attrs["mvrs_formula"]` is the formula to fit to the
+        rows. It is the one given, unless a transform such as `bs` or `scale` would learn other
+        values from them. It then has the learnt values written in, and there is a warning.
 
     Examples
     --------
@@ -84,7 +114,10 @@ def condense(
     >>> np.allclose(line, np.polyfit(table.x, table.y, 1))
     True
     """
-    return condensed(formula, data, model, n, seed, options, progress, capture_context(1))[1]
+    result = condensed(formula, data, model, n, seed, options, progress, capture_context(1))
+    for message in result.warnings:
+        warnings.warn(message, stacklevel=2)
+    return result.table
 
 
 def condensed(
@@ -96,80 +129,113 @@ def condensed(
     options: dict[str, Any],
     progress: bool,
     context: Mapping[str, Any] | None = None,
-) -> tuple[FormulaFit, pd.DataFrame]:
-    """The full fit, and the table that `condense` returns."""
-    if unknown := [name for name in options if name not in OPTIONS]:
-        raise unknown_name("option of condense", unknown[0], OPTIONS)
-    if not family_of(get_loss(model)).is_smooth:
-        raise InputError("a quantile cannot be condensed, as its gradient jumps at the fit")
-    n, entropy = whole_number("n", n), int(random_streams(seed)[0].integers(2**63))
+    keep_text: bool = False,
+) -> Condensed:
+    """The work of `condense`. `keep_text` leaves a text file's other columns as text."""
+    _check_request(model, options)
+    n = whole_number("n", n)
+    entropy = int(random_streams(seed)[0].integers(2**63))
     with fitted(formula, data, model, options | {"sampler": "full"}, progress, context) as opened:
         fit, rows = opened
         if WEIGHT in rows.source.names:
             raise InputError(f"the table has a column {WEIGHT!r} already. Rename it")
         with one_blas_thread():
             chosen = _choose(fit, rows, n, entropy)
-        positions = rows.index.original(chosen.subsample.indices)
-        weights = chosen.subsample.weights * _own_weights(rows, chosen.subsample.indices)
-    if isinstance(data, pd.DataFrame):
-        return fit, data.iloc[positions].assign(**{WEIGHT: weights})
-    reading = ReadOptions(**{name: options[name] for name in READ_OPTIONS if name in options})
-    with open_source(data, reading, formula, progress) as source:
-        table = _all_columns(source, rows.encoder.formula.uses, positions)
-    if not source.in_memory and not _same_rows(rows.encoder.encode(table), chosen):
+        table = _as_table(rows, chosen, keep_text)
+
+    messages = []
+    parsed = rows.encoder.formula
+    if any(expression.states for expression in parsed.expressions):
+        refit = _Refit(table, fit._loss, options.get("offset"), context, chosen.batch)
+        formula, parsed, messages = refit.formula_that_reproduces(formula, parsed)
+    if chosen.se_error > MAX_SE_ERROR:
+        messages.append(_too_few_for_errors(chosen, fit.n_rows))
+    table.attrs |= {
+        "mvrs_formula": formula,
+        "mvrs_se_error": chosen.se_error,
+        RECORD: record_of(parsed, fit.model, len(table)),
+    }
+    return Condensed(fit, table, messages)
+
+
+def _check_request(model: str | Loss, options: Mapping[str, Any]) -> None:
+    for name in options:
+        if name in SAMPLING_OPTIONS and name not in OPTIONS:
+            raise InputError(f"condense chooses its rows in its own way, so it takes no {name}")
+        if name in ("cluster", "cov_type"):
+            raise InputError(
+                f"condense takes no {name}, as only the model-based standard errors carry over to"
+                " its rows. To allow for groups, put their column in the formula, as C(group)"
+            )
+        if name not in OPTIONS:
+            raise unknown_name("option of condense", name, OPTIONS)
+    family = family_of(model)
+    if not family.has_linear_predictor:
         raise InputError(
-            "the table changed between two passes. If it is a Dask frame, persist() it"
+            f"model {family.name} cannot be condensed: that needs a Loss of a linear predictor"
         )
-    table = pa.table(list(map(as_plain_text, table.columns)), table.column_names)
-    return fit, table.to_pandas().set_axis(positions).assign(**{WEIGHT: weights})
+    if not family.is_smooth:
+        raise InputError("a quantile cannot be condensed, as its gradient jumps at the fit")
 
 
-@dataclass(frozen=True)
-class _Terms:
-    """What is matched: each row's gradient at the full fit, its columns, and a 1."""
-
-    model: Regression
-    beta: np.ndarray
-    unidentified: Unidentified | None
-
-    def __call__(self, batch: Batch) -> np.ndarray:
-        loss = self.model.on(batch)
-        gradients = loss.row_gradients(loss.residuals(self.beta))
-        if self.unidentified is not None:
-            gradients[~self.unidentified.kept(batch.X)] = 0  # their fit is at its limit
-        columns = np.column_stack([loss.Z.dense(), np.ones(len(batch))])
-        return np.hstack([gradients, columns * _weights_of(batch)[:, None]])
-
-
-def _choose(fit: FormulaFit, rows: FormulaRows, n: int, entropy: int) -> Draw:
-    problem = Problem(rows, fit._loss, 0.0, fit._intercept, fit.classes)
-    if n >= (N := problem.N):
-        return Draw(Subsample(np.arange(N), np.ones(N)), rows.take(np.arange(N)))
-    if (P := problem.n_coefficients) > MAX_COEFFICIENTS:
+def _choose(fit: FormulaFit, rows: FormulaRows, n: int, entropy: int) -> _Chosen:
+    problem = Problem(rows, fit._loss, fit.ridge, fit._intercept, fit.classes)
+    N = problem.N
+    P = problem.n_coefficients
+    if n >= N:
+        return _Chosen(np.arange(N), np.ones(N), rows.take(np.arange(N)), se_error=0.0)
+    if P > MAX_COEFFICIENTS:
         raise InputError(f"condense takes at most {MAX_COEFFICIENTS:,} coefficients, not {P:,}")
-    beta = np.linalg.solve(problem.model.uncentre, fit._theta)
-    totals = Totals(rows, _Terms(problem.regression, beta, fit._unidentified))
+    target = _target(fit, problem)
+    terms = _positions_by_term(rows.encoder, problem.regression)
 
-    def sample(size: int) -> Draw | None:
-        return totals.sample(size, np.random.default_rng([entropy, size]))
+    def find(size: int) -> Coreset | None:
+        return find_coreset(rows, target, size, terms, np.random.default_rng([entropy, size]))
 
-    if (chosen := sample(n)) is not None:
-        _check_fit(fit, chosen, rows)
-        return chosen
-    enough = 2 * n
-    while enough < N and sample(enough) is None:
-        enough *= 2
-    raise InputError(
-        f"n = {n} rows are too few to hold every level and match {P} coefficients. "
-        f"n = {min(enough, N)} would do"
-    )
+    coreset = find(n)
+    if coreset is None:
+        enough = 2 * n
+        while enough < N and find(enough) is None:
+            enough *= 2
+        raise InputError(
+            f"n = {n} rows are too few to hold every level and match {P} coefficients. "
+            f"n = {min(enough, N)} would do"
+        )
+    _check_fit(fit, coreset, rows)
+    ratios = target.standard_error_ratios(coreset.information.total(coreset.weights))
+    has_error = np.isfinite(np.asarray(fit.bse).ravel("F"))
+    se_error = np.nanmax(abs(ratios[:, has_error] - 1), initial=0.0)
+    return _Chosen(coreset.indices, coreset.weights, coreset.batch, float(se_error))
 
 
-def _check_fit(fit: FormulaFit, chosen: Draw, rows: FormulaRows) -> None:
-    assert chosen.batch is not None
-    batch = replace(chosen.batch, weight=chosen.subsample.weights * _weights_of(chosen.batch))
+def _target(fit: FormulaFit, problem: Problem) -> Target:
+    """What the table's rows add up to at the full fit."""
+    model = problem.regression
+    beta = np.linalg.solve(model.uncentre, fit._theta)
+    is_free = np.ones(len(beta), bool)
+    fitted_rows = None
+    if fit._unidentified is not None:
+        fitted_rows = fit._unidentified.kept
+        if not model.penalty:
+            is_free = ~np.tile(fit._unidentified.dropped, model.n_predictors)
+    expansion = Expansion.at(model, beta, fitted_rows, problem.example_rows)
+    return Target.of(problem.rows, expansion, is_free)
+
+
+def _positions_by_term(encoder: Encoder, model: Regression) -> list[np.ndarray]:
+    """For each term but the intercept, the positions of its coefficients in all predictors."""
+    starts = model.intercept + model.n_terms * np.arange(model.n_predictors)
+    columns = encoder.design.by_term(encoder.formula.terms)
+    return [np.add.outer(starts, own).ravel() for term, own in columns.items() if term and own]
+
+
+def _check_fit(fit: FormulaFit, coreset: Coreset, rows: FormulaRows) -> None:
+    """Fit the chosen rows, and refuse them if that is not the full fit."""
+    weights = coreset.weights
+    if coreset.batch.weight is not None:
+        weights = weights * coreset.batch.weight
     again = fit_rows(
-        ArrayRows(batch, rows.columns),
+        ArrayRows(replace(coreset.batch, weight=weights), rows.columns),
         fit._loss,
         choose_sampler("full"),
         intercept=fit._intercept,
@@ -177,58 +243,91 @@ def _check_fit(fit: FormulaFit, chosen: Draw, rows: FormulaRows) -> None:
         ridge=fit.ridge,
     )
     allowed = TOLERANCE * np.asarray(fit.bse).ravel("F") + 1e-9 * abs(fit._theta).max()
-    if (missed := abs(again._theta - fit._theta) > allowed).any():
+    missed = abs(again._theta - fit._theta) > allowed
+    if missed.any():
         raise FitError(
             f"the chosen rows miss the full fit of {fit.names[missed.argmax()]!r}. Columns are "
             "nearly collinear: centre any date or year, or drop one of them"
         )
 
 
-def _weights_of(batch: Batch) -> np.ndarray:
-    return np.ones(len(batch)) if batch.weight is None else batch.weight
+def _as_table(rows: FormulaRows, chosen: _Chosen, keep_text: bool) -> pd.DataFrame:
+    """The chosen rows with all of the table's columns, and their weights."""
+    formula = rows.encoder.formula
+    table = whole_rows(rows.source, formula.uses, rows.index.original(chosen.indices), keep_text)
+    if not rows.source.in_memory and not _is_same(_encoded(rows.encoder, table), chosen.batch):
+        raise table_changed()
+    weights = chosen.weights
+    # The user's own weights are included, but not the trials: other software counts those itself.
+    if formula.weight is not None:
+        own = formula.weight.evaluate(rows.raw(chosen.indices))
+        weights = weights * one_column(formula.weight.name, own)
+    return table.assign(**{WEIGHT: weights})
 
 
-def _own_weights(rows: FormulaRows, indices: np.ndarray) -> np.ndarray | float:
-    """Without the numbers of trials, which other software takes from the response."""
-    weight = rows.encoder.formula.weight
-    return 1.0 if weight is None else one_column(weight.name, weight.evaluate(rows.raw(indices)))
+def _encoded(encoder: Encoder, table: pd.DataFrame) -> Batch:
+    """A frame's rows as the fit of the whole table saw them."""
+    source = FrameSource(table)
+    source.prepare(encoder.uses)
+    chunks = source.map(lambda _, chunk: chunk, list(encoder.uses))
+    return encoder.encode(encoder.as_fitted(pa.concat_tables(chunks)))
 
 
-def _same_rows(batch: Batch, chosen: Draw) -> bool:
-    assert chosen.batch is not None
-    return np.allclose(batch.y, chosen.batch.y) and np.allclose(batch.X, chosen.batch.X)
+def _is_same(batch: Batch, expected: Batch) -> bool:
+    """Whether the design, the response and any offsets agree, up to rounding."""
+    pairs = [(batch.X, expected.X), (batch.y, expected.y)]
+    if batch.offset is not None and expected.offset is not None:
+        pairs.append((batch.offset, expected.offset))
+    for values, reference in ((np.asarray(a), np.asarray(b)) for a, b in pairs):
+        rounding = 1e-7 * abs(reference).max(axis=0)
+        if values.shape != reference.shape or not (abs(values - reference) <= rounding).all():
+            return False
+    return True
 
 
-def _all_columns(source: Source, uses: Mapping[str, Use], positions: np.ndarray) -> pa.Table:
-    """The rows at these ascending positions. No cell outside the formula's `uses` can fail."""
-    other: Use = "text" if isinstance(source, DelimitedSource) else "argument"
-    source.prepare({name: uses.get(name, other) for name in source.names})
-    keys, lengths = zip(*source.map(_length, source.names), strict=True)
-    starts = np.cumsum([0, *lengths])
-    groups = np.split(positions, np.searchsorted(positions, starts[1:-1]))
-    wanted = {keys[i]: group - starts[i] for i, group in enumerate(groups) if len(group)}
-    parts = source.map(partial(_take, wanted), source.names, wanted)
-    table = pa.concat_tables(parts, promote_options="permissive")
-    if not isinstance(source, DelimitedSource):
-        return table
-    columns = [
-        table[name] if name in uses else _typed(table[name], source.readers[name])
-        for name in source.names
-    ]
-    return pa.table(columns, source.names)
+@dataclass(frozen=True)
+class _Refit:
+    """Tries formulas on the condensed table, where they should give the `expected` rows."""
+
+    table: pd.DataFrame
+    loss: Loss
+    offset: Any
+    context: Mapping[str, Any] | None
+    expected: Batch
+
+    def formula_that_reproduces(self, text: str, parsed: Formula) -> tuple[str, Formula, list[str]]:
+        """The formula to fit to the table, as text and parsed, and a warning if it is another."""
+        if self._parsed_if_right(text) is not None:
+            return text, parsed, []
+        cause = (
+            "The formula's transforms would learn other means or knots from the condensed table,"
+            " and its fit would miss the full fit."
+        )
+        written = with_learnt_values(parsed)
+        right = self._parsed_if_right(written)
+        if right is not None:
+            return written, right, [f"{cause} Use this, which has the learnt values: {written}"]
+        advice = "Compute their columns on the whole table, and condense with those."
+        return text, replace(parsed, terms=[]), [f"{cause} {advice}"]
+
+    def _parsed_if_right(self, text: str) -> Formula | None:
+        offset = self.offset if isinstance(self.offset, str) else None
+        try:
+            with FrameSource(self.table) as source:
+                rows, _ = apply_formula(
+                    source, text, self.loss, offset, context=self.context, weight=WEIGHT
+                )
+                batch = rows.load().data
+        except InputError:
+            return None
+        return rows.encoder.formula if _is_same(batch, self.expected) else None
 
 
-def _length(key: Key, chunk: pa.Table) -> tuple[Key, int]:
-    return key, len(chunk)
-
-
-def _take(wanted: Mapping[Key, np.ndarray], key: Key, chunk: pa.Table) -> pa.Table:
-    return chunk.take(wanted[key])
-
-
-def _typed(text: pa.ChunkedArray, read_by: ColumnReader) -> pa.Array:
-    """Numbers or times, unless a cell is neither or is a code such as 007."""
-    reader, cells = ColumnReader(read_by.name, "compared", read_by.notation), text.combine_chunks()
-    with suppress(InputError):
-        return reader.finish(reader.convert(cells, pa.array(range(len(cells)))))
-    return cells
+def _too_few_for_errors(chosen: _Chosen, N: int) -> str:
+    # The error falls at least as fast as 1/√n, and much faster once n is a few times too small.
+    factor = min(math.ceil(2 * math.sqrt(chosen.se_error / MAX_SE_ERROR)), 8)
+    better = min(factor * len(chosen.indices), N)
+    return (
+        f"Model-based standard errors on these {len(chosen.indices):,} rows are up to"
+        f" {chosen.se_error:.0%} off those of the whole table. n = {better} would do better."
+    )

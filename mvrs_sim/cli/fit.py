@@ -1,20 +1,38 @@
-"""The command `mvrs-fit`. Heavy imports wait until the arguments have been checked."""
+"""The command `mvrs-fit`: its flags, and the library call that each use of it makes.
+
+A flag that is not given is left out of the options, so that the library's own default applies.
+Heavy imports wait until the arguments have been checked. fit_output.py prints and writes the
+results.
+"""
 
 import argparse
-import json
-import math
 import os
 import signal
 import sys
 import threading
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NoReturn, TextIO
+from typing import TYPE_CHECKING, Any, NoReturn
 
-from mvrs_sim.catalogue import MODEL_NAMES, check_model_name, definitions
+from mvrs_sim.catalogue import (
+    MODEL_NAMES,
+    SURVIVAL_MODELS,
+    check_model_name,
+    definitions,
+    survival_model_name,
+)
+from mvrs_sim.cli import labelling
+from mvrs_sim.cli.fit_output import (
+    check_destination,
+    is_csv,
+    print_line,
+    save_table,
+    show_condensed,
+    show_fit,
+)
 from mvrs_sim.errors import InputError, MvrsError, unknown_name
-from mvrs_sim.io.disk import check_writable, write_atomically
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -24,20 +42,27 @@ if TYPE_CHECKING:
 
 # A table that was fitted whole is its own subsample, but a large one is not worth copying.
 MAX_SAVED_BYTES = 1 << 28
-STATISTICS = ("deviance", "llf", "aic", "dispersion", "df_resid")
+# The flags that each ask for more than a plain fit. All but the last name a file to write.
+TASKS = ("save", "condense", "choose_labels", "labels")
+# Of the samplers that are a function, those that run outside a study. The function itself says so,
+# but importing it would slow the help, so a test keeps this list true.
+SAMPLER_FUNCTIONS = ("full", "iboss", "oss", "osumc", "slev", "unif_n0_plus_n")
 EPILOG = """\
 example:
-  mvrs-fit claims.csv.gz 'n_claims ~ age + C(region) + offset(log(exposure))' --model poisson
+  mvrs-fit claims.csv.gz "n_claims ~ age + C(region) + offset(log(exposure))" --model poisson
 
 The formula is evaluated as Python, so it must be your own. Nothing in FILE is evaluated."""
 
 
 class _Parser(argparse.ArgumentParser):
+    """Reports a wrong argument like any other fault, in one line."""
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see mvrs-fit --help)")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and give its exit code."""
     try:
         _run(**vars(_parser().parse_args(argv)))
         sys.stdout.flush()
@@ -45,7 +70,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except (MvrsError, OSError) as error:
-        _print([f"error: {error}"], sys.stderr)
+        print_line(f"error: {error}", sys.stderr)
         return 1
     except MemoryError:
         print("error: out of memory; use fewer terms or a smaller --n", file=sys.stderr)
@@ -59,104 +84,172 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         "mvrs-fit",
-        description="Fit a model to a table of any size, from a subsample of its rows.",
+        description="Fit a model to all rows of a table of any size, or choose a few of its rows.",
         epilog=EPILOG,
         formatter_class=argparse.RawDescriptionHelpFormatter,
         argument_default=argparse.SUPPRESS,
         allow_abbrev=False,
     )
+    _add_model_flags(parser)
+    _add_subsample_flags(parser)
+    labelling.add_arguments(parser)
+    _add_reading_flags(parser)
+    return parser
+
+
+def _add_model_flags(parser: argparse.ArgumentParser) -> None:
+    models = ", ".join([*MODEL_NAMES, *SURVIVAL_MODELS])
     add = parser.add_argument
     add("file", metavar="FILE", help="CSV, TSV or LIBSVM, plain or packed; Parquet file or folder")
-    add("formula", metavar="FORMULA", help="such as 'y ~ x + C(group)' or 'y ~ .'")
+    add("formula", metavar="FORMULA", help='such as "y ~ x + C(group)" or "Surv(time, event) ~ ."')
     add(
         "--model",
         default="logistic",
-        help=f"{', '.join(MODEL_NAMES)}, 'quantile(0.9)' or 'tweedie(1.5)' (default: logistic)",
+        help=f'{models}, "quantile(0.9)" or "tweedie(1.5)" (default: logistic)',
     )
+    add("--ties", choices=["breslow", "efron"], help="cox's rule for tied times (default: breslow)")
+    add("--ridge", type=float, help="penalty on the slopes")
     add("--sample-weight", metavar="COLUMN", help="survey or exposure weights, on any scale")
     add("--freq-weight", metavar="COLUMN", help="how many rows each row stands for")
     add("--cluster", metavar="COLUMN", help="rows with the same value need not be independent")
     add("--cov-type", help="of the standard errors: HC0 (default), HC1 or nonrobust")
     add("--json", dest="as_json", action="store_true", help="print JSON in place of the table")
-    add("--save", type=Path, metavar="OUT", help="write the weighted subsample: .csv or .parquet")
+
+
+def _add_subsample_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("choosing rows (by default all are fitted)").add_argument
     add(
         "--condense",
         type=Path,
         metavar="OUT",
-        help="fit all rows, and write --n of them (default: 2000) whose weighted fit is the same",
+        help="write --n rows (default: 2000) whose weighted fit is that of all: .csv or .parquet",
     )
-
-    add = parser.add_argument_group("fitting (the defaults need no tuning)").add_argument
-    add("--sampler", help=", ".join(definitions("sampler")))
+    add("--save", type=Path, metavar="OUT", help="write a sampler's rows: .csv or .parquet")
+    add("--sampler", help=", ".join(sampler_names()))
     add("--seed", type=number, help="repeats a result")
     add("--n", type=number, help="size of the subsample")
     add("--n0", type=number, help="size of the pilot")
     add("--k", type=number, help="number of strata")
     add("--refine", type=passes, help="correcting passes: auto (default), or 0 for the paper's fit")
-    add("--ridge", type=float, help="penalty on the slopes")
 
-    add = parser.add_argument_group(
-        "reading text (each is found from the file if absent)"
-    ).add_argument
+
+def _add_reading_flags(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("reading text (each is found from the file if absent)")
+    add = group.add_argument
     add("--delimiter", help="one character, tab or space")
-    add("--decimal", metavar="MARK", help="'.' or ','; the other then separates thousands")
+    add("--decimal", metavar="MARK", help='"." or ","; the other then separates thousands')
     add("--encoding", help="such as utf-8 or cp1250")
     add("--header", action=argparse.BooleanOptionalAction, help="whether a row names the columns")
     add("--skip", type=number, metavar="LINES", help="lines above the table")
     add("--na", action="append", metavar="TEXT", help="a missing value's spelling; can be repeated")
     add("--member", help="the file to read in a zip")
-    return parser
+
+
+def sampler_names() -> list[str]:
+    """The built-in samplers that this command can run."""
+    return [
+        name
+        for name, definition in definitions("sampler").items()
+        if "function" not in definition or name in SAMPLER_FUNCTIONS
+    ]
 
 
 def number(text: str) -> float:
-    """Keeps every digit of a long seed, and takes 1e4 too."""
+    """Parse a flag's number. This keeps every digit of a long seed, and takes 1e4 too."""
     return int(text) if text.lstrip("-").isdigit() else float(text)
 
 
 def passes(text: str) -> str | float:
+    """Parse the value of --refine."""
     return text if text == "auto" else number(text)
 
 
 def _run(
     file: str,
     formula: str,
-    model: str,
+    model: Any,
+    ties: str | None = None,
     as_json: bool = False,
-    save: Path | None = None,
-    condense: Path | None = None,
     **options: Any,
 ) -> None:
-    check_model_name(model)
-    if "sampler" in options and options["sampler"] not in definitions("sampler"):
-        raise unknown_name("sampler", options["sampler"], definitions("sampler"))
-    if save and condense:
-        raise InputError("give --save or --condense, not both")
-    if out := save or condense:
-        _check_destination("--save" if save else "--condense", out, Path(file).expanduser())
+    _check_arguments(file, model, ties, options)
     with _stopping_at_once():
-        from mvrs_sim.api.condense import DEFAULT_ROWS, condensed
-        from mvrs_sim.api.fit_formula import fitted
+        import_module("mvrs_sim.api.fit_formula")
+    if ties is not None:
+        from mvrs_sim.models.general.survival import Cox
 
-    if condense:
-        n, seed = options.pop("n", DEFAULT_ROWS), options.pop("seed", None)
-        fit, table = condensed(formula, file, model, n, seed, options, progress=True)
-        _show(fit, as_json)
-        _save(table, condense)
-        return
+        model = Cox(ties=ties)
+
+    if "condense" in options:
+        _condense(file, formula, model, as_json, options)
+    elif "choose_labels" in options:
+        out = options["choose_labels"]
+        table = labelling.choose(formula, file, model, options)
+        save_table(table, out)
+        advice = "Add the response, and then give the file as --labels."
+        print_line(f"Wrote {len(table):,} rows to {out}. {advice}", sys.stdout)
+    elif "labels" in options:
+        show_fit(labelling.fit(formula, file, model, options), as_json)
+    else:
+        _fit(file, formula, model, as_json, options)
+
+
+def _check_arguments(file: str, model: str, ties: str | None, options: dict[str, Any]) -> None:
+    """Refuse what can be seen to be wrong before anything is loaded."""
+    if not survival_model_name(model):
+        check_model_name(model)
+    if ties is not None and survival_model_name(model) != "cox":
+        raise InputError("--ties goes with --model cox")
+    if "sampler" in options and options["sampler"] not in definitions("sampler"):
+        raise unknown_name("sampler", options["sampler"], sampler_names())
+    labelling.check_arguments(options)
+    flags = {"--" + task.replace("_", "-"): options[task] for task in TASKS if task in options}
+    if len(flags) > 1:
+        raise InputError(f"give only one of {' and '.join(flags)}")
+    for flag, path in flags.items():
+        if flag != "--labels":
+            check_destination(flag, path, file)
+
+
+def _fit(file: str, formula: str, model: Any, as_json: bool, options: dict[str, Any]) -> None:
+    from mvrs_sim.api.fit_formula import fitted
+
+    out = options.pop("save", None)
     with fitted(formula, file, model, options, progress=True) as (fit, rows):
-        _show(fit, as_json)  # first, so that it is not lost if the subsample cannot be written
-        if save is not None:
-            _save(_subsample(fit, rows), save)
+        show_fit(fit, as_json)  # first, so that it is not lost if the subsample cannot be written
+        if out is not None:
+            save_table(_subsample(fit, rows), out)
 
 
-def _show(fit: "FormulaFit", as_json: bool) -> None:
-    text = json.dumps(_as_json(fit), indent=2) if as_json else fit.summary()
-    _print(text.split("\n"), sys.stdout)
+def _condense(file: str, formula: str, model: Any, as_json: bool, options: dict[str, Any]) -> None:
+    from mvrs_sim.api.condense import DEFAULT_ROWS, condensed
+
+    out = options.pop("condense")
+    n = options.pop("n", DEFAULT_ROWS)
+    seed = options.pop("seed", None)
+    result = condensed(formula, file, model, n, seed, options, progress=True, keep_text=is_csv(out))
+    show_condensed(result, as_json)
+    save_table(result.table, out)
+
+
+def _subsample(fit: "FormulaFit", rows: "FormulaRows") -> "pd.DataFrame":
+    """The formula's columns at the fitted rows, with each row's position and weight."""
+    if fit.sampler == "full" and rows.nbytes > MAX_SAVED_BYTES:
+        raise InputError(
+            "all rows were fitted, so there is no subsample to save. Try --sampler mvrs_o"
+        )
+    table = fit._subsample(rows)
+    if taken := {"mvrs_row", "mvrs_weight"}.intersection(table.columns):
+        raise InputError(f"cannot save the subsample: the data has a column {taken.pop()!r}")
+    return table.assign(mvrs_row=fit.indices, mvrs_weight=fit.weights)
 
 
 @contextmanager
 def _stopping_at_once() -> Iterator[None]:
-    """A library that Ctrl-C catches while it loads may report an ImportError, or carry on."""
+    """Make Ctrl-C end the process at once.
+
+    A library that is interrupted while it loads may otherwise report an ImportError, or carry on.
+    """
 
     def stop(*_: object) -> NoReturn:
         print("interrupted", file=sys.stderr, flush=True)
@@ -171,71 +264,6 @@ def _stopping_at_once() -> Iterator[None]:
         yield
     finally:
         signal.signal(signal.SIGINT, signal.default_int_handler)
-
-
-def _print(lines: Sequence[str], stream: TextIO) -> None:
-    """Escape what the terminal cannot show, or would obey, in the data's names and labels."""
-    encoding = stream.encoding or "utf-8"
-    for line in lines:
-        shown = "".join(c if c.isprintable() else repr(c)[1:-1] for c in line)
-        print(shown.encode(encoding, "backslashreplace").decode(encoding), file=stream)
-
-
-def _as_json(fit: "FormulaFit") -> dict[str, Any]:
-    def finite(pairs: Iterable[tuple[str, float]]) -> dict[str, float | None]:
-        return {name: value if math.isfinite(value) else None for name, value in pairs}
-
-    def by_name(values: Any) -> dict[str, float | None]:
-        return finite(zip(fit.names, values.to_numpy().ravel(order="F").tolist(), strict=True))
-
-    classes = None
-    if fit.classes is not None:
-        classes = [c if isinstance(c, int | float) else str(c) for c in fit.classes]
-    return {
-        "model": fit.model,
-        "sampler": fit.sampler,
-        "ridge": fit.ridge,
-        "params": by_name(fit.params),
-        "bse": by_name(fit.bse),
-        "cov_type": fit.cov_type,
-        "n_clusters": fit.n_clusters,
-        **finite((name, getattr(fit, name)) for name in STATISTICS),
-        "n_rows": fit.n_rows,
-        "n_dropped": fit.n_dropped,
-        "classes": classes,
-        "positive": classes[1] if classes and len(classes) == 2 else None,
-        "notes": list(fit.notes),
-    }
-
-
-def _check_destination(flag: str, save: Path, data: Path) -> None:
-    if save.suffix.lower() not in (".csv", ".parquet"):
-        raise InputError(f"{flag} needs a name that ends in .csv or .parquet, not {save}")
-    if save.resolve().is_relative_to(data.resolve()):
-        raise InputError(f"{flag} {save} would overwrite or add to the data")
-    if save.is_dir():
-        raise InputError(f"{flag} {save} is a folder")
-    check_writable(flag, save.parent)
-
-
-def _subsample(fit: "FormulaFit", rows: "FormulaRows") -> "pd.DataFrame":
-    if fit.sampler == "full" and rows.nbytes > MAX_SAVED_BYTES:
-        raise InputError(
-            "all rows were fitted, so there is no subsample to save. Try --sampler mvrs_o"
-        )
-    table = fit._subsample(rows)
-    if taken := {"mvrs_row", "mvrs_weight"}.intersection(table.columns):
-        raise InputError(f"cannot save the subsample: the data has a column {taken.pop()!r}")
-    return table.assign(mvrs_row=fit.indices, mvrs_weight=fit.weights)
-
-
-def _save(table: "pd.DataFrame", path: Path) -> None:
-    from mvrs_sim.io.spreadsheet import to_csv
-
-    if path.suffix.lower() == ".csv":
-        write_atomically(path, to_csv(table).encode())
-    else:
-        write_atomically(path, table.to_parquet(index=False))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,5 @@
 import re
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ import statsmodels.formula.api as smf
 import mvrs_sim
 from mvrs_sim.api.condense import condense
 from mvrs_sim.errors import FitError, InputError
+from mvrs_sim.sampling.expansion import Information
 from mvrs_sim.sampling.raking import rake
 
 
@@ -40,6 +42,97 @@ def test_another_programs_weighted_fit_is_the_full_fit(claims):
     pd.testing.assert_frame_equal(small.drop(columns="mvrs_weight"), claims.loc[small.index])
     counts = small.groupby("region").mvrs_weight.sum()
     np.testing.assert_allclose(counts, claims.dropna().groupby("region").size())
+
+
+@pytest.fixture(scope="module")
+def skewed():
+    """Skewed covariates, of which `a` is so strong that the fit without it is far away."""
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.lognormal(0, 0.5, (8000, 4)), columns=list("abcd"))
+    eta = 3 * table.a - table.b + 0.1 * table.c - 2
+    responses = {
+        "logistic": 1 * (rng.logistic(size=8000) < 2 * eta),
+        "probit": 1 * (rng.normal(size=8000) < eta / 3),
+        "poisson": rng.poisson(np.exp(eta / 4)),
+        "gamma": rng.gamma(2, np.exp(eta / 4)),
+        "linear": eta + rng.normal(size=8000),
+    }
+    return table.assign(**responses)
+
+
+FAMILIES = {
+    "logistic": sm.families.Binomial(),
+    "probit": sm.families.Binomial(sm.families.links.Probit()),
+    "poisson": sm.families.Poisson(),
+    "gamma": sm.families.Gamma(sm.families.links.Log()),
+    "linear": sm.families.Gaussian(),
+}
+
+
+def by_statsmodels(model, columns, table):
+    counts = table.get("mvrs_weight")
+    X = sm.add_constant(table[list(columns)].to_numpy())
+    return sm.GLM(table[model], X, FAMILIES[model], freq_weights=counts).fit(tol=1e-10)
+
+
+@pytest.mark.parametrize("model", FAMILIES)
+def test_another_program_finds_the_whole_likelihood(skewed, model):
+    small = condense(f"{model} ~ a + b + c + d", skewed, model, 250, seed=0)
+    full, ours = (by_statsmodels(model, "abcd", table) for table in (skewed, small))
+    assert (ours.llf, ours.scale) == pytest.approx((full.llf, full.scale), rel=1e-6)
+    np.testing.assert_allclose(ours.bse, full.bse, rtol=0.005)
+    for columns in ("bcd", "acd", "abd"):
+        expected = by_statsmodels(model, columns, skewed).deviance - full.deviance
+        ratio = by_statsmodels(model, columns, small).deviance - ours.deviance
+        assert ratio == pytest.approx(expected, rel=0.02)
+
+
+def test_the_error_of_the_standard_errors_is_measured_and_a_large_one_warns(skewed):
+    formula = "logistic ~ a + b + c + d"
+    with pytest.warns(UserWarning, match="would do better") as caught:
+        small = condense(formula, skewed, n=12, seed=0)
+    full, ours = (by_statsmodels("logistic", "abcd", table) for table in (skewed, small))
+    assert small.attrs["mvrs_se_error"] == pytest.approx(abs(ours.bse / full.bse - 1).max(), 1e-3)
+    better = int(re.search(r"n = (\d+)", str(caught[0].message))[1])
+    assert condense(formula, skewed, n=better, seed=0).attrs["mvrs_se_error"] < 0.05
+
+
+def test_the_information_of_several_predictors_and_its_transpose():
+    rng = np.random.default_rng(0)
+    Z, C, weights = rng.normal(size=(7, 3)), rng.normal(size=(2, 2, 7)), rng.random(7)
+    C += C.transpose(1, 0, 2)
+    by_row = np.array([np.kron(C[..., i], np.outer(z, z)) for i, z in enumerate(Z)])
+    information = Information(Z, C[None])
+    (matrix,) = information.total(weights)
+    np.testing.assert_allclose(matrix, np.tensordot(weights, by_row, 1))
+    np.testing.assert_allclose(information.inner(matrix[None]), np.tensordot(by_row, matrix, 2))
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "scale(a) * center(`b 2`) + standardize(c, rescale=False)",
+        "0 + poly(log(a), 3):g + {center(c) ** 2} + offset(scale(d) / 9)",
+        "bs(a, 4, None, 2) + bs(scale(c), df=3)",
+        "cr(a, df=3, constraints='center') + cc(c, df=3, constraints='center')",
+    ],
+)
+def test_a_transform_that_learns_gets_a_formula_with_its_values(skewed, terms):
+    table = skewed[:2000].assign(**{"b 2": skewed.b, "g": ["u", "v"] * 1000})
+    with pytest.warns(UserWarning, match="learnt values") as caught:
+        small = condense(f"linear ~ {terms}", table, "linear", 100, seed=0)
+    written = small.attrs["mvrs_formula"]
+    assert str(caught[0].message).endswith(written)
+    again = mvrs_sim.fit_formula(written, small, "linear", freq_weight="mvrs_weight")
+    full = mvrs_sim.fit_formula(f"linear ~ {terms}", table, "linear")
+    np.testing.assert_allclose(again.params, full.params, rtol=1e-6)
+
+
+def test_a_transform_that_is_given_its_values_does_not_warn(skewed):
+    formula = "linear ~ poly(a, 2, raw=True) + bs(b, knots=[1], lower_bound=0, upper_bound=20)"
+    with warnings.catch_warnings(action="error"):
+        small = condense(formula, skewed, "linear", 200, seed=0)
+    assert small.attrs["mvrs_formula"] == formula
 
 
 def test_the_weight_includes_the_users_own_but_not_the_trials(claims):
@@ -90,6 +183,7 @@ def test_any_table_gives_all_its_columns_at_the_chosen_rows(claims, tmp_path, sm
     assert_same_fit("count ~ age + region", one, table, sm.families.Poisson())
 
 
+@pytest.mark.filterwarnings("ignore:Model-based")
 def test_too_few_rows_are_refused_with_a_number_that_does(claims):
     with pytest.raises(InputError, match="too few") as error:
         condense("count ~ age + region", claims, "poisson", 8, seed=0)

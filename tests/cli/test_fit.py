@@ -8,10 +8,14 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
+import mvrs_sim
 from mvrs_sim import fit_formula
-from mvrs_sim.cli.fit import main
+from mvrs_sim.api.samplers import names_for_fit
+from mvrs_sim.cli.fit import main, sampler_names
 
 ROOT = Path(__file__).parents[2]
 SUBSAMPLE = ["--n", "1e2", "--n0", "100", "--refine", "0", "--seed", "3"]
@@ -33,10 +37,10 @@ def test_the_table_names_the_positive_label_and_the_dropped_rows(table, capsys):
     assert err == ""
 
 
-def test_a_level_spelt_NA_is_not_dropped_in_silence(table, capsys):
+def test_a_level_written_NA_is_not_dropped_in_silence(table, capsys):
     table.assign(town=table.town.astype(str).replace("Köln", "NA")).to_csv("table.csv", index=False)
     main(["table.csv", "y ~ town"])
-    assert "spelt NA" in capsys.readouterr().out
+    assert "NA or NULL" in " ".join(capsys.readouterr().out.split())
     main(["table.csv", "y ~ town", "--na", ""])
     assert "Dropped: 0" in capsys.readouterr().out
 
@@ -49,6 +53,62 @@ def test_condense_writes_rows_whose_weighted_fit_is_the_one_shown(table, capsys)
     assert again.params.to_dict() == pytest.approx(shown, abs=1e-5)
     assert main(["table.csv", "y ~ x", "--condense", "table.csv"]) == 1
     assert "--condense table.csv would overwrite" in capsys.readouterr().err
+
+
+def test_condense_says_first_what_is_invalid_and_then_how_near_it_came(table, capsys):
+    assert main(["table.csv", "y ~ scale(x)", "--condense", "small.parquet", "--n", "50"]) == 0
+    out, err = capsys.readouterr()
+    assert "are invalid" in out.split("\n\n")[0].replace("\n", " ")
+    assert re.search(r"within\s\d\.\d\d%", out)
+    small = pd.read_parquet("small.parquet")
+    assert small.attrs["mvrs_formula"] in err
+
+
+def test_condense_copies_other_cells_and_says_if_it_guards_one(table, capsys):
+    others = {"code": "NA", "level": "-1.10", "when": "2024-01-31T09:30Z", "flag": "TRUE"}
+    table.assign(**others).to_csv("table.csv", index=False)
+    command = ["table.csv", "y ~ x", "--condense", "small.csv", "--n", "50", "--seed", "0"]
+    assert main(command) == 0
+    assert capsys.readouterr().err == ""
+    assert Path("small.csv").read_text("utf-8").count(",".join(others.values())) == 50
+    table.assign(marker="+").to_csv("table.csv", index=False)
+    assert main(command) == 0
+    assert "changes labels in 'marker'" in capsys.readouterr().err
+
+
+def test_condense_keeps_the_types_of_a_parquet_file(table):
+    columns = pa.table(table[["x", "y"]]).replace_schema_metadata()
+    columns = columns.append_column("id", pa.array([2**62 + 1, None] * 200))
+    columns = columns.append_column("tags", pa.array([[1, None]] * 400))
+    pq.write_table(columns, "table.parquet")
+    assert main(["table.parquet", "y ~ x", "--condense", "small.parquet", "--n", "50"]) == 0
+    small = pq.read_table("small.parquet")
+    assert set(small["id"].to_pylist()) == {2**62 + 1, None}
+    assert small["tags"].to_pylist() == [[1, None]] * 50
+    assert len(pd.read_parquet("small.parquet")) == 50
+
+
+def test_two_columns_of_one_name_go_to_csv_but_not_to_parquet(table, capsys):
+    twice = table[["x", "y"]].assign(a="-a", b="b").set_axis(["x", "y", "note", "note"], axis=1)
+    twice.to_csv("table.csv", index=False)
+    assert main(["table.csv", "y ~ x", "--n", "50", "--condense", "small.csv"]) == 0
+    assert Path("small.csv").read_text("utf-8").count(",'-a,b,") == 50
+    assert main(["table.csv", "y ~ x", "--n", "50", "--condense", "small.parquet"]) == 1
+    assert "2 columns are named 'note'" in capsys.readouterr().err
+
+
+def test_a_cox_model_with_a_rule_for_ties(frame, tmp_path, capsys):
+    frame = frame.assign(time=frame.exposure.round(1) + 1)
+    frame.to_csv(path := tmp_path / "table.csv", index=False)
+    assert (
+        main([str(path), "Surv(time, y) ~ x", "--model", "cox", "--ties", "efron", "--json"]) == 0
+    )
+    expected = mvrs_sim.fit(frame[["x"]], frame[["time", "y"]], mvrs_sim.Cox(ties="efron"))
+    assert json.loads(capsys.readouterr().out)["params"]["x"] == pytest.approx(expected.params[0])
+
+
+def test_the_help_lists_the_samplers_that_run():
+    assert {*sampler_names(), "default"} == set(names_for_fit())
 
 
 def test_json_holds_the_library_s_fit(table, capsys):
@@ -105,6 +165,11 @@ def test_text_from_the_data_stays_text(table, capsys):
         ("table.csv y~x --encoding utf-9", "unknown text encoding"),
         ("table.csv y~x --save table.csv", "overwrite"),
         ("table.csv y~x --save table.csv/a/s.csv", "overwrite"),
+        ("table.csv y~x --ties efron", "goes with --model cox"),
+        ("table.csv y~x --save s.csv --condense t.csv", "only one of --save and --condense"),
+        ("table.csv y~x --condense s.csv --cluster month", "C(group)"),
+        ("table.csv y~x --condense s.csv --k 5", "takes no k"),
+        ("table.csv y~x --condense s.csv --model cox", "cannot be condensed"),
         ("table.csv y~x --save s.xlsx", ".csv or .parquet"),
     ],
 )

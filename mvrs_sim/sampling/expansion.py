@@ -1,0 +1,198 @@
+"""Each row's part in the log-likelihood near the full fit: what a condensed table must match.
+
+To second order, the log-likelihood is its value, its gradient and its Hessian at the fit. A row's
+*terms* are its parts of the first two, with a few more values whose totals are matched exactly. Its
+*information* is its part of the Hessian, which has too many entries to be listed like that.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from mvrs_sim.contract.variance import whitening
+from mvrs_sim.models.coded import Matrix
+from mvrs_sim.models.passes import total
+from mvrs_sim.models.regression import Regression
+from mvrs_sim.models.rows import Batch, Rows
+from mvrs_sim.models.weighted_loss import WeightedLoss
+
+BLOCK_ROWS = 2048
+
+
+@dataclass(frozen=True)
+class Information:
+    """Some rows' information matrices C ⊗ zzᵀ, which are never formed one by one.
+
+    `curvature` holds C as (kinds, m, m, rows), for m linear predictors. The kinds are the observed
+    information and, where that differs, the expected one. Matrices are (kinds, P, P).
+    """
+
+    Z: np.ndarray
+    curvature: np.ndarray
+
+    def __getitem__(self, rows: np.ndarray) -> "Information":
+        return Information(self.Z[rows], self.curvature[..., rows])
+
+    def total(self, weights: np.ndarray) -> np.ndarray:
+        """The weighted sum of the rows' matrices."""
+        kinds, m = self.curvature.shape[:2]
+        p = self.Z.shape[1]
+        blocks = np.empty((kinds, m, p, m, p))
+        for kind in range(kinds):
+            for a, b in combinations_with_replacement(range(m), 2):
+                block = (self.Z.T * (weights * self.curvature[kind, a, b])) @ self.Z
+                blocks[kind, a, :, b] = blocks[kind, b, :, a] = block
+        return blocks.reshape(kinds, m * p, m * p)
+
+    def inner(self, matrices: np.ndarray) -> np.ndarray:
+        """Each row's inner product with these symmetric matrices: the transpose of `total`."""
+        kinds, m = self.curvature.shape[:2]
+        p = self.Z.shape[1]
+        blocks = matrices.reshape(kinds, m, p, m, p)
+        products = np.zeros(len(self.Z))
+        for kind in range(kinds):
+            for a, b in combinations_with_replacement(range(m), 2):
+                quadratic = np.einsum("ij,ij->i", self.Z @ blocks[kind, a, :, b], self.Z)
+                occurrences = 1 if a == b else 2
+                products += occurrences * self.curvature[kind, a, b] * quadratic
+        return products
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """A model at its full fit β. It is small, so that it can be sent to a worker.
+
+    `fitted` marks the rows that count in the likelihood, if the fit set some aside because no
+    finite coefficient suits them. `with_expected` adds the expected information to the observed.
+    """
+
+    model: Regression
+    beta: np.ndarray
+    fitted: Callable[[Matrix], np.ndarray] | None = None
+    with_expected: bool = False
+
+    @classmethod
+    def at(
+        cls,
+        model: Regression,
+        beta: np.ndarray,
+        fitted: Callable[[Matrix], np.ndarray] | None,
+        example: Batch,
+    ) -> "Expansion":
+        """Find from the `example` rows whether there is a second kind of information to match.
+
+        R's glm and statsmodels take their standard errors from the expected information. It is not
+        the observed one in a model such as the probit or the gamma.
+        """
+        if model.family.likelihood is None or model.loss.response == "classes":
+            return cls(model, beta, fitted)
+        both = cls(model, beta, fitted, with_expected=True)
+        observed, expected = both.information(example).curvature
+        return replace(both, with_expected=not np.array_equal(observed, expected))
+
+    def terms(self, batch: Batch) -> np.ndarray:
+        """For each row: its gradient, its loss, its other parts of the likelihood, z and a 1."""
+        rows = self.on(batch)
+        eta = rows.eta(self.beta)
+        weights = _weights_of(rows.case_weights, len(batch))
+        gradients = rows.row_gradients(rows.residuals_at(eta))
+        parts = [weights * rows.loss.value(eta, rows.y)]
+        if rows.likelihood is not None:
+            slopes = rows.loss.gradient(eta, rows.y)
+            parts += rows.likelihood.parts_by_row(eta, rows.y, slopes, weights)
+        own_weights = _weights_of(batch.weight, len(batch))
+        columns = rows.Z.dense() * own_weights[:, None]
+        return np.column_stack([gradients, *parts, columns, own_weights])
+
+    def information(self, batch: Batch) -> Information:
+        rows = self.on(batch)
+        kinds = [rows.curvature(self.beta)]
+        if self.with_expected:
+            # The loss is linear in y, so its mean curvature is its curvature at the mean of y.
+            means = rows.loss.predict(rows.eta(self.beta))
+            kinds.append(replace(rows, y=means).curvature(self.beta))
+        m = self.model.n_predictors
+        return Information(rows.Z.dense(), np.reshape(kinds, (len(kinds), m, m, len(batch))))
+
+    def on(self, batch: Batch, weights: np.ndarray | None = None) -> WeightedLoss:
+        """The loss on these rows, in which any that were set aside count for nothing."""
+        if self.fitted is not None:
+            own = _weights_of(batch.weight, len(batch)) * self.fitted(batch.X)
+            batch = replace(batch, weight=own)
+        return self.model.on(batch, weights)
+
+
+@dataclass(frozen=True)
+class Target:
+    """What the table's rows add up to.
+
+    Both kinds of sum are compared after whitening, so that no unit of measurement matters and an
+    error counts by its size in standard errors. Whitening also drops redundant directions.
+    """
+
+    expansion: Expansion
+    is_free: np.ndarray  # marks the coefficients that the fit did not hold at 0
+    totals: np.ndarray  # of the whitened terms
+    whiten_terms: np.ndarray
+    information: np.ndarray  # (kinds, P, P), not whitened
+    whiten_information: np.ndarray  # W, for which Wᵀ(information + ridge)W is I
+
+    @classmethod
+    def of(cls, rows: Rows, expansion: Expansion, is_free: np.ndarray) -> "Target":
+        """Add up the rows, in one pass."""
+        totals, moments, information = total(iter(rows.map(partial(_sums, expansion))))
+        whiten_terms = whitening(moments)
+        W = inverse_root(information[0] + expansion.model.ridge, is_free)
+        return cls(expansion, is_free, totals @ whiten_terms, whiten_terms, information, W)
+
+    def terms(self, batch: Batch) -> np.ndarray:
+        """The rows' whitened terms, whose squares add up to 1 over the table."""
+        return self.expansion.terms(batch) @ self.whiten_terms
+
+    def whitened(self, matrices: np.ndarray) -> np.ndarray:
+        return self.whiten_information.T @ matrices @ self.whiten_information
+
+    def gap(self, information: np.ndarray) -> np.ndarray:
+        """By how much some rows' information falls short of the table's, whitened."""
+        return self.whitened(self.information - information)
+
+    def standard_error_ratios(self, information: np.ndarray) -> np.ndarray:
+        """The model-based standard errors from this information over the table's, (kinds, P)."""
+        model = self.expansion.model
+        directions = model.uncentre @ self.whiten_information
+
+        def variances(matrices: np.ndarray) -> np.ndarray:
+            inverse = np.linalg.inv(self.whitened(matrices + model.ridge))
+            return ((directions @ inverse) * directions).sum(axis=-1)
+
+        with np.errstate(invalid="ignore"):  # a coefficient that is held at 0 gives NaN
+            return np.sqrt(variances(information) / variances(self.information))
+
+
+def inverse_root(hessian: np.ndarray, is_free: np.ndarray) -> np.ndarray:
+    """A W for which WᵀHW is I, and whose columns move only the free coefficients."""
+    W = whitening(hessian * np.outer(is_free, is_free))
+    return W * np.sqrt(W.shape[1]) * is_free[:, None]
+
+
+def in_blocks(batch: Batch) -> Iterator[Batch]:
+    """A few rows at a time, so that their terms take little memory."""
+    return (batch[start : start + BLOCK_ROWS] for start in range(0, len(batch), BLOCK_ROWS))
+
+
+def _sums(expansion: Expansion, number: int, batch: Batch) -> list[np.ndarray]:
+    """A batch's total terms, their cross-products, and its information."""
+
+    def of_block(block: Batch) -> tuple[np.ndarray, ...]:
+        terms = expansion.terms(block)
+        information = expansion.information(block).total(np.ones(len(block)))
+        return terms.sum(axis=0), terms.T @ terms, information
+
+    return total(map(of_block, in_blocks(batch)))
+
+
+def _weights_of(weights: np.ndarray | None, n_rows: int) -> np.ndarray:
+    return np.ones(n_rows) if weights is None else weights

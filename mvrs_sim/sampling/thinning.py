@@ -1,0 +1,154 @@
+"""From many weighted rows to a few with the same totals, and nearly the table's information.
+
+The rows are thinned in stages. Each stage moves the weights so that the information comes nearer
+the table's, lets the balancing walk drop some rows, and rakes the rest so that the totals are exact
+again. A row whose weight has shrunk is the likelier to go, so the rows that stay are those that
+were of most use. At the end the weights are moved some more.
+
+No step forms a matrix with a row and a column for each of the rows.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, lsqr
+
+from mvrs_sim.models.linalg import cholesky
+from mvrs_sim.models.rows import Batch
+from mvrs_sim.sampling.expansion import Information, Target
+from mvrs_sim.sampling.raking import rake
+from mvrs_sim.sampling.walk import scale_to, walk
+
+MAX_STAGES = 5
+STAGES_WORK = 5 * 8000 * 140**2  # stages × candidates × P², which takes about two seconds
+FAILURES = 30  # of thinning in a row, before n is taken to be too small
+
+LAST_STEPS = 6
+LSQR_ITERATIONS = 15
+DAMPING = 0.2  # as in Levenberg and Marquardt's method, in proportion to the gap that is left
+LEAST_FACTOR = 0.1  # by which one step may multiply a weight, so that it stays positive
+CLOSED = 1e-6  # a gap in the information, relative to the table's, that is as good as none
+
+
+@dataclass(frozen=True)
+class Coreset:
+    """Rows with weights, at which their `terms` add up to the table's `totals`."""
+
+    indices: np.ndarray
+    batch: Batch
+    weights: np.ndarray
+    rates: np.ndarray  # how many times each row was expected to be drawn
+    terms: np.ndarray
+    totals: np.ndarray
+    information: Information
+
+    def __len__(self) -> int:
+        return len(self.indices)
+
+    def subset(self, rows: np.ndarray, weights: np.ndarray) -> "Coreset":
+        return Coreset(
+            self.indices[rows],
+            self.batch[rows],
+            weights,
+            self.rates[rows],
+            self.terms[rows],
+            self.totals,
+            self.information[rows],
+        )
+
+
+def thinned(coreset: Coreset, target: Target, n: int, rng: np.random.Generator) -> Coreset | None:
+    """n of the rows, or None if so few could not be made to keep the totals."""
+    for size in _stage_sizes(len(coreset), n, len(target.is_free)):
+        smaller = _reduced(_nearer_in_information(coreset, target, steps=1), size, rng)
+        if smaller is None:
+            return None
+        coreset = smaller
+    return _nearer_in_information(coreset, target, LAST_STEPS)
+
+
+def _stage_sizes(candidates: int, n: int, P: int) -> list[int]:
+    """Sizes that fall to n in equal ratios. A wide model gets fewer stages, as each costs more."""
+    stages = np.clip(STAGES_WORK // (candidates * P**2), 1, MAX_STAGES)
+    return [round(size) for size in np.geomspace(candidates, n, stages + 1)[1:]]
+
+
+def _reduced(coreset: Coreset, size: int, rng: np.random.Generator) -> Coreset | None:
+    """So many of the rows, raked again. Where that fails, fewer rows are dropped at a time."""
+    to_drop = len(coreset) - size
+    failures = 0
+    while len(coreset) > size:
+        kept, weights = _walked(coreset, max(len(coreset) - to_drop, size), rng)
+        raked = rake(weights, coreset.terms[kept], coreset.totals)
+        if raked is not None:
+            coreset = coreset.subset(kept, raked)
+            failures = 0
+        elif failures < FAILURES:
+            to_drop = max(to_drop // 2, 1)
+            failures += 1
+        else:
+            return None
+    return coreset
+
+
+def _walked(coreset: Coreset, size: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """The positions of so many rows that nearly keep the totals, and their new weights."""
+    masses = coreset.weights * coreset.rates
+    chances = np.minimum(1, scale_to(size, masses, masses.sum()) * masses)
+    weights = coreset.weights / chances
+    counted = np.column_stack([weights[:, None] * coreset.terms, np.ones(len(coreset))])
+    walked = walk(counted, chances, np.append(coreset.totals, size), rng)
+    # The walk keeps that many rows, give or take a few. The likeliest ones make up the number.
+    kept = np.sort(np.lexsort([-chances, ~walked.kept])[:size])
+    return kept, weights[kept]
+
+
+def _nearer_in_information(coreset: Coreset, target: Target, steps: int) -> Coreset:
+    """Move the weights to narrow the gap in the information, for as long as that succeeds."""
+    gap = target.gap(coreset.information.total(coreset.weights))
+    for _ in range(steps):
+        if np.linalg.norm(gap) < CLOSED:
+            break
+        change = _relative_change(coreset, target, gap)
+        for length in (1, 1 / 2, 1 / 4):
+            moved = coreset.weights * np.maximum(1 + length * change, LEAST_FACTOR)
+            weights = rake(moved, coreset.terms, coreset.totals)
+            if weights is None:
+                continue
+            new_gap = target.gap(coreset.information.total(weights))
+            if np.linalg.norm(new_gap) < np.linalg.norm(gap):
+                coreset = replace(coreset, weights=weights)
+                gap = new_gap
+                break
+        else:
+            break
+    return coreset
+
+
+def _relative_change(coreset: Coreset, target: Target, gap: np.ndarray) -> np.ndarray:
+    """A small u for which the weights w·(1 + u) best close the gap, and leave the terms' totals.
+
+    This is a least-squares problem with an unknown for each row and an equation for each entry of
+    the information. LSQR solves it roughly, by products with its matrix and never the matrix
+    itself.
+    """
+    weighted_terms = coreset.weights[:, None] * coreset.terms
+    factor = cholesky(weighted_terms.T @ weighted_terms)
+    if factor is None:
+        return np.zeros(len(coreset))
+    W = target.whiten_information
+
+    def keeping_totals(change: np.ndarray) -> np.ndarray:
+        return change - weighted_terms @ factor.solve(change @ weighted_terms)
+
+    def effect(change: np.ndarray) -> np.ndarray:
+        added = coreset.information.total(coreset.weights * keeping_totals(change))
+        return target.whitened(added).ravel()
+
+    def transposed(entries: np.ndarray) -> np.ndarray:
+        products = coreset.information.inner(W @ entries.reshape(gap.shape) @ W.T)
+        return keeping_totals(coreset.weights * products)
+
+    matrix = LinearOperator((gap.size, len(coreset)), effect, transposed, dtype=float)
+    damping = DAMPING * np.linalg.norm(gap) / np.sqrt(len(coreset))
+    return lsqr(matrix, gap.ravel(), damping, btol=0.01, iter_lim=LSQR_ITERATIONS)[0]
