@@ -16,6 +16,7 @@ import pandas as pd
 import pyarrow as pa
 from formulaic.utils.context import capture_context
 
+from mvrs_sim.api.condensed_record import condensed_table_notes
 from mvrs_sim.api.fit import fit_rows
 from mvrs_sim.api.options import ChosenSampler, choose_sampler, random_streams
 from mvrs_sim.api.result import Fit
@@ -330,16 +331,20 @@ def fitted(
             seed=_sample_seed(options) if wants_sample else None,
         )
         encoder = rows.encoder
+        is_frequency = weight_name == "freq_weight" and encoder.formula.is_weighted
         result = fit_rows(
             _held_or_streamed(rows, family, chosen),
             family.loss,
             chosen,
             intercept=encoder.formula.intercept,
             classes=encoder.classes,
-            frequency=weight_name == "freq_weight" and encoder.formula.is_weighted,
+            frequency=is_frequency,
             start=rows.sample(),
             clusters=None if cluster is None else partial(rows.by_cluster, cluster),
             **options,
+        )
+        notes += condensed_table_notes(
+            rows, result.model, frequency=is_frequency, is_clustered=cluster is not None
         )
         values = {field.name: getattr(result, field.name) for field in fields(result)}
         values |= {"n_dropped": rows.index.n_dropped, "notes": (*notes, *result.notes)}
