@@ -213,7 +213,8 @@ def _side_by_side(cells: pd.DataFrame, keys: Sequence[str]) -> pd.DataFrame:
 def _across_setting(results: Results, measure: Measure, x: str) -> ValuesAndText:
     """A row for each case and method, and a column for each value of the setting x.
 
-    A method that does not depend on x has the same entry in every column.
+    A method that does not depend on x has the same entry in every column. If none depends on it,
+    the table is that of `by_method`.
     """
     cells = in_order(results.summary)
     with_texts = cells.assign(_text=_measure_texts(cells, measure))
@@ -221,7 +222,9 @@ def _across_setting(results: Results, measure: Measure, x: str) -> ValuesAndText
     for _, of_method in with_texts.groupby(["case", "sampler"], sort=False):
         lines += split_method(of_method, along=x)
     dependent = [line for _, line in lines if not ignores_setting(line, x)]
-    values = sorted(set(pd.concat(dependent or [cells])[x].dropna()))
+    if not dependent:
+        return by_method(results, measure)
+    values = sorted(set(pd.concat(dependent)[x].dropna()))
 
     rows = []
     for name, line in lines:

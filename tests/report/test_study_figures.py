@@ -14,6 +14,7 @@ from mvrs_sim.report.study_figures import check_report, write_figures
 from mvrs_sim.report.summaries import coefficient_table, summary_table
 from mvrs_sim.study import load_results, run_study
 from mvrs_sim.study.storage.report_files import discarding_outdated_report
+from tests.helpers import contents
 
 MARKUP = "<i>mine&"
 
@@ -156,10 +157,6 @@ def test_results_of_format_1_are_drawn(rendered, tmp_path):
 def test_a_bad_report_key_is_refused(report):
     with pytest.raises(InputError, match="report"):
         check_report(report, ["n", "case.rho"])
-
-
-def contents(folder):
-    return {x.relative_to(folder): x.read_bytes() for x in folder.rglob("*") if x.is_file()}
 
 
 def test_the_manual_s_paper_compiles_with_two_studies(small, tmp_path, pdflatex):

@@ -87,6 +87,10 @@ def test_a_table_repeats_only_a_method_that_ignores_the_setting(results):
     ]
 
 
+def test_a_table_across_a_setting_that_no_method_uses_keeps_its_numbers(results):
+    assert results.table("rows", "refine").equals(results.table("rows"))
+
+
 def without_cells(results):
     """A manifest under which the cells keep the names that a test gives them."""
     return results.manifest | {"jobs": [results.manifest["jobs"][0] | {"cells": {"": {}}}]}
