@@ -1,8 +1,14 @@
-"""The command `python -m mvrs_sim.cli.league`, which `make league` runs."""
+"""The command `python -m mvrs_sim.cli.league`, which `make league` runs.
+
+A league is several studies that share one store. Each case has a study, or *part*, for each kind
+of method, since the kinds differ in their replications and sizes. report/league.py joins the
+results. Heavy imports wait until the arguments have been checked.
+"""
 
 import argparse
 import math
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,22 +21,34 @@ if TYPE_CHECKING:
     from mvrs_sim.study.config.methods import Method
     from mvrs_sim.study.config.settings import Study
 
-LOGISTIC_CASES = [
+CASES = [
     *("mzNormal", "nzNormal", "ueNormal", "EXP", "heterogeneous", "misspecified"),
-    *("T3", "rare", "covertype", "adult"),
+    *("T3", "rare", "covertype", "adult", "adult_categories", "linear", "cox", "elimination"),
+    *("adult_labels", "adult_poor_labels", "covertype_labels"),
 ]
-LABEL_CASES = ["adult_labels", "covertype_labels"]
-_SMALL = ("adult", "adult_labels")  # They may have fewer rows than --N asks for.
-R, N, TIMED_FITS = 300, 100_000, 9
+# These may have fewer rows than --N asks for, and so are always used whole.
+_ADULT_CASES = ("adult", "adult_categories", "adult_labels", "adult_poor_labels")
+
+R = 200
+N = 100_000
+PILOT_SIZE = 500
+SUBSAMPLE_SIZE = 1000
+TIMED_FITS = 9
 # Methods that fit most of the table are slow, and far from the others in their errors.
 SHARE_OF_R_APART = 0.1
-_SETTINGS: dict[str, Any] = {"n0": 500, "n": 1000, "unsuited": "skip", "metric": "mahalanobis"}
+# The costly cases are there for their times.
+SHARE_OF_R_COSTLY = 0.2
+TIMED_FITS_COSTLY = 3
+
+# A part's name, by what its methods declare that they read. The report goes by its last word.
+_PARTS = {"sample": "ranked", "gradient": "gradient", "all": "apart"}
+_ONE_STEP_PART = "one_step gradient"
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(
         "python -m mvrs_sim.cli.league",
-        description="Rank every method at equal numbers of rows. A whole run of the built-in "
+        description="Rank every method among those that know as much. A whole run of the built-in "
         "methods writes OUT/league; any other writes OUT/league_preview.",
         allow_abbrev=False,
     )
@@ -48,91 +66,143 @@ def _run(options: argparse.Namespace) -> None:
     sizes = asked_sizes(options)
 
     from mvrs_sim.report.league import write_league
+    from mvrs_sim.report.paper.runs import has_data
     from mvrs_sim.report.typeset.tables import to_terminal
     from mvrs_sim.study import load_results, run_studies
 
-    studies, entered, absent = _studies(options, sizes)
+    plan = _Plan(options, sizes)
+    cases = [case for case in plan.field.case if has_data(case)]
+    if all(case.paid for case in cases):
+        raise InputError("the league needs a case whose data is there and whose labels are free")
+    studies = plan.studies(cases)
     if options.redraw:
         runs = {name: load_results(str(study.out)) for name, study in studies.items()}
         if not all(results.complete for results in runs.values()):
             raise InputError("that league was stopped: run it again without --redraw")
     else:
         runs = dict(zip(studies, run_studies(list(studies.values())), strict=True))
-    changes = [f"{name} = {value:,}" for name, value in sizes.items()]
-    changes += ["chosen cases"] if options.case else []
-    changes += ["your own entries"] if options.config_dir or options.sampler else []
-    changes += [f"no data for {name}" for name in absent]
-    warning = f"Not the standard league: {'; '.join(changes)}." if changes else ""
-    folder = options.out / ("league_preview" if changes else "league")
-    ranking, headlines = write_league(runs, entered, folder, warning)
+
+    absent = [case.name for case in plan.field.case if case not in cases]
+    warning = _warning(options, sizes, absent)
+    folder = options.out / ("league_preview" if warning else "league")
+    ranking, headlines = write_league(runs, plan.entered, folder, warning)
     lines = [to_terminal(ranking.shown), "", ranking.caption, "", *headlines, warning]
     print(*lines, f"See {folder / 'report.html'}", sep="\n")
 
 
-def _studies(
-    options: argparse.Namespace, sizes: dict[str, int]
-) -> tuple[dict[str, "Study"], list[str], list[str]]:
-    """The league's parts, the methods that were entered, and the cases without data."""
-    from mvrs_sim.contract.traits import traits
-    from mvrs_sim.report.paper.adult import ADULT_ITEMS
-    from mvrs_sim.report.paper.runs import has_data
-    from mvrs_sim.study import configure
-    from mvrs_sim.study.storage.versions import digest
+def _warning(options: argparse.Namespace, sizes: dict[str, int], absent: Sequence[str]) -> str:
+    """How this run differs from the standard league, or "" if it does not."""
+    changes = [f"{name} = {value:,}" for name, value in sizes.items()]
+    if options.case:
+        changes.append("chosen cases")
+    if options.config_dir or options.sampler:
+        changes.append("your own entries")
+    changes += [f"no data for {name}" for name in absent]
+    return f"Not the standard league: {'; '.join(changes)}." if changes else ""
 
-    keys: dict[str, Any] = {name: getattr(options, name) for name in ("n_jobs", "data_dir")}
-    keys["store"] = Path(options.out, "runs", "store")
-    asked = digest(sizes, options.case, options.sampler, options.config_dir)
-    out = Path(options.out, "runs", f"league_{asked[:8]}")
-    own = keys | {"config_dir": options.config_dir}
-    # unif has only n rows, so unif_n0_plus_n stands in for it. The default fit is the full fit.
-    built_in = [x for x in definitions("sampler") if x not in ("unif", "default")]
-    names = dict.fromkeys([*built_in, *options.sampler])
-    chosen = options.case or [*LOGISTIC_CASES, "linear", *LABEL_CASES]
-    field = configure(case=chosen, sampler=[*names], **own)
-    if len(field.sampler) > len(field.config["sampler"]):
-        raise InputError("the league takes one value of each of a sampler's settings")
-    reads = {x.name: traits(x.build()).reads for x in field.sampler}
-    reads["negative"] = "all"  # It keeps every row of the rarer class.
-    entries = {
-        name: {"plus_n0": True} if "plus_n0" in definition else {}
-        for name, definition in field.config["sampler"].items()
-    }
-    replications = sizes.get("R", R)
-    groups = {
-        group: ({k: x for k, x in entries.items() if reads[k] == read}, count)
-        for group, read, count in [
-            ("ranked", "sample", replications),
-            ("gradient", "gradient", replications),
-            ("apart", "all", max(2, math.ceil(SHARE_OF_R_APART * replications))),
-        ]
-    } | {"labels": (entries, replications)}
-    cases = [case for case in field.case if has_data(case)]
-    if all(case.paid for case in cases):
-        raise InputError("the league needs a case whose data is there and whose labels are free")
-    studies = {
-        f"{case.name} {group}": configure(
+
+class _Plan:
+    """The studies that make up a league. `field` is one study of all its cases and methods."""
+
+    def __init__(self, options: argparse.Namespace, sizes: dict[str, int]):
+        from mvrs_sim.study import configure
+        from mvrs_sim.study.storage.versions import digest
+
+        self.options = options
+        self.sizes = sizes
+        asked = digest(sizes, options.case, options.sampler, options.config_dir)
+        self.out = Path(options.out, "runs", f"league_{asked[:8]}")
+        self.common_keys: dict[str, Any] = {
+            "n_jobs": options.n_jobs,
+            "data_dir": options.data_dir,
+            "store": Path(options.out, "runs", "store"),
+        }
+        self.configure = partial(configure, config_dir=options.config_dir, **self.common_keys)
+
+        # unif has only n rows, so unif_n0_plus_n takes its place. The default fit is the full fit.
+        built_in = [name for name in definitions("sampler") if name not in ("unif", "default")]
+        samplers = list(dict.fromkeys([*built_in, *options.sampler]))
+        self.field = self.configure(case=options.case or CASES, sampler=samplers)
+        if len(self.field.sampler) > len(self.field.config["sampler"]):
+            raise InputError("the league takes one value of each of a sampler's settings")
+        self.entered: list[str] = []
+        if options.sampler:
+            self.entered = list(self.configure(sampler=options.sampler).config["sampler"])
+
+    def studies(self, cases: Sequence["Case"]) -> dict[str, "Study"]:
+        """Each part of each case, and then the rivals' published tables if Adult is among them."""
+        from mvrs_sim.report.paper.adult import ADULT_ITEMS
+        from mvrs_sim.study import configure
+
+        studies = {
+            f"{case.name} {part}": self._study(case, part, samplers)
+            for case in cases
+            for part, samplers in self._parts(case).items()
+        }
+        if any(case.name == "adult" for case in cases):
+            keys = dict(self.common_keys)
+            if "R" in self.sizes:
+                keys["R"] = self.sizes["R"]
+            for name in ADULT_ITEMS:
+                studies[name] = configure(experiment=name, out=self.out / name, **keys)
+        return studies
+
+    def _parts(self, case: "Case") -> dict[str, list[str]]:
+        """The methods that suit a case, grouped by what they declare."""
+        from mvrs_sim.contract.traits import traits
+        from mvrs_sim.report.league_times import TIMED_METHODS
+        from mvrs_sim.report.standings import COSTLY_CASES
+
+        methods = list(self.field.sampler)
+        if case.paid:
+            return {"labels": [method.name for method in methods]}
+        if case.name in COSTLY_CASES and not self.options.case:
+            methods = [x for x in methods if x.name in (*TIMED_METHODS, *self.entered)]
+        parts: dict[str, list[str]] = {part: [] for part in (*_PARTS.values(), _ONE_STEP_PART)}
+        for method in methods:
+            if _suits(method, case):
+                declared = _PARTS[traits(method.build()).reads]
+                parts[_ONE_STEP_PART if method.name == "one_step" else declared].append(method.name)
+        return {part: samplers for part, samplers in parts.items() if samplers}
+
+    def _study(self, case: "Case", part: str, samplers: Sequence[str]) -> "Study":
+        from mvrs_sim.report.standings import COSTLY_CASES
+        from mvrs_sim.sampling.walk import CANDIDATES
+
+        replications = self.sizes.get("R", R)
+        timed_fits = 0 if case.paid else min(TIMED_FITS, replications)
+        if part == "apart":
+            replications = _share(SHARE_OF_R_APART, replications)
+        elif case.name in COSTLY_CASES:
+            replications = _share(SHARE_OF_R_COSTLY, replications)
+        if case.name in COSTLY_CASES:
+            timed_fits = min(TIMED_FITS_COSTLY, timed_fits)
+
+        rows = self.sizes.get("N", N if case.simulated else None)
+        if case.name in _ADULT_CASES:
+            rows = None
+        n = SUBSAMPLE_SIZE
+        if part == _ONE_STEP_PART:  # as many rows as the walk holds, if the table has them
+            n = min(CANDIDATES * n, (rows or N) - PILOT_SIZE)
+        settings = self.field.config["sampler"]
+        return self.configure(
             case=case.name,
-            sampler=samplers,
-            R=count,
-            N=None if case.name in _SMALL else sizes.get("N", N if case.simulated else None),
+            sampler={x: {"plus_n0": True} if "plus_n0" in settings[x] else {} for x in samplers},
+            unsuited="skip",
+            metric="mahalanobis",
+            N=rows,
+            n0=PILOT_SIZE,
+            n=n,
+            R=replications,
             # On one table, the linear model's deterministic methods would have one error each.
             target="population" if case.name == "linear" else "full",
-            timing=min(TIMED_FITS, replications) * (group != "labels"),
-            out=out / f"{case.name}_{group}",
-            **_SETTINGS | own,
+            timing=timed_fits,
+            out=self.out / f"{case.name}_{part.replace(' ', '_')}",
         )
-        for case in cases
-        for group, (samplers, count) in groups.items()
-        if (group == "labels") == case.paid
-        and any(x.name in samplers and _suits(x, case) for x in field.sampler)
-    }
-    if any(case.name == "adult" for case in cases):
-        fewer: dict[str, Any] = {"R": sizes["R"]} if "R" in sizes else {}
-        studies |= {x: configure(experiment=x, out=out / x, **fewer | keys) for x in ADULT_ITEMS}
-    entered = (
-        list(configure(sampler=options.sampler, **own).config["sampler"]) if options.sampler else []
-    )
-    return studies, entered, [case.name for case in field.case if case not in cases]
+
+
+def _share(share: float, replications: int) -> int:
+    return max(2, math.ceil(share * replications))
 
 
 def _suits(method: "Method", case: "Case") -> bool:
