@@ -6,7 +6,6 @@ import gzip
 import io
 import lzma
 import re
-import zipfile
 
 import numpy as np
 import pandas as pd
@@ -17,6 +16,7 @@ from mvrs_sim.data.file import load_dataset
 from mvrs_sim.errors import InputError
 from mvrs_sim.io.csv import reader, values
 from mvrs_sim.io.files import read_numbers
+from tests.helpers import zipped
 
 pytestmark = pytest.mark.usefixtures("small_chunks")
 FORMULA = "y ~ x + exposure + town + C(month)"
@@ -34,14 +34,6 @@ def load(tmp_path):
 
 def text(frame, **options):
     return frame.to_csv(**{"index": False, "lineterminator": "\n", **options})
-
-
-def zipped(**members):
-    buffer = io.BytesIO()
-    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
-        for name, content in members.items():
-            archive.writestr(name, content)
-    return buffer.getvalue()
 
 
 def in_two_streams(frame, module, between):
@@ -117,7 +109,7 @@ SAVED_AS = {
     "inch marks among cells of several lines": lambda f: text(
         f.assign(s=np.resize(["5#", 'a\n"b",\n', "5 # c", ",\n", "d\n"], 400))
     ).replace("#", '"'),
-    "zip": lambda f: zipped(**{"a.info": "", "a.csv.gz": gzip.compress(text(f).encode())}),
+    "zip": lambda f: zipped({"a.info": "", "a.csv.gz": gzip.compress(text(f).encode())}),
     "Parquet": lambda f: f.to_parquet(row_group_size=50),
 }
 
@@ -214,7 +206,7 @@ def test_a_header_of_numbers_is_known_by_the_formula(load):
         ("y;x\n0;1.234\n1;2.345\n", "y ~ x", "decimal", {"decimal": ","}, [1234, 2345]),
         ('y,x\n0,"1,234"\n1,12\n', "y ~ x", "decimal", {"decimal": "."}, [1234, 12]),
         ("0,1\n0,5\n1,7\n", "Q('0') ~ Q('1')", "header", {"header": True}, [5, 7]),
-        (zipped(a="y,x\n0,1\n1,2", b=""), "y ~ x", "member", {"member": "a"}, [1, 2]),
+        (zipped({"a": "y,x\n0,1\n1,2", "b": ""}), "y ~ x", "member", {"member": "a"}, [1, 2]),
     ],
 )
 def test_an_ambiguous_file_names_the_option_that_settles_it(
@@ -259,12 +251,12 @@ REFUSED = {
     "limited to 1,000,000 columns": lambda f: "y" + ",x" * 10**6,
     "has no rows": lambda f: text(f[:0]),
     "truncated or damaged: Compressed": lambda f: gzip.compress(text(f).encode())[:-300],
-    "truncated or damaged: File is not a zip": lambda f: zipped(a=text(f))[:-300],
+    "truncated or damaged: File is not a zip": lambda f: zipped({"a": text(f)})[:-300],
     "damaged: Invalid data stream": lambda f: in_two_streams(f, bz2, b"damage"),
     "damaged: it ends before": lambda f: lzma.compress(text(f).encode())[:-300],
     "as Parquet": lambda f: f.to_parquet()[:-300],
     "binary data": lambda f: bytes(range(128)) * 9,
-    "spreadsheet": lambda f: zipped(**{"[Content_Types].xml": "", "xl/workbook.xml": ""}),
+    "spreadsheet": lambda f: zipped({"[Content_Types].xml": "", "xl/workbook.xml": ""}),
     "line 2 has 2 cell": lambda f: with_line(f, 2, "1,2"),
     "line 300 has 7 cell": lambda f: with_line(f, 300, "1,1,1,1,Köln,1,1"),
     "quote opened on line 300": lambda f: with_line(f, 300, '1,1,1,1,Köln,"1'),
