@@ -10,9 +10,7 @@ from pathlib import PureWindowsPath
 
 import pandas as pd
 
-from mvrs_sim.report.captions import WEIGHTED as WEIGHTED
 from mvrs_sim.report.captions import gain_note, measure_note, sentences, sizes_note, target_phrase
-from mvrs_sim.report.captions import sizes as sizes
 from mvrs_sim.report.cells import (
     has_several_sizes,
     ignores_setting,
