@@ -18,6 +18,8 @@ PACKAGE = Path(__file__).resolve().parent
 # A wheel holds conf/ and experiments/ inside the package, and a checkout beside it.
 ROOT = PACKAGE if (PACKAGE / "conf").is_dir() else PACKAGE.parent
 CONF = ROOT / "conf"
+# The compiled loader is several times faster, but not every build of PyYAML has it.
+_SAFE_LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
 MODEL_NAMES = (
     "logistic",
@@ -88,7 +90,7 @@ def _read_group(group: str) -> Mapping[str, Mapping[str, Any]]:
     """Each definition in conf/<group>/ by its name, just as its file has it."""
     entries = {}
     for path in sorted((CONF / group).glob("*.yaml")):
-        content = yaml.safe_load(path.read_bytes())
+        content = yaml.load(path.read_bytes(), _SAFE_LOADER)
         if path.stem in content:  # Other files, such as omvrs.yaml, only list several definitions.
             entries[path.stem] = content[path.stem]
     return entries
