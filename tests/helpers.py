@@ -6,6 +6,8 @@ import zipfile
 import numpy as np
 
 from mvrs_sim import Subsample
+from mvrs_sim.contract.context import Context
+from mvrs_sim.models.problem import Problem
 
 
 def uniform(context, n, k, rng):
@@ -32,3 +34,9 @@ def zipped(members):
         for name, content in members.items():
             archive.writestr(name, content)
     return buffer.getvalue()
+
+
+def context_for(X, y, model="logistic", n0=500, target="full", **options):
+    """A method's context for these arrays, whose pilot is the same every time."""
+    problem = Problem.from_arrays(X, y, model, **options)
+    return Context(problem, n0, np.random.default_rng(1), target=target)

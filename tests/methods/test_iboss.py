@@ -5,15 +5,10 @@ import weakref
 import numpy as np
 import pytest
 
-from mvrs_sim.contract.context import Context
 from mvrs_sim.data.simulated import normal
 from mvrs_sim.errors import InputError
 from mvrs_sim.methods.iboss import iboss, optimal_predictor, take_extremes
-from mvrs_sim.models.problem import Problem
-
-
-def context_for(X, y, model="logistic", **options):
-    return Context(Problem.from_arrays(X, y, model, **options), 500, np.random.default_rng(1))
+from tests.helpers import context_for
 
 
 @pytest.fixture(scope="module")

@@ -1,5 +1,6 @@
 import gc
 import weakref
+from functools import partial
 
 import numpy as np
 import pytest
@@ -12,14 +13,12 @@ from mvrs_sim.contract.estimate import Estimate
 from mvrs_sim.errors import FitError, InputError
 from mvrs_sim.inference.exact import full_fit
 from mvrs_sim.methods.interface import run_method
-from mvrs_sim.models.problem import Problem
+from tests import helpers
 
 N, N0 = 5000, 300
 
 
-def context_for(X, y, model="logistic", target="full", **options):
-    problem = Problem.from_arrays(X, y, model, **options)
-    return Context(problem, N0, np.random.default_rng(1), target=target)
+context_for = partial(helpers.context_for, n0=N0)
 
 
 @pytest.fixture
