@@ -11,6 +11,7 @@ import pytest
 from mvrs_sim import InputError, run_study
 from mvrs_sim.cli import rerun as command
 from mvrs_sim.study import configure, load_results, run_studies
+from tests.helpers import contents
 
 FILES = {
     "sampler/idea.yaml": "idea:\n  probabilities: idea.py:masses\n  power: 1.0\n",
@@ -61,10 +62,6 @@ def project(tmp_path, monkeypatch):
 def forget_users_package():
     for name in ("archived_tools", "archived_tools.sizes"):
         sys.modules.pop(name, None)
-
-
-def contents(folder):
-    return {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")}
 
 
 def test_a_moved_folder_runs_again_from_its_own_code(rerun, project, tmp_path):

@@ -7,17 +7,14 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mvrs_sim import Dataset, Estimate, InputError, Subsample, run_study
+from mvrs_sim import Dataset, Estimate, InputError, run_study
 from mvrs_sim.api.samplers import SAMPLERS
 from mvrs_sim.inference.asymptotic import asymptotic_covariance
 from mvrs_sim.models.losses import Linear
 from mvrs_sim.study import configure, load_results
 from mvrs_sim.study.case_data import CaseData, dataset
 from mvrs_sim.study.grid import plan
-
-
-def uniform(context, n, k, rng):
-    return Subsample(rng.choice(context.N, n), np.full(n, context.N / n))
+from tests.helpers import uniform
 
 
 def numbered():

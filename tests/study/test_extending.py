@@ -7,10 +7,7 @@ from mvrs_sim import Dataset, Subsample
 from mvrs_sim.errors import InputError
 from mvrs_sim.models.losses import Linear
 from mvrs_sim.study import check_sampler, configure, load_results, replay, run_study
-
-
-def uniform(context, n, k, rng):
-    return Subsample(rng.integers(context.N, size=n), np.full(n, context.N / n))
+from tests.helpers import uniform
 
 
 def line(N, rng):
