@@ -117,6 +117,9 @@ def _estimate(context: Context, request: Request, rng: np.random.Generator) -> E
         return (context._full_fit or full_fit(problem))._about(context.target)
     returned = request.sampler(context, request.n, request.k, rng)
     if isinstance(returned, Subsample):
+        size = np.size(returned.indices)
+        if 0 < size < problem.n_coefficients and not problem.effective_ridge:
+            raise FitError(f"{size} rows are too few for {problem.n_coefficients} coefficients")
         return route.fit(context, replace(request, sampler=lambda *_: returned), rng).estimate
     if not isinstance(returned, Estimate):
         raise InputError(

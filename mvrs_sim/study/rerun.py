@@ -225,7 +225,8 @@ def _compare(
     (fresh_record,) = archive_files.records(fresh.manifest)
     for case, hashes in fresh_record["tables"].items():
         if hashes != job["archive"]["tables"].get(case):
-            log.warning("note: the data of case %s is not the same as the study's", case)
+            message = "note: the data of case %s is not the same as the study's: check its file"
+            log.warning(message, case)
 
     fresh_keys = {place: key for key, place in fresh_record["cells"].items()}
     fresh_rows = dict(iter(fresh.replications.groupby("cell")))

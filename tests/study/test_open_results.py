@@ -9,6 +9,7 @@ from scipy import stats
 
 from mvrs_sim import Dataset, Estimate, InputError, Subsample, run_study
 from mvrs_sim.study import configure, load_results, run_studies
+from tests.helpers import uniform
 
 METHOD = """
 from pathlib import Path
@@ -201,6 +202,8 @@ def test_a_method_with_its_own_solver_may_have_more_coefficients_than_rows(keys)
 
     keys |= {"case": {"wide": {"function": wide, "model": "linear"}}, "n0": 50, "R": 2}
     assert not run_study(**keys | {"N": 110}, sampler={"ridge": ridge}).summary["failed"].any()
+    (failure,) = run_study(**keys, sampler={"rows": uniform}).summary["failure"]
+    assert "100 rows are too few for 121 coefficients" in failure
     keys |= {"n": [100, 200], "sampler": ["unif", {"ridge": ridge}]}
     with pytest.raises(InputError, match="n = 100 must exceed the 121 coefficients"):
         run_study(**keys)
