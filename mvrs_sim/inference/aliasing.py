@@ -22,7 +22,7 @@ from mvrs_sim.models.rows import Batch
 from mvrs_sim.models.sums import NOT_FINITE
 from mvrs_sim.models.weighted_loss import WeightedLoss
 
-SUSPECT = 1e-9  # of a column's sum of squares, left unexplained
+NEARLY_ALIASED = 1e-9  # of a column's sum of squares, left unexplained
 ALIASED = 1e-11  # of its length, as in R's glm
 ROUNDING = 1e-14  # what a sum of squares cannot resolve
 MAX_PASSES = 4
@@ -30,13 +30,13 @@ MAX_PASSES = 4
 Combinations = dict[int, np.ndarray]  # for a column, its combination with others
 
 
-class Found(NamedTuple):
+class _Proposal(NamedTuple):
     basis: Basis | None
     directions: sparse.csc_array
     lengths: np.ndarray  # of the columns before centring, which is what rounding is relative to
 
 
-def find_basis(problem: Problem, model: ReducedRegression, sample: Batch | None) -> Found:
+def find_basis(problem: Problem, model: ReducedRegression, sample: Batch | None) -> _Proposal:
     """A basis in which Z has full rank, and as columns the directions of β that change no row's η.
 
     The basis is None if Z's own columns will do. A sample of the rows proposes the answer. It
@@ -53,7 +53,7 @@ def _gram(block: WeightedLoss) -> tuple[Any]:
     return (block.gram(),)
 
 
-def _holds_on_all_rows(problem: Problem, model: ReducedRegression, found: Found) -> bool:
+def _holds_on_all_rows(problem: Problem, model: ReducedRegression, found: _Proposal) -> bool:
     """Random blends of the directions change no η only if none of the directions does."""
     if found.basis and len(found.basis.replaced):
         return False
@@ -70,14 +70,14 @@ def _squares(directions: np.ndarray, block: WeightedLoss) -> tuple[np.ndarray]:
     return ((squares if block.case_weights is None else squares * block.case_weights).sum(axis=1),)
 
 
-def _search(model: ReducedRegression, gram_of: Callable[[ReducedRegression], Any]) -> Found:
+def _search(model: ReducedRegression, gram_of: Callable[[ReducedRegression], Any]) -> _Proposal:
     gram = gram_of(model)
     squares = gram.diagonal().copy()
     if not np.isfinite(squares).all():
         raise InputError(NOT_FINITE)
     lengths = np.sqrt(squares + np.append([0] * model.intercept, model.centre) ** 2 * squares[0])
-    if cholesky(gram, SUSPECT):
-        return Found(None, sparse.csc_array((len(lengths), 0)), lengths)
+    if cholesky(gram, NEARLY_ALIASED):
+        return _Proposal(None, sparse.csc_array((len(lengths), 0)), lengths)
     empty, null, replaced = squares == 0, Combinations(), Combinations()
     for attempt in range(1, MAX_PASSES + 1):
         basis = _basis(empty, null, replaced)
@@ -97,7 +97,7 @@ def _search(model: ReducedRegression, gram_of: Callable[[ReducedRegression], Any
     null = _by_last_column(null, replaced, lengths)
     basis = _basis(empty, null, replaced)
     directions = _matrix(empty, null)[:, np.flatnonzero(basis.dropped)]
-    return Found(basis if basis.dropped.any() or replaced else None, directions, lengths)
+    return _Proposal(basis if basis.dropped.any() or replaced else None, directions, lengths)
 
 
 def _explained(gram: Any, least: np.ndarray, dropped: np.ndarray) -> list[tuple[int, Any, float]]:
@@ -112,7 +112,7 @@ def _explained(gram: Any, least: np.ndarray, dropped: np.ndarray) -> list[tuple[
     L, used, found = np.eye(len(S)), np.zeros(len(S), bool), []
     for i, j in enumerate(short):
         column = S[i:, i] - L[i:, :i] @ L[i, :i]
-        if column[0] > max(SUSPECT * gram.diagonal()[j], least[j]):
+        if column[0] > max(NEARLY_ALIASED * gram.diagonal()[j], least[j]):
             L[i:, i], used[i] = column / np.sqrt(column[0]), True
         elif not dropped[j]:
             combination = np.eye(1, len(S), i)[0]

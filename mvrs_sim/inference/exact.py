@@ -13,8 +13,8 @@ from mvrs_sim.contract.estimate import Estimate
 from mvrs_sim.contract.subsample import Subsample, uniform_subsample
 from mvrs_sim.contract.traits import declare
 from mvrs_sim.errors import SeparationError, SingularError
-from mvrs_sim.inference.aliasing import SUSPECT
-from mvrs_sim.inference.finish import LAST_STEP, Finish, Ranges
+from mvrs_sim.inference.aliasing import NEARLY_ALIASED
+from mvrs_sim.inference.finish import LAST_STEP, Ranges, StoppingRule
 from mvrs_sim.inference.groups import Cells
 from mvrs_sim.inference.quantile import exact_quantile
 from mvrs_sim.inference.reduced import ReducedRegression
@@ -128,7 +128,7 @@ def _estimate(problem: Problem, model: BoundModel, solution: Solution) -> Estima
 
 def _newton(problem: Problem, model: ReducedRegression, start: Start | None) -> Solution:
     sample = model.on(problem.example_rows) if start is None else model.on(*start)
-    finish = Finish(problem, model, to_last_digit=problem.N <= SMALL)
+    finish = StoppingRule(problem, model, to_last_digit=problem.N <= SMALL)
     guess, improve, is_near = None, None, False
     if start is not None and len(sample.y) < problem.N and model.short is None:
         first, is_own = fit_sample(model, sample)
@@ -153,7 +153,7 @@ class _Passes:
 
     problem: Problem
     model: ReducedRegression
-    finish: Finish
+    finish: StoppingRule
     with_meat: bool
     is_screened: bool
 
@@ -162,7 +162,7 @@ class _Passes:
         with_ranges = not (problem.rows.in_memory or self.finish.ranges)
         *totals, ranges = add_up(problem, partial(_sums, beta, self.with_meat, with_ranges), model)
         at = model.penalised(Sums(*totals), beta)
-        if not (self.is_screened or cholesky(at.hessian, SUSPECT)):
+        if not (self.is_screened or cholesky(at.hessian, NEARLY_ALIASED)):
             raise SingularError("some column may be aliased")
         self.finish.ranges = self.finish.ranges or ranges
         self.with_meat = self.is_screened = True

@@ -26,7 +26,7 @@ LAST_STEP = 0.1  # in standard errors, for every coefficient
 
 
 @dataclass
-class Finish:
+class StoppingRule:
     """Picks the solution from among the points of Newton's method on all rows.
 
     With `to_last_digit`, as suits a table whose passes cost nothing, the last point must be flat.
@@ -41,14 +41,14 @@ class Finish:
         kappa, was_flat = self.model.family.curvature_bound, False
         while True:
             point = next(points)
-            if point.at.meat is None:
+            if point.sums.meat is None:
                 continue
             if kappa is not None:
                 if self._moves_at_most(self._allowed(point, kappa), point):
                     return point.stepped()
             # Nothing says how such a loss changes over a step, so none is taken after the sums.
             elif was_flat and point.is_flat and not point.is_collapsing:
-                is_rounding = point.decrement <= rounding_decrement(point.beta, point.at.hessian)
+                is_rounding = point.decrement <= rounding_decrement(point.beta, point.sums.hessian)
                 if is_rounding or self._moves_at_most(MAX_CHANGE, point):
                     return point.stepped()._replace(beta=point.beta)
             was_flat = point.is_flat
@@ -58,7 +58,7 @@ class Finish:
         for_hessian = MAX_CHANGE / kappa if kappa else np.inf
         if point.is_flat:
             return for_hessian
-        if self.to_last_digit or point.decrement > LAST_STEP**2 * point.at.squares:
+        if self.to_last_digit or point.decrement > LAST_STEP**2 * point.sums.squares:
             return 0.0
         covariance = Covariance.of_all_rows(self.model, point.stepped(), np.inf)
         noise = covariance.noise_by_coefficient()[1].min(initial=np.inf)
@@ -68,14 +68,14 @@ class Finish:
         # √(max l″·Δη² / noise). The decrement, Σ l″·Δη², bounds that maximum, and so does δ.
         if point.decrement <= MAX_CHANGE**2 * noise:
             return for_hessian
-        return min(for_hessian, MAX_CHANGE * np.sqrt(noise / point.at.max_curvature.value))
+        return min(for_hessian, MAX_CHANGE * np.sqrt(noise / point.sums.max_curvature.value))
 
     def _moves_at_most(self, allowed: float, point: Point) -> bool:
         """Bound δ by the columns' ranges if that will do, and otherwise measure it in a pass."""
         if allowed in (0, np.inf):
             return allowed > 0
         moves = (self.model.uncentre @ point.step).reshape(self.model.n_predictors, -1)
-        if self.ranges and max(map(self.ranges.reach, moves)) <= allowed:
+        if self.ranges and max(map(self.ranges.largest_change, moves)) <= allowed:
             return True
         (delta,) = add_up(self.problem, partial(_largest_move, point.beta, point.step), self.model)
         return delta.value <= allowed
@@ -109,7 +109,7 @@ class Ranges:
         low, high = np.minimum(self.low, other.low), np.maximum(self.high, other.high)
         return Ranges(self.layout, low, high)
 
-    def reach(self, move: np.ndarray) -> float:
+    def largest_change(self, move: np.ndarray) -> float:
         """No row's η changes by more than this if θ changes by `move`."""
         layout, lead = self.layout, len(move) - self.layout.width
         slopes = np.append(move[lead:], 0)  # the last is for levels with no column

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from mvrs_sim.models.centred import CentredRows, CodedRows
 from mvrs_sim.models.coded import CodedMatrix, Matrix
-from mvrs_sim.models.linalg import Bordered, set_lines
+from mvrs_sim.models.linalg import Bordered, set_rows_and_columns
 from mvrs_sim.models.regression import Regression
 from mvrs_sim.models.rows import Batch
 
@@ -117,9 +117,9 @@ class RebasedRows:
 
     def _rebased(self, gram: Any, weights: np.ndarray) -> Any:
         """Turn Z's own Σ w zzᵀ into that of the new columns, in place."""
-        set_lines(gram, np.flatnonzero(self.basis.dropped), 0.0)
+        set_rows_and_columns(gram, np.flatnonzero(self.basis.dropped), 0.0)
         # From the rows, because Z's own sums of squares have lost these columns to rounding.
         for j in self.basis.replaced:
             column = self.times(np.eye(1, self.p, j))[0]
-            set_lines(gram, np.array([j]), self.total(weights * column)[:, None])
+            set_rows_and_columns(gram, np.array([j]), self.total(weights * column)[:, None])
         return gram

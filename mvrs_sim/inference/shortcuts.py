@@ -11,7 +11,14 @@ import numpy as np
 from mvrs_sim.errors import FitError
 from mvrs_sim.models.linalg import cholesky
 from mvrs_sim.models.loss_family import with_prior
-from mvrs_sim.models.newton import PATIENCE, Objective, Point, Solution, descend, objective_on
+from mvrs_sim.models.newton import (
+    BACKTRACKING_STEPS,
+    Objective,
+    Point,
+    Solution,
+    descend,
+    objective_on,
+)
 from mvrs_sim.models.passes import total_gradient
 from mvrs_sim.models.problem import Problem
 from mvrs_sim.models.regression import Regression
@@ -34,8 +41,8 @@ def fit_sample(model: Regression, sample: WeightedLoss) -> tuple[Solution | None
 
 def _roughly(objective: Objective) -> Solution:
     """Stop at a step that is shorter than the sample's own error."""
-    points = descend(objective, None, PATIENCE)
-    is_near = (p for p in points if p.decrement <= p.at.squares / objective.n_rows or p.is_flat)
+    points = descend(objective, None, BACKTRACKING_STEPS)
+    is_near = (p for p in points if p.decrement <= p.sums.squares / objective.n_rows or p.is_flat)
     return next(p for p in is_near if not p.is_collapsing).stepped()
 
 
@@ -69,7 +76,7 @@ def warm_up(
 
 def look_ahead(model: Regression, sample: WeightedLoss, point: Point) -> np.ndarray:
     """Newton's step, plus the step that the sample says would follow it."""
-    step, hessian = point.step, point.at.hessian
+    step, hessian = point.step, point.sums.hessian
     before, after = (sample.sums(beta) for beta in (point.beta, point.beta + step))
     if not (moved := cholesky(hessian + after.hessian - before.hessian)):
         return step

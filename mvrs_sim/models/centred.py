@@ -18,7 +18,9 @@ class CentredRows:
 
     def __init__(self, X: np.ndarray, centre: np.ndarray, intercept: bool):
         self.X, self.lead, self.p = read_only(X, float), int(intercept), len(centre) + intercept
-        self.shift = np.zeros(_whole(max(self.p, 1), dense.LANES))  # a coded X may have no numbers
+        self.shift = np.zeros(
+            _round_up(max(self.p, 1), dense.LANES)
+        )  # a coded X may have no numbers
         self.shift[0] = 1
         self.shift[self.lead : self.p] = -centre
 
@@ -35,11 +37,11 @@ class CentredRows:
 
     def total(self, weights: np.ndarray) -> np.ndarray:
         """Σ w z."""
-        return dense.weighted_sum(self.X, self.lead, self.shift, self._fit(weights))[: self.p]
+        return dense.weighted_sum(self.X, self.lead, self.shift, self._per_row(weights))[: self.p]
 
     def gram(self, weights: np.ndarray) -> np.ndarray:
         """Σ w zzᵀ."""
-        gram = dense.weighted_gram(self.X, self.lead, self.shift, self._fit(weights))
+        gram = dense.weighted_gram(self.X, self.lead, self.shift, self._per_row(weights))
         return gram[: self.p, : self.p]
 
     def grams(self, *weights: np.ndarray) -> list[np.ndarray]:
@@ -48,13 +50,13 @@ class CentredRows:
 
     def scaled(self, factors: np.ndarray) -> np.ndarray:
         """Each row's factors ⊗ z, as (rows, m·p), from factors (m, rows)."""
-        fitted = np.stack([self._fit(row) for row in factors])
+        fitted = np.stack([self._per_row(row) for row in factors])
         return dense.scaled_rows(self.X, self.lead, self.shift, fitted)
 
     def dense(self) -> np.ndarray:
         return self.scaled(np.ones((1, len(self.X))))
 
-    def _fit(self, weights: np.ndarray) -> np.ndarray:
+    def _per_row(self, weights: np.ndarray) -> np.ndarray:
         """The kernels check no bounds, and a user's loss may return a scalar or a wrong shape."""
         if np.shape(weights) != (len(self.X),):
             weights = np.broadcast_to(weights, len(self.X)).copy()
@@ -110,7 +112,7 @@ class CodedRows:
         return self.times(pair), np.einsum("ij,ij->i", mapped, mapped)
 
     def total(self, weights: np.ndarray) -> np.ndarray:
-        weights, total = self.numbers._fit(weights), np.empty(self.p)
+        weights, total = self.numbers._per_row(weights), np.empty(self.p)
         total[self.number_at] = self.numbers.total(weights)
         sums = levels.level_sums(*self.entries, weights, len(self.layout.columns))
         total[self.level_at] = sums.sum(axis=0)[self.levels]
@@ -118,7 +120,7 @@ class CodedRows:
 
     def grams(self, *weights: np.ndarray) -> list[Any]:
         Z, short, n_levels = self.numbers, self.places.short, len(self.layout.columns)
-        fitted, grams = np.array([Z._fit(w) for w in weights]), []
+        fitted, grams = np.array([Z._per_row(w) for w in weights]), []
         pairs, squares = levels.level_pairs(*self.entries, fitted, n_levels, self.layout.n_short)
         rows = levels.level_rows(*self.entries, fitted, n_levels, Z.X, Z.lead, Z.shift)
         for k, w in enumerate(fitted):
@@ -128,7 +130,7 @@ class CodedRows:
 
     def scaled(self, factors: np.ndarray) -> np.ndarray:
         Z = self.dense()
-        return np.hstack([Z * self.numbers._fit(row)[:, None] for row in factors])
+        return np.hstack([Z * self.numbers._per_row(row)[:, None] for row in factors])
 
     def dense(self) -> np.ndarray:
         Z = np.zeros((len(self.X), self.p))
@@ -144,10 +146,10 @@ class CodedRows:
 
 def norm_operand(matrix: np.ndarray) -> np.ndarray:
     """M.T in the form that `CentredRows.project` takes."""
-    W = np.zeros((matrix.shape[1], _whole(len(matrix), dense.LANES32)), np.float32)
+    W = np.zeros((matrix.shape[1], _round_up(len(matrix), dense.LANES32)), np.float32)
     W[:, : len(matrix)] = matrix.T
     return W
 
 
-def _whole(size: int, lanes: int) -> int:
+def _round_up(size: int, lanes: int) -> int:
     return -(-size // lanes) * lanes

@@ -112,7 +112,9 @@ def _factor(H: np.ndarray, least_pivots: np.ndarray) -> Cholesky | None:
     return None if failed or not (L.diagonal() ** 2 > least_pivots).all() else Cholesky(L)
 
 
-def set_lines(H: np.ndarray | Bordered, at: np.ndarray, columns: np.ndarray | float) -> None:
+def set_rows_and_columns(
+    H: np.ndarray | Bordered, at: np.ndarray, columns: np.ndarray | float
+) -> None:
     """Overwrite these columns of a symmetric matrix, and the same rows."""
     columns = np.broadcast_to(columns, (len(H.diagonal()), len(at)))
     if isinstance(H, Bordered):

@@ -19,7 +19,7 @@ TOLERANCE = 1e-6
 # Under separation the decrement vanishes too, but each step divides det H by about e.
 COLLAPSE = 0.1
 VANISHED = 1e-12  # a loss for each row that only complete separation reaches that way
-PATIENCE = 30  # steps, after which kinks or far rows must be what holds backtracking up
+BACKTRACKING_STEPS = 30  # steps, after which kinks or far rows must be what holds backtracking up
 
 
 class Solution(NamedTuple):
@@ -65,7 +65,7 @@ class Point(NamedTuple):
     """A β on the way to the minimum, with the sums there and Newton's step from there."""
 
     beta: np.ndarray
-    at: Sums
+    sums: Sums
     factor: Cholesky
     step: np.ndarray
     decrement: float
@@ -73,14 +73,14 @@ class Point(NamedTuple):
     is_collapsing: bool
 
     def stepped(self) -> Solution:
-        value = self.at.value - self.decrement / 2
+        value = self.sums.value - self.decrement / 2
         return Solution(
             self.beta + self.step,
-            self.at.hessian,
+            self.sums.hessian,
             self.factor,
-            self.at.meat,
+            self.sums.meat,
             value,
-            tallied=self.at.tallied,
+            tallied=self.sums.tallied,
             decrement=self.decrement,
         )
 
@@ -93,7 +93,7 @@ def minimise(
 
     It takes two Hessians to rule out separation. `has_minimum` says that it is ruled out already.
     """
-    points = descend(objective, guess, PATIENCE)
+    points = descend(objective, guess, BACKTRACKING_STEPS)
     return next(p for p in points if p.is_flat and (has_minimum or not p.is_collapsing)).stepped()
 
 

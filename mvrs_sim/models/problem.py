@@ -93,7 +93,7 @@ class Problem:
     @cached_property
     def example_rows(self) -> Batch:
         """A few rows, which show how the table is laid out."""
-        return self._spread_out(64)
+        return self._evenly_spaced_rows(64)
 
     @cached_property
     def total_weight(self) -> float:
@@ -112,7 +112,7 @@ class Problem:
         """Try a user's own loss on some rows."""
         model = self.model
         if not self.family.is_built_in:
-            self.family.check(model, self._spread_out(500))
+            self.family.check(model, self._evenly_spaced_rows(500))
 
     def on(self, indices: np.ndarray, weights: np.ndarray) -> WeightedRows:
         """The loss on some of the table's rows, with these sampling weights."""
@@ -121,7 +121,7 @@ class Problem:
     def weighted_loss(self, batch: Batch, weights: np.ndarray) -> WeightedRows:
         return self.model.on(batch, weights)
 
-    def _spread_out(self, count: int) -> Batch:
+    def _evenly_spaced_rows(self, count: int) -> Batch:
         if self.start is not None:
             return _some_rows(count, 0, self.start)
         (batch,) = self.rows.map(partial(_some_rows, count), only=[0])

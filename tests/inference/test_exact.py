@@ -12,7 +12,7 @@ from scipy import optimize, special
 
 import mvrs_sim
 from mvrs_sim.errors import SeparationError
-from mvrs_sim.inference.finish import Finish, Ranges
+from mvrs_sim.inference.finish import Ranges, StoppingRule
 from mvrs_sim.io import source
 from mvrs_sim.models.coded import CodedMatrix, Layout, Term
 from mvrs_sim.models.general import get_model
@@ -167,7 +167,7 @@ def test_the_last_step_is_short_for_the_most_precise_coefficient_too():
 
     objective = replace(objective_on(problem.model, rows), sums=sums)
     start = fit.params + fit.bse * [0, 0.5]
-    Finish(problem, problem.model, to_last_digit=False)(descend(objective, start, 0))
+    StoppingRule(problem, problem.model, to_last_digit=False)(descend(objective, start, 0))
     assert_allclose(visited, [start, fit.params])
 
 
@@ -248,4 +248,4 @@ def test_the_columns_ranges_bound_every_rows_move():
     ranges = Ranges.of(X[:500]) + Ranges.of(X[500:])
     for move in [*np.eye(7), *rng.normal(size=(20, 7))]:
         largest = np.abs(move[0] + np.asarray(X) @ move[1:]).max()
-        assert largest <= ranges.reach(move) <= 50 * np.abs(move).sum()
+        assert largest <= ranges.largest_change(move) <= 50 * np.abs(move).sum()

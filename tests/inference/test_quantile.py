@@ -68,7 +68,7 @@ def test_a_code_among_the_values_of_x_is_fitted(far):
 @pytest.mark.parametrize("digits", [0, 9])
 @pytest.mark.parametrize("tau", [0.5, 0.995])
 def test_too_few_rows_kept_cost_passes_and_not_accuracy(tau, digits, kept, monkeypatch):
-    monkeypatch.setattr(quantile, "REACH", 0.7)
+    monkeypatch.setattr(quantile, "BAND_WIDTH", 0.7)
     monkeypatch.setattr(quantile, "MOST_ROWS", 0)
     for seed in range(3):
         X, y = skewed(4000, seed)
@@ -79,14 +79,14 @@ def test_too_few_rows_kept_cost_passes_and_not_accuracy(tau, digits, kept, monke
 
 
 def test_the_last_pass_finds_rows_that_changed_sides_unseen(kept, monkeypatch):
-    of_batch = quantile._Sieve._of_batch
+    of_batch = quantile._RowFilter._of_batch
 
-    def missing_half_of_the_first_band(sieve, number, batch):
-        rows, weights, total = of_batch(sieve, number, batch)
+    def missing_half_of_the_first_band(row_filter, number, batch):
+        rows, weights, total = of_batch(row_filter, number, batch)
         some = np.arange(0, len(rows), 2 if len(kept) == 1 else 1)
         return rows[some], weights[some], total
 
-    monkeypatch.setattr(quantile._Sieve, "_of_batch", missing_half_of_the_first_band)
+    monkeypatch.setattr(quantile._RowFilter, "_of_batch", missing_half_of_the_first_band)
     X, y = skewed(8000)
     fit = mvrs_sim.fit(X, y, "quantile")
     assert_allclose(loss(y - fit.predict(X), 0.5), least_loss(X, y, 0.5), rtol=1e-9)
@@ -94,9 +94,9 @@ def test_the_last_pass_finds_rows_that_changed_sides_unseen(kept, monkeypatch):
 
 def test_the_rows_kept_give_the_standard_errors_of_all_rows(monkeypatch):
     X, y = skewed(30_000)
-    sieved = mvrs_sim.fit(X, y, Quantile(0.9))
+    filtered = mvrs_sim.fit(X, y, Quantile(0.9))
     monkeypatch.setattr(quantile, "_sampling_rate", lambda *_: np.inf)
-    assert_allclose(sieved.bse, mvrs_sim.fit(X, y, Quantile(0.9)).bse, rtol=0.02)
+    assert_allclose(filtered.bse, mvrs_sim.fit(X, y, Quantile(0.9)).bse, rtol=0.02)
 
 
 @pytest.mark.parametrize("zeros", [0, 0.3, 0.6, 0.95])

@@ -51,7 +51,7 @@ def minimise_check_loss(
         is_balanced = share_unbalanced <= SETTLED or has_stalled
         last_share = share_unbalanced
         if is_balanced and ((parts <= zero / 100) | (room <= settled)).all():
-            return Minimum(beta, snapped(rows, parts[0] - parts[1], zero), slopes)
+            return Minimum(beta, snapped_to_zero(rows, parts[0] - parts[1], zero), slopes)
         step, parts, room = _step(rows, w, ridge, imbalance, parts, room)
         beta = beta + step
         products = rows.Z.times(beta[None])
@@ -107,7 +107,7 @@ def weights_of(rows: WeightedLoss) -> np.ndarray:
     return np.ones(len(rows.y)) if (weights := rows.row_weights) is None else weights
 
 
-def rounding(rows: WeightedLoss) -> float:
+def zero_tolerance(rows: WeightedLoss) -> float:
     """The size below which a residual counts as 0. Neither outliers nor large groups raise it."""
     y = np.sort(rows.y if rows.offset is None else rows.y - rows.offset)
     distances = np.abs(y - y[len(y) // 2])
@@ -115,7 +115,7 @@ def rounding(rows: WeightedLoss) -> float:
     return float(1e-9 * small + 1e-13 * np.quantile(np.abs(rows.y), 0.9))
 
 
-def snapped(rows: WeightedLoss, residuals: np.ndarray, zero: float) -> np.ndarray:
+def snapped_to_zero(rows: WeightedLoss, residuals: np.ndarray, zero: float) -> np.ndarray:
     """Set to 0 the residuals that are only rounding, which a large y has more of."""
     return residuals * (np.abs(residuals) > zero + 1e-14 * np.abs(rows.y))
 

@@ -85,7 +85,7 @@ class Density:
         for _ in range(MAX_ROUNDS):
             kernel = 0.75 / share * np.maximum(1 - (residuals / (share * sparsity)) ** 2, 0)
             density = (trust * kernel + 1 - trust) / sparsity
-            implied = variances(rows, self.errors(rows.gram(density))) / self._variance
+            implied = squared_norms(rows, self.errors(rows.gram(density))) / self._variance
             change = np.log(np.sqrt(implied / self._leverage) / sparsity)
             pace[change * last < 0] /= 2  # where y takes few values, the kernel's sum jumps
             step, last = pace * np.clip(change, -2, 2), change
@@ -106,7 +106,9 @@ class Density:
     @cached_property
     def _leverage(self) -> np.ndarray:
         """1/n for each row."""
-        return variances(self.rows, _solved(regularised_cholesky(self.rows.gram()), self._noise))
+        return squared_norms(
+            self.rows, _solved(regularised_cholesky(self.rows.gram()), self._noise)
+        )
 
     @cached_property
     def _share(self) -> np.ndarray:
@@ -127,7 +129,7 @@ def meat(rows: WeightedLoss, squares: Any) -> Any:
     return rows.meat((case_weights * np.sqrt(squares))[None])
 
 
-def variances(rows: WeightedLoss, lines: np.ndarray) -> np.ndarray:
+def squared_norms(rows: WeightedLoss, lines: np.ndarray) -> np.ndarray:
     """‖lines @ z‖² for each row. It is never quite 0, so that it can divide."""
     total = np.full(len(rows.y), 1e-150)
     for start in range(0, len(lines), 2):

@@ -17,8 +17,8 @@ from mvrs_sim.models.newton import Solution
 from mvrs_sim.models.quantile.check_loss import (
     minimise_check_loss,
     regularised_cholesky,
-    rounding,
-    snapped,
+    snapped_to_zero,
+    zero_tolerance,
 )
 from mvrs_sim.models.quantile.density import Density
 from mvrs_sim.models.regression import Regression
@@ -35,15 +35,17 @@ class QuantileFamily(LossFamily):
     def solve(self, model: Regression, rows: WeightedLoss, guess: np.ndarray | None) -> Solution:
         check_rank(model, rows.gram())
         tau = self.loss.tau
-        zero = rounding(rows)
+        zero = zero_tolerance(rows)
         start = model.start(rows) if guess is None else guess
         beta, residuals, _ = minimise_check_loss(rows, tau, model.ridge, start, zero)
-        return quantile_solution(model, beta, Density(as_drawn(rows), tau, residuals, zero))
+        return quantile_solution(
+            model, beta, Density(as_single_observations(rows), tau, residuals, zero)
+        )
 
     def hessian(self, rows: WeightedLoss, beta: np.ndarray) -> np.ndarray:
-        zero = rounding(rows)
-        residuals = snapped(rows, rows.y - rows.eta(beta), zero)
-        return Density(as_drawn(rows), self.loss.tau, residuals, zero).hessian
+        zero = zero_tolerance(rows)
+        residuals = snapped_to_zero(rows, rows.y - rows.eta(beta), zero)
+        return Density(as_single_observations(rows), self.loss.tau, residuals, zero).hessian
 
 
 def quantile_solution(model: Regression, beta: np.ndarray, density: Density) -> Solution:
@@ -51,7 +53,7 @@ def quantile_solution(model: Regression, beta: np.ndarray, density: Density) -> 
     return Solution(beta, hessian, factor, notes=tuple(density.reliability_notes(model, factor)))
 
 
-def as_drawn(rows: WeightedLoss) -> WeightedLoss:
+def as_single_observations(rows: WeightedLoss) -> WeightedLoss:
     """A sampled row is one observation of the density, however many rows it stands for."""
     if rows.weights is None:
         return rows
