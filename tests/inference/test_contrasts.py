@@ -131,6 +131,27 @@ def test_a_survival_model_s_clusters_of_one_row_give_its_robust_errors(model, cl
     assert_allclose(mvrs_sim.fit(X, y, model, cluster=np.arange(N)).bse, plain.bse, rtol=1e-4)
 
 
+def test_a_model_of_any_form_has_the_clustered_errors_of_the_same_loss(clinics):
+    class Line(mvrs_sim.Model):
+        names = ("height", "slope")
+
+        def start(self, X, y):
+            return np.zeros(2)
+
+        def value(self, theta, X, y):
+            return (theta[0] + X @ theta[1:] - y) ** 2 / 2
+
+        def gradient(self, theta, X, y):
+            return (theta[0] + X @ theta[1:] - y)[:, None] * np.column_stack([np.ones(len(y)), X])
+
+    options = {"cluster": clinics.clinic, "cov_type": "HC1", "freq_weight": 1 + clinics.day % 3}
+    own, built_in = (
+        mvrs_sim.fit(clinics[["x"]], clinics.y, m, **options) for m in (Line(), "linear")
+    )
+    assert_allclose(own.cov_params(), built_in.cov_params(), rtol=1e-5)
+    assert own.wald_test("slope") == pytest.approx(built_in.wald_test("x"), rel=1e-4)
+
+
 @pytest.mark.parametrize(("response", "model"), [("y", "linear"), ("event", "logistic")])
 @pytest.mark.parametrize(("terms", "tested"), [("0 + arm", "arm"), ("arm", "Intercept")])
 def test_a_variance_that_is_only_rounding_is_not_divided_by(

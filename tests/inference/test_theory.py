@@ -15,13 +15,9 @@ from mvrs_sim.inference.refine import prepare
 from mvrs_sim.models.problem import Problem
 from mvrs_sim.sampling.algorithm import fit_subsample
 from mvrs_sim.sampling.sampler import Sampler
+from tests.helpers import assert_mean
 
 PAPER = ["unif", "opt", "mvrs_u", "mvrs_o", "omvrs_u", "omvrs_o"]
-
-
-def assert_mean(values, expected):
-    error = np.std(values, axis=0) / np.sqrt(len(values))
-    assert (np.abs(np.mean(values, axis=0) - expected) <= 4 * error).all()
 
 
 @pytest.fixture(scope="module")
