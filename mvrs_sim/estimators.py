@@ -71,6 +71,7 @@ class _SubsampleEstimator(BaseEstimator):
                 f"options cannot set {min(taken)!r}; see the estimator's own arguments"
             )
         weight = as_weight(len(y), **weights)
+        options |= {name: weight for name, given in weights.items() if given is not None}
         ridge = self.ridge
         if ridge is None:
             # Pipelines often hold collinear dummies, so the default is a mild ridge.
@@ -85,7 +86,6 @@ class _SubsampleEstimator(BaseEstimator):
             ridge=ridge,
             intercept=self.fit_intercept,
             seed=check_random_state(self.random_state).randint(2**31 - 1),
-            **{name: weight for name, given in weights.items() if given is not None},
             **options,
         )
         theta = np.atleast_2d(self.result_.params.T)

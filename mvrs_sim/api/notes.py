@@ -1,4 +1,8 @@
-"""When a fit's intervals should not be taken at their word. docs/accuracy.md has the evidence."""
+"""The notes that warn when a fit's confidence intervals may not cover as often as they say.
+
+docs/accuracy.md lists the cases. The notes on clusters are in inference/clusters.py, and those on
+what the table does not determine are in inference/screening.py.
+"""
 
 from collections.abc import Iterator
 
@@ -13,11 +17,16 @@ DOUBTFUL_SE_NOISE = 0.15
 
 
 def caveats(estimate: Estimate, N: int) -> list[str]:
-    covariance, sample = estimate.covariance, estimate.sample
+    """The notes for an estimate from a table of N rows."""
+    covariance = estimate.covariance
     assert covariance is not None
-    model, rows = covariance.model, N if sample is None else len(sample.subsample.indices)
-    notes = [] if sample is None else list(_from_sampling(sample, covariance))
-    if rows < ROWS_PER_COEFFICIENT * len(model.names):
+    model = covariance.model
+    notes: list[str] = []
+    n_fitted = N
+    if estimate.sample is not None:
+        n_fitted = len(estimate.sample.subsample.indices)
+        notes += _from_sampling(estimate.sample, covariance)
+    if n_fitted < ROWS_PER_COEFFICIENT * len(model.names):
         notes.append(
             f"With fewer than {ROWS_PER_COEFFICIENT} fitted rows for each coefficient, intervals "
             "may not cover as stated."
@@ -34,6 +43,7 @@ def caveats(estimate: Estimate, N: int) -> list[str]:
 
 
 def _from_sampling(sample: FittedSample, covariance: Covariance) -> Iterator[str]:
+    """The notes that only a fit of a subsample can need."""
     if not sample.subsample.random:
         yield "Rows were selected, not drawn: intervals cover only if the model is exactly true."
     yield from sample.draw.notes

@@ -130,7 +130,7 @@ def _as_matrix(contrasts: Any, names: Sequence[str]) -> np.ndarray:
     return matrix
 
 
-def _by_label(labelled: Any, what: str) -> dict[Hashable, Any]:
+def _by_label(labelled: Any, what: str) -> dict[Any, Any]:
     """The values of a Series or the columns of a DataFrame, under their labels."""
     by_label = dict(labelled.items())
     if len(by_label) < len(labelled.keys()):

@@ -1,7 +1,10 @@
 """Finding the columns that earlier ones explain, without mistaking a badly scaled one for them.
 
-ZᵀZ cannot tell the two apart, because squaring loses half of the digits. So it only names suspects.
-What the earlier columns leave of each suspect is then worked out row by row, in another pass.
+A column of the design Z is *aliased* if it is a combination of earlier ones, and is then dropped.
+The Gram matrix ZᵀZ cannot tell it from one that is nearly so, such as the square of a date, because
+squaring loses half of the digits. So ZᵀZ only names suspects. Each suspect is *replaced* by what
+the earlier columns leave of it, and another pass sums that row by row. If only rounding is left,
+the column is aliased. If more is, the replacement stays, and the fit keeps its digits.
 """
 
 from collections.abc import Callable
@@ -22,21 +25,35 @@ from mvrs_sim.models.rows import Batch
 from mvrs_sim.models.sums import NOT_FINITE
 from mvrs_sim.models.weighted_loss import WeightedLoss
 
-NEARLY_ALIASED = 1e-9  # of a column's sum of squares, left unexplained
+# Each is a share of a column that earlier ones leave unexplained.
+NEARLY_ALIASED = 1e-9  # of its sum of squares
 ALIASED = 1e-11  # of its length, as in R's glm
-ROUNDING = 1e-14  # what a sum of squares cannot resolve
+ROUNDING = 1e-14  # of its sum of squares: the least that the Gram matrix can resolve
 MAX_PASSES = 4
 
-Combinations = dict[int, np.ndarray]  # for a column, its combination with others
+# For some columns, the coefficients of a combination of Z's columns that includes each.
+Combinations = dict[int, np.ndarray]
 
 
 class _Proposal(NamedTuple):
+    """A basis, with as columns the `directions` of β that change no row's η."""
+
     basis: Basis | None
     directions: sparse.csc_array
     lengths: np.ndarray  # of the columns before centring, which is what rounding is relative to
 
 
-def find_basis(problem: Problem, model: ReducedRegression, sample: Batch | None) -> _Proposal:
+class _Suspect(NamedTuple):
+    """A column that earlier ones nearly explain."""
+
+    column: int
+    remainder: np.ndarray  # the combination of columns that is left of it
+    squares: float  # the remainder's sum of squares
+
+
+def find_basis(
+    problem: Problem, model: ReducedRegression, sample: Batch | None
+) -> tuple[Basis | None, sparse.csc_array]:
     """A basis in which Z has full rank, and as columns the directions of β that change no row's η.
 
     The basis is None if Z's own columns will do. A sample of the rows proposes the answer. It
@@ -45,8 +62,9 @@ def find_basis(problem: Problem, model: ReducedRegression, sample: Batch | None)
     if sample is not None:
         found = _search(model, lambda rebased: rebased.on(sample).gram())
         if found.basis is None or _holds_on_all_rows(problem, model, found):
-            return found
-    return _search(model, lambda rebased: add_up(problem, _gram, rebased)[0])
+            return found.basis, found.directions
+    found = _search(model, lambda rebased: add_up(problem, _gram, rebased)[0])
+    return found.basis, found.directions
 
 
 def _gram(block: WeightedLoss) -> tuple[Any]:
@@ -54,79 +72,109 @@ def _gram(block: WeightedLoss) -> tuple[Any]:
 
 
 def _holds_on_all_rows(problem: Problem, model: ReducedRegression, found: _Proposal) -> bool:
-    """Random blends of the directions change no η only if none of the directions does."""
+    """Whether the directions that change no η in the sample change none in the table.
+
+    A random blend of them changes no η only if none of them does, so the pass tries just blends.
+    """
     if found.basis and len(found.basis.replaced):
         return False
     sizes = found.lengths @ abs(found.directions)
     blend = np.random.default_rng(0).uniform(1, 2, len(sizes))
+    of_empty_columns = blend * (sizes == 0)
+    of_the_rest = blend / np.where(sizes > 0, sizes, np.inf)
+    blends = np.array([of_empty_columns, of_the_rest]) @ found.directions.T
+    (squares,) = add_up(problem, partial(_squared_changes, blends), model)
     # Columns that seem empty must be exactly so. The rest must vanish to within rounding.
-    blends = np.array([blend * (sizes == 0), blend / np.where(sizes > 0, sizes, np.inf)])
-    (left,) = add_up(problem, partial(_squares, blends @ found.directions.T), model)
-    return bool(left[0] == 0 and left[1] <= ALIASED**2)
+    return bool(squares[0] == 0 and squares[1] <= ALIASED**2)
 
 
-def _squares(directions: np.ndarray, block: WeightedLoss) -> tuple[np.ndarray]:
+def _squared_changes(directions: np.ndarray, block: WeightedLoss) -> tuple[np.ndarray]:
+    """For each direction of β, the weighted sum of the squared changes that it makes in η."""
     squares = block.Z.times(directions) ** 2
-    return ((squares if block.case_weights is None else squares * block.case_weights).sum(axis=1),)
+    if block.case_weights is not None:
+        squares = squares * block.case_weights
+    return (squares.sum(axis=1),)
 
 
 def _search(model: ReducedRegression, gram_of: Callable[[ReducedRegression], Any]) -> _Proposal:
+    """Replace suspects until each is known to be aliased or not. `gram_of` sums the rows."""
     gram = gram_of(model)
     squares = gram.diagonal().copy()
     if not np.isfinite(squares).all():
         raise InputError(NOT_FINITE)
-    lengths = np.sqrt(squares + np.append([0] * model.intercept, model.centre) ** 2 * squares[0])
+    centre = np.append(0, model.centre) if model.intercept else model.centre
+    lengths = np.sqrt(squares + centre**2 * squares[0])
     if cholesky(gram, NEARLY_ALIASED):
         return _Proposal(None, sparse.csc_array((len(lengths), 0)), lengths)
-    empty, null, replaced = squares == 0, Combinations(), Combinations()
+
+    empty = squares == 0
+    aliased: Combinations = {}  # combinations that are 0 in every row
+    replaced: Combinations = {}
     for attempt in range(1, MAX_PASSES + 1):
-        basis = _basis(empty, null, replaced)
+        basis = _basis(empty, aliased, replaced)
         if attempt > 1:
             gram = gram_of(replace(model, basis=basis))
-        least = (ALIASED * (lengths @ abs(basis.matrix))) ** 2
-        settled = True
-        for j, combination, left in _explained(gram, least, basis.dropped):
+        negligible = (ALIASED * (lengths @ abs(basis.matrix))) ** 2
+        is_settled = True
+        for j, remainder, remaining_squares in _suspects(gram, negligible, basis.dropped):
             replaced.pop(j, None)
-            is_aliased = max(left, ROUNDING * gram.diagonal()[j]) <= least[j]
+            in_own_columns = basis.matrix @ remainder
+            is_aliased = max(remaining_squares, ROUNDING * gram.diagonal()[j]) <= negligible[j]
             if is_aliased or attempt == MAX_PASSES:
-                null[j] = _without_rounding(basis.matrix @ combination, lengths)
+                aliased[j] = _without_rounding(in_own_columns, lengths)
             else:
-                replaced[j], settled = basis.matrix @ combination, False
-        if settled:
+                replaced[j] = in_own_columns
+                is_settled = False
+        if is_settled:
             break
-    null = _by_last_column(null, replaced, lengths)
-    basis = _basis(empty, null, replaced)
-    directions = _matrix(empty, null)[:, np.flatnonzero(basis.dropped)]
-    return _Proposal(basis if basis.dropped.any() or replaced else None, directions, lengths)
+
+    aliased = _by_last_column(aliased, replaced, lengths)
+    basis = _basis(empty, aliased, replaced)
+    directions = _matrix(empty, aliased)[:, np.flatnonzero(basis.dropped)]
+    is_needed = basis.dropped.any() or bool(replaced)
+    return _Proposal(basis if is_needed else None, directions, lengths)
 
 
-def _explained(gram: Any, least: np.ndarray, dropped: np.ndarray) -> list[tuple[int, Any, float]]:
-    """Cholesky's method in column order, passing over each column that earlier ones nearly explain.
+def _suspects(gram: Any, negligible: np.ndarray, dropped: np.ndarray) -> list[_Suspect]:
+    """Run Cholesky's method in column order, and skip and list each nearly explained column.
 
-    Give that column, the combination that is left of it, and the sum of squares of that. A long
-    term is taken first.
+    A sum of squares that is `negligible` counts as explained too. A long term is taken first.
     """
-    short, K, S = np.arange(len(least)), sparse.eye_array(len(least)), gram
     if isinstance(gram, Bordered):
-        short, (_, K, S) = gram.short, gram.eliminated()
-    L, used, found = np.eye(len(S)), np.zeros(len(S), bool), []
-    for i, j in enumerate(short):
-        column = S[i:, i] - L[i:, :i] @ L[i, :i]
-        if column[0] > max(NEARLY_ALIASED * gram.diagonal()[j], least[j]):
-            L[i:, i], used[i] = column / np.sqrt(column[0]), True
+        columns = gram.short
+        _, to_all_columns, S = gram.eliminated()
+    else:
+        columns = np.arange(len(gram))
+        to_all_columns = sparse.eye_array(len(gram))
+        S = gram
+    L = np.eye(len(S))
+    used = np.zeros(len(S), bool)
+    suspects = []
+    for i, j in enumerate(columns):
+        unexplained = S[i:, i] - L[i:, :i] @ L[i, :i]
+        squares = unexplained[0]
+        if squares > max(NEARLY_ALIASED * gram.diagonal()[j], negligible[j]):
+            L[i:, i] = unexplained / np.sqrt(squares)
+            used[i] = True
         elif not dropped[j]:
-            combination = np.eye(1, len(S), i)[0]
-            if used.any():
-                combination[used] = -solve_triangular(L[used][:, used].T, L[i, used])
-            found.append((int(j), K @ combination, column[0]))
-    return found
+            remainder = np.zeros(len(S))
+            remainder[i] = 1
+            if used.any():  # less its regression on the earlier columns
+                remainder[used] = -solve_triangular(L[used][:, used].T, L[i, used])
+            suspects.append(_Suspect(int(j), to_all_columns @ remainder, squares))
+    return suspects
 
 
 def _by_last_column(
-    null: Combinations, replaced: Combinations, lengths: np.ndarray
+    aliased: Combinations, replaced: Combinations, lengths: np.ndarray
 ) -> Combinations:
-    """Drop the last column of each relation, even if it is a long term's, which was taken first."""
-    pending, done = list(null.values()), Combinations()
+    """File each vanishing combination under its last column, which is the one to drop.
+
+    That may be a long term's, although it was taken first. The column is eliminated from all other
+    combinations, and `replaced` is changed in place.
+    """
+    pending = list(aliased.values())
+    done: Combinations = {}
     while pending:
         relation = _without_rounding(pending.pop(0), lengths)
         last = int(np.flatnonzero(relation)[-1])
@@ -138,13 +186,14 @@ def _by_last_column(
 
 
 def _without_rounding(combination: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """Set to 0 the coefficients whose columns add only rounding error to a combination."""
     sizes = np.abs(combination) * lengths
     return np.where(sizes > ALIASED * sizes.max(), combination, 0)
 
 
-def _basis(empty: np.ndarray, null: Combinations, replaced: Combinations) -> Basis:
+def _basis(empty: np.ndarray, aliased: Combinations, replaced: Combinations) -> Basis:
     dropped = empty.copy()
-    dropped[list(null)] = True
+    dropped[list(aliased)] = True
     unchanged = ~dropped
     unchanged[list(replaced)] = False
     return Basis(_matrix(unchanged, replaced), dropped, np.array(list(replaced), int))

@@ -1,4 +1,9 @@
-"""The exact asymptotic variances of Proposition 1 and Theorem 1, with a true sort of S."""
+"""The exact asymptotic variances of Proposition 1 and Theorem 1, with a true sort of S.
+
+A row's influence is φ = N·H⁻¹l̇, at the fit of all rows. S is its component in the direction in
+which the influences vary most, and strata are intervals of S. A row drawn with the probability π
+contributes φ/(Nπ), and the estimate's variance is that of this contribution within strata.
+"""
 
 from collections.abc import Iterable, Iterator
 from typing import TypeGuard
@@ -17,6 +22,7 @@ Block = tuple[slice, np.ndarray]
 
 
 def is_paper_sampler(sampler: object) -> TypeGuard[Sampler]:
+    """Whether it is one of the paper's six, with no option changed."""
     return (
         isinstance(sampler, Sampler)
         and sampler.probabilities in ("uniform", "optimal")
@@ -27,24 +33,29 @@ def is_paper_sampler(sampler: object) -> TypeGuard[Sampler]:
 class AsymptoticVariance:
     """Theorem 1 on one table, which is read in blocks so that no N × P array is made.
 
-    `bread` turns a row's gradient at the full fit `beta` into its influence on θ.
+    `beta` is the fit of all rows. `bread` is H⁻¹ there, for a gradient in β and a change in θ.
     """
 
     def __init__(self, problem: Problem, beta: np.ndarray, bread: np.ndarray):
-        self.problem, self.beta, self.influence = problem, beta, problem.N * bread
+        self.problem = problem
+        self.beta = beta
+        self.influence = problem.N * bread  # turns a row's gradient into φ
         (meat,) = add_up(problem, lambda block: (block.meat(block.residuals(beta)),))
         u = leading_eigenvector(self.influence, meat)
-        S, self.norms = np.empty((2, problem.N))
+        S = np.empty(problem.N)
+        self.norms = np.empty(problem.N)
         for rows, gradients in self._gradients():
             phi = gradients @ self.influence.T
-            S[rows], self.norms[rows] = phi @ u, np.sqrt(np.einsum("ij,ij->i", phi, phi))
+            S[rows] = phi @ u
+            self.norms[rows] = np.sqrt(np.einsum("ij,ij->i", phi, phi))
         self.order = np.argsort(S)
         self._known: dict[tuple, np.ndarray] = {}
 
     def __call__(self, sampler: Sampler, n: int, k: int, mixing: float) -> np.ndarray:
-        """V, which depends on n only through the number of strata."""
+        """V, the limit of n·Cov(θ̂). It depends on n only through the number of strata."""
         strata = {"none": 1, "count": k, "probability": n}[sampler.strata]
-        if (key := (sampler, strata, mixing)) not in self._known:
+        key = (sampler, strata, mixing)
+        if key not in self._known:
             self._known[key] = self._covariance(*key)
         return self._known[key]
 
@@ -52,14 +63,17 @@ class AsymptoticVariance:
         N = self.problem.N
         mass = self.norms if sampler.probabilities == "optimal" else np.ones(N)
         pi = (1 - mixing) * mass / mass.sum() + mixing / N
-        edges = np.linspace(0, 1, strata + 1)
-        if sampler.strata == "count":
-            edges = np.interp(edges * N, np.arange(N + 1), np.append(0, np.cumsum(pi[self.order])))
+        edges = np.linspace(0, 1, strata + 1)  # in the cumulative probability
+        if sampler.strata == "count":  # equal numbers of rows, and not equal probabilities
+            cumulative = np.append(0, np.cumsum(pi[self.order]))
+            edges = np.interp(edges * N, np.arange(N + 1), cumulative)
         within = _within_strata(self._gradients(), pi, self.order, edges)
         return self.influence @ within @ self.influence.T
 
     def _gradients(self) -> Iterator[Block]:
-        problem, rows = self.problem, self.problem.rows
+        """Every row's gradient, a block at a time."""
+        problem = self.problem
+        rows = problem.rows
         table = rows.whole() if rows.in_memory else rows.take(np.arange(problem.N))
         for part, block in blocks(problem.model, table):
             yield part, block.row_gradients(block.residuals(self.beta))
@@ -98,9 +112,10 @@ def stratified_covariance(phi: np.ndarray, pi: np.ndarray, edges: np.ndarray) ->
 def _within_strata(
     vectors: Iterable[Block], pi: np.ndarray, order: np.ndarray, edges: np.ndarray
 ) -> np.ndarray:
-    """(Σ φφᵀ/π − Σ_j T_jT_jᵀ/Π_j) / N², where T_j is the total of φ in stratum j."""
+    """(Σ φφᵀ/π − Σ_j T_jT_jᵀ/Π_j) / N², where stratum j has the totals T_j of φ and Π_j of π."""
     membership = _membership(pi, order, edges)
-    moments, totals = np.zeros((2, 1, 1))
+    moments = np.zeros((1, 1))  # both take their shapes from the first block
+    totals = np.zeros((1, 1))
     for rows, phi in vectors:
         moments = moments + (phi.T * _inverse(pi[rows])) @ phi
         totals = totals + membership[:, rows] @ phi
@@ -109,7 +124,10 @@ def _within_strata(
 
 def _membership(pi: np.ndarray, order: np.ndarray, edges: np.ndarray) -> csc_array:
     """The share of each row that lies in each stratum, as (strata, N). An edge may split a row."""
-    N, cumulative = len(pi), np.append(0, np.cumsum(pi[order]))
+    N = len(pi)
+    cumulative = np.append(0, np.cumsum(pi[order]))
+    # The rows' ends and the edges cut the cumulative probability into pieces, each of which lies in
+    # one row and one stratum. Find each piece's length, its row's rank in S, and its stratum.
     cuts = np.minimum(edges[1:-1], cumulative[-1])
     places = np.maximum(np.searchsorted(cumulative, cuts), 1)
     lengths = np.diff(np.insert(cumulative, places, cuts))
@@ -120,5 +138,5 @@ def _membership(pi: np.ndarray, order: np.ndarray, edges: np.ndarray) -> csc_arr
 
 
 def _inverse(probabilities: np.ndarray) -> np.ndarray:
-    """What is never drawn adds nothing to the variance."""
+    """1/π, or 0 where π is, as what is never drawn adds nothing to the variance."""
     return 1 / np.where(probabilities > 0, probabilities, np.inf)

@@ -36,19 +36,20 @@ class ControlVariate:
         cls, problem: Problem, theta: np.ndarray, bread: np.ndarray | None = None
     ) -> "ControlVariate":
         """Make one pass. Without a `bread`, H is estimated from evenly spaced rows."""
-        model, N = problem.model, problem.N
+        model = problem.model
+        N = problem.N
         beta = np.linalg.solve(model.uncentre, theta)
         if bread is None:
             rows = np.arange(0, N, max(1, N // HESSIAN_ROWS))
-            some = problem.weighted_loss(problem.rows.take(rows), np.full(len(rows), N / len(rows)))
-            hessian = np.nan_to_num(model.family.hessian(some, beta)) + model.ridge
+            sample = problem.on(rows, np.full(len(rows), N / len(rows)))
+            hessian = np.nan_to_num(model.family.hessian(sample, beta)) + model.ridge
             bread = model.uncentre @ np.linalg.pinv(hessian, hermitian=True)
 
-        def sums(block: WeightedLoss) -> tuple[np.ndarray, int]:
+        def gradient_and_flat_rows(block: WeightedLoss) -> tuple[np.ndarray, int]:
             residuals = block.residuals(beta)
             return block.gradient(residuals), int((~residuals.any(axis=0)).sum())
 
-        gradient, flat_rows = add_up(problem, sums)
+        gradient, flat_rows = add_up(problem, gradient_and_flat_rows)
         step = bread @ (gradient + model.ridge @ beta)
         return cls(beta, bread, bread @ gradient, step, flat_rows > 0)
 
@@ -62,17 +63,20 @@ class ControlVariate:
         A stratum of one row tells nothing of its own variance. With B the total of such strata,
         Lᵀ(L − B) takes the place of ‖L‖²: its mean is the variance from the other strata alone.
         """
-        loss, strata = fitted.weighted_loss, fitted.subsample.strata
-        terms = loss.row_gradients(loss.residuals(self.beta)) @ self.bread.T
+        rows = fitted.weighted_loss
+        strata = fitted.subsample.strata
+        terms = rows.row_gradients(rows.residuals(self.beta)) @ self.bread.T  # weighted influences
         # The built-in samplers give their rows in order of stratum.
         sizes = np.array([len(terms)]) if strata is None else np.bincount(strata)
         sizes = sizes[sizes > 0]
         starts = np.cumsum(sizes) - sizes
         totals = np.add.reduceat(terms, starts)
         squares = np.add.reduceat(np.einsum("ij,ij->i", terms, terms), starts)
-        many = sizes > 1
-        V = np.sum((sizes * squares - (totals**2).sum(axis=1))[many] / (sizes[many] - 1))
-        L, B = totals.sum(axis=0) - self.total, totals[~many].sum(axis=0)
+        spreads = sizes * squares - (totals**2).sum(axis=1)
+        has_several = sizes > 1
+        V = np.sum(spreads[has_several] / (sizes[has_several] - 1))
+        L = totals.sum(axis=0) - self.total
+        B = totals[~has_several].sum(axis=0)
         return float(L @ (L - B + 2 * self.step) - V)
 
 
@@ -96,7 +100,15 @@ def adjusted(errors: np.ndarray, controls: np.ndarray) -> np.ndarray:
     R = len(errors)
     if R < SLOPE_REPLICATIONS:
         return errors - controls
-    e, c = errors - errors.mean(), controls - controls.mean()
-    covariance, variance = (x.sum() - x * R / (R - 1) for x in (e * c, c * c))
+    error_deviations = errors - errors.mean()
+    control_deviations = controls - controls.mean()
+    covariance = _leave_one_out(error_deviations * control_deviations)
+    variance = _leave_one_out(control_deviations * control_deviations)
     slopes = np.divide(covariance, variance, out=np.zeros(R), where=variance > 0)
     return errors - slopes * controls
+
+
+def _leave_one_out(products: np.ndarray) -> np.ndarray:
+    """From products of deviations, their sum without each one, about the means of the others."""
+    R = len(products)
+    return products.sum() - products * R / (R - 1)

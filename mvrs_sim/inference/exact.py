@@ -1,5 +1,14 @@
-"""The exact fit: Newton's method on all rows. shortcuts.py starts it, and finish.py ends it."""
+"""The exact fit: Newton's method on all rows, in as few passes as will do.
 
+1. A sample of the rows is taken as the start.
+2. screening.py drops aliased columns, and sets aside rows that no finite coefficient fits.
+3. shortcuts.py uses the sample to come close to the minimum cheaply.
+4. Newton's method makes passes over all rows, until the rule in finish.py stops it.
+
+A quantile has its own steps 3 and 4, in quantile.py.
+"""
+
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -25,13 +34,13 @@ from mvrs_sim.models.family import BoundModel
 from mvrs_sim.models.general.exact import solve_on_all_rows
 from mvrs_sim.models.general.objective import GeneralRegression
 from mvrs_sim.models.linalg import cholesky
-from mvrs_sim.models.newton import Objective, Solution, descend
+from mvrs_sim.models.newton import Objective, Point, Solution, descend
 from mvrs_sim.models.passes import add_up
 from mvrs_sim.models.problem import Problem
 from mvrs_sim.models.sums import Sums
 from mvrs_sim.models.weighted_loss import WeightedLoss
 
-MAX_LEVEL_STEP = 4
+MAX_LEVEL_STEP = 4  # in η, for each level of a long term
 SMALL = 50_000  # rows, up to which one more pass is not worth saving
 
 
@@ -51,13 +60,13 @@ def full(context: Context, n: int, k: int, rng: np.random.Generator) -> Subsampl
 
 def full_fit(problem: Problem) -> Estimate:
     """The minimum on all rows, or a FitError if there is no unique one."""
-    before = problem.rows.passes
+    passes_before = problem.rows.passes
     if problem.family.has_linear_predictor:
         model = ReducedRegression.of(problem.regression)
-        estimate = _fit(problem, Screened(model, _uniform_start(problem))).estimate
+        fitted = _fit(problem, Screened(model, _uniform_start(problem)))
     else:
-        estimate = _fit_in_memory(problem).estimate
-    return replace(estimate, passes=problem.rows.passes - before)
+        fitted = _fit_in_memory(problem)
+    return replace(fitted.estimate, passes=problem.rows.passes - passes_before)
 
 
 def screened_fit(problem: Problem, start: Start | None = None) -> Fitted:
@@ -68,10 +77,17 @@ def screened_fit(problem: Problem, start: Start | None = None) -> Fitted:
     if can_eliminate(problem):
         layout = as_coded(problem.example_rows.X).layout
         model = replace(model, short=layout.short_columns(problem.intercept))
-    if model.family.curvature_bound == 0 and problem.rows.in_memory and not model.penalty:
-        with suppress(SingularError):  # one Newton step is exact, so only screening needs a sample
+
+    # One Newton step solves a quadratic loss, so it needs a sample only if a column is aliased.
+    is_quadratic = model.family.curvature_bound == 0
+    if is_quadratic and problem.rows.in_memory and not model.penalty:
+        with suppress(SingularError):
             return _fit(problem, Screened(model, None))
-    start, cells, trusts_sample = start or _uniform_start(problem), Cells(), True
+
+    # The solver may meet trouble that screening missed. Then screen again, knowing of it.
+    start = start or _uniform_start(problem)
+    cells = Cells()
+    trusts_sample = True
     while True:
         screened = screen(problem, model, start, cells, trusts_sample)
         try:
@@ -81,20 +97,22 @@ def screened_fit(problem: Problem, start: Start | None = None) -> Fitted:
                 raise
             trusts_sample = False
         except SeparationError as error:
-            if (
-                further := cells.with_those_along(problem, screened.model, error.direction)
-            ) is None:
+            more_cells = cells.with_those_along(problem, screened.model, error.direction)
+            if more_cells is None:
                 raise
-            cells = further
+            cells = more_cells
 
 
 def can_eliminate(problem: Problem) -> bool:
+    """Whether a category is long enough to be eliminated from the Hessian, and the model allows."""
     has_long_term = as_coded(problem.example_rows.X).layout.long_term is not None
     return has_long_term and problem.model.has_one_predictor
 
 
 def _uniform_start(problem: Problem) -> Start:
-    N, batch = problem.N, problem.start
+    """A uniform sample of about 4% of the rows, or all of a small table."""
+    N = problem.N
+    batch = problem.start
     if batch is None:
         n = min(max(N // 25, 5000, 50 * problem.n_coefficients), 50_000)
         # The seed moves the start only, not the minimum.
@@ -105,6 +123,7 @@ def _uniform_start(problem: Problem) -> Start:
 
 @np.errstate(over="ignore", invalid="ignore", divide="ignore")  # such a step is not taken
 def _fit(problem: Problem, screened: Screened) -> Fitted:
+    """Minimise the screened model's loss on all rows."""
     model, start, unidentified, notes = screened
     if model.family.is_smooth:
         solution = _newton(problem, model, start)
@@ -121,74 +140,89 @@ def _fit_in_memory(problem: Problem) -> Fitted:
 
 
 def _estimate(problem: Problem, model: BoundModel, solution: Solution) -> Estimate:
+    # The count matters only under a ridge, and a total weight takes a pass.
     count = problem.total_weight if model.frequency and model.penalty else problem.N
     covariance = Covariance.of_all_rows(model, solution, count)
     return Estimate._of(covariance, "population", rows=problem.N)
 
 
 def _newton(problem: Problem, model: ReducedRegression, start: Start | None) -> Solution:
+    """Newton's method on all rows, with what help the sample can give."""
     sample = model.on(problem.example_rows) if start is None else model.on(*start)
-    finish = StoppingRule(problem, model, to_last_digit=problem.N <= SMALL)
-    guess, improve, is_near = None, None, False
+    guess = None
+    improve: Callable[[Point], np.ndarray] | None = None
+    is_near = False
+    # A sample says too little of a long term's levels to be of help.
     if start is not None and len(sample.y) < problem.N and model.short is None:
-        first, is_own = fit_sample(model, sample)
-        guess = first and first.beta
-        if first and is_own:
+        guess, needed_prior = fit_sample(model, sample)
+        if guess is not None and not needed_prior:
             improve = partial(look_ahead, model, sample)
             if problem.rows.in_memory:  # a file takes as long to read for any kind of pass
-                guess, is_near = warm_up(problem, model, sample, first.beta, LAST_STEP / 2)
-    passes = _Passes(problem, model, finish, with_meat=is_near, is_screened=start is not None)
+                guess, is_near = warm_up(problem, model, sample, guess, goal=LAST_STEP / 2)
+
+    rule = StoppingRule(problem, model, to_last_digit=problem.N <= SMALL)
+    passes = _Passes(problem, model, rule, with_meat=is_near, is_screened=start is not None)
     objective = Objective(
         passes.sums, passes.gram, partial(model.start, sample), problem.N, model.names
     )
-    return finish(descend(objective, guess, 0, improve))
+    return rule(descend(objective, guess, backtracking_steps=0, improve=improve))
 
 
 @dataclass
 class _Passes:
-    """The objective on all rows. Any pass that may be the last sums the meat too.
+    """The objective on all rows, each evaluation of which is a pass.
 
-    If the columns were not screened, the first pass checks that they had no need to be.
+    Attributes
+    ----------
+    rule : it is given the columns' ranges by the first pass over a table that is not in memory.
+    with_meat : whether the next pass may be the last, and so sums the meat. All but the first may.
+    is_screened : if not, the first pass checks that no column needed screening.
     """
 
     problem: Problem
     model: ReducedRegression
-    finish: StoppingRule
+    rule: StoppingRule
     with_meat: bool
     is_screened: bool
 
     def sums(self, beta: np.ndarray) -> Sums:
-        problem, model = self.problem, self.model
-        with_ranges = not (problem.rows.in_memory or self.finish.ranges)
-        *totals, ranges = add_up(problem, partial(_sums, beta, self.with_meat, with_ranges), model)
-        at = model.penalised(Sums(*totals), beta)
-        if not (self.is_screened or cholesky(at.hessian, NEARLY_ALIASED)):
+        with_ranges = not self.problem.rows.in_memory and self.rule.ranges is None
+        of_block = partial(_sums_and_ranges, beta, self.with_meat, with_ranges)
+        *totals, ranges = add_up(self.problem, of_block, self.model)
+        sums = self.model.penalised(Sums(*totals), beta)
+        if not self.is_screened and cholesky(sums.hessian, NEARLY_ALIASED) is None:
             raise SingularError("some column may be aliased")
-        self.finish.ranges = self.finish.ranges or ranges
-        self.with_meat = self.is_screened = True
-        return self._restrained(at)
+        if with_ranges:
+            self.rule.ranges = ranges
+        self.with_meat = True
+        self.is_screened = True
+        return self._with_level_steps_capped(sums)
 
     def gram(self) -> np.ndarray:
         (total,) = add_up(self.problem, lambda block: (block.gram(),), self.model)
         return self.model.for_each_predictor(total) + self.model.ridge
 
-    def _restrained(self, at: Sums) -> Sums:
-        """Keep each level of a long term from stepping more than MAX_LEVEL_STEP in η.
+    def _with_level_steps_capped(self, sums: Sums) -> Sums:
+        """Raise the curvature of any level of a long term that would step over MAX_LEVEL_STEP.
 
         Among thousands, some level has almost no curvature, and the line search would shorten
         every step to suit it. Near the minimum no level is held back, so H is then exact.
         """
-        model, layout = self.model, as_coded(self.problem.example_rows.X).layout
-        if (
-            model.short is None
-            or model.loss.limits[0] is None
-            or layout.terms[layout.order[-1]].scaled
-        ):
-            return at
-        least = np.abs(at.gradient) / MAX_LEVEL_STEP
-        least[model.short] = 0
-        return at._replace(hessian=replace(at.hessian, main=np.maximum(at.hessian.main, least)))
+        model = self.model
+        if model.short is None or model.loss.limits[0] is None:
+            return sums
+        layout = as_coded(self.problem.example_rows.X).layout
+        if layout.terms[layout.order[-1]].scaled:  # its coefficients are not in units of η
+            return sums
+        least_curvature = np.abs(sums.gradient) / MAX_LEVEL_STEP
+        least_curvature[model.short] = 0
+        diagonal = np.maximum(sums.hessian.main, least_curvature)
+        return sums._replace(hessian=replace(sums.hessian, main=diagonal))
 
 
-def _sums(beta: np.ndarray, with_meat: bool, with_ranges: bool, block: WeightedLoss) -> tuple:
-    return *block.sums(beta, with_meat), Ranges.of(as_coded(block.Z.X)) if with_ranges else None
+def _sums_and_ranges(
+    beta: np.ndarray, with_meat: bool, with_ranges: bool, block: WeightedLoss
+) -> tuple:
+    """The fields of a block's `Sums`, and then its `Ranges` or None."""
+    ranges = Ranges.of(as_coded(block.Z.X)) if with_ranges else None
+    return *block.sums(beta, with_meat), ranges

@@ -2,6 +2,9 @@
 
 If every row of a group has y at the same limit of the model, such as 0 for a count, the group's
 coefficient runs to infinity. Such rows say nothing about the other coefficients, and are set aside.
+
+`Groups` finds them by counting, as it knows the levels and the 0/1 columns in advance. `Cells`
+holds those that only the solver can find. Users pickle both in fits, so their fields must stay.
 """
 
 from dataclasses import dataclass, replace
@@ -21,16 +24,25 @@ from mvrs_sim.models.rows import Batch
 from mvrs_sim.models.sums import Greatest
 from mvrs_sim.models.weighted_loss import WeightedLoss
 
-LOW, HIGH, ASIDE = 0, 1, 3  # with BETWEEN, the sides that a row can be on
-IN_CELL = 0.2  # of the largest move, which is a multiple of the least where cells overlap
+# A row's side says where its y is: at the model's LOW or HIGH limit, or BETWEEN them, which is 2.
+LOW = 0
+HIGH = 1
+ASIDE = 3  # the side of a row that has been set aside
+# A row is in a cell if a step moves its η by this share of the most that it moves any. It is well
+# below 1, as a row in several cells moves several times as far.
+IN_CELL = 0.2
 
 
 @dataclass(frozen=True, eq=False)
 class Groups:
-    """Every level of `layout`, then the ones and the zeros of each of the numbers in `flags`.
+    """The groups, numbered: every level of `layout`, then the ones and the zeros of each flag.
 
-    `rounds` is (2, groups). It is 0, or the round in which a group was set aside at the LOW or the
-    HIGH limit. There can be several rounds, as a group may be left with no events by another.
+    Attributes
+    ----------
+    flags : which of the layout's numeric columns hold only 0 and 1.
+    limits : the model's LOW and HIGH limit of y, each of which may be None.
+    rounds : (2, groups). It is 0, or the round in which a group was set aside at the LOW or the
+        HIGH limit. There can be several rounds, as a group may be left with no events by another.
     """
 
     layout: Layout
@@ -41,6 +53,7 @@ class Groups:
 
     @classmethod
     def of(cls, problem: Problem, sample: Batch) -> "Groups":
+        """The groups that a sample shows, with none set aside yet."""
         X = as_coded(sample.X)
         flags = np.flatnonzero(_is_flag(X.numbers[:64]))  # which rules out most columns cheaply
         flags = flags[_is_flag(X.numbers[:, flags])]
@@ -55,17 +68,20 @@ class Groups:
         return self.rounds.sum(axis=0) > 0
 
     def label(self, group: int, columns: list[str]) -> str:
+        """A group's name for a note, given the names of the columns of X."""
         flag, is_zero = divmod(group - len(self.layout.columns), 2)
         if flag >= 0:
             return f"{columns[self.layout.numbers[self.flags[flag]]]} = {1 - is_zero}"
-        column = self.layout.columns[group]
-        return self.layout.label(group) if self.layout.has_labels else f"{columns[column]} = 1"
+        if self.layout.has_labels:
+            return self.layout.label(group)
+        return f"{columns[self.layout.columns[group]]} = 1"
 
     def sides(self, batch: Batch) -> np.ndarray:
+        """Each row's side."""
         sides = np.full(len(batch), BETWEEN, np.uint8)
         for side, limit in zip((LOW, HIGH), self.limits, strict=True):
             if limit is not None:
-                sides -= (batch.y == limit) * np.uint8(BETWEEN - side)
+                sides -= (batch.y == limit) * np.uint8(BETWEEN - side)  # faster than a mask
         if self.is_aside.any():
             sides[~self.kept(batch.X)] = ASIDE
         return sides
@@ -77,11 +93,11 @@ class Groups:
         return levels.tally(*self._members(batch.X), sides, len(self)), in_all
 
     def support(self, counts: np.ndarray) -> np.ndarray:
-        """For each group, the rows that keep its coefficient from −∞, and those from +∞."""
+        """From a `tally`, how many rows keep each group's coefficient from −∞, and from +∞."""
         return counts[[HIGH, LOW]] + counts[BETWEEN]
 
     def with_round(self, counts: np.ndarray) -> "Groups | None":
-        """Set aside the groups whose remaining rows are all at one limit, if there are any."""
+        """Set aside the groups whose remaining rows are all at one limit, or give None."""
         at_limit = (self.support(counts) == 0) & (counts[[LOW, HIGH]] > 0)
         if not self.intercept:  # then a column's zeros have no coefficient
             at_limit[:, len(self.layout.columns) + 1 :: 2] = False
@@ -98,16 +114,18 @@ class Groups:
 
         The earlier round decides. A row in groups of one round at opposite limits gets NaN.
         """
-        urgency = 1 / np.where(self.rounds > 0, self.rounds, np.inf)
-        low, high = (self.greatest(X, side[None]) for side in urgency)
+        priority = 1 / np.where(self.rounds > 0, self.rounds, np.inf)
+        low = self.greatest(X, priority[[LOW]])
+        high = self.greatest(X, priority[[HIGH]])
         return np.select([low > high, high > low, low > 0], [-np.inf, np.inf, np.nan], 0.0)
 
     def greatest(self, X: Matrix, table: np.ndarray, sides: np.ndarray | None = None) -> np.ndarray:
-        """For each row, the greatest table[side, group] among its groups."""
+        """For each row, the greatest table[side, group] among its groups. Sides default to 0."""
         sides = np.zeros(len(X), np.uint8) if sides is None else sides
         return levels.greatest(*self._members(X), sides, np.array(table, float))
 
     def _members(self, X: Matrix) -> tuple:
+        """What tells the kernels which groups each row is in."""
         X = as_coded(X)
         return *X.entries(), read_only(X.numbers.take(self.flags, axis=1), float)
 
@@ -125,40 +143,52 @@ class Cells:
     def with_those_along(
         self, problem: Problem, model: Regression, step: np.ndarray | None
     ) -> "Cells | None":
-        """None if the step moves rows by many different amounts: then a number separates y."""
+        """Add the cells that the solver ran off in, when it gave up with this step of β.
+
+        Give None if it moves rows by many different amounts, as then a number separates y.
+        """
         if step is None or model.penalty or model.loss.limits == (None, None):
             return None
-        (largest,) = add_up(problem, lambda rows: (Greatest(abs(_moves(rows, step)).max()),), model)
+        (largest,) = add_up(problem, partial(_largest_move, step), model)
         unit = step / largest.value
         unclear, unmoved = add_up(problem, partial(_unclear_and_unmoved, unit), model)
-        return None if unclear or not unmoved else Cells((*self.directions, model.uncentre @ unit))
+        if unclear or not unmoved:
+            return None
+        return Cells((*self.directions, model.uncentre @ unit))
 
     def limit_of(self, X: Matrix) -> np.ndarray:
         """What to add to each row's η: ∓∞ in a cell, and otherwise 0. The earlier one decides."""
-        limits, X = np.zeros(len(X)), as_coded(X)
+        X = as_coded(X)
+        no_centre = np.zeros(X.shape[1])
+        limits = np.zeros(len(X))
         for direction in reversed(self.directions):
-            centre = np.zeros(X.shape[1])
-            (moves,) = CodedRows(X, centre, len(direction) > len(centre), False).times(
-                direction[None]
-            )
+            has_intercept = len(direction) > X.shape[1]
+            Z = CodedRows(X, no_centre, has_intercept, eliminate=False)
+            (moves,) = Z.times(direction[None])
             limits = np.where(abs(moves) > IN_CELL / 2, np.copysign(np.inf, moves), limits)
         return limits
 
 
-def _moves(rows: WeightedLoss, step: np.ndarray) -> np.ndarray:
+def _moves(step: np.ndarray, rows: WeightedLoss) -> np.ndarray:
+    """The change that a step of β makes in each row's η, or 0 if the row is set aside."""
     (moves,) = rows.Z.times(step[None])
     return moves if rows.case_weights is None else moves * (rows.case_weights > 0)
 
 
+def _largest_move(step: np.ndarray, rows: WeightedLoss) -> tuple[Greatest]:
+    return (Greatest(abs(_moves(step, rows)).max()),)
+
+
 def _unclear_and_unmoved(unit: np.ndarray, rows: WeightedLoss) -> tuple[int, int]:
-    """Count the rows that neither stay nor clearly run to the limit that fits them."""
-    moves, (low, high) = _moves(rows, unit), rows.loss.limits
+    """Count the rows that neither stay nor run to the limit that fits them, and those that stay."""
+    moves = _moves(unit, rows)
+    low, high = rows.loss.limits
     runs_off = ((moves < -IN_CELL) & (rows.y == low)) | ((moves > IN_CELL) & (rows.y == high))
     stays = abs(moves) < IN_CELL / 100
-    return int((~runs_off & ~stays).sum()), int(
-        (stays & (rows.case_weights is None or rows.case_weights > 0)).sum()
-    )
+    is_fitted = True if rows.case_weights is None else rows.case_weights > 0
+    return int((~runs_off & ~stays).sum()), int((stays & is_fitted).sum())
 
 
 def _is_flag(numbers: np.ndarray) -> np.ndarray:
+    """Mark the columns that hold only 0 and 1."""
     return ((numbers == 0) | (numbers == 1)).all(axis=0)

@@ -11,39 +11,37 @@ import numpy as np
 from mvrs_sim.errors import FitError
 from mvrs_sim.models.linalg import cholesky
 from mvrs_sim.models.loss_family import with_prior
-from mvrs_sim.models.newton import (
-    BACKTRACKING_STEPS,
-    Objective,
-    Point,
-    Solution,
-    descend,
-    objective_on,
-)
+from mvrs_sim.models.newton import BACKTRACKING_STEPS, Objective, Point, descend, objective_on
 from mvrs_sim.models.passes import total_gradient
 from mvrs_sim.models.problem import Problem
 from mvrs_sim.models.regression import Regression
 from mvrs_sim.models.weighted_loss import WeightedLoss
 
 MAX_WARM_UP_PASSES = 5
+SLOW_RATE = 0.25  # once a step is this share of the last, a pass with the true Hessian pays better
 
 
-def fit_sample(model: Regression, sample: WeightedLoss) -> tuple[Solution | None, bool]:
-    """The sample's rough fit, if need be with a weak prior, and whether it needed none."""
+def fit_sample(model: Regression, sample: WeightedLoss) -> tuple[np.ndarray | None, bool]:
+    """The sample's rough β or None, and whether it needed a weak prior to have a minimum."""
     objective = objective_on(model, sample)
     with suppress(FitError):
-        return _roughly(objective), True
+        return _minimise_roughly(objective), False
+    # The prior is worth a quarter of an average row. An empty column is taken as the first is.
     one_row = objective.gram.diagonal() / len(sample.y)
-    precision = np.where(one_row > 0, one_row, objective.gram[0, 0] / len(sample.y) or 1) / 4
+    precision = np.where(one_row > 0, one_row, one_row[0] or 1) / 4
     with suppress(FitError):
-        return _roughly(with_prior(objective, precision)), False
-    return None, False
+        return _minimise_roughly(with_prior(objective, precision)), True
+    return None, True
 
 
-def _roughly(objective: Objective) -> Solution:
+def _minimise_roughly(objective: Objective) -> np.ndarray:
     """Stop at a step that is shorter than the sample's own error."""
+
+    def is_near(point: Point) -> bool:
+        return point.is_flat or point.decrement <= point.sums.squares / objective.n_rows
+
     points = descend(objective, None, BACKTRACKING_STEPS)
-    is_near = (p for p in points if p.decrement <= p.sums.squares / objective.n_rows or p.is_flat)
-    return next(p for p in is_near if not p.is_collapsing).stepped()
+    return next(p for p in points if is_near(p) and not p.is_collapsing).stepped().beta
 
 
 def warm_up(
@@ -51,35 +49,46 @@ def warm_up(
 ) -> tuple[np.ndarray, bool]:
     """Take Newton steps with the table's gradient and the sample's H, for as long as they pay.
 
-    Give β, and whether it is likely to be within `goal` standard errors of the minimum.
+    Give β, and whether it is likely to be within `goal` standard errors of the minimum. The size
+    of a step is measured in those too.
     """
-    P, n = len(beta), len(sample.y)
-    last = 10 * np.sqrt(P * problem.N / n)  # a longer first step is a far row's, and not noise
+    P = len(beta)
+    n = len(sample.y)
+    last_size = 10 * np.sqrt(P * problem.N / n)  # a longer first step is a far row's, and not noise
     for number in range(MAX_WARM_UP_PASSES):
         if number < 2:  # after two steps, H hardly changes
-            at = sample.sums(beta)
-        full = model.penalised(at._replace(gradient=total_gradient(problem, beta, model)), beta)
-        if not (np.isfinite(full.gradient).all() and (factor := cholesky(full.hessian))):
+            of_sample = sample.sums(beta)
+        gradient = total_gradient(problem, beta, model)
+        sums = model.penalised(of_sample._replace(gradient=gradient), beta)
+        factor = cholesky(sums.hessian)
+        if factor is None or not np.isfinite(sums.gradient).all():
             break
-        step = -factor.solve(full.gradient)
-        size = np.sqrt(-full.gradient @ step * problem.N / at.squares)
-        if not size < last:
+        step = -factor.solve(sums.gradient)
+        size = np.sqrt(-sums.gradient @ step * problem.N / of_sample.squares)
+        if not size < last_size:
             break
-        rate = size / last if number else 2 * np.sqrt(P / n)
-        beta, last = beta + step, size
+        # Each step leaves about this share of the error. For the first, theory has to say.
+        rate = 2 * np.sqrt(P / n) if number == 0 else size / last_size
+        beta = beta + step
+        last_size = size
         if rate * size <= goal:
             return beta, True
-        if rate > 0.25:
+        if rate > SLOW_RATE:
             break
     return beta, False
 
 
 def look_ahead(model: Regression, sample: WeightedLoss, point: Point) -> np.ndarray:
     """Newton's step, plus the step that the sample says would follow it."""
-    step, hessian = point.step, point.sums.hessian
-    before, after = (sample.sums(beta) for beta in (point.beta, point.beta + step))
-    if not (moved := cholesky(hessian + after.hessian - before.hessian)):
+    step = point.step
+    hessian = point.sums.hessian
+    before = sample.sums(point.beta)
+    after = sample.sums(point.beta + step)
+    next_factor = cholesky(hessian + after.hessian - before.hessian)
+    if next_factor is None:
         return step
-    move = -moved.solve(after.gradient - before.gradient - before.hessian @ step)
-    descends = move @ hessian @ move <= point.decrement / 4
-    return step + move if descends else step
+    # Newton's step cancels the table's gradient but for the part that is not linear in the step.
+    next_gradient = after.gradient - before.gradient - before.hessian @ step
+    next_step = -next_factor.solve(next_gradient)
+    is_short = next_step @ hessian @ next_step <= point.decrement / 4  # so the sum still descends
+    return step + next_step if is_short else step

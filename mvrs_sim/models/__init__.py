@@ -1,4 +1,4 @@
-"""Losses and the Newton solver."""
+"""Models, passes over their rows, and the solvers. family.py is the place to start reading."""
 
 from mvrs_sim.catalogue import MODEL_NAMES
 from mvrs_sim.models.loss import Loss

@@ -1,4 +1,12 @@
-"""A matrix that keeps each category as one column of codes, in place of a column for each level."""
+"""A matrix that keeps each category as one column of codes, in place of a column for each level.
+
+A `CodedMatrix` stands for a dense X. Its `Layout` says which columns of X are plain numbers, and
+which column each level of each category has. A row's code for a category is stored in a *slot*. A
+SciPy sparse matrix is held in the same way, with a level for each column and a slot for each entry.
+
+The *long term* is a category with so many levels that the exact fit eliminates it from the Hessian.
+All other columns are *short*. Users pickle fits that hold a layout, so its names must stay.
+"""
 
 from collections.abc import Sequence, Sized
 from dataclasses import dataclass, replace
@@ -38,7 +46,7 @@ class Layout:
     numbers: np.ndarray
     terms: Sequence[Term]
 
-    has_labels = True
+    has_labels = True  # whether the levels have names
 
     @cached_property
     def long_term(self) -> int | None:
@@ -48,6 +56,7 @@ class Layout:
 
     @cached_property
     def order(self) -> list[int]:
+        """The term in each slot: all in their own order, but for the long one, which is last."""
         return sorted(range(len(self.terms)), key=lambda term: term == self.long_term)
 
     @cached_property
@@ -67,6 +76,7 @@ class Layout:
 
     @cached_property
     def width(self) -> int:
+        """The number of columns of X."""
         return len(self.numbers) + int((self.columns >= 0).sum())
 
     def short_columns(self, intercept: bool) -> np.ndarray:
@@ -75,12 +85,16 @@ class Layout:
         return np.delete(np.arange(self.width + intercept), long[long >= 0] + intercept)
 
     def label(self, level: int) -> str:
-        place = np.searchsorted(self.first_levels, level, side="right") - 1
-        return self.terms[self.order[place]].labels[level - self.first_levels[place]]
+        """The name of a level, from its number in the one sequence."""
+        slot = np.searchsorted(self.first_levels, level, side="right") - 1
+        return self.terms[self.order[slot]].labels[level - self.first_levels[slot]]
 
 
 class SparseLayout(Layout):
-    """Its one term holds all sparse columns. A row may be in many, so they are not eliminated."""
+    """The layout of a sparse matrix, whose one term has a level for each sparse column.
+
+    A row may have an entry in many of them, so the term cannot be eliminated.
+    """
 
     long_term = None
     has_labels = False
@@ -127,7 +141,10 @@ class CodedMatrix:
 
     @classmethod
     def from_sparse(cls, X: Any, layout: Layout | None = None) -> "CodedMatrix":
-        """Columns that are mostly filled become numbers. Short rows are padded with zeros."""
+        """Code a SciPy sparse matrix. Without a `layout`, its mostly filled columns become numbers.
+
+        Every row gets as many slots as the fullest has entries, and the spare ones hold zeros.
+        """
         X = sparse.csr_array(X, dtype=float, copy=True)
         X.check_format()  # the kernels check no bounds
         X.sum_duplicates()
@@ -135,16 +152,19 @@ class CodedMatrix:
             filled = np.bincount(X.indices, minlength=X.shape[1]) > X.shape[0] / 2
             rest = np.flatnonzero(~filled)
             layout = SparseLayout(np.flatnonzero(filled), [Term((), rest, scaled=True)])
-        numbers, entries = X[:, layout.numbers].toarray(), X[:, layout.columns]
+        numbers = X[:, layout.numbers].toarray()
+        entries = X[:, layout.columns]
         counts = np.diff(entries.indptr)
         used = np.arange(counts.max(initial=0)) < counts[:, None]
-        codes, values = np.zeros(used.shape, np.int32), np.zeros(used.shape)
-        codes[used], values[used] = entries.indices, entries.data
+        codes = np.zeros(used.shape, np.int32)
+        codes[used] = entries.indices
+        values = np.zeros(used.shape)
+        values[used] = entries.data
         return cls(numbers, codes, values, layout)
 
     def laid_out_as(self, layout: Layout) -> "CodedMatrix":
-        """The same matrix, coded as a fit's was. A formula's layout never differs."""
-        if self.layout.has_labels and self.layout.terms:
+        """The same matrix in the layout of a fit, to predict from it."""
+        if self.layout.has_labels and self.layout.terms:  # a formula's, which is the fit's already
             return self
         return CodedMatrix.from_sparse(self.tocsr(), layout)
 
@@ -171,27 +191,30 @@ class CodedMatrix:
     def fill_entries(self, X: np.ndarray) -> None:
         """Write the coded entries into a dense matrix of zeros."""
         columns = self.layout.columns[self.codes]
-        used = columns >= 0 if self.values is None else (columns >= 0) & (self.values != 0)
-        X[used.nonzero()[0], columns[used]] = 1 if self.values is None else self.values[used]
+        used = columns >= 0
+        if self.values is not None:
+            used &= self.values != 0  # a spare slot must not overwrite an entry
+        rows = used.nonzero()[0]
+        X[rows, columns[used]] = 1 if self.values is None else self.values[used]
 
     def entries(self) -> tuple[np.ndarray, np.ndarray | None, Sized]:
         """The codes, values and slots, in the form that the kernels take."""
         codes = read_only(self.codes, np.int32).view(np.uint32)
-        return (
-            codes,
-            None if self.values is None else read_only(self.values, float),
-            slots_of(codes),
-        )
+        values = None if self.values is None else read_only(self.values, float)
+        return codes, values, slots_of(codes)
 
     def tocsr(self) -> sparse.csr_array:
-        numbers = np.broadcast_to(self.layout.numbers, self.numbers.shape)
-        columns = np.hstack([numbers, self.layout.columns[self.codes]])
-        ones = np.ones(self.codes.shape) if self.values is None else self.values
-        values, used = np.hstack([self.numbers, ones]), columns >= 0
+        """X as a SciPy sparse matrix."""
+        number_columns = np.broadcast_to(self.layout.numbers, self.numbers.shape)
+        columns = np.hstack([number_columns, self.layout.columns[self.codes]])
+        entries = np.ones(self.codes.shape) if self.values is None else self.values
+        values = np.hstack([self.numbers, entries])
+        used = columns >= 0
         starts = np.append(0, np.cumsum(used.sum(axis=1)))
         return sparse.csr_array((values[used], columns[used], starts), shape=self.shape)
 
     def _arrays(self) -> dict[str, Any]:
+        """The fields that have a row for each row of X."""
         return {name: a for name, a in vars(self).items() if isinstance(a, np.ndarray)}
 
 
@@ -220,6 +243,7 @@ def finite_rows(X: Matrix) -> np.ndarray:
 
 
 def rows_of(array: Any, rows: Any) -> Any:
+    """array[rows], for a slice, a mask or row numbers, by the fastest way."""
     # `take` is twice as fast as indexing, but would first copy an array that is not C-contiguous.
     by_number = not isinstance(rows, slice) and rows.dtype != bool
     if by_number and isinstance(array, np.ndarray) and array.flags.c_contiguous:

@@ -54,7 +54,7 @@ def tally(
 
 
 class Likelihood:
-    """That of a model with a known dispersion, whose loss is half its deviance."""
+    """The likelihood of a model with a known dispersion, whose loss is half its deviance."""
 
     is_glm = True  # whether the model is known to be a generalised linear one
 
@@ -125,19 +125,21 @@ class BinomialLikelihood(Likelihood):
 
 
 def _entropy(share: np.ndarray) -> np.ndarray:
-    from scipy.special import entr  # late, as losses.py says
+    from scipy.special import entr  # late, so that commands start quickly
 
     return entr(share) + entr(1 - share)
 
 
 def _log_choose(trials: np.ndarray, share: np.ndarray) -> np.ndarray:
-    from scipy.special import gammaln  # late, as losses.py says
+    from scipy.special import gammaln  # late, so that commands start quickly
 
     successes = trials * share
     return gammaln(trials + 1) - gammaln(successes + 1) - gammaln(trials - successes + 1)
 
 
 class PoissonLikelihood(Likelihood):
+    """The log-likelihood is that of a perfect fit, less the loss."""
+
     def sums(
         self, eta: np.ndarray, y: np.ndarray, gradient: np.ndarray, weights: np.ndarray | None
     ) -> Tally:
@@ -156,14 +158,14 @@ class PoissonLikelihood(Likelihood):
     @staticmethod
     def _of_perfect_fit(y: np.ndarray) -> np.ndarray:
         """Each count's log-likelihood if it is its own mean."""
-        from scipy.special import gammaln, xlogy  # late, as losses.py says
+        from scipy.special import gammaln, xlogy  # late, so that commands start quickly
 
         return xlogy(y, y) - y - gammaln(y + 1)
 
 
 @dataclass(frozen=True)
 class GivenLikelihood(Likelihood):
-    """That of a user's loss. `constant` gives each row's log-likelihood plus its loss."""
+    """The likelihood of a user's loss. `constant` gives each row's log-likelihood plus its loss."""
 
     constant: Callable[[np.ndarray, np.ndarray], np.ndarray]
     is_glm = False
@@ -181,7 +183,7 @@ class GivenLikelihood(Likelihood):
 
 
 class _UnknownDispersion(Likelihood):
-    """That of a model whose dispersion is estimated, and counts as one more parameter."""
+    """The likelihood of a model whose dispersion is estimated, as one more parameter."""
 
     def statistics(
         self, total_loss: float, sums: Tally, frequency: bool, df: float, n_parameters: float
@@ -220,6 +222,8 @@ class NormalLikelihood(_UnknownDispersion):
 
 
 class GammaLikelihood(_UnknownDispersion):
+    """As in R, the log-likelihood takes the mean deviance as the dispersion."""
+
     def sums(
         self, eta: np.ndarray, y: np.ndarray, gradient: np.ndarray, weights: np.ndarray | None
     ) -> Tally:

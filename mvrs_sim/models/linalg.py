@@ -1,4 +1,9 @@
-"""Factoring Hessians, whatever their units, and what to say when one is singular."""
+"""Factoring Hessians, whatever their units, and what to say when one is singular.
+
+A Hessian is an array, or a `Bordered` matrix if the model has a *long term*: a category with so
+many levels that their block is kept as just its diagonal. `cholesky` takes both, and gives a factor
+that can `solve`. Users pickle fits that hold these classes, so their fields must keep their names.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,6 +14,7 @@ from scipy.linalg import lapack
 
 # A column counts as collinear when the others explain all but this share of its sum of squares.
 COLLINEAR = 1e-12
+MOST_LISTED = 12  # names in a message
 
 
 class Cholesky(NamedTuple):
@@ -17,6 +23,7 @@ class Cholesky(NamedTuple):
     L: np.ndarray
 
     def solve(self, b: np.ndarray) -> np.ndarray:
+        """H⁻¹b."""
         return lapack.dpotrs(self.L, b, lower=True)[0] if len(b) else b
 
     def inverse(self) -> np.ndarray:
@@ -70,11 +77,16 @@ class Bordered:
         if len(self.short) == len(self.main):
             return self.border
         array = np.diag(self.main)
-        array[self.short], array[:, self.short] = self.border.T, self.border
+        array[self.short] = self.border.T
+        array[:, self.short] = self.border
         return array
 
     def eliminated(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """(d, K, S) such that the inverse is diag(d) + K S⁻¹Kᵀ. S is the Schur complement."""
+        """Solve for the long term first, and give (d, K, S) with H⁻¹ = diag(d) + K S⁻¹Kᵀ.
+
+        d inverts the long term's diagonal, and is 0 in the short columns. K has a column for each
+        short one: that column less its regression on the long term. S is the Schur complement KᵀHK.
+        """
         d = 1 / np.where(self.main > 0, self.main, np.inf)
         d[self.short] = 0
         K = -d[:, None] * self.border
@@ -93,8 +105,10 @@ class BorderedCholesky(NamedTuple):
         return self.d * b + self.K @ self.S.solve(b @ self.K)
 
     def log_determinant(self) -> float:
-        """Of S alone. The solver watches this for separation, and a level that runs off by itself
-        has been set aside before."""
+        """That of S alone, which is enough for the solver to detect separation.
+
+        A level of the long term that is separated by itself has been set aside before.
+        """
         return self.S.log_determinant()
 
 
@@ -108,27 +122,33 @@ def cholesky(H: np.ndarray | Bordered, collinear: float = COLLINEAR) -> Any:
 
 
 def _factor(H: np.ndarray, least_pivots: np.ndarray) -> Cholesky | None:
+    """A pivot is the part of a column's sum of squares that the earlier columns do not explain."""
     L, failed = lapack.dpotrf(H, lower=True)
-    return None if failed or not (L.diagonal() ** 2 > least_pivots).all() else Cholesky(L)
+    if failed or not (L.diagonal() ** 2 > least_pivots).all():
+        return None
+    return Cholesky(L)
 
 
 def set_rows_and_columns(
     H: np.ndarray | Bordered, at: np.ndarray, columns: np.ndarray | float
 ) -> None:
-    """Overwrite these columns of a symmetric matrix, and the same rows."""
+    """Overwrite the columns `at` of a symmetric matrix with `columns`, and the same rows."""
     columns = np.broadcast_to(columns, (len(H.diagonal()), len(at)))
     if isinstance(H, Bordered):
         is_short = np.isin(at, H.short)
-        H.border[at], H.main[at] = columns[H.short].T, columns[at, np.arange(len(at))]
+        H.border[at] = columns[H.short].T
+        H.main[at] = columns[at, np.arange(len(at))]
         H.border[:, np.searchsorted(H.short, at[is_short])] = columns[:, is_short]
     else:
-        H[at], H[:, at] = columns.T, columns
+        H[at] = columns.T
+        H[:, at] = columns
 
 
 def flat_columns(H: np.ndarray | Bordered, names: Sequence[str]) -> str:
     """Name the columns along which a singular H has no curvature."""
     if isinstance(H, Bordered):
-        return flat_columns(H.eliminated()[2], [names[j] for j in H.short])
+        _, _, S = H.eliminated()
+        return flat_columns(S, [names[j] for j in H.short])
     scale = np.sqrt(np.where(H.diagonal() > 0, H.diagonal(), 1))
     values, vectors = np.linalg.eigh(H / np.outer(scale, scale))
     flat = vectors[:, values <= max(values[0], 10 * COLLINEAR)]
@@ -142,5 +162,8 @@ def largest(sizes: np.ndarray, names: Sequence[str], share: float) -> str:
 
 
 def listed(names: Sequence[str]) -> str:
-    more = f" and {len(names) - 12:,} more" if len(names) > 12 else ""
-    return ", ".join(map(repr, names[:12])) + more
+    """Names for a message: quoted, and cut short if there are many."""
+    shown = ", ".join(map(repr, names[:MOST_LISTED]))
+    if len(names) <= MOST_LISTED:
+        return shown
+    return f"{shown} and {len(names) - MOST_LISTED:,} more"

@@ -96,6 +96,7 @@ class Loss(ABC):
         return self._if_formulas_unchanged("_likelihood")
 
     def _likelihood_constant(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """The part of each row's log-likelihood that the loss leaves out."""
         return self.log_likelihood(eta, y) + self.value(eta, y)
 
     def _if_formulas_unchanged(self, attribute: str) -> Any:

@@ -19,10 +19,7 @@ STEPS = np.geomspace(0.1, 1e-15, 20)
 
 @np.errstate(all="ignore")
 def check_derivatives(loss: Loss, eta: np.ndarray, y: np.ndarray) -> None:
-    """Compare with central differences near η. A few rows may differ, as at a kink.
-
-    A wrong Hessian would still fit, but with wrong standard errors.
-    """
+    """Raise an InputError if the loss cannot be fitted, or contradicts itself near these η."""
     rng = np.random.default_rng(0)
     # Far enough to leave a kink that all rows sit on, and not so far as to leave η's domain.
     eta = eta + np.minimum(np.abs(eta) + (eta == 0), 1) * rng.random(eta.shape) / 1000
@@ -39,21 +36,31 @@ def check_derivatives(loss: Loss, eta: np.ndarray, y: np.ndarray) -> None:
             "tried, so there is no Newton step and no standard error. Round off its kinks, as "
             "Huber's loss does; for the absolute or check loss, use mvrs_sim.Quantile"
         )
+    # With several predictors, one random direction of η tests all their derivatives at once.
     direction = rng.uniform(1, 2, eta.shape) if loss.response == "classes" else 1.0
-    for name, of in (("gradient", "value"), ("hessian", "gradient")):
-        function, stated = getattr(loss, of), getattr(loss, name)(eta, y) * direction
-        if loss.response == "classes":
-            stated = stated.sum(axis=-2)
-        wrong, known = is_not_derivative(
-            lambda h, function=function: function(eta + h * direction, y), stated, 1e-2
-        )
-        if wrong.sum() > max(10, known.sum() / 10):
-            raise InputError(f"the {name} of model {loss.name} is not the derivative of its {of}")
+    _check_derivative(loss, "gradient", "value", eta, y, direction)
+    _check_derivative(loss, "hessian", "gradient", eta, y, direction)
     _check_likelihood(loss, eta, y)
 
 
+def _check_derivative(
+    loss: Loss, name: str, of: str, eta: np.ndarray, y: np.ndarray, direction: np.ndarray | float
+) -> None:
+    """The method `name` must be the derivative of `of`. A few rows may differ, as at a kink."""
+    function = getattr(loss, of)
+    stated = getattr(loss, name)(eta, y) * direction
+    if loss.response == "classes":
+        stated = stated.sum(axis=-2)
+    wrong, known = is_not_derivative(lambda h: function(eta + h * direction, y), stated, 1e-2)
+    if wrong.sum() > max(10, known.sum() / 10):
+        raise InputError(f"the {name} of model {loss.name} is not the derivative of its {of}")
+
+
 def _check_likelihood(loss: Loss, eta: np.ndarray, y: np.ndarray) -> None:
-    """A loss that is, say, twice the negative log-likelihood would give wrong nonrobust errors."""
+    """A user's log-likelihood plus the loss must not depend on η.
+
+    A loss that is, say, twice the negative log-likelihood would give wrong nonrobust errors.
+    """
     if not isinstance(loss._known_likelihood(), GivenLikelihood):
         return
     if np.shape(loss.log_likelihood(eta, y)) != y.shape:
@@ -93,19 +100,24 @@ def _on_part(function: Callable, eta: np.ndarray, y: np.ndarray, rows: slice) ->
 
 
 def _has_curvature(loss: Loss, eta: np.ndarray, y: np.ndarray) -> bool:
-    """Bisect towards where the gradient changes, as the curvature may lie in a narrow range."""
-    reach = 10 * (1 + np.abs(eta) + np.abs(y))
-    low, high = eta - reach, eta + reach
+    """Whether the Hessian is other than 0 anywhere.
+
+    That may be in a narrow range only, so bisect towards where each row's gradient changes.
+    """
+    radius = 10 * (1 + np.abs(eta) + np.abs(y))
+    low = eta - radius
+    high = eta + radius
     halfway = (loss.gradient(low, y) + loss.gradient(high, y)) / 2
     for _ in range(80):
         middle = (low + high) / 2
         if np.any(loss.hessian(middle, y)):
             return True
         below = loss.gradient(middle, y) < halfway
-        low, high = np.where(below, middle, low), np.where(below, high, middle)
+        low = np.where(below, middle, low)
+        high = np.where(below, high, middle)
     return False
 
 
 def _close(a: np.ndarray, b: np.ndarray, tolerance: float) -> np.ndarray:
-    """False for two zeros, which may be only rounding."""
+    """Whether a and b agree to a relative tolerance. Two zeros do not, as they may be rounding."""
     return np.abs(a - b) < tolerance * np.abs(a)

@@ -1,4 +1,8 @@
-"""The family of a smooth `Loss`, which Newton's method fits."""
+"""The family of a smooth `Loss`, which Newton's method fits.
+
+`Family` in family.py says what each method is for. This file also has the weak prior, which gives a
+pilot a fit when it has none of its own, as when a rare level has no events in it.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -73,7 +77,8 @@ class LossFamily(Family):
 
     def check(self, model: Regression, batch: Batch) -> None:
         rows = model.on(batch)
-        check_derivatives(self.loss, rows.eta(model.start(rows)), batch.y)
+        eta = rows.eta(model.start(rows))
+        check_derivatives(self.loss, eta, batch.y)
 
     def solve(self, model: Regression, rows: WeightedLoss, guess: np.ndarray | None) -> Solution:
         return minimise(objective_on(model, rows), guess)
@@ -92,8 +97,8 @@ def weak_precision(rows: WeightedLoss) -> np.ndarray:
     Z = rows.Z.dense()
     non_zero = np.count_nonzero(Z, axis=0)
     mean_square = np.where(non_zero, (Z**2).sum(axis=0) / np.maximum(non_zero, 1), 1.0)
-    one_row = 1.0 if rows.row_weights is None else rows.row_weights.mean()
-    return one_row * mean_square / 4
+    weight_of_one_row = 1.0 if rows.row_weights is None else rows.row_weights.mean()
+    return weight_of_one_row * mean_square / 4
 
 
 def with_prior(objective: Objective, precision: np.ndarray) -> Objective:
@@ -101,7 +106,7 @@ def with_prior(objective: Objective, precision: np.ndarray) -> Objective:
     mean = objective.cold_start()
 
     def sums(beta: np.ndarray) -> Sums:
-        pull = precision * (beta - mean)
-        return objective.sums(beta).plus(pull @ (beta - mean) / 2, pull, np.diag(precision))
+        gradient = precision * (beta - mean)
+        return objective.sums(beta).plus(gradient @ (beta - mean) / 2, gradient, np.diag(precision))
 
     return replace(objective, sums=sums, find_gram=lambda: objective.gram + np.diag(precision))

@@ -1,4 +1,8 @@
-"""The built-in losses."""
+"""The built-in losses, and finding one by its name.
+
+Each is a function of the linear predictor η and the response y, and where it can be, half the
+deviance. `Loss` in loss.py says what each method and attribute is for.
+"""
 
 from dataclasses import dataclass
 from numbers import Real
@@ -55,6 +59,8 @@ class Linear(Loss):
 
 
 class _Binary(Loss):
+    """A loss for a y of zeros and ones."""
+
     response = "binary"
     domain = "0 or 1"
 
@@ -95,6 +101,7 @@ class Probit(_Binary, JointLoss):
     def _jointly(self, eta: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
         if ((y == 0) | (y == 1)).all():
             return _probit_outcome(eta, 2 * y - 1)
+        # A proportion is a mixture of the two outcomes.
         both = zip(_probit_outcome(eta, 1.0), _probit_outcome(eta, -1.0), strict=True)
         return tuple(y * one + (1 - y) * zero for one, zero in both)
 
@@ -109,10 +116,12 @@ def _probit_outcome(eta: np.ndarray, sign: np.ndarray | float) -> tuple[np.ndarr
     """−log Φ(t) for t = sign·η, and its derivatives in η, also where Φ(t) underflows."""
     t = sign * eta
     # erfcx is most of the cost. With bell = exp(−t²/2), the smaller tail Φ(−|t|) is scaled·bell.
-    scaled, bell = _special().erfcx(np.abs(t) / np.sqrt(2)) / 2, _exp(-t * t / 2)
+    scaled = _special().erfcx(np.abs(t) / np.sqrt(2)) / 2
+    bell = _exp(-t * t / 2)
     value = np.where(t < 0, t * t / 2 - np.log(scaled), -np.log1p(-scaled * bell))
     ratio = np.where(t < 0, 1 / scaled, bell / (1 - scaled * bell)) / np.sqrt(2 * np.pi)  # φ/Φ
-    return value, -sign * ratio, np.clip(ratio * (ratio + t), 0, 1)  # its true range
+    curvature = np.clip(ratio * (ratio + t), 0, 1)  # rounding can take it out of its true range
+    return value, -sign * ratio, curvature
 
 
 class SVM(_Binary):
@@ -137,6 +146,8 @@ class SVM(_Binary):
 
 
 class _LogLink(Loss):
+    """A loss under which the mean of y is exp η."""
+
     def predict(self, eta: np.ndarray) -> np.ndarray:
         return _exp(eta)
 
@@ -154,7 +165,9 @@ class Poisson(_LogLink, JointLoss):
 
     def _jointly(self, eta: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
         mean = _exp(eta)
-        return mean - y - y * (eta - np.log(np.maximum(y, _TINY))), mean - y, mean
+        residual = mean - y
+        log_y = np.log(np.maximum(y, _TINY))  # finite, so that a y of 0 cancels it
+        return residual - y * (eta - log_y), residual, mean
 
     def gradient(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
         return _exp(eta) - y
@@ -210,7 +223,8 @@ class Tweedie(_LogLink):
             )
         self.power: float = float(power)
         self._nearest: Loss = Gamma() if power == 2 else Poisson()  # it takes the same values of y
-        self.domain, self.limits = self._nearest.domain, self._nearest.limits
+        self.domain = self._nearest.domain
+        self.limits = self._nearest.limits
 
     def __repr__(self) -> str:
         return f"Tweedie({self.power:g})"
@@ -223,18 +237,23 @@ class Tweedie(_LogLink):
     def _likelihood(self) -> Likelihood:  # type: ignore[override]
         return TweedieLikelihood(self.power)
 
+    @property
+    def _exponents(self) -> tuple[float, float]:
+        """The a and b with which l = y·μ⁻ᵃ/a + μᵇ/b, less its least value."""
+        return self.power - 1, 2 - self.power
+
     def value(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
         if self.power in (1, 2):
             return self._nearest.value(eta, y)
-        a, b = self.power - 1, 2 - self.power
+        a, b = self._exponents
         return _times_exp(y, -a * eta) / a + _exp(b * eta) / b - y**b / (a * b)
 
     def gradient(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
-        a, b = self.power - 1, 2 - self.power
+        a, b = self._exponents
         return _exp(b * eta) - _times_exp(y, -a * eta)
 
     def hessian(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
-        a, b = self.power - 1, 2 - self.power
+        a, b = self._exponents
         return b * _exp(b * eta) + _times_exp(a * y, -a * eta)
 
     def invalid(self, y: np.ndarray) -> np.ndarray:
@@ -311,6 +330,7 @@ class Softmax(Loss):
 
     @staticmethod
     def _shifted(eta: np.ndarray) -> np.ndarray:
+        """η for all K classes, less each row's greatest, so that exp cannot overflow."""
         every_class = np.vstack([np.zeros(eta.shape[1]), eta])
         return every_class - every_class.max(axis=0)
 
@@ -319,7 +339,7 @@ LOSSES = {
     loss.name: loss
     for loss in (Logistic(), Linear(), Poisson(), Gamma(), Softmax(), SVM(), Probit())
 }
-_WITH_A_NUMBER = {"quantile": Quantile, "tweedie": Tweedie}
+_WITH_A_PARAMETER = {"quantile": Quantile, "tweedie": Tweedie}
 
 
 def get_loss(model: str | Loss) -> Loss:
@@ -329,4 +349,4 @@ def get_loss(model: str | Loss) -> Loss:
     if not isinstance(model, str):
         raise InputError(f"model must be a name or an instance of mvrs_sim.Loss, not {model!r}")
     name, arguments = check_model_name(model)
-    return LOSSES[name] if name in LOSSES else _WITH_A_NUMBER[name](*arguments)
+    return LOSSES[name] if name in LOSSES else _WITH_A_PARAMETER[name](*arguments)

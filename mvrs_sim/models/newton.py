@@ -1,4 +1,13 @@
-"""Newton's method with a line search, which tells a minimum from a loss that has none."""
+"""Newton's method with a line search, which tells a minimum from a loss that has none.
+
+`descend` gives the points one after another, and its caller decides when to stop. `minimise` is the
+caller for rows in memory, and the exact fit has its own in inference/finish.py.
+
+With g the gradient and H the Hessian, a point's *decrement* is gᵀH⁻¹g: twice the fall in the loss
+that Newton's step expects. A small one does not prove a minimum. Under *separation*, as when a
+column predicts y perfectly, the loss falls for ever and ever more slowly. The sign of that is a
+Hessian that *collapses*, which means that its determinant keeps shrinking from step to step.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -13,16 +22,20 @@ from mvrs_sim.models.regression import Regression
 from mvrs_sim.models.sums import Sums
 from mvrs_sim.models.weighted_loss import WeightedLoss
 
-# A point is flat once the decrement gᵀH⁻¹g is this share of one row's noise: the step is then about
-# a thousandth of a standard error, and taking it squares the error again.
+# A point is flat once the decrement is this share of one row's noise: the step is then about a
+# thousandth of a standard error, and taking it squares the error again.
 TOLERANCE = 1e-6
-# Under separation the decrement vanishes too, but each step divides det H by about e.
-COLLAPSE = 0.1
-VANISHED = 1e-12  # a loss for each row that only complete separation reaches that way
-BACKTRACKING_STEPS = 30  # steps, after which kinks or far rows must be what holds backtracking up
+COLLAPSE = 0.1  # the fall in log det H that counts as one. Under separation it is about 1 a step
+COLLAPSES_IN_A_ROW = 5  # after which separation is tested for
+VANISHED = 1e-12  # a mean loss that a collapsing fit reaches only under complete separation
+BACKTRACKING_STEPS = 30  # if these do not suffice, kinks or far rows need the finer line search
+
+_NO_DESCENT = "no step lowers the loss; its derivatives may not match its value"
 
 
 class Solution(NamedTuple):
+    """The minimum β, with the Hessian there and its Cholesky factor."""
+
     beta: np.ndarray
     hessian: np.ndarray
     factor: Cholesky
@@ -30,14 +43,18 @@ class Solution(NamedTuple):
     value: float = np.nan  # the objective at β
     notes: tuple[str, ...] = ()  # why its standard errors may be wrong
     tallied: Any = None  # as in `Sums`
-    decrement: float = 0.0  # gᵀH⁻¹g where the Hessian and the meat were summed
+    decrement: float = 0.0  # that of the point at which the Hessian and the meat were summed
 
 
 @dataclass(frozen=True)
 class Objective:
-    """A convex sum over `n_rows` rows.
+    """A convex sum over `n_rows` rows, as a function of the coefficients with these `names`.
 
-    `find_gram` gives its Hessian if every ∂²l/∂η² were 1, and `cold_start` a safe first guess.
+    Attributes
+    ----------
+    sums : gives its value and derivatives at a β.
+    find_gram : gives the Hessian that it would have if every row's ∂²l/∂η² were 1.
+    cold_start : gives a safe first guess.
     """
 
     sums: Callable[[np.ndarray], Sums]
@@ -52,12 +69,13 @@ class Objective:
 
 
 def objective_on(model: Regression, weighted_loss: WeightedLoss) -> Objective:
+    """The penalised loss on rows that are in memory."""
     return Objective(
-        lambda beta: model.penalised(weighted_loss.sums(beta), beta),
-        lambda: model.for_each_predictor(weighted_loss.gram()) + model.ridge,
-        lambda: model.start(weighted_loss),
-        len(weighted_loss.y),
-        model.names,
+        sums=lambda beta: model.penalised(weighted_loss.sums(beta), beta),
+        find_gram=lambda: model.for_each_predictor(weighted_loss.gram()) + model.ridge,
+        cold_start=lambda: model.start(weighted_loss),
+        n_rows=len(weighted_loss.y),
+        names=model.names,
     )
 
 
@@ -69,17 +87,17 @@ class Point(NamedTuple):
     factor: Cholesky
     step: np.ndarray
     decrement: float
-    is_flat: bool
-    is_collapsing: bool
+    is_flat: bool  # whether the decrement is within the tolerance
+    is_collapsing: bool  # true of the first point too, as it has no other to compare with
 
     def stepped(self) -> Solution:
-        value = self.sums.value - self.decrement / 2
+        """The solution at the end of Newton's step, with the derivatives from before it."""
         return Solution(
             self.beta + self.step,
             self.sums.hessian,
             self.factor,
             self.sums.meat,
-            value,
+            value=self.sums.value - self.decrement / 2,
             tallied=self.sums.tallied,
             decrement=self.decrement,
         )
@@ -94,54 +112,77 @@ def minimise(
     It takes two Hessians to rule out separation. `has_minimum` says that it is ruled out already.
     """
     points = descend(objective, guess, BACKTRACKING_STEPS)
-    return next(p for p in points if p.is_flat and (has_minimum or not p.is_collapsing)).stepped()
+    minima = (p for p in points if p.is_flat and (has_minimum or not p.is_collapsing))
+    return next(minima).stepped()
 
 
 def descend(
     objective: Objective,
     guess: np.ndarray | None,
-    patience: int,
+    backtracking_steps: int,
     improve: Callable[[Point], np.ndarray] | None = None,
 ) -> Iterator[Point]:
-    """Give each point at which H has an inverse, until the caller is content or a FitError.
+    """Give each point at which H has an inverse, until the caller stops or a FitError is raised.
 
-    The first `patience` steps only backtrack. `improve` may offer a better step than Newton's.
+    The first `backtracking_steps` use Armijo's line search, and the rest Wolfe's. `improve` may
+    offer a better step from a point than Newton's.
     """
-    beta, at = _start(objective, guess)
-    damping, collapses, last_log_det, heading = 1e-3, 0, np.inf, None
+    beta, sums = _start(objective, guess)
+    damping = 1e-3
+    collapses = 0
+    last_log_det = np.inf
+    last_newton_step = None
     # A loss with kinks may need a few steps for each row that ends up on one.
-    for number in range(limit := 200 + 50 * min(len(beta), 100)):
-        factor = cholesky(at.hessian)
-        step = -(factor or _damped(objective, at.hessian, damping)).solve(at.gradient)
-        decrement, tolerance = -float(at.gradient @ step), _tolerance(objective, beta, at)
-        flat = decrement <= tolerance
+    max_steps = 200 + 50 * min(len(beta), 100)
+    for number in range(max_steps):
+        factor = cholesky(sums.hessian)
+        step = -(factor or _damped(objective, sums.hessian, damping)).solve(sums.gradient)
+        decrement = -float(sums.gradient @ step)
+        tolerance = _tolerance(objective, beta, sums)
+        is_flat = decrement <= tolerance
         log_det = factor.log_determinant() if factor else -np.inf
-        collapsing = not log_det > last_log_det - COLLAPSE
+        is_collapsing = not log_det > last_log_det - COLLAPSE
         if factor:
-            yield (point := Point(beta, at, factor, step, decrement, flat, collapsing))
-            heading, step = step, improve(point) if improve else step
-        vanished = abs(at.value) < VANISHED * objective.n_rows
-        collapses = collapses + 1 if collapsing and (flat or vanished) else 0
-        if (flat and not factor) or (collapses == 5 and _runs_off(objective, beta, step)):
-            raise _separation(objective, beta if heading is None else heading)
-        line = _Line(objective, beta, at, step)
-        length, at = line.backtrack() if number < patience else line.descend(tolerance)
-        beta, last_log_det = beta + length * step, log_det
-        if not factor:
+            point = Point(beta, sums, factor, step, decrement, is_flat, is_collapsing)
+            yield point
+            last_newton_step = step
+            if improve:
+                step = improve(point)
+
+        has_vanished = abs(sums.value) < VANISHED * objective.n_rows
+        collapses = collapses + 1 if is_collapsing and (is_flat or has_vanished) else 0
+        is_flat_and_singular = is_flat and not factor
+        if is_flat_and_singular or (
+            collapses == COLLAPSES_IN_A_ROW and _is_singular_far_ahead(objective, beta, step)
+        ):
+            raise _separation(objective, beta if last_newton_step is None else last_newton_step)
+
+        line = _Line(objective, beta, sums, step)
+        length, sums = line.armijo() if number < backtracking_steps else line.wolfe(tolerance)
+        beta = beta + length * step
+        last_log_det = log_det
+        if not factor:  # damp less after a full step, and more after a shortened one
             damping *= 0.1 if length == 1 else 1 / length
-    raise ConvergenceError(f"Newton's method did not converge in {limit} steps")
+    raise ConvergenceError(f"Newton's method did not converge in {max_steps} steps")
 
 
 def _start(objective: Objective, guess: np.ndarray | None) -> tuple[np.ndarray, Sums]:
-    """Distrust a guess from other rows: under a log link, one outlier that they lacked ruins it."""
+    """The guess if it is near the minimum, and otherwise the better of it and the cold start.
+
+    A guess comes from other rows. Under a log link, one outlier that they lacked ruins it.
+    """
     starts = []
-    if guess is not None and _finite(at := objective.sums(guess)):
-        factor = cholesky(at.hessian)
-        if factor and at.gradient @ factor.solve(at.gradient) <= abs(at.value) / 4:
-            return guess, at
-        starts.append((guess, at))
-    if _finite(at := objective.sums(cold := objective.cold_start())):
-        starts.append((cold, at))
+    if guess is not None:
+        sums = objective.sums(guess)
+        if _is_finite(sums):
+            factor = cholesky(sums.hessian)
+            if factor and sums.gradient @ factor.solve(sums.gradient) <= abs(sums.value) / 4:
+                return guess, sums
+            starts.append((guess, sums))
+    cold = objective.cold_start()
+    sums = objective.sums(cold)
+    if _is_finite(sums):
+        starts.append((cold, sums))
     if not starts:
         raise ConvergenceError("the loss overflows at the starting values; rescale y or the offset")
     return min(starts, key=lambda start: start[1].value)
@@ -152,14 +193,18 @@ def rounding_decrement(beta: np.ndarray, hessian: Any) -> float:
     return 1e-28 * float(beta**2 @ hessian.diagonal())
 
 
-def _tolerance(objective: Objective, beta: np.ndarray, at: Sums) -> float:
+def _tolerance(objective: Objective, beta: np.ndarray, sums: Sums) -> float:
+    """The decrement up to which a point is flat."""
     # The loss alone would overstate the noise when it is robust and y has wild outliers.
-    noise = min(abs(at.value), at.squares) / objective.n_rows
-    return max(TOLERANCE * noise, rounding_decrement(beta, at.hessian))
+    noise = min(abs(sums.value), sums.squares) / objective.n_rows
+    return max(TOLERANCE * noise, rounding_decrement(beta, sums.hessian))
 
 
 def _damped(objective: Objective, hessian: np.ndarray, damping: float) -> Cholesky:
-    """Stand in for a singular Hessian, as when no row is inside an SVM's margin."""
+    """Factor a singular Hessian plus a multiple of the Gram matrix, as Levenberg's method does.
+
+    A Hessian can be singular when the columns are not, as when no row is inside an SVM's margin.
+    """
     gram = objective.gram
     if cholesky(gram) is None:
         columns = flat_columns(gram, objective.names)
@@ -177,45 +222,53 @@ class _Line:
 
     objective: Objective
     beta: np.ndarray
-    at: Sums
+    sums: Sums  # at β
     step: np.ndarray
 
-    def backtrack(self) -> tuple[float, Sums]:
-        """Shorten the step until the loss falls enough (Armijo's rule), allowing for rounding."""
-        length, fall = 1.0, -float(self.at.gradient @ self.step)
+    def armijo(self) -> tuple[float, Sums]:
+        """Shorten the step until the loss falls enough, allowing for rounding."""
+        length = 1.0
+        fall = -float(self.sums.gradient @ self.step)
         for attempt in range(40):
             trial, slope = self._try(length)
-            enough = self.at.value - 1e-4 * length * fall + 1e-12 * abs(self.at.value)
+            enough = self.sums.value - 1e-4 * length * fall + 1e-12 * abs(self.sums.value)
             # For a convex loss the slope can show descent even when rounding hides it in the value.
             if slope < np.inf and (trial.value <= enough or slope <= 1e-4 * fall):
                 return length, trial
             length *= 0.5 if attempt < 3 else 0.1
         raise ConvergenceError(_NO_DESCENT)
 
-    def descend(self, negligible: float) -> tuple[float, Sums]:
-        """Find where at most half of the slope is left (Wolfe's rule), by bisection.
+    def wolfe(self, negligible: float) -> tuple[float, Sums]:
+        """Find by bisection where at most half of the slope is left, or a `negligible` one.
 
         Unlike backtracking this lands on a narrow kink, so that the next Hessian knows of it.
         """
-        level = max(-float(self.at.gradient @ self.step) / 2, negligible)
-        highest = self.at.value + negligible + 1e-12 * abs(self.at.value)
-        low, high, length, at_low = 0.0, np.inf, 1.0, None
-        while low < length < min(high, 1e30):
+        greatest_slope = max(-float(self.sums.gradient @ self.step) / 2, negligible)
+        greatest_value = self.sums.value + negligible + 1e-12 * abs(self.sums.value)
+        too_short, too_long = 0.0, np.inf
+        sums_if_short = None
+        length = 1.0
+        while too_short < length < min(too_long, 1e30):
             trial, slope = self._try(length)
-            if abs(slope) <= level and (slope <= 0 or trial.value <= highest):
+            if abs(slope) <= greatest_slope and (slope <= 0 or trial.value <= greatest_value):
                 return length, trial
-            low, high, at_low = (length, high, trial) if slope < 0 else (low, length, at_low)
-            length = _between(low, high)
-        if at_low is None or high == np.inf or (self.beta + low * self.step == self.beta).all():
+            if slope < 0:
+                too_short = length
+                sums_if_short = trial
+            else:
+                too_long = length
+            length = _between(too_short, too_long)
+        # No length is left between the two. The shorter will do, if it moves β at all.
+        stays = (self.beta + too_short * self.step == self.beta).all()
+        if sums_if_short is None or too_long == np.inf or stays:
             raise ConvergenceError(_NO_DESCENT)
-        return low, at_low
+        return too_short, sums_if_short
 
     def _try(self, length: float) -> tuple[Sums, float]:
+        """The sums at this length and the slope along the line, which is ∞ after an overflow."""
         trial = self.objective.sums(self.beta + length * self.step)
-        return trial, float(trial.gradient @ self.step) if _finite(trial) else np.inf
-
-
-_NO_DESCENT = "no step lowers the loss; its derivatives may not match its value"
+        slope = float(trial.gradient @ self.step) if _is_finite(trial) else np.inf
+        return trial, slope
 
 
 def _between(low: float, high: float) -> float:
@@ -227,12 +280,16 @@ def _between(low: float, high: float) -> float:
     return float(np.sqrt(low * high)) if high > 2 * low else (low + high) / 2
 
 
-def _runs_off(objective: Objective, beta: np.ndarray, step: np.ndarray) -> bool:
-    """H also collapses while a far row is let go, but then the other rows keep it regular."""
+def _is_singular_far_ahead(objective: Objective, beta: np.ndarray, step: np.ndarray) -> bool:
+    """Tell separation from a far row that is losing its weight, which also makes H collapse.
+
+    Once such a row has lost it, the other rows keep H regular.
+    """
     return not cholesky(objective.sums(beta + 1000 * step).hessian)
 
 
 def _separation(objective: Objective, direction: np.ndarray) -> SeparationError:
+    """The error for coefficients that run off in this direction, which names the chief ones."""
     movement = np.abs(direction) * np.sqrt(objective.gram.diagonal())
     columns = largest(movement, objective.names, share=0.05)
     error = SeparationError(f"separation: no finite coefficients minimise the loss for {columns}")
@@ -240,5 +297,5 @@ def _separation(objective: Objective, direction: np.ndarray) -> SeparationError:
     return error
 
 
-def _finite(sums: Sums) -> bool:
+def _is_finite(sums: Sums) -> bool:
     return bool(np.isfinite(sums.value + sums.hessian.trace()))

@@ -1,4 +1,8 @@
-"""Sums over all N rows, a cache-sized block at a time."""
+"""Sums over all N rows of a table.
+
+A pass reads the table in batches. Each batch is cut into blocks that fit the processor's cache, and
+the results for blocks and then for batches are added in order, so threads do not change them.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -6,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mvrs_sim.models.coded import CodedMatrix
-from mvrs_sim.models.family import BoundModel
+from mvrs_sim.models.family import BoundModel, WeightedRows
 from mvrs_sim.models.problem import Problem
 from mvrs_sim.models.rows import BLOCK_VALUES, Batch
 
@@ -14,8 +18,12 @@ CODED_BLOCK_ROWS = 1 << 15
 
 
 def blocks(model: BoundModel, batch: Batch, large: bool = False) -> Iterator[tuple[slice, Any]]:
-    """Cut a batch into blocks. `large` ones rely on the shared cache, and need fewer calls."""
-    X, size = batch.X, min(max(BLOCK_VALUES // len(model.names), 256), 8192)
+    """Cut a batch into blocks, and give the rows of each with the model on those rows.
+
+    `large` blocks rely on the cache that cores share, and need fewer calls.
+    """
+    X = batch.X
+    size = min(max(BLOCK_VALUES // len(model.names), 256), 8192)
     if isinstance(X, CodedMatrix):
         # Each block has tables for pairs of levels, which must cost less than its rows do.
         if model.has_one_predictor:
@@ -33,7 +41,10 @@ def add_up(
     model: BoundModel | None = None,
     large: bool = True,
 ) -> list[Any]:
-    """Make one pass, and total each of the values that `function` gives for a block of rows."""
+    """Make one pass, and total each of the values that `function` gives for a block of rows.
+
+    It is given the `WeightedRows` of `model`, which by default is the problem's own.
+    """
     model = model or problem.model
 
     def of_batch(number: int, batch: Batch) -> list[Any]:
@@ -46,10 +57,13 @@ def add_up(
 def total_gradient(
     problem: Problem, beta: np.ndarray, model: BoundModel | None = None
 ) -> np.ndarray:
-    """That of the unpenalised loss, in O(Nd)."""
-    return add_up(problem, lambda rows: (rows.gradient(rows.residuals(beta)),), model, large=False)[
-        0
-    ]
+    """The gradient of the unpenalised loss on all rows. With no Hessian, this pass is cheap."""
+
+    def of_block(rows: WeightedRows) -> tuple[np.ndarray]:
+        return (rows.gradient(rows.residuals(beta)),)
+
+    (gradient,) = add_up(problem, of_block, model, large=False)
+    return gradient
 
 
 def total(parts: Iterator[Any]) -> list[Any]:

@@ -1,4 +1,7 @@
-"""A table together with the model to fit to it."""
+"""A table together with the model to fit to it, which is what every route and sampler is given.
+
+A `Problem` works out what follows from the two, such as the coefficients' names, and keeps it.
+"""
 
 from collections.abc import Sequence
 from copy import copy
@@ -43,7 +46,8 @@ class Problem:
         intercept: bool = True,
     ) -> "Problem":
         """Wrap arrays whose y is already coded. X is not copied."""
-        loss, y = get_model(model), np.asarray(y, float)
+        loss = get_model(model)
+        y = np.asarray(y, float)
         rows = ArrayRows(Batch(X, y, offset), default_columns(X) if columns is None else columns)
         classes = range(int(y.max()) + 1) if loss.response == "classes" else None
         return cls(rows, loss, ridge, intercept, classes)
@@ -76,6 +80,7 @@ class Problem:
 
     @property
     def effective_ridge(self) -> float:
+        """`ridge`, or else the loss's default."""
         return float(self.loss.ridge if self.ridge is None else self.ridge)
 
     @cached_property
@@ -97,6 +102,7 @@ class Problem:
 
     @cached_property
     def total_weight(self) -> float:
+        """The sum of the rows' own weights, which takes a pass, or N if they have none."""
         if self.example_rows.weight is None:
             return self.N
         return float(sum(self.rows.map(_total_weight)))
@@ -119,9 +125,11 @@ class Problem:
         return self.model.on(self.rows.take(indices), weights)
 
     def weighted_loss(self, batch: Batch, weights: np.ndarray) -> WeightedRows:
+        """As `on`, for rows that have been fetched already."""
         return self.model.on(batch, weights)
 
     def _evenly_spaced_rows(self, count: int) -> Batch:
+        """About so many rows, from the start or else the first batch. It takes no pass."""
         if self.start is not None:
             return _some_rows(count, 0, self.start)
         (batch,) = self.rows.map(partial(_some_rows, count), only=[0])

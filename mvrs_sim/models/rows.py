@@ -1,4 +1,8 @@
-"""A table as a sequence of batches: all that a sampler knows of where its data lives."""
+"""A table as a sequence of batches: all that a sampler knows of where its data lives.
+
+`Rows` is the interface. Code hands it a task to run on each batch, and never asks for the table.
+`ArrayRows` serves arrays in memory, and the formula layer has the one for files and clusters.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
@@ -49,6 +53,7 @@ class Batch:
         return Batch(**{name: rows_of(a, rows) for name, a in vars(self).items() if a is not None})
 
     def read_only(self) -> "Batch":
+        """Views of the same rows, which are safe to hand to a user's code."""
         return Batch(**{name: frozen(a) for name, a in vars(self).items()})
 
     @staticmethod
@@ -74,11 +79,13 @@ class Rows(ABC):
     ) -> Iterable[T]:
         """Give `task(number, batch)` for each batch in order, which is a pass.
 
-        With `only`, it fetches something from those batches, which does not count as one. Tasks
-        can be pickled and return little. They keep no reference to the batch.
+        With `only`, just those batches are visited, which does not count as a pass. A task must be
+        picklable, return little, and keep no reference to the batch.
         """
-        self.passes += only is None
-        return self._map(task, range(len(self.sizes)) if only is None else only)
+        if only is not None:
+            return self._map(task, only)
+        self.passes += 1
+        return self._map(task, range(len(self.sizes)))
 
     @abstractmethod
     def _map(self, task: Callable[[int, Batch], T], numbers: Sequence[int]) -> Iterable[T]: ...
@@ -98,7 +105,10 @@ class ArrayRows(Rows):
     in_memory = True
 
     def __init__(self, data: Batch, columns: Sequence[str], threads: int = 1):
-        self.data, self.columns, self.threads, N = data, columns, threads, len(data)
+        self.data = data
+        self.columns = columns
+        self.threads = threads
+        N = len(data)
         self.sizes = [min(BATCH_ROWS, N - start) for start in range(0, N, BATCH_ROWS)]
 
     def _map(self, task: Callable[[int, Batch], T], numbers: Sequence[int]) -> Iterable[T]:
@@ -121,7 +131,11 @@ class ArrayRows(Rows):
 def per_batch(
     rows: Rows, task: Callable[[int, Batch], T], only: Sequence[int] | None = None
 ) -> Callable[[int, Batch], T]:
-    """The task, with its answers kept if the table is in memory. Otherwise memory must not grow."""
+    """A task that can be called for a batch again and again.
+
+    For a table in memory, it is run once for each batch now and its answers are kept. For any other
+    it is run at each call, so that memory does not grow with the table.
+    """
     if not rows.in_memory:
         return task
     answers = list(rows.map(task, only))

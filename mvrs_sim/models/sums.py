@@ -19,17 +19,31 @@ class Greatest:
 
 
 class Sums(NamedTuple):
-    """An objective and its two derivatives at one point, and Σ w (∂l/∂η)² as a measure of noise."""
+    """An objective and its two derivatives at one point.
+
+    The last three fields are filled only by a pass that may be the last.
+
+    Attributes
+    ----------
+    hessian : an array, or a `Bordered` matrix.
+    squares : Σ w (∂l/∂η)², which measures the noise in the gradient.
+    meat : Σ w l̇l̇ᵀ, the middle of the sandwich.
+    max_curvature : the `Greatest` ∂²l/∂η² of any row.
+    tallied : the `Tally` that the deviance and the likelihood need, as an array.
+    """
 
     value: float
     gradient: np.ndarray
-    hessian: Any  # an array, or a Bordered matrix
+    hessian: Any
     squares: float
-    # If they were asked for: Σ w l̇l̇ᵀ, and the `Greatest` curvature of any row.
     meat: Any = None
     max_curvature: Any = None
-    tallied: Any = None  # with the meat, what the deviance and the likelihood need
+    tallied: Any = None
 
     def plus(self, value: float, gradient: np.ndarray, hessian: np.ndarray | float) -> "Sums":
-        """Add a term that does not come from the rows."""
-        return Sums(self.value + value, self.gradient + gradient, self.hessian + hessian, *self[3:])
+        """Add a term that does not come from the rows, such as a penalty."""
+        return self._replace(
+            value=self.value + value,
+            gradient=self.gradient + gradient,
+            hessian=self.hessian + hessian,
+        )

@@ -1,4 +1,8 @@
-"""A loss on a set of weighted rows: the sums that the solver and the variances need."""
+"""A loss on a set of weighted rows: the sums that the solver and the variances need.
+
+The loss gives each row's derivatives in η, and the operator Z turns them into derivatives in β.
+`WeightedRows` in family.py says what each method is for, and what the two kinds of weight are.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -23,7 +27,7 @@ class WeightedLoss(WeightedRows):
     """
 
     loss: Loss
-    Z: Any  # an operator from centred.py
+    Z: Any  # the design matrix, as an operator from centred.py
     offset: np.ndarray | None = None
     trials: np.ndarray | None = None  # as in `Batch`
 
@@ -48,6 +52,7 @@ class WeightedLoss(WeightedRows):
         return self.residuals_at(self.eta(beta))
 
     def residuals_at(self, eta: np.ndarray) -> np.ndarray:
+        """`residuals`, if η is already known."""
         return self._with_case_weights(self.loss.gradient(eta, self.y)).reshape(-1, len(self.y))
 
     def curvature(self, beta: np.ndarray) -> np.ndarray:
@@ -68,25 +73,30 @@ class WeightedLoss(WeightedRows):
         value, gradient, curvature = self.loss._derivatives(eta, self.y)
         gradient = gradient.reshape(-1, len(self.y))
         residuals = self._with_case_weights(gradient)
-        squares = [self._squares(residuals, eta)] if with_meat else []
         curvature = self._with_case_weights(curvature)
-        hessian, *more = self._grams(curvature, *squares)
-        if with_meat:
-            by_row = np.abs(curvature).sum(axis=(0, 1)) if curvature.ndim == 3 else curvature
-            more.append(Greatest(by_row.max()))
-            more.append(tally(self.likelihood, eta, self.y, gradient[0], self.row_weights))
+        total_loss = float(self._weighted(self._with_case_weights(value)).sum())
+        squares = float(np.vdot(self._weighted(residuals), gradient))
+        if not with_meat:
+            (hessian,) = self._grams(curvature)
+            return Sums(total_loss, self.gradient(residuals), hessian, squares)
+
+        hessian, meat = self._grams(curvature, self._squared_residuals(residuals, eta))
+        if curvature.ndim == 3:  # a matrix for each row, whose size this bounds
+            curvature = np.abs(curvature).sum(axis=(0, 1))
         return Sums(
-            float(self._weighted(self._with_case_weights(value)).sum()),
+            total_loss,
             self.gradient(residuals),
             hessian,
-            float(np.vdot(self._weighted(residuals), gradient)),
-            *more,
+            squares,
+            meat,
+            max_curvature=Greatest(curvature.max()),
+            tallied=tally(self.likelihood, eta, self.y, gradient[0], self.row_weights),
         )
 
     def meat(self, residuals: np.ndarray, beta: np.ndarray | None = None) -> Any:
         has_proportions = self.frequency and self.loss.response == "binary"
         eta = self.eta(beta) if has_proportions and beta is not None else None
-        return self._grams(self._squares(residuals, eta))[0]
+        return self._grams(self._squared_residuals(residuals, eta))[0]
 
     def hessian(self, beta: np.ndarray) -> Any:
         return self.sums(beta).hessian
@@ -97,41 +107,52 @@ class WeightedLoss(WeightedRows):
         m, n = residuals.shape
         Z = self.Z.dense()
         by_predictor = np.ascontiguousarray(directions.T).reshape(m, self.Z.p, -1)
-        in_eta = None if beta is None else self.curvature(beta).reshape(m, m, n)
+        curvature = None if beta is None else self.curvature(beta).reshape(m, m, n)
         size = max(64, BLOCK_VALUES // (4 * m * len(directions)))
         for start in range(0, n, size):
             rows = slice(start, start + size)
             moves = Z[rows] @ by_predictor  # of each η, for each row and direction
             slopes = np.einsum("ai,aij->ij", residuals[:, rows], moves)
-            if in_eta is None:
+            if curvature is None:
                 yield rows, slopes, 0.0
             else:
-                bent = np.einsum("abi,bij->aij", in_eta[..., rows], moves)
-                yield rows, slopes, np.einsum("aij,aij->ij", moves, bent)
+                change_in_residuals = np.einsum("abi,bij->aij", curvature[..., rows], moves)
+                yield rows, slopes, np.einsum("aij,aij->ij", moves, change_in_residuals)
 
     def gram(self, curvature: np.ndarray | float = 1.0) -> Any:
-        """Σ w C ⊗ zzᵀ, where each row's symmetric C comes as (rows,) or (m, m, rows)."""
+        """The Hessian if each row had this curvature in η. By default it is Σ w zzᵀ.
+
+        With m predictors a row's curvature is a symmetric matrix, and they come as (m, m, rows).
+        """
         return self._grams(self._with_case_weights(curvature))[0]
 
     def mean(self, values: np.ndarray) -> float:
+        """The weighted mean of one value for each row."""
         return float(np.average(values, weights=self.row_weights))
 
-    def _squares(self, residuals: np.ndarray, eta: np.ndarray | None) -> np.ndarray:
+    def _squared_residuals(self, residuals: np.ndarray, eta: np.ndarray | None) -> np.ndarray:
+        """What each row's zzᵀ is multiplied by in the meat. For softmax it is (m, m, rows)."""
         squares = residuals[:, None] * residuals if len(residuals) > 1 else residuals[0] ** 2
         if self.frequency and self.case_weights is not None:
+            # A row that counts c times has c squares, and its residual has the factor c already.
             squares = squares / np.where(self.case_weights > 0, self.case_weights, 1)
             if eta is not None and self.loss.response == "binary":
-                zero, one = (self.loss.gradient(eta, np.full_like(self.y, y)) for y in (0, 1))
-                squares += self.case_weights * self.y * (1 - self.y) * (one - zero) ** 2
+                # The zeros and ones behind a proportion also vary about it.
+                if_zero = self.loss.gradient(eta, np.zeros_like(self.y))
+                if_one = self.loss.gradient(eta, np.ones_like(self.y))
+                squares += self.case_weights * self.y * (1 - self.y) * (if_one - if_zero) ** 2
         return squares
 
     def _grams(self, *curvatures: np.ndarray) -> list[Any]:
+        """`gram` for one or two sets of curvatures, which have their case weights already."""
         weighted = [self._weighted(curvature) for curvature in curvatures]
-        if weighted[0].ndim <= 1 or len(weighted[0]) == 1:  # one linear predictor
+        m = 1 if weighted[0].ndim <= 1 else len(weighted[0])
+        if m == 1:
             return self.Z.grams(*(w[0, 0] if w.ndim == 3 else w for w in weighted))
-        m, p = len(weighted[0]), self.Z.p
+        p = self.Z.p
         blocks = np.empty((len(weighted), m, p, m, p))
         for a in range(m):
             for b in range(a + 1):
-                blocks[:, a, :, b] = blocks[:, b, :, a] = self.Z.grams(*(w[a, b] for w in weighted))
+                blocks[:, a, :, b] = self.Z.grams(*(w[a, b] for w in weighted))
+                blocks[:, b, :, a] = blocks[:, a, :, b]
         return list(blocks.reshape(-1, m * p, m * p))

@@ -5,6 +5,9 @@ on different scales. With G = Σ w zzᵀ and M = Σ w² zzᵀ, a row's fitted va
 n = 1/zᵀG⁻¹MG⁻¹z rows and has the variance τ(1 − τ)·zᵀH⁻¹MH⁻¹z. Together they give the row's 1/f,
 and so the width that holds the share of n rows which Hall and Sheather (1988) recommend. H and the
 widths are found from each other in turn.
+
+1/f is called the *sparsity*. A *root* of a matrix A is an R with RᵀR = A, so that zᵀAz = ‖Rz‖².
+With many coefficients a root has just a few random rows, and the equation holds on average.
 """
 
 from collections.abc import Iterator
@@ -24,7 +27,7 @@ from mvrs_sim.models.weighted_loss import WeightedLoss
 
 DIRECTIONS = 32  # with more coefficients, so many random directions stand in for them all
 MAX_ROUNDS = 20
-FEW_ROWS = 5
+FEW_ROWS = 5  # on the rarer side of the fit, below which there is no density to estimate
 ROUGHNESS = 0.6  # ∫K², for Epanechnikov's kernel K
 _NORMAL = NormalDist()
 
@@ -40,31 +43,46 @@ class Density:
 
     @cached_property
     def hessian(self) -> Any:
-        """Lowered by the relative variance of f, which restores coverage as Student's t does."""
+        """H, lowered by the relative variance of f, which restores coverage as Student's t does."""
         density, _ = self._kernel
         return self.rows.gram(density / (1 + ROUGHNESS * self._leverage / self._share))
 
-    def errors(self, hessian: Any) -> np.ndarray:
-        """Lines E such that EᵀE is the covariance of β, given its Hessian."""
-        return _solved(regularised_cholesky(hessian), self._noise) * np.sqrt(self._variance)
+    def covariance_root(self, hessian: Any) -> np.ndarray:
+        """A root of the covariance of β, given its Hessian."""
+        root = _solve_rows(regularised_cholesky(hessian), self._root_of_M)
+        return root * np.sqrt(self._dual_variance)
 
     def reliability_notes(self, model: Regression, factor: Any) -> Iterator[str]:
-        """Name the coefficients whose variance comes from rows that show no density."""
+        """Name the coefficients whose variance comes from rows that show no density.
 
-        def variance(multiples: Any) -> np.ndarray:
-            return ((model.uncentre @ _solved(factor, self._root(multiples)).T) ** 2).sum(axis=1)
+        Each test asks whether some measure of the rows is above 1 on average, where a row counts by
+        its part in the coefficient's variance.
+        """
 
-        whole, beyond = variance(1), self._variance / self._leverage  # rows on the rarer side
-        few = variance(FEW_ROWS / beyond) > whole
+        def variances_times(measure: Any) -> np.ndarray:
+            root = model.uncentre @ _solve_rows(factor, self._weighted_root_of_M(measure)).T
+            return (root**2).sum(axis=1)
+
+        variances = variances_times(1)
+        rows_beyond = self._dual_variance / self._leverage  # about as many as on the rarer side
+        too_few = variances_times(FEW_ROWS / rows_beyond) > variances
+
         # Ties matter if they outnumber the standard deviation of the count of rows below the fit.
         on_fit = self.residuals == 0
-        tied = variance(on_fit / (self._leverage * np.sqrt(beyond)) + 1e-3) > whole
-        count = weights_of(self.rows) @ on_fit if self.rows.frequency else on_fit.sum()
-        tied &= ~few & (count > len(whole))  # any fit may pass through P rows
+        tied = variances_times(on_fit / (self._leverage * np.sqrt(rows_beyond)) + 1e-3) > variances
+        n_on_fit = weights_of(self.rows) @ on_fit if self.rows.frequency else on_fit.sum()
+        tied &= ~too_few & (n_on_fit > len(variances))  # any fit may pass through P rows
+
         # The middle half of a kernel should hold its share of the rows. In a gap it holds none.
-        in_middle = np.abs(self.residuals) < self._kernel[1] / 2
-        gap = ~few & (variance(in_middle / self._share + 1e-3) < whole / 10)
-        causes = {"Too few rows lie beyond": few, "y has ties at": tied, "y has a gap at": gap}
+        _, widths = self._kernel
+        in_middle = np.abs(self.residuals) < widths / 2
+        in_gap = ~too_few & (variances_times(in_middle / self._share + 1e-3) < variances / 10)
+
+        causes = {
+            "Too few rows lie beyond": too_few,
+            "y has ties at": tied,
+            "y has a gap at": in_gap,
+        }
         for cause, marks in causes.items():
             if names := list(compress(model.names, marks)):
                 yield (
@@ -75,50 +93,59 @@ class Density:
     @cached_property
     def _kernel(self) -> tuple[np.ndarray, np.ndarray]:
         """Each row's estimate of f, and the width of its kernel."""
-        rows, residuals, share = self.rows, self.residuals, self._share
+        rows = self.rows
+        residuals = self.residuals
+        share = self._share
         sizes = np.where(residuals == 0, 1e9 * self.zero, np.abs(residuals))
-        typical = np.exp(rows.mean(np.log(sizes)))
-        sparsity = np.full(len(residuals), typical / self._variance)  # 1/f
+        typical_residual = np.exp(rows.mean(np.log(sizes)))
+        sparsity = np.full(len(residuals), typical_residual / self._dual_variance)
         # A fit passes through some rows whatever the density, so those keep the one they are given.
         trust = 0.999 * (residuals != 0)
-        pace, last = np.ones(len(residuals)), 0.0
+        damping = np.ones(len(residuals))
+        last_change = 0.0
         for _ in range(MAX_ROUNDS):
             kernel = 0.75 / share * np.maximum(1 - (residuals / (share * sparsity)) ** 2, 0)
             density = (trust * kernel + 1 - trust) / sparsity
-            implied = squared_norms(rows, self.errors(rows.gram(density))) / self._variance
-            change = np.log(np.sqrt(implied / self._leverage) / sparsity)
-            pace[change * last < 0] /= 2  # where y takes few values, the kernel's sum jumps
-            step, last = pace * np.clip(change, -2, 2), change
+            fit_variances = squared_norms(rows, self.covariance_root(rows.gram(density)))
+            implied_sparsity = np.sqrt(fit_variances / self._dual_variance / self._leverage)
+            change = np.log(implied_sparsity / sparsity)
+            # Where y takes few values the kernel's sum jumps, so damp a row that turns back.
+            damping[change * last_change < 0] /= 2
+            last_change = change
+            step = damping * np.clip(change, -2, 2)
             if np.abs(step).max() < 0.05:
                 break
             sparsity *= np.exp(step)
-        density *= np.exp(change * (1 - pace))  # so that H has the sparsity that was settled on
+        density *= np.exp(change * (1 - damping))  # so that H has the sparsity that was settled on
         return density, share * sparsity
 
     @property
-    def _variance(self) -> float:
+    def _dual_variance(self) -> float:
+        """The variance of a row's ∂l/∂η."""
         return self.tau * (1 - self.tau)
 
     @cached_property
-    def _noise(self) -> np.ndarray:
-        return self._root(1)
+    def _root_of_M(self) -> np.ndarray:
+        return self._weighted_root_of_M(1)
 
     @cached_property
     def _leverage(self) -> np.ndarray:
-        """1/n for each row."""
-        return squared_norms(
-            self.rows, _solved(regularised_cholesky(self.rows.gram()), self._noise)
-        )
+        """For each row, 1 over the number n of rows that its fitted value rests on."""
+        root = _solve_rows(regularised_cholesky(self.rows.gram()), self._root_of_M)
+        return squared_norms(self.rows, root)
 
     @cached_property
     def _share(self) -> np.ndarray:
         """The share of a row's n on each side of the fit that its kernel spans."""
         z = _NORMAL.inv_cdf(self.tau)
-        best = np.cbrt(1.5 * (1.96 * _NORMAL.pdf(z)) ** 2 / (2 * z**2 + 1) * self._leverage)
-        return np.minimum(np.maximum(best, 3 * self._leverage), 0.5)
+        hall_sheather = np.cbrt(
+            1.5 * (1.96 * _NORMAL.pdf(z)) ** 2 / (2 * z**2 + 1) * self._leverage
+        )
+        three_rows = 3 * self._leverage
+        return np.minimum(np.maximum(hall_sheather, three_rows), 0.5)
 
-    def _root(self, multiples: Any) -> np.ndarray:
-        """Lines R such that RᵀR is M, with each row's term in it multiplied."""
+    def _weighted_root_of_M(self, multiples: Any) -> np.ndarray:
+        """A root of M, with each row's term in M multiplied."""
         M = meat(self.rows, multiples)
         return (M @ inverse_root(M).T).T
 
@@ -129,25 +156,30 @@ def meat(rows: WeightedLoss, squares: Any) -> Any:
     return rows.meat((case_weights * np.sqrt(squares))[None])
 
 
-def squared_norms(rows: WeightedLoss, lines: np.ndarray) -> np.ndarray:
-    """‖lines @ z‖² for each row. It is never quite 0, so that it can divide."""
+def squared_norms(rows: WeightedLoss, root: np.ndarray) -> np.ndarray:
+    """‖root @ z‖² for each row. It is never quite 0, so that it can divide."""
     total = np.full(len(rows.y), 1e-150)
-    for start in range(0, len(lines), 2):
-        for products in rows.Z.times(lines[start : start + 2]):
+    for start in range(0, len(root), 2):  # the kernel takes two at a time
+        for products in rows.Z.times(root[start : start + 2]):
             total += products**2
     return total
 
 
 def inverse_root(M: Any) -> np.ndarray:
-    """Lines R such that RᵀR is M⁻¹, or for a large M has that mean."""
-    factor, P = regularised_cholesky(M), len(M.diagonal())
-    signs = np.random.default_rng(0).choice([-1, 1], (DIRECTIONS, P))
-    lines = np.eye(P) if P <= DIRECTIONS else signs / np.sqrt(DIRECTIONS)
+    """A root of M⁻¹, with at most DIRECTIONS rows."""
+    factor = regularised_cholesky(M)
+    P = len(M.diagonal())
+    if P <= DIRECTIONS:
+        directions = np.eye(P)
+    else:
+        signs = np.random.default_rng(0).choice([-1, 1], (DIRECTIONS, P))
+        directions = signs / np.sqrt(DIRECTIONS)
     if not isinstance(M, Bordered):
-        return solve_triangular(factor.L.T, lines.T).T
+        return solve_triangular(factor.L.T, directions.T).T
     d, K, S = factor
-    return np.sqrt(d) * lines + (K @ solve_triangular(S.L.T, lines.T[M.short])).T
+    return np.sqrt(d) * directions + (K @ solve_triangular(S.L.T, directions.T[M.short])).T
 
 
-def _solved(factor: Any, lines: np.ndarray) -> np.ndarray:
-    return np.array([factor.solve(line) for line in lines])
+def _solve_rows(factor: Any, matrix: np.ndarray) -> np.ndarray:
+    """matrix @ H⁻¹, for the H with this factor."""
+    return np.array([factor.solve(row) for row in matrix])

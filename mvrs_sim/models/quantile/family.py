@@ -38,9 +38,8 @@ class QuantileFamily(LossFamily):
         zero = zero_tolerance(rows)
         start = model.start(rows) if guess is None else guess
         beta, residuals, _ = minimise_check_loss(rows, tau, model.ridge, start, zero)
-        return quantile_solution(
-            model, beta, Density(as_single_observations(rows), tau, residuals, zero)
-        )
+        density = Density(as_single_observations(rows), tau, residuals, zero)
+        return quantile_solution(model, beta, density)
 
     def hessian(self, rows: WeightedLoss, beta: np.ndarray) -> np.ndarray:
         zero = zero_tolerance(rows)
@@ -49,20 +48,27 @@ class QuantileFamily(LossFamily):
 
 
 def quantile_solution(model: Regression, beta: np.ndarray, density: Density) -> Solution:
-    factor = regularised_cholesky(hessian := density.hessian + model.ridge)
+    """The solution at β, with the Hessian and the notes that the density gives."""
+    hessian = density.hessian + model.ridge
+    factor = regularised_cholesky(hessian)
     return Solution(beta, hessian, factor, notes=tuple(density.reliability_notes(model, factor)))
 
 
 def as_single_observations(rows: WeightedLoss) -> WeightedLoss:
-    """A sampled row is one observation of the density, however many rows it stands for."""
+    """Turn sampling weights into survey weights, for the estimate of the density.
+
+    A sampled row is one observation of it, however many rows it stands for.
+    """
     if rows.weights is None:
         return rows
     return replace(rows, weights=None, case_weights=rows.row_weights, frequency=False)
 
 
 def check_rank(model: Regression, gram: Any) -> None:
+    """Raise an error if the columns with this Gram matrix do not determine the coefficients."""
     if not np.isfinite(gram.trace()):
         raise InputError(NOT_FINITE)
-    if cholesky(gram := gram + model.ridge) is None:
+    gram = gram + model.ridge
+    if cholesky(gram) is None:
         columns = flat_columns(gram, model.names)
         raise SingularError(f"singular Hessian: constant or collinear columns: {columns}")
