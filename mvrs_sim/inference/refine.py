@@ -31,7 +31,8 @@ def refined(context: Context, subsample: Subsample, passes: int) -> Estimate:
     """Correct the subsample's fit once for each further pass over the data.
 
     The gradient from the scoring pass is free, so it is used first, if there is one. A coupled
-    model has none: its rows were scored against the pilot, and not against the table.
+    model's rows were judged against the pilot in that pass. The error that it leaves is then mostly
+    the pilot's, so it gives a better start but does not count as a correction.
     """
     problem = context.problem
     model = problem.model
@@ -40,10 +41,11 @@ def refined(context: Context, subsample: Subsample, passes: int) -> Estimate:
 
     solution = None
     corrections = passes
-    if draw.anchor is not None and not model.family.is_coupled:
+    if draw.anchor is not None:
         with suppress(FitError):  # the pilot may be too far off to help
             solution = corrected(model, rows, draw.anchor, draw.start)
-            corrections += 1
+            if not model.family.is_coupled:
+                corrections += 1
     if solution is None:
         solution = model.solve(rows, draw.start)
 

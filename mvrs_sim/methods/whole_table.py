@@ -9,41 +9,70 @@ JMLR 14, 3321.
 import numpy as np
 
 from mvrs_sim.contract.context import Context
-from mvrs_sim.contract.covariance import sandwich
+from mvrs_sim.contract.covariance import Covariance
 from mvrs_sim.contract.estimate import Estimate
 from mvrs_sim.contract.traits import declare
 from mvrs_sim.contract.weighted_fit import penalised_gradients
 from mvrs_sim.errors import InputError, whole_number
 from mvrs_sim.methods.two_step import inverse
 from mvrs_sim.methods.uniform import total_size
+from mvrs_sim.models.problem import Problem
 
 
-# Its variance takes a row's Hessian to be unrelated to its gradient, as in a logistic model.
-@declare(reads="gradient", needs=["predictor"], estimates=True)
+@declare(reads="gradient", estimates=True)
 def one_step(
     context: Context, n: int, k: int, rng: np.random.Generator, plus_n0: bool = False
 ) -> Estimate:
     """Fit a uniform sample, and take one Newton step with its Hessian and all rows' gradient."""
+    problem = context.problem
+    model = problem.model
     chance = min(1, total_size(context, n, plus_n0) / context.N)
-    rows = rng.choice(context.N, rng.binomial(context.N, chance), replace=False)
-    first = context.fit(rows, context.N / max(len(rows), 1))
+    indices = rng.choice(context.N, rng.binomial(context.N, chance), replace=False)
+    first = context.fit(indices, context.N / max(len(indices), 1))
     assert first.hessian is not None
-    bread, gradient = inverse(first.hessian), context.gradient(first.theta)
-    theta = first.theta - bread @ gradient
+    assert first.covariance is not None
+    gradient = context.gradient(first.theta)
+    theta = first.theta - inverse(first.hessian) @ gradient
 
-    # The step misses the full fit by as much as the gradient that is left at θ̂. The sample gives
-    # that gradient's mean, and its variance from how the rows' gradients changed.
-    loss, to_beta = context.problem.on(rows, np.ones(len(rows))), context.problem.model.centring
-    before, after = (
-        penalised_gradients(context.problem, loss, to_beta @ x) @ to_beta
-        for x in (first.theta, theta)
+    rows = problem.on(indices, np.ones(len(indices)))
+    before = penalised_gradients(problem, rows, model.centring @ first.theta)
+    after = penalised_gradients(problem, rows, model.centring @ theta)
+    covariance = Covariance(
+        model,
+        first.covariance.solution,
+        meat=lambda: context.N * _covariance_of(after),
+        sampling=lambda: _square_of_gradient_left(
+            problem, gradient @ model.uncentre, before, after
+        ),
     )
-    weight, change = context.N / len(rows), after - before
-    left = gradient + weight * change.sum(axis=0)
-    meat = np.outer(left, left) + weight * (weight - 1) * len(rows) * np.cov(change.T)
-    if context.target == "population":
-        meat += context.N * np.cov(after.T)
-    return Estimate(theta, cov=sandwich(bread, meat))
+    return Estimate(theta, cov=covariance.about(context.target))
+
+
+def _square_of_gradient_left(
+    problem: Problem, total_before: np.ndarray, before: np.ndarray, after: np.ndarray
+) -> np.ndarray:
+    """The expected GGᵀ, where G is the gradient of all rows after the step.
+
+    The step misses the full fit by H⁻¹G. The sampled rows' gradients `before` and `after` it give
+    an estimate of G and that estimate's variance, as the total of all rows before it is known.
+    """
+    n = len(before)
+    weight = problem.N / n
+    changes = after - before
+    left = total_before + weight * changes.sum(axis=0)
+    if not problem.family.has_linear_predictor:
+        # In a model of any form, a row's Hessian may go with its gradient. Then the sample's error
+        # in the total before the step, which is known, foretells a part of its error in the change.
+        deviations = before - before.mean(axis=0)
+        scales = np.linalg.norm(deviations, axis=0)
+        slopes = np.linalg.lstsq(deviations / scales, changes, rcond=None)[0] / scales[:, None]
+        left += (total_before - weight * before.sum(axis=0)) @ slopes
+        changes = changes - deviations @ slopes
+    return np.outer(left, left) + weight * (weight - 1) * n * _covariance_of(changes)
+
+
+def _covariance_of(rows: np.ndarray) -> np.ndarray:
+    return np.atleast_2d(np.cov(rows.T))
 
 
 @declare(reads="all", estimates=True)
@@ -55,7 +84,8 @@ def averaging(
     The spread of the fits measures the error about the true θ. About the full fit the error is
     mostly bias, which they do not show, so there is no standard error.
     """
-    count, P = whole_number("blocks", blocks, minimum=2), context.problem.n_coefficients
+    count = whole_number("blocks", blocks, minimum=2)
+    P = context.problem.n_coefficients
     if context.N // count <= P:
         raise InputError(
             f"{count} blocks of {context.N // count} rows cannot each determine {P} coefficients"
