@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -8,6 +10,7 @@ from mvrs_sim.data.dataset import Dataset
 from mvrs_sim.data.outliers import leverage, with_outliers
 from mvrs_sim.errors import InputError
 from mvrs_sim.models.losses import Quantile
+from tests import helpers
 
 N = 40_000
 J = np.arange(1, 15)
@@ -17,10 +20,8 @@ def rng():
     return np.random.default_rng(0)
 
 
-def assert_mean(values, expected):
-    """Within 4.5 standard errors, which a hundred true means all are with probability 0.999."""
-    error = values.std(axis=0) / np.sqrt(len(values))
-    assert (np.abs(values.mean(axis=0) - expected) <= 4.5 * error).all()
+# A hundred true means are all this close with probability 0.999.
+assert_mean = partial(helpers.assert_mean, errors=4.5)
 
 
 def assert_equicorrelated(X, mean, sd, rho=0.5):

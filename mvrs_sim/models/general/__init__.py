@@ -1,4 +1,9 @@
-"""Models that are not a loss of one linear predictor. They are fitted in plain NumPy, in memory."""
+"""Models of any smooth form: a user's own `Model`, and Cox's and Weibull's. They fit in memory.
+
+model.py is the class, objective.py puts it on a table, and family.py answers for it. solver.py fits
+a sample, and exact.py all rows. survival.py has the two built-in models, and risk_sets.py has the
+sums of Cox's.
+"""
 
 from mvrs_sim.catalogue import survival_model_name
 from mvrs_sim.models.general.model import Model, checked_response
@@ -11,6 +16,9 @@ __all__ = ["Model", "checked_response", "get_model"]
 
 def get_model(model: str | Loss | Model) -> Loss | Model:
     """Look up any built-in model by name, or accept a user's own."""
-    if isinstance(model, str) and (name := survival_model_name(model)):
+    if isinstance(model, Model):
+        return model
+    name = survival_model_name(model) if isinstance(model, str) else None
+    if name:
         return {"cox": Cox, "weibull": Weibull}[name]()
-    return model if isinstance(model, Model) else get_loss(model)
+    return get_loss(model)
