@@ -1,4 +1,8 @@
-"""The simulated cases: the paper's, and some from the rest of the field. Each draws N rows."""
+"""The simulated cases: the paper's, and some from the rest of the field.
+
+Each public function draws a `Dataset` of N rows, with the true θ if the model is true. A file in
+conf/case/ names the function and gives its other arguments.
+"""
 
 from itertools import combinations_with_replacement
 from numbers import Real
@@ -21,6 +25,7 @@ RHO = 0.5
 # Wang, Zhu and Ma's cases have no intercept.
 OSMAC_COVARIATES = 7
 OSMAC_COEFFICIENT = 0.5
+SHORTEST_FOLLOW_UP = 1e-7  # A stop that differs from its start only by rounding would be refused.
 
 
 def normal(
@@ -102,7 +107,8 @@ def linear(
     """
     _check_positive(sigma=sigma)
     X = _normals(N, rng, d, rho)
-    y, theta = 1 + X.sum(axis=1) + sigma * rng.standard_normal(N), np.ones(X.shape[1] + 1)
+    y = 1 + X.sum(axis=1) + sigma * rng.standard_normal(N)
+    theta = np.ones(X.shape[1] + 1)
     if isinstance(model, Quantile):
         theta[0] += NormalDist(0, sigma).inv_cdf(model.tau)
     return Dataset(X, y, theta=theta)
@@ -133,14 +139,41 @@ def lifetimes(
     Cox's model and Weibull's are true, each with its own parameters.
     """
     _check_positive(shape=shape, follow_up=follow_up)
-    theta, j = np.linspace(-1, 1, 5), np.arange(5)
-    correlations = mixing_share("rho", rho) ** np.abs(j[:, None] - j)
-    X = rng.standard_normal((N, 5)) @ np.linalg.cholesky(correlations).T
+    X, theta = _survival_covariates(N, rng, rho)
     event = (rng.standard_exponential(N) * np.exp(-X @ theta)) ** (1 / shape)
     leaving = follow_up * (1 - rng.random(N))
     if isinstance(model, Weibull):
         theta = np.array([0, *(-theta / shape), -np.log(shape)])
     return Dataset(X, np.column_stack([np.minimum(event, leaving), event <= leaving]), theta=theta)
+
+
+def stratified_lifetimes(
+    N: int, rng: np.random.Generator, rho: float = RHO, strata: int = 4, follow_up: float = 3.0
+) -> Dataset:
+    """As `lifetimes`, for Cox's model with the columns start, stop, event and stratum in y.
+
+    The strata are equally likely, and their baseline hazards are constant, from 0.5 to 2. Rows
+    enter uniformly between the times 0 and 1, and are followed uniformly for up to `follow_up`.
+    """
+    _check_positive(follow_up=follow_up)
+    baselines = np.geomspace(0.5, 2, whole_number("strata", strata))
+    X, theta = _survival_covariates(N, rng, rho)
+    stratum = rng.integers(len(baselines), size=N)
+    start = rng.random(N)
+    event = rng.standard_exponential(N) * np.exp(-X @ theta) / baselines[stratum]
+    leaving = follow_up * (1 - rng.random(N))
+    stop = start + np.maximum(np.minimum(event, leaving), SHORTEST_FOLLOW_UP)
+    return Dataset(X, np.column_stack([start, stop, event <= leaving, stratum]), theta=theta)
+
+
+def _survival_covariates(
+    N: int, rng: np.random.Generator, rho: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """X and the log hazard ratios that `lifetimes` describes."""
+    j = np.arange(5)
+    correlations = mixing_share("rho", rho) ** np.abs(j[:, None] - j)
+    X = rng.standard_normal((N, 5)) @ np.linalg.cholesky(correlations).T
+    return X, np.linspace(-1, 1, 5)
 
 
 def _check_positive(**settings: float) -> None:
@@ -152,10 +185,10 @@ def _check_positive(**settings: float) -> None:
 def _normals(
     N: int, rng: np.random.Generator, d: int, rho: float, mean: float = 0.0, unequal: bool = False
 ) -> np.ndarray:
-    j = np.arange(1, whole_number("d", d) + 1)
-    return _equicorrelated(
-        N, rng, np.full(len(j), mean), 1 / j if unequal else np.ones(len(j)), rho
-    )
+    """d equally correlated normal columns. If `unequal`, the j-th has SD 1/j and not 1."""
+    d = whole_number("d", d)
+    sd = 1 / np.arange(1, d + 1) if unequal else np.ones(d)
+    return _equicorrelated(N, rng, np.full(d, mean), sd, rho)
 
 
 def _equicorrelated(
@@ -172,6 +205,7 @@ def _equicorrelated(
 def _fill_with_common_factor(
     X: np.ndarray, rng: np.random.Generator, mean: np.ndarray, scale: np.ndarray, loading: float
 ) -> None:
+    """Fill each row with mean + scale·(loading·common + own), for standard normal factors."""
     for i in range(len(X)):
         common = loading * rng.standard_normal()
         for j in range(len(scale)):
@@ -179,6 +213,7 @@ def _fill_with_common_factor(
 
 
 def _normal_and_binary(N: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """The two halves of the covariates of Cases 5 and 6."""
     half = COVARIATES // 2
     normals = _equicorrelated(N, rng, np.zeros(half), np.ones(half))
     return normals, rng.integers(2, size=(N, half)).astype(float)
@@ -190,6 +225,7 @@ def _logistic(
     coefficient: float = COEFFICIENT,
     intercept: bool = True,
 ) -> Dataset:
+    """X with labels from the logistic model in which all coefficients are equal."""
     y = _bernoulli(_expit(_predictor(X, coefficient, intercept)), rng)
     return Dataset(X, y, theta=np.full(X.shape[1] + intercept, coefficient), intercept=intercept)
 
@@ -197,7 +233,9 @@ def _logistic(
 def _predictor(
     X: np.ndarray, coefficient: float = COEFFICIENT, intercept: bool = True
 ) -> np.ndarray:
-    return coefficient * intercept + X @ np.full(X.shape[1], coefficient)
+    """The linear predictor when all coefficients are equal."""
+    slopes_part = X @ np.full(X.shape[1], coefficient)
+    return coefficient + slopes_part if intercept else slopes_part
 
 
 def _expit(eta: np.ndarray) -> np.ndarray:
