@@ -13,7 +13,7 @@ from scipy import sparse
 
 from mvrs_sim.contract.covariance import Covariance
 from mvrs_sim.contract.estimate import Estimate
-from mvrs_sim.errors import FitError, SeparationError
+from mvrs_sim.errors import FitError
 from mvrs_sim.inference.exact import Fitted, screened_fit
 from mvrs_sim.inference.screening import Start, Unidentified
 from mvrs_sim.models.general.exact import solve_on_all_rows
@@ -43,6 +43,7 @@ def _screened(
     problem: Problem, model: SurvivalRegression
 ) -> tuple[SurvivalRegression, Unidentified | None, tuple[str, ...]]:
     """The model without what is undetermined, a record of that, and notes on it."""
+    model.require_events(model.reference.y)
     found, notes = _screen_events(problem, model)
     if found is not None:
         has_rows_aside = found.aside is not None or bool(found.cells.directions)
@@ -73,8 +74,6 @@ def _screen_events(
     """What the Poisson regression leaves open, with its intercept first, and its notes."""
     table = model.reference
     events = model.family.classes_of(table.y).astype(float)
-    if not events.any():
-        raise SeparationError(f"every time is censored, and {model.loss.name} needs some events")
     rows = ArrayRows(Batch(table.X, events, weight=table.weight), model.columns)
     try:
         _, unidentified, notes = screened_fit(Problem(rows, Poisson(), frequency=model.frequency))
@@ -82,7 +81,13 @@ def _screen_events(
         return None, ()
     finally:
         problem.rows.passes += rows.passes
-    return unidentified, tuple(note.replace("y is always 0", "no event occurs") for note in notes)
+    return unidentified, tuple(map(_in_terms_of_events, notes))
+
+
+def _in_terms_of_events(note: str) -> str:
+    """Reword a note on the Poisson regression, whose y and intercept the user knows nothing of."""
+    note = note.replace("y is always 0", "no event occurs")
+    return note.replace(", or only events,", "").replace("that 'Intercept', ", "that ")
 
 
 def _constant_in_risk_sets(model: SurvivalRegression) -> np.ndarray:

@@ -9,6 +9,7 @@ from statsmodels.duration.hazard_regression import PHReg
 import mvrs_sim
 from mvrs_sim import FitError, InputError
 from mvrs_sim.contract.context import Context
+from mvrs_sim.data.simulated import stratified_lifetimes
 from mvrs_sim.models.general.survival import Cox
 from mvrs_sim.models.problem import Problem
 
@@ -228,3 +229,19 @@ def test_a_weak_prior_gives_a_fit_to_a_sample_that_has_none(model, events):
     solution = problem.family.solve_with_weak_prior(problem.model, rows)
     assert np.abs(solution.beta).max() < 10
     assert np.linalg.eigvalsh(solution.hessian).min() > 0.01
+
+
+def test_the_note_on_a_reference_level_with_no_events_names_no_intercept():
+    X, y = cohort(columns=2)
+    level = np.where(y[:, 1] == 0, np.arange(len(y)) % 3, 1 + np.arange(len(y)) % 2)
+    fit = mvrs_sim.fit(np.column_stack([X, level == 1, level == 2]), y, "cox")
+    assert "a cell with no events that 'x3', 'x4' single out" in fit.notes[0]
+
+
+def test_the_stratified_case_follows_its_model_and_small_sampled_strata_have_a_note():
+    data = stratified_lifetimes(5000, np.random.default_rng(0), strata=200)
+    fit = mvrs_sim.fit(data.X, data.y, "cox")
+    assert fit.wald_test(np.eye(5), data.theta).pvalue > 0.001
+    assert fit.notes == ()
+    sampled = mvrs_sim.fit(data.X, data.y, "cox", sampler="unif", n=1000, refine=0, seed=0)
+    assert "strata with fewer than" in " ".join(sampled.notes)

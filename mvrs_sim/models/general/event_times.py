@@ -70,7 +70,7 @@ class EventTimes:
             return cls(np.zeros(1), edges, np.arange(1, len(edges) + 1))
         codes = np.unique(rows.stratum)
         strata = np.searchsorted(codes, rows.stratum[is_event])
-        return cls(codes, edges, np.unique(_keys(edges, strata, rows.stop[is_event])))
+        return cls(codes, edges, _distinct(_keys(edges, strata, rows.stop[is_event])))
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -119,3 +119,9 @@ class EventTimes:
 
 def _keys(edges: np.ndarray, strata: np.ndarray, times: np.ndarray) -> np.ndarray:
     return strata * (len(edges) + 1) + np.searchsorted(edges, times, side="right")
+
+
+def _distinct(keys: np.ndarray) -> np.ndarray:
+    """As np.unique, which hashes whole numbers and is then many times slower."""
+    keys = np.sort(keys)
+    return keys[np.diff(keys, prepend=-1) > 0]

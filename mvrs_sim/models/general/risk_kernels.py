@@ -16,6 +16,7 @@ A risk exp η can overflow, so each node holds its sums in the unit exp(shift).
 from typing import NamedTuple
 
 import numpy as np
+from numba.cpython.unsafe.numbers import leading_zeros, trailing_zeros
 
 from mvrs_sim.models.kernels.compiling import compiled, inlined
 
@@ -46,16 +47,14 @@ def segment_tree(n_times: int) -> Forest:
 
 
 @inlined
-def _take_node(low: int, high: int, n_times: int, is_segment_tree: bool) -> tuple[int, int, int]:
-    """A node that covers a part of the nodes low ≤ k < high, and the range that is then left."""
+def _last_node(low: int, high: int, n_times: int, is_segment_tree: bool) -> tuple[int, int]:
+    """The node that covers most of the end of the times low ≤ k < high, and its first time."""
     if not is_segment_tree:
-        return high - 1, low, low
-    while (low | high) & 1 == 0:  # whole pairs, for which their parents stand
-        low = n_times + (low >> 1)
-        high = n_times + (high >> 1)
-    if low & 1:
-        return low, low + 1, high
-    return high - 1, low, high - 1
+        return high - 1, low
+    # Counted backwards from 1 at the root, the tree is a heap: a node's parent is half its number.
+    leaf = 2 * n_times - high
+    levels_up = min(trailing_zeros(leaf), 63 - leading_zeros(high - low))
+    return 2 * n_times - 1 - (leaf >> levels_up), high - (1 << levels_up)
 
 
 @inlined
@@ -71,9 +70,9 @@ def node_shifts(forest: Forest, first: np.ndarray, last: np.ndarray, eta: np.nda
         return np.zeros(len(parent))
     shifts = np.full(len(parent), -np.inf)
     for i in range(len(eta)):
-        low, high = first[i], last[i]
-        while low < high:
-            node, low, high = _take_node(low, high, n_times, is_segment_tree)
+        high = last[i]
+        while first[i] < high:
+            node, high = _last_node(first[i], high, n_times, is_segment_tree)
             shifts[node] = max(shifts[node], SHIFT_STEP * np.rint(eta[i] / SHIFT_STEP))
     for node in range(len(parent) - 1, -1, -1):
         if parent[node] != NONE:
@@ -103,10 +102,10 @@ def add_over_rows(
     parent, n_times, is_segment_tree = forest
     width = values.shape[1]
     for i in range(len(eta)):
-        low, high = first[i], last[i]
-        shift, risk = np.nan, np.nan
-        while low < high:
-            node, low, high = _take_node(low, high, n_times, is_segment_tree)
+        high = last[i]
+        shift = risk = np.nan
+        while first[i] < high:
+            node, high = _last_node(first[i], high, n_times, is_segment_tree)
             if shifts[node] != shift:
                 shift = shifts[node]
                 risk = weights[i] * np.exp(eta[i] - shift)
@@ -143,10 +142,10 @@ def add_over_times(
     """To each row of `totals`, add exp(η − shift)·values for each time at which it is at risk."""
     _, n_times, is_segment_tree = forest
     for i in range(len(eta)):
-        low, high = first[i], last[i]
-        shift, risk = np.nan, np.nan
-        while low < high:
-            node, low, high = _take_node(low, high, n_times, is_segment_tree)
+        high = last[i]
+        shift = risk = np.nan
+        while first[i] < high:
+            node, high = _last_node(first[i], high, n_times, is_segment_tree)
             if shifts[node] != shift:
                 shift = shifts[node]
                 risk = np.exp(eta[i] - shift)
@@ -170,6 +169,18 @@ def complete_gradients(
         if time != NONE:
             for j in range(X.shape[1]):
                 integrals[i, j] += means[time, j]
+
+
+@compiled
+def add_rows(
+    factors: np.ndarray, source: np.ndarray, chosen: np.ndarray, target: np.ndarray, at: np.ndarray
+) -> None:
+    """target[at] += factors[:, None] * source[chosen], where `at` may repeat."""
+    for i, factor in enumerate(factors):
+        source_row = chosen[i]
+        target_row = at[i]
+        for j in range(target.shape[1]):
+            target[target_row, j] += factor * source[source_row, j]
 
 
 @compiled

@@ -14,7 +14,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from mvrs_sim.models.general import risk_kernels
 from mvrs_sim.models.general.event_times import EventTimes, FollowUp, Places
@@ -31,11 +30,11 @@ CONSTANT = 1e-13  # A column's variance is only rounding if it is this share of 
 
 
 class Ties(NamedTuple):
-    """The event `times` that have ties, and for each of Efron's steps its tie and its f."""
+    """The event `times` that have ties, and the f of each of Efron's steps, tie after tie."""
 
     times: np.ndarray
     tie_of_time: np.ndarray  # for every event time, its position in `times` or NONE
-    tie_of_step: np.ndarray
+    n_steps: np.ndarray
     fractions: np.ndarray
 
     @classmethod
@@ -49,11 +48,11 @@ class Ties(NamedTuple):
         tie = np.repeat(np.arange(len(times)), n_steps)
         step = np.arange(len(tie)) - (np.cumsum(n_steps) - n_steps)[tie]
         middle = (step + 0.5) * (d / n_steps)[tie] - 0.5  # which is j, if no steps are merged
-        return cls(times, tie_of_time, tie, middle / d[tie])
+        return cls(times, tie_of_time, n_steps, middle / d[tie])
 
     def mean(self, by_step: np.ndarray) -> np.ndarray:
         """For each tie, the mean over its steps."""
-        return np.bincount(self.tie_of_step, by_step) / np.bincount(self.tie_of_step)
+        return np.add.reduceat(by_step, np.cumsum(self.n_steps) - self.n_steps) / self.n_steps
 
 
 class Cohort:
@@ -88,6 +87,17 @@ class Cohort:
             return Ties.of(n_rows, n_rows)
         return Ties.of(np.rint(self.total_of_events(self.places, self.counts)), n_rows)
 
+    @cached_property
+    def own_tied_rows(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.tied_rows(self.places)
+
+    def tied_rows(self, places: Places) -> tuple[np.ndarray, np.ndarray]:
+        """The rows whose event is at a time that has ties, and the position of each one's tie."""
+        time = places.event_time
+        tie = self.ties.tie_of_time[time]
+        rows = np.flatnonzero((time != NONE) & (time < places.last) & (tie != NONE))
+        return rows, tie[rows]
+
     def total_of_events(self, places: Places, values: np.ndarray | None) -> np.ndarray:
         """For each event time, the total of `values` over its events, or else their number."""
         return np.bincount(places.event_time - NONE, values, minlength=len(self.times) + 1)[1:]
@@ -110,14 +120,27 @@ class _TiedEvents(NamedTuple):
     risk: np.ndarray
 
 
-class _StepMeans(NamedTuple):
+class _StepMeans:
     """For each tie, means over Efron's steps, in which a = 1/(1 − fρ) and q = f·a."""
 
-    log_a: np.ndarray
-    a: np.ndarray
-    q: np.ndarray
-    aq: np.ndarray
-    qq: np.ndarray
+    def __init__(self, ties: Ties, rho: np.ndarray):
+        self._mean = ties.mean
+        self._a = 1 / (1 - ties.fractions * np.repeat(rho, ties.n_steps))
+        self._q = ties.fractions * self._a
+        self.a = ties.mean(self._a)
+        self.q = ties.mean(self._q)
+
+    @cached_property
+    def log_a(self) -> np.ndarray:
+        return self._mean(np.log(self._a))
+
+    @cached_property
+    def aq(self) -> np.ndarray:
+        return self._mean(self._a * self._q)
+
+    @cached_property
+    def qq(self) -> np.ndarray:
+        return self._mean(self._q**2)
 
 
 class RiskSets:
@@ -158,7 +181,8 @@ class RiskSets:
         gradients = self._over_times(rows, self._accumulated_mean_hazards)
         if self.ties is not None:
             tied = self._tied_events(rows)
-            gradients[tied.rows] -= tied.risk[:, None] * self._mean_hazards_missed[tied.tie]
+            missed = self._mean_hazards_missed
+            risk_kernels.add_rows(-tied.risk, missed, tied.tie, gradients, tied.rows)
         excess = self.expected_events(rows) - rows.is_event
         event_time = rows.places.event_time
         risk_kernels.complete_gradients(gradients, excess, rows.X, event_time, self._event_means)
@@ -258,36 +282,41 @@ class RiskSets:
         return self._breslow_hazards[times, None] * means
 
     def _tied_events(self, rows: JudgedRows) -> _TiedEvents:
-        assert self.ties is not None
-        time = rows.places.event_time
-        tie = self.ties.tie_of_time[time]
-        tied = np.flatnonzero((time != NONE) & (time < rows.places.last) & (tie != NONE))
-        return _TiedEvents(tied, tie[tied], np.exp(rows.eta[tied] - self.shifts[time[tied]]))
+        if rows is self.own:
+            return self._own_tied_events
+        return self._with_risks(*self.cohort.tied_rows(rows.places), rows.eta)
 
     @cached_property
-    def _tied_shares(self) -> sparse.coo_array:
-        """(ties, rows): each tied event's share of S. A row of this adds up to ρ."""
+    def _own_tied_events(self) -> _TiedEvents:
+        return self._with_risks(*self.cohort.own_tied_rows, self.own.eta)
+
+    def _with_risks(self, rows: np.ndarray, tie: np.ndarray, eta: np.ndarray) -> _TiedEvents:
         assert self.ties is not None
-        rows, tie, risk = self._tied_events(self.own)
-        shares = self.cohort.weights[rows] * risk / self._totals[self.ties.times][tie]
-        return sparse.coo_array((shares, (tie, rows)), (len(self.ties.times), len(self.own.eta)))
+        return _TiedEvents(rows, tie, np.exp(eta[rows] - self.shifts[self.ties.times][tie]))
+
+    @cached_property
+    def _tied_shares(self) -> np.ndarray:
+        """Each tied event's share of its time's S."""
+        assert self.ties is not None
+        rows, tie, risk = self._own_tied_events
+        return self.cohort.weights[rows] * risk / self._totals[self.ties.times][tie]
 
     @cached_property
     def _rho(self) -> np.ndarray:
-        return self._tied_shares.sum(axis=1)
+        return np.bincount(self._own_tied_events.tie, self._tied_shares)
 
     @cached_property
     def _u(self) -> np.ndarray:
         assert self.ties is not None
-        return self._rho[:, None] * self._means[self.ties.times] - self._tied_shares @ self.own.X
+        rows, tie, _ = self._own_tied_events
+        u = self._rho[:, None] * self._means[self.ties.times]
+        risk_kernels.add_rows(-self._tied_shares, self.own.X, rows, u, tie)
+        return u
 
     @cached_property
     def _step_means(self) -> _StepMeans:
         assert self.ties is not None
-        f = self.ties.fractions
-        a = 1 / (1 - f * self._rho[self.ties.tie_of_step])
-        q = f * a
-        return _StepMeans(*map(self.ties.mean, (np.log(a), a, q, a * q, q * q)))
+        return _StepMeans(self.ties, self._rho)
 
     def _over_rows(self, values: np.ndarray) -> np.ndarray:
         """For each event time, Σ w·exp η·values over the sample's rows that are at risk."""

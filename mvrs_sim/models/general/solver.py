@@ -322,10 +322,3 @@ def _no_minimum(point: Point, objective: Objective, names: Sequence[str]) -> Fit
         f"no minimum was reached for {unsettled}: it may lie at infinity, the start may be too far "
         "from it, or the loss may not be smooth"
     )
-
-
-def solve_on_all_rows(model: GeneralRegression, table: object) -> Solution:
-    """Where inference/exact.py still looks for it."""
-    from mvrs_sim.models.general import exact
-
-    return exact.solve_on_all_rows(model, table)  # type: ignore[arg-type]

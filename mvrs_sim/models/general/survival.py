@@ -20,6 +20,7 @@ from mvrs_sim.models.newton import Solution
 
 RULES_FOR_TIES = ("breslow", "efron")
 TIES_MATTER = 0.2  # standard errors, by which the two rules must differ for a note
+SMALL_STRATUM = 30  # sampled rows
 
 
 class SurvivalModel(Model):
@@ -37,6 +38,10 @@ class SurvivalModel(Model):
 
     def _notes(self, solution: Solution) -> tuple[str, ...]:
         """What a reader should know about the fit of all rows."""
+        return ()
+
+    def _notes_on_subsample(self) -> tuple[str, ...]:
+        """What a reader should know about a fit of this model's `sample` in the table's place."""
         return ()
 
     def _events(self, y: np.ndarray) -> np.ndarray:
@@ -145,7 +150,20 @@ class Cox(SurvivalModel):
         return (
             "Many events are tied. Efron's rule for ties is more accurate than Breslow's, which "
             f"was used, and would move a coefficient by about {distance:.1f} standard errors. For "
-            'it, use the model mvrs_sim.Cox(ties="efron").',
+            'it, use the model mvrs_sim.Cox(ties="efron"), or in mvrs-fit --ties efron.',
+        )
+
+    def _notes_on_subsample(self) -> tuple[str, ...]:
+        rows = FollowUp.of(self.sample[1])
+        if rows.stratum is None or not rows.event.any():
+            return ()
+        strata = self._cohort.times.find_strata(rows.stratum)
+        sizes = np.bincount(strata)[strata]
+        if np.median(sizes[rows.event == 1]) >= SMALL_STRATUM:
+            return ()
+        return (
+            f"Most sampled events are in strata with fewer than {SMALL_STRATUM} sampled rows. Such "
+            'small risk sets can bias the fit, so use sampler="full".',
         )
 
     def _judged(
@@ -197,10 +215,14 @@ class Weibull(SurvivalModel):
         return gradients
 
     def invalid(self, y: np.ndarray) -> np.ndarray:
+        if y.shape[1:] in ((3,), (4,)):
+            raise InputError(
+                f"{self.name} takes only a time and an event. Only cox takes late entry and strata"
+            )
         if y.shape[1:] != (2,):
             raise InputError(
                 f"{self.name} needs y with two columns, the time and the event (1, or 0 if the "
-                f"time is censored), not of shape {y.shape}. Only cox takes late entry and strata"
+                f"time is censored), not of shape {y.shape}"
             )
         time, event = y.T
         return ~(np.isfinite(time) & (time > 0) & ((event == 0) | (event == 1)))

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from mvrs_sim.errors import SeparationError
 from mvrs_sim.models.coded import Matrix
 from mvrs_sim.models.general.curves import SurvivalCurves
 from mvrs_sim.models.general.event_times import FollowUp
@@ -78,6 +79,16 @@ class SurvivalRegression(GeneralRegression):
             batch = batch[order]
             weights = None if weights is None else weights[order]
         return self._weighted_model(batch, weights).as_own_sample()
+
+    def solve(self, rows: Any, guess: np.ndarray | None = None) -> Solution:
+        """Fit a sample. The fit of all rows does not come this way."""
+        self.require_events(rows.y)
+        solution = super().solve(rows, guess)
+        return solution._replace(notes=rows.loss._notes_on_subsample())
+
+    def require_events(self, y: np.ndarray) -> None:
+        if not self.loss._events(y).any():
+            raise SeparationError(f"every time is censored, and {self.loss.name} needs some events")
 
     def weak_precision(self, rows: WeightedModel, beta: np.ndarray) -> np.ndarray:
         """A prior that is worth less than one sampled event.
