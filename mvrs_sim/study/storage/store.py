@@ -24,7 +24,7 @@ from mvrs_sim.io.disk import write_atomically
 from mvrs_sim.study.storage.outcomes import ROW_FIELDS, TEXT_FIELDS, Outcomes
 from mvrs_sim.study.storage.versions import digest_bytes
 
-FORMAT = 2  # of the store, and of the tables and manifest in `out`
+FORMAT = 3  # of the store, and of the tables and manifest in `out`
 log = logging.getLogger("mvrs_sim")
 
 

@@ -9,14 +9,16 @@ import pytest
 from mvrs_sim.errors import InputError
 from mvrs_sim.report.study_figures import write_figures
 from mvrs_sim.study import load_results, run_study
+from mvrs_sim.study.rerun import Options, rerun
 from mvrs_sim.study.storage.results import TABLES
 from mvrs_sim.study.storage.store import FORMAT, Store
+
+STORED = Path(__file__).parent / "stored"
 
 
 @pytest.fixture(params=range(1, FORMAT + 1))
 def out(request, tmp_path):
-    stored = Path(__file__).parent / "stored" / f"format_{request.param}"
-    return shutil.copytree(stored, tmp_path / "out")
+    return shutil.copytree(STORED / f"format_{request.param}", tmp_path / "out")
 
 
 def test_stored_tables_open_whole(out):
@@ -28,11 +30,24 @@ def test_stored_tables_open_whole(out):
 
 
 def test_stored_blocks_hold_the_tables_replications(out):
-    store, (scenario,) = Store(out / "store"), {x.parent.name for x in out.glob("store/*/*.npz")}
-    for cell, rows in load_results(out).replications.groupby("cell"):
-        outcomes = store.outcomes(scenario, cell, R=4)
-        np.testing.assert_array_equal(outcomes.theta, np.stack(rows["theta"]))
+    store = Store(out / "store")
+    blocks = list(out.glob("store/*/*.npz"))
+    (scenario,) = {block.parent.name for block in blocks}
+    keys = {key for block in blocks for key in np.load(block)["cell"]}
+    stored = [store.outcomes(scenario, key, R=4) for key in keys]
+    for _, rows in load_results(out).replications.groupby("cell"):
+        theta = np.stack(rows["theta"])
+        (outcomes,) = (x for x in stored if np.array_equal(x.theta, theta, equal_nan=True))
         assert list(outcomes.failure) == list(rows["failure"])
+
+
+def test_a_stored_archive_keeps_its_own_columns_and_runs_again():
+    out = STORED / "format_3_own_method"
+    results = load_results(out)
+    assert (results.metrics, results.extras) == (["worst_error"], ["largest_se"])
+    assert np.stack(results.replications["interval_lower"]).shape == (4, 15)
+    comparison = rerun(out, Options(n_jobs=1))
+    assert (comparison.compared, comparison.differences) == (4, [])
 
 
 def test_stored_tables_have_todays_columns_and_can_be_drawn(out, tiny):

@@ -1,0 +1,2 @@
+worst_error:
+  function: worst_error.py:worst_error

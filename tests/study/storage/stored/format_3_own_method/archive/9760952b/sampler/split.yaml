@@ -1,0 +1,4 @@
+split:
+  function: split.py:split
+  uses: [n]
+  parts: 4
