@@ -50,9 +50,10 @@ proof: ## Every tracked figure and table in outputs/proof.pdf, where each must f
 	cd outputs && pdflatex -interaction=batchmode -halt-on-error proof.tex
 	! grep -E 'Overfull|Float too large|Missing character' outputs/proof.log
 
-bench: $(VENV)/.bench ## Speed beside glum, pyfixest and scikit-learn; needs MVRS_SIM_DATA
+bench: $(VENV)/.bench ## Speed beside glum, pyfixest, scikit-learn and coxph; needs MVRS_SIM_DATA
 	$(BIN)/python benchmarks/real_tables.py
 	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/survival.py
 
 bench-files: $(VENV)/.run ## Time and memory on 5 and 50 million rows; needs 8 GB of disk
 	$(BIN)/python benchmarks/streaming.py
