@@ -269,23 +269,41 @@ def _plain(value: object) -> float | str | None:
 
 
 def keep_facts(scenarios: Iterable[Scenario], store: Path) -> None:
-    """Save the facts of each data file in the store, so that compute=false need not load it."""
-    for table in {x.table for x in scenarios if x.case.file}:
-        with suppress(MvrsError):  # They only save time.
-            content = json.dumps(vars(table)).encode()
-            write_atomically(_facts_file(store, table.fingerprint), content)
+    """Save what planning found of each case, so that a later study need not make its table."""
+    for case, table in {x.case: x.table for x in scenarios}.items():
+        key = table.fingerprint if case.file else _simulation_key(case)
+        if key and _read_facts(store, key) != table:
+            with suppress(MvrsError):  # They only save time.
+                write_atomically(_facts_file(store, key), json.dumps(vars(table)).encode())
 
 
 def _kept_facts(study: Study, case: Case) -> DataFacts | None:
-    """What `keep_facts` saved of a case's file, if the study will not need the table itself."""
-    if study.store and case.file and not study.compute:
-        with suppress(OSError, ValueError):
-            return DataFacts(**json.loads(_facts_file(study.store, case.file_key()).read_bytes()))
+    """What `keep_facts` saved of a case. A file is read anyway if the study is to compute."""
+    if study.store is None or (case.file and study.compute):
+        return None
+    with suppress(OSError):  # `_inspect` will say what is wrong with the file.
+        key = case.file_key() if case.file else _simulation_key(case)
+        return _read_facts(study.store, key) if key else None
     return None
 
 
-def _facts_file(store: Path, file_key: str) -> Path:
-    return store / "tables" / f"{digest(code_version(), file_key)}.json"
+def _simulation_key(case: Case) -> str | None:
+    """The key of a built-in simulated case. A user's code is tried out anew in every study."""
+    has_built_in_model = isinstance(case.model, str) or case.model.is_built_in
+    if case.data.is_built_in and has_built_in_model and case.simulated:
+        return digest(case.name, case.data.key, case.model_key)
+    return None
+
+
+def _read_facts(store: Path, key: str) -> DataFacts | None:
+    try:
+        return DataFacts(**json.loads(_facts_file(store, key).read_bytes()))
+    except (OSError, ValueError, TypeError):
+        return None
+
+
+def _facts_file(store: Path, key: str) -> Path:
+    return store / "tables" / f"{digest(code_version(), key)}.json"
 
 
 def _inspect(case: Case) -> DataFacts:

@@ -3,7 +3,7 @@
     format.json                       the version of this layout
     <scenario key>/<checksum>.npz     a block: some replications of some cells, or of their metrics
     timings/<key>/<checksum>.npz      the seconds measured for a set of cells
-    tables/<key>.json                 what planning found in a case's file
+    tables/<key>.json                 what planning found of a case's table
 
 A file appears whole or not at all, and never changes, so processes share a store without locks.
 """

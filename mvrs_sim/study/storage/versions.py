@@ -4,7 +4,6 @@ A file of code is identified by its syntax tree, so comments, docstrings and lay
 Its imports are followed, so that an edit of any file that it can run changes its digest too.
 """
 
-import ast
 import hashlib
 import json
 import sys
@@ -13,17 +12,17 @@ from importlib import metadata
 from importlib.machinery import PathFinder
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from mvrs_sim.catalogue import PACKAGE
+from mvrs_sim.study.storage.syntax import parsed, remembering_parser
 
 # The modules that run every replication. Its case, method and metrics have keys of their own.
 _COMPUTING = ("mvrs_sim.study.replication", "mvrs_sim.study.timing")
 _ONLY_PRESENTING = ("cli", "report")  # folders whose code cannot change an estimate
 _READERS = ("mvrs_sim.io.files", "mvrs_sim.io.frames", "mvrs_sim.formula")
-_CAN_HAVE_DOCSTRING = ast.Module, ast.ClassDef, ast.FunctionDef, ast.AsyncFunctionDef
 _DROPPED_BITS = 26  # of a float's 52
 _LIBRARIES = ("numba", "numpy", "scipy")  # whose versions are in every key
 
@@ -63,7 +62,9 @@ def code_version() -> str:
 @cache
 def module_version(module: str) -> str:
     """A key for a module of this package and all that it imports."""
-    return digest(sorted(_parsed(path.read_bytes()).digest for path in files_behind(module)))
+    files = files_behind(module)
+    with remembering_parser() as parse:
+        return digest(sorted(parse(path.read_bytes()).digest for path in files))
 
 
 def files_behind(module: str) -> set[Path]:
@@ -77,17 +78,20 @@ def files_behind(module: str) -> set[Path]:
         return {x for x in files if x.relative_to(PACKAGE).parts[0] not in _ONLY_PRESENTING}
     left_out = () if module.startswith("mvrs_sim.data.") else _READERS
     found: set[Path] = set()
+    seen: set[str] = set()
     waiting = [module]
-    while waiting:
-        name = waiting.pop()
-        if name != module and name.startswith(left_out):
-            continue
-        place = PACKAGE.joinpath(*name.split(".")[1:])
-        for path in {place.with_suffix(".py"), place / "__init__.py"} - found:
-            if path.is_file():
-                found.add(path)
-                imports = _parsed(path.read_bytes()).imports
-                waiting += [x for x in imports if x.startswith("mvrs_sim.")]
+    with remembering_parser() as parse:
+        while waiting:
+            name = waiting.pop()
+            if name in seen or (name != module and name.startswith(left_out)):
+                continue
+            seen.add(name)
+            place = PACKAGE.joinpath(*name.split(".")[1:])
+            for path in {place.with_suffix(".py"), place / "__init__.py"} - found:
+                if path.is_file():
+                    found.add(path)
+                    imports = parse(path.read_bytes()).imports
+                    waiting += [x for x in imports if x.startswith("mvrs_sim.")]
     return found
 
 
@@ -111,7 +115,7 @@ def dependencies(source: str) -> Dependencies:
         path = waiting.pop()
         if path in files:
             continue
-        files[path], imports = _parsed(path.read_bytes())
+        files[path], imports = parsed(path.read_bytes())
         packages = {name.partition(".")[0] for name in imports}
         for name in sorted(packages - installed - {*sys.stdlib_module_names, *_LIBRARIES}):
             places = [] if name == "mvrs_sim" else _places(name, beside=path.parent)
@@ -159,39 +163,3 @@ def _python_files(places: list[Path]) -> list[Path]:
     for place in places:
         files += sorted(place.rglob("*.py")) if place.is_dir() else [place]
     return files
-
-
-class _Source(NamedTuple):
-    digest: str
-    imports: frozenset[str]
-
-
-@cache
-def _parsed(source: bytes) -> _Source:
-    """A digest of a file's syntax tree without its docstrings, and the names that it imports."""
-    try:
-        waiting: list[Any] = [ast.parse(source)]
-    except SyntaxError:  # Reported, with its line, if the file is ever run.
-        return _Source(digest_bytes(source), frozenset())
-    tokens: list[object] = []  # the tree, flattened so that no two trees give the same list
-    imports: set[str] = set()
-    while waiting:
-        node = waiting.pop()
-        if isinstance(node, list):
-            tokens.append(len(node))
-            waiting += node
-        elif not isinstance(node, ast.AST):
-            tokens.append([node])
-        else:
-            if isinstance(node, _CAN_HAVE_DOCSTRING) and ast.get_docstring(node, False) is not None:
-                del node.body[0]
-            elif isinstance(node, ast.Import):
-                imports.update(alias.name for alias in node.names)
-            elif isinstance(node, ast.ImportFrom) and not node.level:
-                imports.add(str(node.module))
-                imports.update(f"{node.module}.{alias.name}" for alias in node.names)
-            # Empty fields are left out, as each version of Python adds some.
-            parts = {name: x for name, x in ast.iter_fields(node) if x is not None and x != []}
-            tokens += [type(node).__name__, *parts]
-            waiting += parts.values()
-    return _Source(digest_bytes(repr(tokens).encode()), frozenset(imports))

@@ -93,7 +93,8 @@ def test_damaged_blocks_are_reported_and_computed_again(tiny, tmp_path, caplog):
 
 
 def test_a_full_disk_loses_only_the_block_being_written(tiny, tmp_path, monkeypatch):
-    keys, room = tiny | {"sampler": "unif", "R": 8}, iter(range(3))  # format.json and two blocks
+    keys = tiny | {"sampler": "unif", "R": 8}
+    room = iter(range(4))  # for format.json, the facts of the case, and two blocks
 
     def fsync(descriptor):
         if next(room, None) is None:

@@ -9,9 +9,10 @@ import pytest
 
 from mvrs_sim import Dataset, run_study
 from mvrs_sim.study import configure
+from mvrs_sim.study.config.cases import Case
 from mvrs_sim.study.grid import plan
 from mvrs_sim.study.replication import compute
-from mvrs_sim.study.storage import versions
+from mvrs_sim.study.storage import syntax, versions
 
 
 @pytest.fixture
@@ -59,7 +60,34 @@ def test_an_edit_changes_the_keys_of_the_cells_that_it_can_affect(tmp_path, monk
     [("x = 1", "x = 1.0"), ("x = 0", "x = None"), ("x[1:]", "x[:1]"), ("f(a, b)", "f(b, a)")],
 )
 def test_code_that_differs_slightly_has_another_digest(one, other):
-    assert versions._parsed(one.encode()).digest != versions._parsed(other.encode()).digest
+    assert syntax.parsed(one.encode()).digest != syntax.parsed(other.encode()).digest
+
+
+@pytest.mark.parametrize("damage", ["", "[1]", '{"a": 1}'])
+def test_a_file_is_parsed_once_unless_the_cache_is_damaged(tmp_path, monkeypatch, damage):
+    monkeypatch.setattr(syntax, "_cache_file", lambda: tmp_path / "cache.json")
+    parsed, calls = syntax.parsed, []
+    monkeypatch.setattr(syntax, "parsed", lambda source: calls.append(source) or parsed(source))
+
+    def parse_in_a_new_process(source):
+        syntax._remembered.cache_clear()
+        with syntax.remembering_parser() as parse:
+            assert parse(source) == parsed(source)
+
+    for source in (b"import a", b"import b", b"import a"):
+        parse_in_a_new_process(source)
+    (tmp_path / "cache.json").write_text(damage)
+    parse_in_a_new_process(b"import a")
+    assert calls == [b"import a", b"import b", b"import a"]
+
+
+def test_a_finished_study_of_a_built_in_case_makes_no_table(tiny, tmp_path, monkeypatch):
+    keys = tiny | {"sampler": "unif", "store": tmp_path}
+    first = run_study(**keys)
+    monkeypatch.delattr(Case, "simulate")
+    assert run_study(**keys).summary.equals(first.summary)
+    with pytest.raises(AttributeError, match="simulate"):
+        run_study(**keys, case={"mzNormal": {"rho": 0.1}}, compute=False)
 
 
 @pytest.mark.parametrize("sampler", ["mvrs_o", "osmac", "default"])
