@@ -146,11 +146,10 @@ def _with_terms(coreset: Coreset, terms: np.ndarray, totals: np.ndarray) -> Core
 
 def _raked(target: Target, indices: np.ndarray, batch: Batch, rates: np.ndarray) -> Coreset | None:
     """Rows that were drawn at these rates, with weights at which their totals are the target's."""
-    terms = target.terms(batch)
+    terms, information = target.by_row(batch)
     weights = rake(1 / np.minimum(rates, 1), terms, target.totals)
     if weights is None:
         return None
-    information = target.expansion.information(batch)
     return Coreset(indices, batch, weights, rates, terms, target.totals, information)
 
 
@@ -161,8 +160,9 @@ def _shares(target: Target, N: int, batch: Batch) -> np.ndarray:
     inverse /= np.vdot(inverse, target.information) or 1.0
 
     def of_block(block: Batch) -> np.ndarray:
-        by_information = target.expansion.information(block).inner(inverse)
-        by_terms = (target.terms(block) ** 2).sum(axis=1)
+        terms, information = target.by_row(block)
+        by_information = information.inner(inverse)
+        by_terms = np.einsum("ij,ij->i", terms, terms)
         return BY_INFORMATION * by_information + BY_TERMS * by_terms + UNIFORMLY / N
 
     return np.concatenate([of_block(block) for block in in_blocks(batch)])
@@ -189,7 +189,7 @@ def _draw_by_loss(
     batch: Batch,
 ) -> tuple[np.ndarray, Batch, list[np.ndarray]]:
     """The indices and rows of a batch's further candidates, and its totals of the new terms."""
-    losses = np.concatenate([submodels.excess_losses(block) for block in in_blocks(batch)])
+    losses = submodels.excess_losses(batch)
     totals = [losses.sum(axis=0), *submodels.gradient_changes(batch, by_row=False)]
     drawn = _by_chance(losses @ scales, seed, number)
     return first[number] + drawn, batch[drawn], totals

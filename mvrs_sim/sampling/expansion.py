@@ -16,10 +16,10 @@ from mvrs_sim.contract.variance import whitening
 from mvrs_sim.models.coded import Matrix
 from mvrs_sim.models.passes import total
 from mvrs_sim.models.regression import Regression
-from mvrs_sim.models.rows import Batch, Rows
+from mvrs_sim.models.rows import BLOCK_VALUES, Batch, Rows
 from mvrs_sim.models.weighted_loss import WeightedLoss
 
-BLOCK_ROWS = 2048
+MIN_BLOCK_ROWS = 1024
 
 
 @dataclass(frozen=True)
@@ -90,32 +90,35 @@ class Expansion:
         if model.family.likelihood is None or model.loss.response == "classes":
             return cls(model, beta, fitted)
         both = cls(model, beta, fitted, with_expected=True)
-        observed, expected = both.information(example).curvature
+        observed, expected = both.by_row(example)[1].curvature
         return replace(both, with_expected=not np.array_equal(observed, expected))
 
-    def terms(self, batch: Batch) -> np.ndarray:
-        """For each row: its gradient, its loss, its other parts of the likelihood, z and a 1."""
+    def by_row(self, batch: Batch) -> tuple[np.ndarray, Information]:
+        """The rows' terms and their information.
+
+        A row's terms are its gradient, z, its loss, its other parts of the likelihood, and a 1.
+        """
         rows = self.on(batch)
         eta = rows.eta(self.beta)
+        Z = rows.Z.dense()
         weights = _weights_of(rows.case_weights, len(batch))
-        gradients = rows.row_gradients(rows.residuals_at(eta))
-        parts = [weights * rows.loss.value(eta, rows.y)]
-        if rows.likelihood is not None:
-            slopes = rows.loss.gradient(eta, rows.y)
-            parts += rows.likelihood.parts_by_row(eta, rows.y, slopes, weights)
-        own_weights = _weights_of(batch.weight, len(batch))
-        columns = rows.Z.dense() * own_weights[:, None]
-        return np.column_stack([gradients, *parts, columns, own_weights])
+        value, slope, curvature = rows.loss._derivatives(eta, rows.y)
 
-    def information(self, batch: Batch) -> Information:
-        rows = self.on(batch)
-        kinds = [rows.curvature(self.beta)]
+        # Rows that were set aside still count in the totals of the columns.
+        own_weights = _weights_of(batch.weight, len(batch))
+        factors = np.vstack([weights * slope, own_weights])
+        others = [weights * value]
+        if rows.likelihood is not None:
+            others += rows.likelihood.parts_by_row(eta, rows.y, slope, weights)
+        terms = np.column_stack([rows.Z.scaled(factors), np.transpose([*others, own_weights])])
+
+        kinds = [curvature]
         if self.with_expected:
             # The loss is linear in y, so its mean curvature is its curvature at the mean of y.
-            means = rows.loss.predict(rows.eta(self.beta))
-            kinds.append(replace(rows, y=means).curvature(self.beta))
+            kinds.append(rows.loss.hessian(eta, rows.loss.predict(eta)))
         m = self.model.n_predictors
-        return Information(rows.Z.dense(), np.reshape(kinds, (len(kinds), m, m, len(batch))))
+        curvatures = np.reshape([kind * weights for kind in kinds], (len(kinds), m, m, len(batch)))
+        return terms, Information(Z, curvatures)
 
     def on(self, batch: Batch, weights: np.ndarray | None = None) -> WeightedLoss:
         """The loss on these rows, in which any that were set aside count for nothing."""
@@ -148,9 +151,10 @@ class Target:
         W = inverse_root(information[0] + expansion.model.ridge, is_free)
         return cls(expansion, is_free, totals @ whiten_terms, whiten_terms, information, W)
 
-    def terms(self, batch: Batch) -> np.ndarray:
-        """The rows' whitened terms, whose squares add up to 1 over the table."""
-        return self.expansion.terms(batch) @ self.whiten_terms
+    def by_row(self, batch: Batch) -> tuple[np.ndarray, Information]:
+        """The rows' whitened terms, whose squares add up to 1 over the table, and information."""
+        terms, information = self.expansion.by_row(batch)
+        return terms @ self.whiten_terms, information
 
     def whitened(self, matrices: np.ndarray) -> np.ndarray:
         return self.whiten_information.T @ matrices @ self.whiten_information
@@ -179,17 +183,18 @@ def inverse_root(hessian: np.ndarray, is_free: np.ndarray) -> np.ndarray:
 
 
 def in_blocks(batch: Batch) -> Iterator[Batch]:
-    """A few rows at a time, so that their terms take little memory."""
-    return (batch[start : start + BLOCK_ROWS] for start in range(0, len(batch), BLOCK_ROWS))
+    """A few rows at a time, so that their terms stay in the processor's cache."""
+    size = max(BLOCK_VALUES // (batch.X.shape[1] + 8), MIN_BLOCK_ROWS)
+    return (batch[start : start + size] for start in range(0, len(batch), size))
 
 
 def _sums(expansion: Expansion, number: int, batch: Batch) -> list[np.ndarray]:
     """A batch's total terms, their cross-products, and its information."""
 
     def of_block(block: Batch) -> tuple[np.ndarray, ...]:
-        terms = expansion.terms(block)
-        information = expansion.information(block).total(np.ones(len(block)))
-        return terms.sum(axis=0), terms.T @ terms, information
+        terms, information = expansion.by_row(block)
+        ones = np.ones(len(block))
+        return ones @ terms, terms.T @ terms, information.total(ones)
 
     return total(map(of_block, in_blocks(batch)))
 

@@ -14,7 +14,7 @@ from scipy.optimize import minimize
 
 from mvrs_sim.models.rows import Batch
 from mvrs_sim.models.weighted_loss import WeightedLoss
-from mvrs_sim.sampling.expansion import Expansion, Target, inverse_root
+from mvrs_sim.sampling.expansion import Expansion, Target, in_blocks, inverse_root
 
 MAX_SUBMODELS = 30  # as each costs one more value of the loss for every row of the table
 MAX_GRADIENT_TERMS = 100  # a gradient takes P, so a wide model's are left out
@@ -52,22 +52,25 @@ class Submodels:
         n_gradients = min(room - len(fits), MAX_GRADIENT_TERMS) // len(beta)
         return cls(target.expansion, fits, n_gradients)
 
-    @np.errstate(over="ignore", invalid="ignore")  # the caller refuses a total that is not finite
     def excess_losses(self, batch: Batch) -> np.ndarray:
         """How far each row's loss at each fit lies above its tangent at the full fit, (rows, fits).
 
         The tangent is left out because its total is matched already.
         """
-        rows = self.expansion.on(batch)
+        return np.hstack([self._excess_losses(block) for block in in_blocks(batch)]).T
+
+    @np.errstate(over="ignore", invalid="ignore")  # the caller refuses a total that is not finite
+    def _excess_losses(self, block: Batch) -> np.ndarray:
+        rows = self.expansion.on(block)
         eta = rows.eta(self.expansion.beta)
-        value = rows.loss.value(eta, rows.y)
-        slope = rows.loss.gradient(eta, rows.y)
-        excess = np.empty((len(self.fits), len(batch)))
-        for number, beta in enumerate(self.fits):
-            moved = rows.eta(beta)
-            rise = np.atleast_2d(slope * (moved - eta)).sum(axis=0)
-            excess[number] = rows.loss.value(moved, rows.y) - value - rise
-        return (excess if rows.case_weights is None else excess * rows.case_weights).T
+        value, slope, _ = rows.loss._derivatives(eta, rows.y)
+        moves = np.reshape(np.array(self.fits) - self.expansion.beta, (-1, rows.Z.p))
+        shifts = (moves @ rows.Z.dense().T).reshape(len(self.fits), *eta.shape)
+        excess = np.empty((len(self.fits), len(block)))
+        for number, shift in enumerate(shifts):
+            rise = slope * shift if eta.ndim == 1 else (slope * shift).sum(axis=0)
+            excess[number] = rows.loss.value(eta + shift, rows.y) - value - rise
+        return excess if rows.case_weights is None else excess * rows.case_weights
 
     @np.errstate(over="ignore", invalid="ignore")
     def gradient_changes(self, batch: Batch, by_row: bool) -> list[np.ndarray]:

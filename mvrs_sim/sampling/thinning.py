@@ -23,7 +23,6 @@ MAX_STAGES = 5
 STAGES_WORK = 5 * 8000 * 140**2  # stages × candidates × P², which takes about two seconds
 FAILURES = 30  # of thinning in a row, before n is taken to be too small
 
-LAST_STEPS = 6
 LSQR_ITERATIONS = 15
 DAMPING = 0.2  # as in Levenberg and Marquardt's method, in proportion to the gap that is left
 LEAST_FACTOR = 0.1  # by which one step may multiply a weight, so that it stays positive
@@ -59,12 +58,13 @@ class Coreset:
 
 def thinned(coreset: Coreset, target: Target, n: int, rng: np.random.Generator) -> Coreset | None:
     """n of the rows, or None if so few could not be made to keep the totals."""
-    for size in _stage_sizes(len(coreset), n, len(target.is_free)):
+    sizes = _stage_sizes(len(coreset), n, len(target.is_free))
+    for size in sizes:
         smaller = _reduced(_nearer_in_information(coreset, target, steps=1), size, rng)
         if smaller is None:
             return None
         coreset = smaller
-    return _nearer_in_information(coreset, target, LAST_STEPS)
+    return _nearer_in_information(coreset, target, steps=len(sizes) + 1)
 
 
 def _stage_sizes(candidates: int, n: int, P: int) -> list[int]:

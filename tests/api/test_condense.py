@@ -135,6 +135,26 @@ def test_a_transform_that_is_given_its_values_does_not_warn(skewed):
     assert small.attrs["mvrs_formula"] == formula
 
 
+def test_counting_the_weights_gets_a_note_unless_the_rows_were_condensed_for_it(skewed, tmp_path):
+    small = condense("logistic ~ a * b", skewed, n=100, seed=0)
+    small.to_parquet(tmp_path / "small.parquet")
+    small.to_csv(tmp_path / "small.csv", index=False)
+
+    def is_noted(formula, data=small, weight="freq_weight", **options):
+        fit = mvrs_sim.fit_formula(formula, data, **{weight: "mvrs_weight"}, **options)
+        return any("invalid" in note for note in fit.notes)
+
+    assert not is_noted("logistic ~ b:a + b + a")
+    assert not is_noted("logistic ~ a", tmp_path / "small.parquet")
+    assert not is_noted("logistic ~ a + c", weight="sample_weight")
+    assert is_noted("logistic ~ a + c")
+    assert is_noted("probit ~ a")
+    assert is_noted("logistic ~ a", model="probit")
+    assert is_noted("logistic ~ a", small[:90])
+    assert is_noted("logistic ~ a", cluster="poisson")
+    assert is_noted("logistic ~ a", tmp_path / "small.csv")
+
+
 def test_the_weight_includes_the_users_own_but_not_the_trials(claims):
     table, formula = claims.dropna(), "count + other ~ age"
     small = condense(formula, table, "logistic", 60, seed=0, sample_weight="exposure")
