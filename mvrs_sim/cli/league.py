@@ -33,7 +33,7 @@ R = 200
 N = 100_000
 PILOT_SIZE = 500
 SUBSAMPLE_SIZE = 1000
-TIMED_FITS = 9
+TIMED_FITS = 7
 # Methods that fit most of the table are slow, and far from the others in their errors.
 SHARE_OF_R_APART = 0.1
 # The costly cases are there for their times.
@@ -54,7 +54,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     )
     add = parser.add_argument
     add("--R", type=float, help=f"replications (default: {R})")
-    add("--N", type=float, help=f"rows of each case but Adult (default: {N:,}, or all if real)")
+    add("--N", type=float, help=f"rows of each case but Adult (default: {N:,}, or all of Covertype)")
     add("--case", nargs="+", metavar="NAME", help="run only these cases")
     add("--sampler", nargs="+", default=[], metavar="NAME", help="enter your own methods too")
     add("--config-dir", help="the folder that defines them")
@@ -178,7 +178,9 @@ class _Plan:
         if case.name in COSTLY_CASES:
             timed_fits = min(TIMED_FITS_COSTLY, timed_fits)
 
-        rows = self.sizes.get("N", N if case.simulated else None)
+        # With paid labels the size of the table hardly matters, and all of Covertype is slow.
+        is_cut = case.simulated or case.name == "covertype_labels"
+        rows = self.sizes.get("N", N if is_cut else None)
         if case.name in _ADULT_CASES:
             rows = None
         n = SUBSAMPLE_SIZE

@@ -258,9 +258,9 @@ def _ranking(cells: pd.DataFrame, remark: str) -> Table:
         "Division": values["division"],
         "Rows\nheld": formatted(values["rows_held"], ".0f"),
         "MSE\nRank": formatted(values["rank"], ".0f"),
-        "MSE\nRatio": _two_digits(values["mean"]),
+        "MSE\nRatio": _significant(values["mean"], 3),
         "Mahalanobis\nRank": formatted(values["mahalanobis_rank"], ".0f"),
-        "Mahalanobis\nRatio": _two_digits(values["mahalanobis_mean"]),
+        "Mahalanobis\nRatio": _significant(values["mahalanobis_mean"], 3),
         "Most failures\nShare (%)": formatted(100 * values["most_failed"], ".1f"),
         "Most failures\nCase": worst_case.where(values["most_failed"] > 0, MISSING),
     }
@@ -364,7 +364,7 @@ def _case_table(cells: pd.DataFrame) -> Table:
 
 def _apart_table(cells: pd.DataFrame) -> Table:
     precise = with_most_precise_mse(cells)
-    errors = {name: _two_digits(precise[name]) for name in ("mse", *MEASURES.values())}
+    errors = {name: _significant(precise[name], 2) for name in ("mse", *MEASURES.values())}
     about = f"{_APART} The table's CSV file has the Monte Carlo standard errors."
     return _cell_table("apart", about, cells, errors)
 
@@ -395,9 +395,9 @@ def _case_and_method(cells: pd.DataFrame) -> dict[str, pd.Series]:
     return columns | {"Method": cells["sampler"].map(method_label)}
 
 
-def _two_digits(values: pd.Series) -> list[str]:
+def _significant(values: pd.Series, digits: int) -> list[str]:
     """Each value with its own precision, for a column that spans many orders of magnitude."""
-    return [numbers([value], digits=2)[0] for value in values]
+    return [numbers([value], digits=digits)[0] for value in values]
 
 
 def _label_section(cells: pd.DataFrame) -> Section:
