@@ -1,12 +1,14 @@
 """The errors, coverage and speed of `choose_labels` and `fit_labels`.
 
 It needs Adult and Covertype in $MVRS_SIM_DATA. The part "accuracy" takes each for a population,
-from which every replication draws a new table, so that the true coefficients are known.
+from which every replication draws a new table, so that the true coefficients are known. The
+part "ppi" needs the package ppi-python.
 """
 
 import argparse
 import os
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +19,7 @@ import mvrs_sim
 from mvrs_sim.contract.context import Context
 from mvrs_sim.data.published import adult_labels, covertype_labels
 from mvrs_sim.inference.exact import full_fit
-from mvrs_sim.methods.labels import ppi_tuned
+from mvrs_sim.methods.labels import corrected_fit, ppi_tuned
 from mvrs_sim.methods.recalibrated import draw_distinct, label_probabilities, recalibrated_fit
 from mvrs_sim.models.problem import Problem
 
@@ -114,7 +116,44 @@ def speed(repeats=7, clock=time.perf_counter):
     print_table(["Table", "Exact fit", "choose_labels / exact", "fit_labels / exact"], rows())
 
 
-PARTS = {"accuracy": accuracy, "speed": speed}
+def against_ppi_python():
+    """Compare `ppi` with the package's intervals at λ = 1.
+
+    Those also allow for an independent draw of the unlabelled rows, which ours are not. So it is
+    given many copies of them, and we treat the labelled rows as drawn with replacement. For least
+    squares its errors take the Hessian of all rows, and ours that of the labelled rows, which is
+    the one in the estimate.
+    """
+    import ppi_py
+
+    data = adult_labels(Path(os.environ["MVRS_SIM_DATA"]))
+    size = len(data.y)
+    rng = np.random.default_rng(0)
+    rows = rng.choice(size, LABELS, replace=False)
+    Z = np.column_stack([np.ones(size), data.X])
+    copies = np.tile(np.arange(size), 20)
+    given = Z[rows], data.y[rows], data.surrogate[rows], Z[copies], data.surrogate[copies]
+
+    def compare(model, interval):
+        problem = Problem.from_arrays(data.X, data.y, model)
+        context = Context(problem, 500, rng, paid=True, surrogate=data.surrogate)
+        ours = corrected_fit(context, mvrs_sim.Subsample(rows, np.full(LABELS, size / LABELS)))
+        low, high = interval(*given, alpha=0.05, lam=1)
+        in_theta = (ours.theta - (low + high) / 2) / ours.se
+        in_se = ours.se / ((high - low) / 2 / 1.959964) - 1
+        return model, f"{np.abs(in_theta).max():.0e}", f"{np.abs(in_se).max():.0e}"
+
+    precise = {"optimizer_options": {"ftol": 1e-16, "gtol": 1e-11}}
+    intervals = {
+        "logistic": partial(ppi_py.ppi_logistic_ci, **precise),
+        "poisson": partial(ppi_py.ppi_poisson_ci, **precise),
+        "linear": ppi_py.ppi_ols_ci,
+    }
+    gaps = ["Largest gap in θ, in standard errors", "Largest relative gap in standard errors"]
+    print_table(["Model", *gaps], (compare(*pair) for pair in intervals.items()))
+
+
+PARTS = {"accuracy": accuracy, "speed": speed, "ppi": against_ppi_python}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -54,7 +54,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     )
     add = parser.add_argument
     add("--R", type=float, help=f"replications (default: {R})")
-    add("--N", type=float, help=f"rows of each case but Adult (default: {N:,}, or all of Covertype)")
+    add("--N", type=float, help=f"rows of each case but Adult (default: {N:,}; all if real)")
     add("--case", nargs="+", metavar="NAME", help="run only these cases")
     add("--sampler", nargs="+", default=[], metavar="NAME", help="enter your own methods too")
     add("--config-dir", help="the folder that defines them")

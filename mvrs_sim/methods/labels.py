@@ -184,9 +184,13 @@ def _corrected_minimum(
         corrected = corrected.plus(correction @ (beta - start), correction, 0.0)
         if lam == 1:
             return corrected
-        # The value, the gradient, the Hessian and the squared residuals
-        pairs = zip(corrected[:4], labelled.sums(beta)[:4], strict=True)
-        return Sums(*(lam * of_all + (1 - lam) * of_sample for of_all, of_sample in pairs))
+        own = labelled.sums(beta)
+        return Sums(
+            lam * corrected.value + (1 - lam) * own.value,
+            lam * corrected.gradient + (1 - lam) * own.gradient,
+            lam * corrected.hessian + (1 - lam) * own.hessian,
+            corrected.squares,
+        )
 
     objective = objective_on(model, model.on(fit.problem.rows.whole()))
     return minimise(replace(objective, sums=sums), start)
