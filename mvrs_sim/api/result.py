@@ -462,7 +462,7 @@ class Fit:
         """Set to NaN the variances whose digits cancelled, as in an earlier release's fit."""
         se = np.nan_to_num(self._se("population"))
         size_of_terms = (abs(sparse_design(X, self._intercept)) @ se) ** 2
-        is_lost = variances < 1e-10 * size_of_terms
+        is_lost = variances < 1e-12 * size_of_terms
         if is_lost.any():
             variances[is_lost] = np.nan
             warnings.warn(
