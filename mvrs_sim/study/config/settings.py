@@ -61,6 +61,7 @@ class Study:
     progress: bool | None
     config: Mapping[str, Any]  # what all this was parsed from, for the manifest
     config_dir: Path | None = None  # the folder of the user's own definitions
+    experiment: str | None = None  # the name of the one that the config began from
     command: tuple[str, ...] = ()  # the arguments of `python -m mvrs_sim`, if that started it
 
     def sizes(self, n0: int) -> tuple[int, ...]:
@@ -76,7 +77,7 @@ class Study:
         return list(dict.fromkeys(names))
 
 
-_NOT_KEYS = ("config", "config_dir", "command", "skip_unsuited")
+_NOT_KEYS = ("config", "config_dir", "experiment", "command", "skip_unsuited")
 KEYS = (
     *(field.name for field in fields(Study) if field.name not in _NOT_KEYS),
     *("baseline", "unsuited", "data_dir", "report"),
