@@ -198,5 +198,5 @@ def _crossed(left: Terms, right: Terms) -> Terms:
 
 
 def _merged(terms: Terms) -> Terms:
-    """The one term that has all their factors."""
+    """Combine all the terms into one interaction, so that a + b becomes a:b."""
     return _add({}, [chain(*terms.values())]) if terms else {}

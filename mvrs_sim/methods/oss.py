@@ -37,9 +37,10 @@ def _corners(context: Context) -> tuple[np.ndarray, np.ndarray]:
 
 
 def corners(X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Scale each column to z in [−1, 1], and give each row's corner and its distance from it.
+    """Scale each of the m columns to z in [−1, 1], and describe each row by its nearest corner.
 
-    The corner is the signs of z, as (words, N) bits. With m columns, the distance is m − ‖z‖²/2.
+    Returns the rows' patterns of signs, packed into an array of uint64 with the shape
+    (⌈m/64⌉, N), and their distances m − ‖z‖²/2, which are least for the most extreme rows.
     """
     low = X.min(axis=0).astype(float)
     high = X.max(axis=0).astype(float)
@@ -59,7 +60,9 @@ def corners(X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def most_orthogonal(signs: np.ndarray, distances: np.ndarray, n: int) -> np.ndarray:
-    """Start with the most extreme row, and always add the one with the least loss so far.
+    """Start with the most extreme row, and greedily add rows until there are n.
+
+    Each new row has the least sum of pairwise losses against the rows that are chosen already.
 
     The loss of two rows z and s is (m − ‖z‖²/2 − ‖s‖²/2 + their number of equal signs)², which is
     (the sum of their distances − their number of unequal signs)². To save time, the rows with the

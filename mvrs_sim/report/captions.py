@@ -99,7 +99,8 @@ def sizes(cells: pd.DataFrame, repeats: Iterable[int] = ()) -> str:
     """
     facts = []
     if cells["case"].nunique() == 1:
-        facts.append(case_label(cells["case"].iloc[0]))
+        title = case_label(cells["case"].iloc[0])
+        facts.append(title if title[:1].isupper() else f"Case {title}")
     facts.append(f"N = {_counts_text(cells['N'])}")
     facts.append(f"n₀ = {_counts_text(cells['n0'])}")
 

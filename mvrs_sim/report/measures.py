@@ -134,7 +134,8 @@ def _summary_measures(summary: pd.DataFrame) -> list[str]:
 
 def _coefficient_measures() -> dict[str, Measure]:
     measures = {measure.column: measure for measure in _OF_COEFFICIENTS}
-    return measures | {"power": replace(measures["reject"], label="Power")}
+    level = 1 - _NOMINAL_COVERAGE
+    return measures | {"power": replace(measures["reject"], label="Power", reference=level)}
 
 
 def _coefficient_measure(

@@ -4,6 +4,7 @@ This module checks the options, and decides whether there is anything to draw. T
 is in study_page.py, which is imported only then, because Matplotlib is slow to load.
 """
 
+import logging
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -21,6 +22,10 @@ from mvrs_sim.report.typeset.labels import case_label, listing, method_label, re
 from mvrs_sim.study.storage import report_files
 from mvrs_sim.study.storage.results import Results
 from mvrs_sim.study.storage.versions import digest, digest_file
+
+log = logging.getLogger("mvrs_sim")
+
+KEYS = ("x", "labels", "prefix", "measures", "theory", "item")
 
 
 @dataclass(frozen=True)
@@ -48,7 +53,7 @@ class ReportOptions:
 def check_report(report: Mapping[str, Any], columns: Sequence[str]) -> None:
     """Refuse a bad key under `report` before any work. `columns` are what x may name."""
     if not isinstance(report, Mapping):
-        raise InputError("report takes the keys x, labels, prefix, theory and item, as report.x=k")
+        raise InputError(f"report takes the keys {listing(KEYS)}, as report.x=k")
     allowed: dict[str, Sequence[object]] = {"x": columns, "theory": [True, False]}
     if report.get("item") is not None:
         from mvrs_sim.report.study_page import PRESET_ITEMS
@@ -60,6 +65,7 @@ def check_report(report: Mapping[str, Any], columns: Sequence[str]) -> None:
             raise unknown_name(f"report.{key}", value, [str(choice) for choice in choices])
     _flat_labels(report.get("labels") or {})
     _checked_prefix(report.get("prefix"))
+    _checked_measures(report.get("measures") or {})
 
 
 def report_options(
@@ -75,13 +81,15 @@ def report_options(
     if report.get("x") not in settings(results.summary):  # A setting that is fixed has no column.
         report = report | {"x": None}
     check_report(report, settings(results.summary))
+    for key in report.keys() - set(KEYS):  # Only a warning, since earlier versions ran with them.
+        log.warning("report.%s has no effect: the keys are %s", key, listing(KEYS))
     return ReportOptions(
         x=report["x"],
         labels=_all_labels(results, report.get("labels") or {}, labels or {}),
         theory=bool(report.get("theory")),
         item=report.get("item"),
         prefix=_checked_prefix(report.get("prefix") if prefix is None else prefix),
-        measures=_checked_measures(measures or {}),
+        measures={**(report.get("measures") or {}), **_checked_measures(measures or {})},
     )
 
 
@@ -106,7 +114,18 @@ def write_figures(
             write_study_page(results, options, draft)
             report_files.write_record(draft, inputs, options.prefix)
             report_files.put_in_place(draft, out, outdated=old.files_in(out))
+        _say_which_figures_went(old, report_files.read_record(out))
     return report_files.read_record(out).files_in(out)
+
+
+def _say_which_figures_went(old: report_files.Record, new: report_files.Record) -> None:
+    """A paper may still input a figure that only the previous report had."""
+    gone = [name for name in old.files if name.endswith(".pdf") and name not in new.files]
+    if gone:
+        log.warning(
+            "the new report has no %s. To keep a figure of your own, list it in report.measures",
+            listing(gone),
+        )
 
 
 def _digest_of_inputs(results: Results, options: ReportOptions) -> str:

@@ -49,7 +49,7 @@ def file_label(results: Results) -> dict[str, str]:
 
 
 def summary_table(results: Results) -> Table:
-    """Every cell with its error, gain, coverage, extras and costs.
+    """Every cell with its error, gain, coverage, metrics, extras and costs.
 
     What all cells have in common is left to the caption.
     """
@@ -62,25 +62,26 @@ def summary_table(results: Results) -> Table:
         shown["Gain (%)"] = with_errors(cells, "gain", scale=100)
     shown["Coverage (%)"] = formatted(100 * cells["coverage"], ".1f")
     last_columns = costs(cells) | failed_fits(cells)
-    extras = [(measure_label(name), with_errors(cells, name)) for name in results.extras]
-    shown |= with_unique_heads(extras, taken=[*shown, *last_columns])
+    own_names = [*results.metrics, *results.extras]
+    own = [(measure_label(name), with_errors(cells, name)) for name in own_names]
+    shown |= with_unique_heads(own, taken=[*shown, *last_columns])
     shown |= last_columns
 
     caption = sentences(
         measure_note(cells),
         gain_note(cells),
         "Coverage is that of 95% intervals.",
-        _extras_note(results.extras),
+        _means_note(own_names),
         cost_note(cells),
         sizes_note(results),
     )
     return Table("summary", caption, cells.drop(columns="cell"), pd.DataFrame(shown))
 
 
-def _extras_note(extras: Sequence[str]) -> str:
-    if not extras:
+def _means_note(names: Sequence[str]) -> str:
+    if not names:
         return ""
-    return f"Under {listing(map(measure_label, extras))} is the mean of what a method reports."
+    return f"The entries for {listing(map(measure_label, names))} are means over the replications."
 
 
 def with_unique_heads(

@@ -90,7 +90,7 @@ def test_a_quick_look_runs_every_preset_and_leaves_the_paper_alone(out):
 
 
 def test_every_float_compiles_and_fits_a_page(out, pdflatex):
-    listed = re.findall(r"\{(.*)\}", (out / "preview/floats.tex").read_text())
+    listed = re.findall(r"floatsfolder (.*)\}", (out / "preview/floats.tex").read_text())
     assert sorted(out / "preview" / x for x in listed) == sorted(out.glob("preview/*/*.tex"))
     assert pdflatex(report=out / "preview") == []
 

@@ -274,3 +274,16 @@ def test_new_results_remove_the_old_report_unless_it_is_open(
     assert "shows an earlier run" in caplog.text
     assert write_results("new") == ["errors.pdf", "mse.pdf"]
     assert write_results("newer") == []
+
+
+def test_a_studys_own_measures_are_drawn_and_a_lost_figure_is_named(tmp_path, caplog, pdflatex):
+    report = {"prefx": "a", "measures": {"power": {"term": "x1"}}}
+    keys = {"N": 2000, "n0": 200, "n": 200, "R": 3, "n_jobs": 1, "sampler": "unif"}
+    results = run_study(**keys, case={"mzNormal": {"d": 2}}, report=report)
+    folder = tmp_path / "study"
+    write_figures(results, folder, measures={"coverage": {}})
+    assert "report.prefx has no effect" in caplog.text
+    write_figures(results, folder)
+    assert (folder / "power.pdf").exists()
+    assert "has no coverage.pdf" in caplog.text
+    assert pdflatex(r"\graphicspath{{study/}}\input{study/floats.tex}") == []

@@ -39,6 +39,8 @@ template: |
     compute    false: show what is stored, and run nothing [true]
     report.x   the setting on the figures' axis
     report.labels.NAME   what figures and tables call a sampler, case, setting or metric
+    report.prefix        begins LaTeX labels and figures' file names
+    report.measures      further figures and tables, such as a power curve
     report.theory        true: also draw the MSE against the paper's Theorem 1
 
   Where it runs

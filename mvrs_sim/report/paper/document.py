@@ -1,6 +1,7 @@
 """The report on the paper: a verdict on each claim, then each figure and table, on one page.
 
-It is made from `runs`, which maps the name of each preset that was run to its results.
+It is made from `runs`, which maps the name of each preset that was run to its results. An *item*
+is one figure or table, and its `place` is its number in the paper, if it has one.
 """
 
 from collections.abc import Mapping, Sequence
@@ -79,7 +80,7 @@ def write_report(runs: Mapping[str, Results], folder: Path, warning: str = "") -
 
 
 def _item_section(item: Item, results: Results | None, not_run: Sequence[str]) -> Section:
-    """An item's section, with a notice of any of its cases that were not run."""
+    """The section for one figure or table, with a notice of any cases that were not run."""
     section = item.heading if results is None else item.section(results)
     if not not_run:
         return section

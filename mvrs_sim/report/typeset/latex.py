@@ -121,10 +121,14 @@ def figure_float(caption: str, name: str) -> str:
 
 def inputs(groups: Iterable[Sequence[str]]) -> str:
     """Input these files of floats. Each group ends its page, so that floats do not pile up."""
-    lines = []
+    # The names are taken from this file's own folder, wherever the paper is that inputs it.
+    lines = [
+        r"\providecommand{\CurrentFilePath}{}",
+        r"\edef\floatsfolder{\if\relax\CurrentFilePath\relax\else\CurrentFilePath/\fi}",
+    ]
     for names in groups:
         if names:
-            lines += [rf"\input{{{name}.tex}}" for name in names]
+            lines += [rf"\input{{\floatsfolder {name}.tex}}" for name in names]
             lines.append(r"\clearpage")
     return "".join(line + "\n" for line in lines)
 

@@ -30,8 +30,8 @@ _ID_LENGTH = 8
 class Record:
     """What was written for a study's report.
 
-    `inputs` is a digest of all that the report was made from, and `prefix` is that of its LaTeX
-    labels. `files` has a digest of each file, by its path within the folder.
+    `inputs` is a digest of all that the report was made from, and `prefix` starts each of its
+    LaTeX labels. `files` has a digest of each file, by its path within the folder.
     """
 
     inputs: str = ""
@@ -95,7 +95,10 @@ def put_in_place(draft: Path, folder: Path, outdated: Iterable[Path]) -> None:
 
 @contextmanager
 def discarding_outdated_report(out: Path, metrics: Sequence[str]) -> Iterator[None]:
-    """A context in which to write results. If they change, the old ones' report is removed."""
+    """Delete the report in `out` if the enclosed code changes the results' CSV files there.
+
+    `metrics` names the figures of an old report that kept no record of its files.
+    """
     before = _digests(out, out.glob("*.csv"))
     yield
     if _digests(out, out.glob("*.csv")) == before:
