@@ -10,9 +10,9 @@ from mvrs_sim.errors import InputError, MvrsError, whole_number
 from mvrs_sim.io.disk import check_writable
 
 if TYPE_CHECKING:
-    from mvrs_sim.study.rerun import Comparison
+    from mvrs_sim.study.agreement import Comparison
 
-CELLS_SHOWN = 20
+DIFFERENCES_SHOWN = 20
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -22,7 +22,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         "python -m mvrs_sim.cli.rerun",
-        description="Run the study in a results folder afresh, and say whether the estimates agree "
+        description="Run the study in a results folder afresh, and say whether the results agree "
         "with those stored. The exit code is 1 if they do not. The folder is not changed. This "
         "runs the folder's code, so use it only on a folder that you trust.",
         allow_abbrev=False,
@@ -64,24 +64,31 @@ def _write_report(comparison: "Comparison", out: Path) -> None:
 
 
 def _conclude(comparison: "Comparison") -> None:
-    """Print the verdict, and raise unless every cell was run and agrees."""
-    from mvrs_sim.study.rerun import TOLERANCE
+    """Print the verdict, and raise unless everything was run again and agrees."""
+    from mvrs_sim.study.agreement import TOLERANCE
 
-    if comparison.other_columns:
-        print(f"These metrics or extras differ: {', '.join(sorted(comparison.other_columns))}.")
     if comparison.differences:
-        print(*comparison.differences[:CELLS_SHOWN], sep="\n", flush=True)
-        raise MvrsError(f"the estimates differ in {_cells(len(comparison.differences))}")
+        print(*comparison.differences[:DIFFERENCES_SHOWN], sep="\n", flush=True)
+        raise MvrsError(f"the results differ in {_count(len(comparison.differences), 'place')}")
     if comparison.compared:
-        is_exact = comparison.identical == comparison.compared
-        closeness = "bit for bit" if is_exact else f"to a relative error of {TOLERANCE:g}"
-        print(f"The {comparison.compared:,} estimates agree, {closeness}.", flush=True)
+        closeness = "bit for bit"
+        if not comparison.is_identical:
+            closeness = f"to a relative error of {TOLERANCE:g}"
+        print(f"The {comparison.compared:,} estimates agree, {closeness}.")
+        if comparison.tables_checked:
+            print("So do the numbers in summary.csv and coefficients.csv, to six digits.")
+        else:
+            print("summary.csv and coefficients.csv are checked only if all replications are run.")
+        print("Times, figures and LaTeX tables are not checked; --out makes them anew.", flush=True)
+    missing = [f"metric {name}" for name in sorted(comparison.metrics_not_run)]
     if comparison.not_run:
-        raise MvrsError(f"{_cells(len(comparison.not_run))} could not be run again")
+        missing.insert(0, _count(len(comparison.not_run), "cell"))
+    if missing:
+        raise MvrsError(f"{', '.join(missing)} could not be run again")
 
 
-def _cells(count: int) -> str:
-    return "1 cell" if count == 1 else f"{count} cells"
+def _count(number: int, noun: str) -> str:
+    return f"1 {noun}" if number == 1 else f"{number} {noun}s"
 
 
 if __name__ == "__main__":

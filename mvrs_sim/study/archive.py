@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from mvrs_sim.study.config.definitions import DEFINED, code_folders, definition_files
+from mvrs_sim.study.config.experiments import experiment_files
 from mvrs_sim.study.config.settings import Study
 from mvrs_sim.study.config.user_code import NamedCode, locate
 from mvrs_sim.study.grid import Cell
@@ -140,10 +141,12 @@ def _users_code(study: Study) -> tuple[set[Path], set[Path], set[str]]:
 
 
 def _users_definitions(study: Study) -> set[Path]:
-    """The user's YAML files for what the study chose, and all of their experiment files."""
+    """The user's YAML files for the experiment, cases, samplers and metrics that were chosen."""
     if study.config_dir is None:
         return set()
-    paths = set(study.config_dir.glob("experiment/*.yaml"))
+    paths = set()
+    if study.experiment:
+        paths = experiment_files(study.config_dir / "experiment", study.experiment)
     for group in DEFINED:
         available = definition_files(group, study.config_dir)
         chosen = (available.get(name) for name in study.config.get(group) or ())

@@ -9,15 +9,13 @@ import shutil
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
 from mvrs_sim.errors import InputError, MvrsError
+from mvrs_sim.study.agreement import Comparison
 from mvrs_sim.study.archive import data_hashes
 from mvrs_sim.study.config.definitions import DEFINED
 from mvrs_sim.study.config.settings import parse_study
@@ -28,8 +26,6 @@ from mvrs_sim.study.storage.labels import Job
 from mvrs_sim.study.storage.manifest import installed_version
 from mvrs_sim.study.storage.results import Results, load_results
 
-TOLERANCE = 1e-6  # relative. Another processor or BLAS changes only the last bits.
-_ESTIMATES = ("theta", "se", "interval_lower", "interval_upper")
 log = logging.getLogger("mvrs_sim")
 
 
@@ -43,18 +39,6 @@ class Options:
     timed: bool = False  # whether a timed study is timed again
 
 
-@dataclass
-class Comparison:
-    """How the fresh results compare with the stored ones."""
-
-    fresh: list[Results] = field(default_factory=list)  # one for each job that was run
-    compared: int = 0  # estimates
-    identical: int = 0  # those of them that have the same bits
-    differences: list[str] = field(default_factory=list)  # a line for each cell that differs
-    not_run: set[str] = field(default_factory=set)  # the keys of cells that are not archived
-    other_columns: set[str] = field(default_factory=set)  # metrics and extras that differ
-
-
 def rerun(folder: Path, options: Options) -> Comparison:
     """Run every job of a results folder again. What may get in the way is logged beforehand."""
     stored = load_results(folder)
@@ -63,13 +47,13 @@ def rerun(folder: Path, options: Options) -> Comparison:
         raise InputError(f"{folder} has no archive, as an earlier release wrote it")
     _log_obstacles(folder, stored)
     data = [_found_data(job["archive"], folder, options.data_dir) for job in jobs]
-    comparison = Comparison()
+    comparison = Comparison(stored)
     for job, paths in zip(jobs, data, strict=True):
         rows = stored.replications[stored.replications["cell"].isin(job["cells"])]
         R = min(job["config"]["R"], int(rows["replication"].max()) + 1)  # It may have been stopped.
         R = min(R, options.replications or R)
-        fresh = _run_job(job, folder, paths, R, options)
-        _compare(stored, job, rows[rows["replication"] < R], fresh, comparison)
+        comparison.add_job(job, R, _run_job(job, folder, paths, R, options))
+    comparison.check_tables()
     return comparison
 
 
@@ -212,63 +196,3 @@ def _forget_modules(folder: Path) -> None:
         file = getattr(module, "__dict__", {}).get("__file__")
         if isinstance(file, str) and Path(file).is_relative_to(folder):
             del sys.modules[name]
-
-
-def _compare(
-    stored: Results, job: Job, rows: pd.DataFrame, fresh: Results | None, comparison: Comparison
-) -> None:
-    """Add to the comparison one job, whose stored replications are `rows`."""
-    if fresh is None:
-        comparison.not_run.update(job["cells"])
-        return
-    comparison.fresh.append(fresh)
-    (fresh_record,) = archive_files.records(fresh.manifest)
-    for case, hashes in fresh_record["tables"].items():
-        if hashes != job["archive"]["tables"].get(case):
-            message = "note: the data of case %s is not the same as the study's: check its file"
-            log.warning(message, case)
-
-    fresh_keys = {place: key for key, place in fresh_record["cells"].items()}
-    fresh_rows = dict(iter(fresh.replications.groupby("cell")))
-    for key, old in rows.groupby("cell", sort=False):
-        fresh_key = fresh_keys.get(job["archive"]["cells"][key])
-        if fresh_key is None:
-            comparison.not_run.add(str(key))
-            continue
-        new = fresh_rows[fresh_key].set_index("replication").reindex(old["replication"])
-        old_numbers, new_numbers = _numbers(old), _numbers(new)
-        differs = ~_agree(old_numbers, new_numbers)
-        comparison.compared += len(old)
-        comparison.identical += _agree(old_numbers, new_numbers, tolerance=0).sum()
-        if differs.any():
-            first = old["replication"].iloc[differs.argmax()]
-            comparison.differences.append(
-                f"{_cell_name(old.iloc[0], stored.settings)}: {differs.sum()} of {len(old)} "
-                f"differ, the first in replication {first}"
-            )
-        for name in [*job["metrics"], *job["extras"]]:
-            if name in new and not _agree(old[[name]].to_numpy(), new[[name]].to_numpy()).all():
-                comparison.other_columns.add(name)
-
-
-def _numbers(rows: pd.DataFrame) -> np.ndarray:
-    """A row for each replication, with its estimates, standard errors and any own intervals."""
-    P = max(np.size(theta) for theta in rows["theta"])
-    numbers = np.full((len(rows), len(_ESTIMATES), P), np.nan)
-    for j, name in enumerate(_ESTIMATES):
-        for i, values in enumerate(rows.get(name, ())):
-            numbers[i, j] = np.nan if values is None else values
-    return numbers.reshape(len(rows), -1)
-
-
-def _agree(old: np.ndarray, new: np.ndarray, tolerance: float = TOLERANCE) -> np.ndarray:
-    """Whether each row agrees. A number near 0 is judged by the usual size of its column."""
-    if old.shape != new.shape:
-        return np.zeros(len(old), bool)
-    usual_size = np.median(np.abs(np.nan_to_num(old, posinf=0, neginf=0)), axis=0)
-    return np.isclose(new, old, tolerance, tolerance * usual_size, equal_nan=True).all(axis=1)
-
-
-def _cell_name(row: pd.Series, settings: list[str]) -> str:
-    given = [name for name in settings if pd.notna(row[name]) and row[name] != ""]
-    return " ".join(f"{name}={row[name]}" for name in ["case", "sampler", *given])

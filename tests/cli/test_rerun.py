@@ -24,9 +24,11 @@ FILES = {
     "library/archived_tools/sizes.py": (
         "import yaml\n\n\ndef size(X):\n    return 1 + abs(X[:, 0])\n"
     ),
+    "experiment/unused.yaml": "# @package _global_\nR: 1\n",
+    "experiment/small.yaml": "# @package _global_\nN: 400\nn: 200\nn0: 200\n",
     "experiment/mine.yaml": (
-        "# @package _global_\ndefaults: [override /sampler: [unif, idea]]\n"
-        "N: 400\nn: 200\nn0: 200\nR: 3\nsampler:\n  idea:\n    power: [1, 2]\n"
+        "# @package _global_\ndefaults: [small, _self_, override /sampler: [unif, idea]]\n"
+        "R: 3\nsampler:\n  idea:\n    power: [1, 2]\n"
     ),
 }
 
@@ -68,7 +70,7 @@ def test_a_moved_folder_runs_again_from_its_own_code(rerun, project, tmp_path):
     out = project / "results"
     study = configure(config_dir=project, experiment="mine", n_jobs=1, out=out)
     typed = ("--config-dir", str(project), "experiment=mine", "n_jobs=1", f"out={out}")
-    run_studies([replace(study, command=typed)])
+    run_studies([replace(study, command=typed, experiment="mine")])
     moved = out.rename(tmp_path / "with a referee")
     shutil.rmtree(project)
     shutil.rmtree(tmp_path / "library")
@@ -77,21 +79,25 @@ def test_a_moved_folder_runs_again_from_its_own_code(rerun, project, tmp_path):
     expected = "python -m mvrs_sim --config-dir project experiment=mine n_jobs=1"
     assert load_results(moved).commands == [expected]
     assert "PyYAML==" in (moved / "archive" / "requirements.txt").read_text()
-    assert {x.name for x in moved.rglob("*.yaml")} == {"idea.yaml", "mine.yaml"}
+    assert {x.name for x in moved.rglob("*.yaml")} == {"idea.yaml", "mine.yaml", "small.yaml"}
     before = contents(moved)
     code, said = rerun(moved)
     assert (code, contents(moved)) == (0, before)
     assert "runs the folder's code" in said
     assert "The 9 estimates agree, bit for bit" in said
-    assert "The 3 estimates agree" in rerun(moved, "--R", 1)[1]
+    assert "So do the numbers in summary.csv" in said
+    code, said = rerun(moved, "--R", 1)
+    assert (code, "The 3 estimates agree" in said, "So do" in said) == (0, True, False)
 
     (sizes,) = moved.rglob("sizes.py")
     sizes.write_text(sizes.read_text().replace("1 +", "0.1 +"))
     code, said = rerun(moved)
     assert code == 1
     assert "sizes.py is missing, or has been edited" in said
-    assert "sampler=idea sampler.idea.power=2.0: 3 of 3 differ" in said
-    assert "differ in 2 cells" in said
+    assert (
+        "sampler=idea sampler.idea.power=2: 3 of 3 replications differ in their estimates" in said
+    )
+    assert "differ in 2 places" in said
 
 
 def test_the_archive_follows_the_latest_results_and_travels_with_them(project, tmp_path, rerun):
@@ -118,7 +124,10 @@ def test_each_job_runs_its_own_version_of_a_file(project, tmp_path, rerun):
 
 @pytest.mark.parametrize(
     ("change", "code", "verdict"),
-    [(1e-12, 0, "to a relative error of 1e-06"), (1e-4, 1, "the first in replication 2")],
+    [
+        (1e-12, 0, "to a relative error of 1e-06"),
+        (1e-4, 1, "in their estimates; the first is number 2"),
+    ],
 )
 def test_only_rounding_error_is_forgiven(tiny, tmp_path, rerun, change, code, verdict):
     rows = run_study(**tiny, sampler="unif", out=tmp_path).replications
@@ -126,6 +135,28 @@ def test_only_rounding_error_is_forgiven(tiny, tmp_path, rerun, change, code, ve
     rows.to_parquet(tmp_path / "replications.parquet")
     found, said = rerun(tmp_path)
     assert found == code
+    assert verdict in said
+
+
+@pytest.mark.parametrize(
+    ("file", "old", "new", "verdict"),
+    [
+        ("split.py", "0.95", "0.9", "differ in their intervals;"),
+        ("split.py", "se.max()", "se.min()", "differ in their largest_se;"),
+        ("worst_error.py", ".max()", ".min()", "differ in their worst_error;"),
+        ("summary.csv", ",300.0,300.0,", ",299.0,300.0,", "summary.csv differs in rows,"),
+        ("coefficients.csv", ",x1,", ",x0,", "coefficients.csv differs in"),
+    ],
+)
+def test_any_difference_is_named_and_fails(
+    tiny, examples, tmp_path, rerun, file, old, new, verdict
+):
+    keys = tiny | {"case": "linear", "sampler": ["unif", "split"], "metric": "worst_error", "R": 2}
+    run_study(**keys, config_dir=examples, out=tmp_path)
+    (path,) = tmp_path.rglob(file)
+    path.write_text(path.read_text().replace(old, new))
+    code, said = rerun(tmp_path)
+    assert code == 1
     assert verdict in said
 
 

@@ -36,6 +36,19 @@ def check_experiment(path: Path) -> None:
         raise InputError(f"{path} {fault}. {_FORM}")
 
 
+def experiment_files(folder: Path, name: str) -> set[Path]:
+    """The file of an experiment in a folder, and those there that its "defaults" build on."""
+    found: set[Path] = set()
+    waiting = [name]
+    while waiting:
+        path = folder / f"{Path(waiting.pop()).name.removesuffix('.yaml')}.yaml"
+        if path.is_file() and path not in found:
+            found.add(path)
+            content = yaml.safe_load(path.read_bytes()) or {}
+            waiting += [entry for entry in content.get("defaults", []) if isinstance(entry, str)]
+    return found
+
+
 def _fault(name: str, text: str, content: Any) -> str:
     """What is wrong with a file of this name, text and parsed content, or else nothing."""
     if not isinstance(content, dict):
