@@ -27,18 +27,19 @@ class Invocation:
         # would name another folder each time.
         OmegaConf.register_new_resolver("now", self.began.strftime, replace=True)
         values = compose.plain(cfg)
+        experiment = HydraConfig.get().runtime.choices.get("experiment")
         with compose.naming_undecodable_yaml(self.config_dir):
             if values.get("out") is None:
-                values["out"] = self._default_out(values).as_posix()
+                values["out"] = self._default_out(values, experiment).as_posix()
             study = parse_study(values, self.config_dir)
         if values.get("report"):
             from mvrs_sim.report.study_figures import check_report
 
             check_report(values["report"], study.columns)
-        return replace(study, command=self.arguments)
+        return replace(study, command=self.arguments, experiment=experiment)
 
-    def _default_out(self, values: dict) -> Path:
-        experiment = HydraConfig.get().runtime.choices.get("experiment")
+    def _default_out(self, values: dict, experiment: str | None) -> Path:
+        """The results folder if `out` is not given: named after the experiment, or the cases."""
         if experiment:
             return folder_named_after([experiment])
         return folder_named_after(list(parse_study(values, self.config_dir).config["case"]))

@@ -42,12 +42,12 @@ class Sweep:
 def plan_sweep(overrides: list[str], settings: DictConfig, invocation: Invocation) -> Sweep:
     """Make and check every job's study. `settings` are Hydra's own, for the sweep as a whole."""
     folder = invocation.config_dir
-    overrides = shielded(_with_configured_values(overrides, settings, folder), folder)
+    overrides = _with_configured_values(overrides, settings, folder)
     for_hydra = [override for override in overrides if is_for_hydra(override)]
     sweep_dir = Path(settings.sweep.dir).absolute()
     jobs = {}
     has_own_out = False
-    for number, arguments in enumerate(sweep_jobs(overrides, folder)):
+    for number, arguments in enumerate(sweep_jobs(shielded(overrides, folder), folder)):
         cfg = compose.compose_config([*arguments, *for_hydra], folder)
         with _as_current_job(cfg, number, sweep_dir):
             jobs[job_name(arguments)] = invocation.study(cfg)
@@ -64,7 +64,8 @@ def plan_sweep(overrides: list[str], settings: DictConfig, invocation: Invocatio
     unresolved: Any = OmegaConf.to_container(settings.sweep)
     if unresolved["dir"] == _HYDRAS_SWEEP_DIR and not outs[0].is_relative_to(sweep_dir):
         sweep_dir = outs[0] / ".hydra"
-    overrides.append(f"hydra.sweep.dir={quoted(sweep_dir.as_posix())}")
+    # Shielded only now, as a folder that has just been made, such as out/, may clash with a key.
+    overrides = [*shielded(overrides, folder), f"hydra.sweep.dir={quoted(sweep_dir.as_posix())}"]
     combined = None if has_own_out else folder_named_after([out.name for out in outs]).absolute()
     return Sweep(overrides, jobs, outs, combined)
 
@@ -103,7 +104,7 @@ def _as_current_job(cfg: DictConfig, number: int, sweep_dir: Path) -> Iterator[N
 
 def job_name(arguments: list[str]) -> str:
     """What messages call a job: its arguments, as the user would type them."""
-    return " ".join(arguments).replace("++", "")
+    return " ".join(arguments).replace("++", "").replace(f"{compose.SHIELD}.", "")
 
 
 @contextmanager

@@ -27,6 +27,7 @@ def preset(tmp_path):
     [
         ("++hydra.mode=MULTIRUN seed=1,2 out=o", 1),
         ("-m seed=1,2 out=o/${now:%H-%M-%S-%f}", 1),
+        ("-m seed=1,2 out=out --config-dir=.", 1),
         ("-m seed=1,2 out=o hydra.job.chdir=true", 1),
         ("-m seed=1,2 out=${hydra:runtime.output_dir} hydra.sweep.subdir=${hydra.job.num}", 2),
     ],

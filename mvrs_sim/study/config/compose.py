@@ -7,6 +7,7 @@ the command line uses the other functions.
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -72,7 +73,8 @@ def configure(*, config_dir: str | Path | None = None, **keys: Any) -> Study:
         overrides.append(f"{group}={in_files}")
     experiment = keys.pop("experiment", None)
     if experiment is not None:
-        overrides.append(f"experiment={chosen_name('experiment', experiment, folder)!r}")
+        experiment = chosen_name("experiment", experiment, folder)
+        overrides.append(f"experiment={experiment!r}")
     config = plain(compose_config(overrides, folder))
     for group, entries in chosen.items():
         for name, changes in entries.items():
@@ -80,7 +82,7 @@ def configure(*, config_dir: str | Path | None = None, **keys: Any) -> Study:
                 config[group] = config.get(group) or {}
                 config[group][name] = {**config[group].get(name, {}), **changes}
     with naming_undecodable_yaml(folder):
-        return parse_study(config | keys, folder)
+        return replace(parse_study(config | keys, folder), experiment=experiment)
 
 
 def compose_config(overrides: Sequence[str], folder: Path | None) -> DictConfig:
