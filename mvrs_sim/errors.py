@@ -55,7 +55,7 @@ class ConvergenceError(FitError):
 
 
 def in_pilot(error: FitError) -> FitError:
-    """The same error, marked as the pilot's."""
+    """A copy of an error, marked as a failure of the pilot's fit."""
     marked = type(error)(f"pilot: {error}")
     marked.in_pilot = True
     return marked

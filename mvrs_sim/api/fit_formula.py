@@ -353,13 +353,16 @@ def fitted(
 
 
 def _supplied_probabilities(probabilities: Any) -> Any:
-    """The option if it is a column, an expression or an array, and None if it is a rule."""
+    """The option `probabilities` if it gives each row's value, or None if it names a rule."""
     is_named = isinstance(probabilities, str) and probabilities in ("uniform", *PROBABILITY_RULES)
     return None if is_named or callable(probabilities) else probabilities
 
 
 def _one_weight(options: dict[str, Any]) -> tuple[str, Any]:
-    """Take the weights out of the options. With none, any numbers of trials are frequencies."""
+    """Remove the weights from the options, and give their option's name and value.
+
+    With no weights the name is "freq_weight", because numbers of trials are frequencies.
+    """
     sample = options.pop("sample_weight", None)
     frequency = options.pop("freq_weight", None)
     if sample is not None and frequency is not None:
@@ -368,7 +371,7 @@ def _one_weight(options: dict[str, Any]) -> tuple[str, Any]:
 
 
 def _sample_seed(options: Mapping[str, Any]) -> int:
-    """The sample only starts the solver, so with no seed it is the same every time."""
+    """The seed of the sample that starts the solver. By default it is the same every time."""
     return int(random_streams(options.get("seed") or 0)[0].integers(1 << 62))
 
 

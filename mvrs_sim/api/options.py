@@ -85,6 +85,8 @@ def make_context(
 
 
 class ChosenSampler(NamedTuple):
+    """The sampler that a fit will run."""
+
     label: str  # its name in the result
     sampler: AnySampler
 
@@ -94,7 +96,7 @@ class ChosenSampler(NamedTuple):
 
     @property
     def needs_whole_table(self) -> bool:
-        """Whether it looks at X itself, as IBOSS and a user's own functions do."""
+        """Whether the sampler reads X itself, as IBOSS and a user's own functions do."""
         if isinstance(self.sampler, Sampler):
             return callable(self.sampler.probabilities)
         return not self.is_exact
@@ -134,7 +136,7 @@ def choose_sampler(
 
 
 def random_streams(seed: Seed) -> list[np.random.Generator]:
-    """One for the pilot and one for the draw, so that samplers with one seed share a pilot."""
+    """Two generators, for the pilot and the draw, so that one seed gives one pilot."""
     if seed is not None and not isinstance(seed, np.random.Generator):
         seed = whole_number("seed", seed, minimum=0)
     return np.random.default_rng(seed).spawn(2)

@@ -379,7 +379,7 @@ class Fit:
         )
 
     def _restrictions(self, hypothesis: Any) -> Restrictions:
-        """What a hypothesis tests, however it was given."""
+        """The matrix R of a hypothesis Rθ = value, given as names or as contrasts."""
         undetermined = self._undetermined
         names = wald.as_names(hypothesis)
         if names is None:
@@ -518,13 +518,14 @@ class Fit:
     def _label(
         self, values: np.ndarray, index: Sequence[Any], columns: Sequence[Any] | None = None
     ) -> Any:
-        """Every array goes through here, so that a fit from a formula can give pandas objects."""
+        """Attach labels to an array of results, which only a fit from a formula does."""
         return values
 
 
 def _shift_with_warning(
     unidentified: Unidentified, X: Matrix, intercept: bool, stacklevel: int
 ) -> np.ndarray:
+    """`_shift`, with a warning if the fit does not determine some of the new rows."""
     shift = unidentified.shift(X, intercept)
     if n_unknown := np.isnan(shift).sum():
         warnings.warn(

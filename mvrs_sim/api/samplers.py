@@ -11,7 +11,7 @@ from mvrs_sim.sampling.sampler import AnySampler, Sampler
 
 
 class _BuiltInSamplers(Mapping[str, AnySampler]):
-    """A sampler's code is imported only when the sampler is asked for."""
+    """The built-in samplers by name. Each is imported only when it is asked for."""
 
     def __getitem__(self, name: str) -> AnySampler:
         return _built(name)
@@ -61,7 +61,7 @@ def names_for_fit() -> list[str]:
 
 
 def _suits_fit(method: AnySampler) -> bool:
-    """Only a study's case can have a surrogate."""
+    """Whether a fit can run a method: it must give rows, and need no case's surrogate."""
     return _gives_rows(method) and "surrogate" not in traits(method).needs
 
 

@@ -18,14 +18,14 @@ WIDTH = 100
 
 
 class Text(str):
-    """Shows as itself at a prompt or in a notebook, with no need to print it."""
+    """A string that shows without quotes at a prompt or in a notebook."""
 
     def __repr__(self) -> str:
         return str(self)
 
 
 def summary_text(fit: "Fit", table: np.ndarray, alpha: float, target: str) -> Text:
-    """`table` has the columns of `Fit.to_frame`."""
+    """The whole summary of a fit. `table` has the columns of `Fit.to_frame`."""
     rows = [["", "coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]]
     formats = (".5g", ".3g", ".2f", ".3f", ".5g", ".5g")
     for name, numbers in zip(fit.names, table, strict=True):
@@ -40,6 +40,7 @@ def summary_text(fit: "Fit", table: np.ndarray, alpha: float, target: str) -> Te
 
 
 def _heading(fit: "Fit") -> list[str]:
+    """The lines above the table: the model, the numbers of rows, and the fit's statistics."""
     how = f"Model: {fit.model}   Sampler: {fit.sampler}   Passes: {fit.passes}"
     if fit.ridge:
         how += f"   Ridge: {fit.ridge:.3g}"

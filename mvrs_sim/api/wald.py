@@ -77,7 +77,7 @@ def as_values(value: Any, labels: Sequence[Hashable]) -> np.ndarray:
 
 
 def check_size(df: int, n_clusters: int | None) -> None:
-    """The covariance from G clusters has a rank of at most G − 1."""
+    """Refuse a test of too many restrictions. G clusters allow at most G − 1."""
     most = MAX_RESTRICTIONS if n_clusters is None else min(MAX_RESTRICTIONS, n_clusters - 1)
     if df > most:
         with_clusters = f" with {n_clusters:,} clusters" if n_clusters else ""
@@ -100,7 +100,7 @@ def chi_squared_test(gap: np.ndarray, variance: np.ndarray, negligible: np.ndarr
 
 
 def with_hotelling_pvalue(test: WaldTest, n_clusters: int, cluster_factor: float) -> WaldTest:
-    """Allow for a variance that was estimated from so many clusters, and has this factor."""
+    """The same test, with a p-value that allows for the number of clusters."""
     df_denominator = n_clusters - test.df
     F = test.statistic * cluster_factor * df_denominator / (test.df * n_clusters)
     return test._replace(pvalue=float(fdtrc(test.df, df_denominator, F)))

@@ -143,7 +143,7 @@ class Context:
         return self.problem.rows.take(self._indices(rows)).y
 
     def read_X(self, passes: int) -> np.ndarray:
-        """`X`, for a method that will go through it so many times."""
+        """`X`, for a method that will read all of it this many times."""
         self._usage.saw_table = True
         return self.once(_as_array, self.problem.rows.whole(passes))
 
@@ -288,7 +288,7 @@ class Context:
         return Draw(subsample)
 
     def shared_needs(self, needs: frozenset[str]) -> frozenset[str]:
-        """What all planned samplers need of the scoring pass, if that includes these `needs`."""
+        """Widen one sampler's `needs` of the scoring pass to those of all planned samplers."""
         return self._planned if needs <= self._planned else needs
 
     def masses(self, probabilities: Probabilities) -> str | np.ndarray:
@@ -299,7 +299,7 @@ class Context:
 
     @property
     def _settings(self) -> tuple:
-        """All in which two contexts that share their steps can differ."""
+        """The settings that `derive` can change. Contexts share a step only if these agree."""
         return self._pilot_design, self.mixing, self.keep_gradient
 
     def _metered(self, step: Callable[..., T], *arguments: Any) -> tuple[T, Usage]:

@@ -37,7 +37,10 @@ class Covariance:
 
     @classmethod
     def of_all_rows(cls, model: BoundModel, solution: Solution, count: float) -> "Covariance":
-        """For a solution that holds the meat of `count` observations."""
+        """The covariance of a fit of all rows, whose solution has their meat.
+
+        `count` is the number of observations.
+        """
         # At the minimum, the rows' total gradient is minus the penalty's.
         penalty_gradient = model.ridge @ solution.beta
         if isinstance(solution.factor, BorderedCholesky):
@@ -46,7 +49,10 @@ class Covariance:
         return cls(model, solution, lambda: about_mean(solution.meat, penalty_gradient, count))
 
     def about(self, target: str) -> Any:
-        """About the "full" fit or the "population". The sources are uncorrelated, so they add."""
+        """The covariance about the "full" fit, or about the true θ of the "population".
+
+        The two sources of error are uncorrelated, so their covariances add.
+        """
         if target == "full":
             return self.of_sampling
         return self.of_table if self.sampling is None else self.of_table + self.of_sampling

@@ -80,6 +80,7 @@ def checked(subsample: Subsample, N: int) -> Subsample:
 
 
 def _checked_calibration(given: np.ndarray, n: int) -> np.ndarray:
+    """`calibrated_on` as a finite array with n rows."""
     values = np.asarray(given, float)
     if values.ndim == 1:
         values = values[:, None]

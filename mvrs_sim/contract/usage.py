@@ -25,6 +25,7 @@ class Usage:
     saw_table: bool = False  # whether it asked for all of X, y or the surrogate
 
     def add(self, other: "Usage") -> None:
+        """Charge this computation with what a step of it used."""
         self.passes |= other.passes
         self.samples |= other.samples
         self.labels |= other.labels
@@ -35,12 +36,16 @@ class Usage:
             self.pilot = other.pilot
 
     def count_passes(self, N: int) -> int:
-        """A fit of N rows counts as a pass, and so does any use of `context.X` or `context.y`."""
+        """The readings of the whole table. A fit of N rows counts as one.
+
+        What a method does with `context.X` or `context.y` cannot be seen, so any use of them counts
+        as one pass if no other was made.
+        """
         whole_fits = sum(len(rows) // N for rows in self.samples.values())
         return len(self.passes) + whole_fits or int(self.saw_table)
 
     def count_labels(self) -> int:
-        """A row is paid for once, however often it is asked for."""
+        """The distinct rows whose labels were bought. A row is paid for only once."""
         return len(np.unique(np.concatenate([[], *self.labels.values()])))
 
     def count_rows(self, n0: int, final: np.ndarray | None = None) -> int:

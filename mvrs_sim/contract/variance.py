@@ -112,7 +112,7 @@ class FittedSample:
 
 @dataclass(frozen=True)
 class IndependentRows:
-    """The same two estimates for `context.fit`, whose weights need not be those of a design.
+    """The meat and the sampling variance for `context.fit`, whose rows may have any weights.
 
     `gradients` has each row's weighted gradient at the fit, and `inclusion` its chance of being
     drawn, or 0 if rows were drawn with replacement.

@@ -131,7 +131,10 @@ class DesignMatrix:
         return columns
 
     def _infer_owners(self, terms: Sequence[Term]) -> list[Term]:
-        """Pickles of version 0.1 have no owners. There a term's last block has all its factors."""
+        """Work out each block's term for a pickle of version 0.1, which did not record it.
+
+        In that version, a term's last block has all of the term's factors.
+        """
         by_factors = {frozenset(term): term for term in terms}
         ended = [by_factors.get(frozenset(p.factor for p in block)) for block in self.blocks]
         return [next(filter(None, ended[i:])) for i in range(len(ended))]
@@ -201,6 +204,7 @@ class DesignMatrix:
         return np.ravel_multi_index(codes, [piece.n_levels for piece in self.strata])
 
     def _fill_codes(self, values: Sequence[Value], X: CodedMatrix) -> None:
+        """Write the codes of the blocks that have categories."""
         term = 0
         for block in filter(_coded_pieces, self.blocks):
             categories = _coded_pieces(block)
@@ -333,6 +337,7 @@ def plan_design(
 
 
 def _check_levels(name: str, levels: Sequence[Any], intercept: bool, N: int) -> None:
+    """Refuse a category with only one level, or with nearly as many as there are rows."""
     if len(levels) < 2 and intercept:
         raise InputError(
             f"{name} has the one level {levels[0]!r} in the complete rows."

@@ -312,6 +312,8 @@ def one_column(name: str, value: Value) -> np.ndarray:
 
 @lru_cache(maxsize=1024)
 def _is_elementwise(code: str) -> bool:
+    """Whether a piece of code shows that a row's value depends on no other row."""
+
     def allowed(node: ast.AST) -> bool:
         match node:
             case ast.Name(name) | ast.Subscript(ast.Name(name)):

@@ -117,7 +117,7 @@ def _code_small_integers(values: Column) -> tuple[np.ndarray, list[Any]] | None:
 
 
 def _code_short_text(values: Column) -> tuple[np.ndarray, list[Any]] | None:
-    """Likewise for a long column of short strings, which a compiled loop codes."""
+    """Code a long column of short strings by a compiled loop, or give None if it cannot."""
     if values.null_count or len(values) < 10_000 or values.type not in _OFFSET_TYPES:
         return None
     if isinstance(values, pa.ChunkedArray):
@@ -211,6 +211,7 @@ def _alternative_forms(level: Any, as_number: bool = True) -> Iterator[Any]:
 
 
 def _unknown_level(name: str, value: Any, levels: Sequence[Any]) -> InputError:
+    """The error for a label that is not among the fitted levels."""
     plain = _without_case_or_spacing(value)
     twins = [level for level in levels if _without_case_or_spacing(level) == plain]
     if twins:

@@ -139,6 +139,7 @@ class ColumnNames:
         return [self.of_code(code)]
 
     def of_code(self, code: str) -> Expression:
+        """The expression for one factor's Python code."""
         tree = parse_python(code.strip())
         name = " ".join(code.split())
         with suppress(RecursionError):  # a sum of hundreds of columns is named as it was typed
@@ -355,7 +356,11 @@ def _is_and_or(node: ast.expr) -> bool:
 
 
 def _sides_without_parentheses(node: ast.Compare) -> list[ast.expr]:
-    """The tree keeps no parentheses, but a side that has them starts or ends inside the whole."""
+    """The operands of a comparison that were written without parentheses.
+
+    The syntax tree keeps no parentheses, but an operand that has them starts or ends inside the
+    whole comparison.
+    """
     *middle, last = node.comparators
     sides = middle
     if node.left.col_offset == node.col_offset:

@@ -74,7 +74,7 @@ class Formula:
 
     @property
     def expressions(self) -> list[Expression]:
-        """All of them, the factors first."""
+        """All of the formula's expressions, the factors first."""
         others = [self.failures, self.importance, self.weight]
         return [*self.factors, *self.offsets, *self.responses, *filter(None, others)]
 

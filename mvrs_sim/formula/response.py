@@ -40,7 +40,7 @@ class LeftSide(NamedTuple):
 
 
 def parse_left_side(code: str, names: ColumnNames, family: Family, weighted: bool) -> LeftSide:
-    """With `weighted` rows, a binomial model's response may be a proportion."""
+    """Parse the text before the ~. With `weighted` rows, a binomial y may be a proportion."""
     tree = parse_python(code).body
     is_surv = isinstance(tree, ast.Call) and ast.unparse(tree.func) == "Surv"
     if is_surv and not family.takes_several_responses:

@@ -55,6 +55,7 @@ class Sample:
         self.share = 1.0
 
     def add(self, drawn: Drawn) -> None:
+        """Take in one chunk's rows, and lower the share if the sample has grown too large."""
         self.parts.append(drawn)
         self.share = min(self.share, drawn.share)
         max_rows = MAX_SAMPLE_CELLS / drawn.rows.num_columns
@@ -65,7 +66,7 @@ class Sample:
             self.parts = [part.below(self.share) for part in self.parts]
 
     def tables(self) -> list[pa.Table]:
-        """Its rows, or none if a very wide table or very unequal parts have left too few."""
+        """The sample's rows, or none if a very wide table or very unequal parts left too few."""
         tables = [part.below(self.share).rows for part in self.parts]
         enough = self.share == 1 or sum(map(len, tables)) >= SAMPLE_ROWS / 4
         return list(filter(len, tables)) if enough else []

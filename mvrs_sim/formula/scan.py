@@ -135,6 +135,7 @@ def scan_table(source: Source, formula: Formula, family: Family, seed: int | Non
 
 
 def _nothing_to_fit(missing: Counter, n_rows: int) -> InputError:
+    """The error for a table with no complete row."""
     if not n_rows:
         return InputError("the table has no rows")
     if missing[NO_WEIGHT]:
@@ -249,6 +250,7 @@ def _scan_chunk(
     key: Key,
     chunk: pa.Table,
 ) -> _ChunkScan:
+    """Find one chunk's complete rows, and what the first pass needs to know of them."""
     # Most columns pass this one test, and need no other for missing or infinite values.
     finite = {name for name in formula.required if _is_finite(chunk[name])}
     complete, values, missing = complete_rows(chunk, formula, finite)

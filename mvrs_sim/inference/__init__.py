@@ -1,1 +1,1 @@
-"""From a subsample to an estimate: variances, refinement, the default fit and the exact fit."""
+"""From a sampler to an estimate and its standard errors. routes.py is the place to start."""

@@ -22,7 +22,7 @@ Block = tuple[slice, np.ndarray]
 
 
 def is_paper_sampler(sampler: object) -> TypeGuard[Sampler]:
-    """Whether it is one of the paper's six, with no option changed."""
+    """Whether a sampler is one of the paper's six, with no option changed."""
     return (
         isinstance(sampler, Sampler)
         and sampler.probabilities in ("uniform", "optimal")
@@ -60,6 +60,7 @@ class AsymptoticVariance:
         return self._known[key]
 
     def _covariance(self, sampler: Sampler, strata: int, mixing: float) -> np.ndarray:
+        """V for the sampler's probabilities, with so many strata."""
         N = self.problem.N
         mass = self.norms if sampler.probabilities == "optimal" else np.ones(N)
         pi = (1 - mixing) * mass / mass.sum() + mixing / N

@@ -85,6 +85,7 @@ class ClusterTotals:
 
     @classmethod
     def of(cls, model: BoundModel, solution: Solution, clusters: Clusters) -> "ClusterTotals":
+        """Make the pass, and merge the clusters that several batches share."""
         has_design = model.family.has_linear_predictor
         task = _from_design if has_design else _from_row_gradients
         number_of_label: dict[Any, int] = {}

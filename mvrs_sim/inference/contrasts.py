@@ -84,7 +84,7 @@ class SandwichParts:
 
     @cached_property
     def whitened(self) -> WhitenedCovariance:
-        """It takes as long as the sandwich did, so it is worked out only when it is needed."""
+        """The covariance in whitened form. It is costly, so it is worked out only if needed."""
         V: Any
         if isinstance(self.factor, BorderedCholesky):
             to_beta, V = _whitened_with_long_term(self.factor, self.meat)

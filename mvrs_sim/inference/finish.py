@@ -52,9 +52,9 @@ class StoppingRule:
                 return point.stepped()
 
     def _without_curvature_bound(self, points: Iterator[Point]) -> Solution:
-        """Nothing says how such a loss changes over a step, so none is taken after the last sums.
+        """Stop for a loss with no known κ, which takes two flat points in a row.
 
-        Two flat points in a row end the fit.
+        Nothing says how such a loss changes over a step, so none is taken after the last sums.
         """
         was_flat = False
         while True:

@@ -77,7 +77,7 @@ class Groups:
         return f"{columns[self.layout.columns[group]]} = 1"
 
     def sides(self, batch: Batch) -> np.ndarray:
-        """Each row's side."""
+        """For each row, the number of its side: at a limit of y, between them, or set aside."""
         sides = np.full(len(batch), BETWEEN, np.uint8)
         for side, limit in zip((LOW, HIGH), self.limits, strict=True):
             if limit is not None:

@@ -41,7 +41,7 @@ class Start(NamedTuple):
 
 @dataclass(frozen=True)
 class Unidentified:
-    """What the rows leave open.
+    """The coefficients and rows that the table does not determine.
 
     Moving θ along a column of `directions` changes η in no fitted row. `dropped` marks the terms
     that were held at 0 for that reason, and `aside` and `cells` have the rows that were not fitted.

@@ -118,7 +118,7 @@ class StandardErrors:
         return Inference(covariance, parts, statistics, float(n - k), n_clusters, tuple(notes))
 
     def _observations(self, tally: Tally | None, k: int, problem: Problem) -> float:
-        """Their number, or NaN if it would take a pass to count and the errors do not need it."""
+        """The number of observations, or NaN if counting takes a pass that is not needed."""
         if tally is not None:
             return tally.observations(problem.frequency)
         if not problem.frequency:

@@ -11,7 +11,7 @@ from mvrs_sim.inference.exact import screened_fit
 
 @declare(reads="all", estimates=True)
 def default_fit(context: Context, n: int, k: int, rng: np.random.Generator) -> Estimate:
-    """It is the exact fit, and chooses the size of its own start, so n and k are unused."""
+    """The exact fit of all rows. It chooses the size of its own start, and ignores n and k."""
     estimate, unidentified, notes = screened_fit(context.problem)
     if unidentified and unidentified.dropped.any() and not context.problem.model.penalty:
         raise SingularError(" ".join(notes))

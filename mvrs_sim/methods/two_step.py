@@ -92,7 +92,7 @@ def _pilot_draws(context: Context) -> Draws:
 
 
 def weighted_pilot(context: Context) -> ClassPilot:
-    """Fitted with weights 1/π, it aims at the full fit under any model."""
+    """The pilot fitted with the weights 1/π, which aims at the full fit under any model."""
     draws = context.once(_pilot_draws, context)
     estimate = context.fit(draws.rows, draws.weights)
     assert estimate.hessian is not None
@@ -100,7 +100,7 @@ def weighted_pilot(context: Context) -> ClassPilot:
 
 
 def corrected_pilot(context: Context) -> ClassPilot:
-    """The same rows fitted without weights, which is more precise if the model is true."""
+    """The pilot fitted without weights, which is more precise if the model is true."""
     draws = context.once(_pilot_draws, context)
     estimate = prior_corrected(context, draws.rows)
     to_beta = context.problem.model.centring

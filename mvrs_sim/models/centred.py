@@ -158,6 +158,7 @@ class CodedRows:
         return grams
 
     def scaled(self, factors: np.ndarray) -> np.ndarray:
+        """Row i of the result is kron(factors[:, i], zᵢ), so (m, rows) gives (rows, m·p)."""
         Z = self.dense()
         return np.hstack([Z * self.numbers._per_row(row)[:, None] for row in factors])
 

@@ -28,6 +28,8 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class LossFamily(Family):
+    """A convex loss of one linear predictor, or with softmax of one for each class."""
+
     loss: Loss
 
     has_linear_predictor = True

@@ -57,7 +57,7 @@ def add_up(
 def total_gradient(
     problem: Problem, beta: np.ndarray, model: BoundModel | None = None
 ) -> np.ndarray:
-    """The gradient of the unpenalised loss on all rows. With no Hessian, this pass is cheap."""
+    """The gradient of the unpenalised loss on all rows, from one pass that sums no Hessian."""
 
     def of_block(rows: WeightedRows) -> tuple[np.ndarray]:
         return (rows.gradient(rows.residuals(beta)),)

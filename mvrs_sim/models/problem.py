@@ -129,7 +129,7 @@ class Problem:
         return self.model.on(batch, weights)
 
     def _evenly_spaced_rows(self, count: int) -> Batch:
-        """About so many rows, from the start or else the first batch. It takes no pass."""
+        """About `count` rows, from the starting sample or else the first batch, with no pass."""
         if self.start is not None:
             return _some_rows(count, 0, self.start)
         (batch,) = self.rows.map(partial(_some_rows, count), only=[0])

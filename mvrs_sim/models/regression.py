@@ -119,6 +119,6 @@ class Regression(BoundModel):
         return block
 
     def _penalty_by_term(self) -> np.ndarray:
-        """The intercept is not penalised."""
+        """The penalty on each column of z, which is 0 for the intercept."""
         is_slope = np.arange(self.n_terms) >= self.intercept
         return self.penalty * is_slope.astype(float)

@@ -124,6 +124,7 @@ class ArrayRows(Rows):
         return self.data[indices]
 
     def whole(self, passes: int = 0) -> Batch:
+        """All rows as one batch, for a caller that will read them `passes` times."""
         self.passes += passes
         return self.data
 

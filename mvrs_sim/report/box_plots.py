@@ -1,4 +1,7 @@
-"""Box plots of each coefficient's errors over the replications, with the methods side by side."""
+"""Box plots of each coefficient's errors over the replications, with the methods side by side.
+
+A *cell* is one method at one value of every setting, and is one row of a study's summary.
+"""
 
 from collections.abc import Sequence
 from itertools import pairwise

@@ -1,4 +1,7 @@
-"""A study's summary as text for the terminal: a table for each case, and then notes on them."""
+"""A study's summary as text for the terminal: a table for each case, and then notes on them.
+
+A *cell* is one method at one value of every setting, and is one row of the summary.
+"""
 
 import textwrap
 from collections.abc import Sequence

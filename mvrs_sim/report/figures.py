@@ -3,6 +3,8 @@
 A *series* is one entry of the legend: a method, at one value of each setting that varies but is
 not on the axis. It has the same look in every panel. Against a setting a series is a line. If no
 setting varies it is a point, and the points are ranked.
+
+A *cell* is one method at one value of every setting, and is one row of a study's summary.
 """
 
 import math

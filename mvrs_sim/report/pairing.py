@@ -2,6 +2,8 @@
 
 The cells of one replication share its data and pilot, so their errors are correlated. A ratio of
 their MSEs must therefore take its standard error from the replications, and not from the summary.
+
+A *cell* is one method at one value of every setting.
 """
 
 import numpy as np

@@ -1,4 +1,7 @@
-"""The figures of any study, each with its caption. figures.py and box_plots.py do the drawing."""
+"""The figures of any study, each with its caption. figures.py and box_plots.py do the drawing.
+
+A *cell* is one method at one value of every setting, and is one row of a study's summary.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -79,6 +82,7 @@ def theory_section(results: Results, x: str | None = None, name: str = "theory")
 
 
 def _time_plot(results: Results, measure: Measure, axes: Sequence[Axes] | None) -> Plot:
+    """A measure against the time of one fit, with its caption."""
     timed = with_times(results)
     notes = [
         measure_note(timed, measure, errors=_bars_clause(results, measure)),

@@ -1,4 +1,7 @@
-"""What a report says of how its results were made: the settings, the software and the machine."""
+"""What a report says of how its results were made: the settings, the software and the machine.
+
+A *job* is one run of a command into a results folder, whose manifest records the job's config.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any

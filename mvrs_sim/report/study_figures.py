@@ -119,7 +119,7 @@ def write_figures(
 
 
 def _say_which_figures_went(old: report_files.Record, new: report_files.Record) -> None:
-    """A paper may still input a figure that only the previous report had."""
+    """Name any figure that only the previous report had, as a paper may still input it."""
     gone = [name for name in old.files if name.endswith(".pdf") and name not in new.files]
     if gone:
         log.warning(

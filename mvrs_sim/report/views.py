@@ -1,6 +1,8 @@
 """What a user chooses to see of a study: a measure, the setting to put it against, and the cells.
 
 `Results.plot` and `Results.table` make one view each. A study's report is a list of views.
+
+A *cell* is one method at one value of every setting, and is one row of the study's summary.
 """
 
 from collections.abc import Mapping, Sequence

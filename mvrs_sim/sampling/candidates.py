@@ -142,7 +142,11 @@ def _with_certain_rows(candidates: Candidates, certain: np.ndarray, table: Rows)
 
 
 def _far_rows(candidates: Candidates, pilot: Pilot) -> list[int]:
-    """Probabilities that follow the gradient draw a far row for certain, so it is sought there."""
+    """The row numbers of the candidates that are far rows.
+
+    Probabilities that follow the gradient draw a far row for certain, so only such candidates are
+    looked at.
+    """
     certain = np.flatnonzero(candidates.drawn == 1)
     if not len(certain):
         return []
@@ -152,6 +156,7 @@ def _far_rows(candidates: Candidates, pilot: Pilot) -> list[int]:
 
 
 def _at_pilot(context: Context, candidates: Candidates, pilot: Pilot, cdf: SortedCDF) -> AtPilot:
+    """Find the candidates' error, and refuse or note one that shows a far row to be missing."""
     # As in the pass that gave the total, Cox's model takes its risk sets from the pilot.
     rows = pilot.model.on(candidates.batch)
     residuals = rows.residuals(pilot.solution.beta)

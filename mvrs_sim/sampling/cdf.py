@@ -141,7 +141,7 @@ class SortedCDF:
         self.length = self._starts[-1]
 
     def _starts_in_batch(self, ends: np.ndarray) -> np.ndarray:
-        """A bin starts where the one before it ends, or at 0 if it is the first of its batch."""
+        """Where each bin starts within its batch, given where each ends."""
         starts = np.roll(ends, 1)
         starts[self._first_bin[:-1]] = 0
         return starts

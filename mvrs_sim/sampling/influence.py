@@ -70,10 +70,10 @@ def leverage(pilot: Pilot, focus: np.ndarray | None) -> ProbabilityRule:
 
 
 def balanced(pilot: Pilot, focus: np.ndarray | None) -> ProbabilityRule:
-    """(|g| + its mean)·zᵀH⁻¹z, which gives every direction of θ about as many rows.
+    """(|g| + the mean of |g|)·zᵀH⁻¹z, which gives every direction of θ about as many rows.
 
-    Refinement and standard errors need the Hessian and Σ l̇l̇ᵀ, not the gradient, and need them
-    for a rare level as much as for a common one. No change of units affects these masses.
+    Refinement and standard errors need the Hessian and Σ l̇l̇ᵀ, not the gradient, and need them for
+    a rare level as much as for a common one. No change of units affects these masses.
     """
     matrix = sketched(np.linalg.inv(pilot.solution.factor.L))
     # With several predictors the norm depends on the direction of g, which is noise if g is small.
@@ -87,7 +87,10 @@ PROBABILITY_RULES: dict[str, Callable[[Pilot, np.ndarray | None], ProbabilityRul
 
 
 def sketched(matrix: np.ndarray) -> np.ndarray:
-    """Keep a pass O(Nd): where ‖Mz‖ need only be near, a few random projections of Mz serve."""
+    """A matrix of few rows whose ‖Mz‖ is near that of `matrix`, to keep a pass cheap.
+
+    It is a random projection, which serves wherever the norm need not be exact.
+    """
     if len(matrix) <= SKETCH_ROWS:
         return matrix
     projections = np.random.default_rng(0).standard_normal((SKETCH_ROWS, len(matrix)))

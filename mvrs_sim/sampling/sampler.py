@@ -95,6 +95,7 @@ class Sampler:
 
     @property
     def traits(self) -> Traits:
+        """What this sampler would declare with `declare`, worked out from its parts."""
         needs = []
         # Leverage depends on the columns alone, and all else that a pass computes on y.
         if self.needs - {"leverage"} or self.uses_total_gradient or self.pilot != "uniform":
@@ -126,6 +127,7 @@ class Sampler:
         return context if self.repair is None else context.derive(repair=self.repair)
 
     def _draw(self, context: Context, n: int, k: int, rng: np.random.Generator) -> Draw:
+        """Take the shortest way that suits this sampler's parts."""
         if self.draw == "walk":
             return walk_draw(context, n, rng, self.probabilities, self.pooled, self.rake)
         if self.uses_pilot(k):

@@ -140,9 +140,10 @@ def _masses(
 
 @dataclass(frozen=True)
 class Scorer:
-    """Score rows at β. No output's bits depend on which of the others are asked for.
+    """Gives a batch's `Scores` at β, with keys along `direction` and masses under `rules`.
 
-    Masses can be float32: any probabilities are valid, provided that the weights use the same.
+    No output's bits depend on which other outputs are asked for. Masses can be float32, because any
+    probabilities are valid if the weights use the same ones.
     """
 
     model: BoundModel
@@ -183,7 +184,7 @@ class Scorer:
         return self.model.has_one_predictor and not self.keep_gradient and len(self.rules) <= 1
 
     def _one_predictor(self, block: WeightedLoss) -> _Factors:
-        """The size is the residual, and z the row's columns, so one read of X gives all."""
+        """The factors for one linear predictor, from one read of X. The size is ∂l/∂η."""
         squares = {}
         for name, operand in (self._operands or {"": NO_NORMS}).items():
             products, squares[name] = block.Z.project(self._beta_and_direction, operand)
@@ -191,7 +192,7 @@ class Scorer:
         return _Factors(residuals, residuals[0], products[1], squares)
 
     def _from_gradients(self, block: WeightedLoss) -> _Factors:
-        """For any other model, the size is the residuals' length, and z the gradient over that."""
+        """The factors for any other model. The size is the length of a row's residuals."""
         residuals = block.residuals(self.beta)
         size = np.linalg.norm(residuals, axis=0)
         z = block.row_gradients(residuals / np.where(size > 0, size, 1))

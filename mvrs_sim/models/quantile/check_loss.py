@@ -39,6 +39,8 @@ def minimise_check_loss(
     """Minimise Σ w·l + ½βᵀ·ridge·β − tiltᵀβ from β. Residuals below `zero` are only rounding.
 
     Where several β do, as for the median of an even number of rows, this gives a central one.
+
+    `tilt` is the linear term of any rows that were summed and left out of `rows`.
     """
     w = weights_of(rows)
     residuals = rows.y - rows.eta(beta)

@@ -28,6 +28,8 @@ from mvrs_sim.models.weighted_loss import WeightedLoss
 
 @dataclass(frozen=True)
 class QuantileFamily(LossFamily):
+    """As `LossFamily`, with the check loss's own solver and its stand-in for the Hessian."""
+
     loss: Quantile
 
     is_smooth = False

@@ -2,6 +2,8 @@
 
 A claim's *checker* takes the cells of one case, and yields a `Check` for each such ratio. Where a
 sampler has several cells, as for several n, the ratio is of the geometric means of their MSEs.
+
+A *cell* is one method at one value of every setting. A *preset* is a study in experiments/.
 """
 
 from collections.abc import Callable, Iterator, Mapping

@@ -2,6 +2,8 @@
 
 published.csv holds the paper's Tables 1-5. Its `mse` of a coefficient is the paper's "SE", and
 its full fit has n = 0. Each table is returned as its numbers in full, and as the text to show.
+
+An *item* is a figure or table of the paper. A *cell* is one method at one value of every setting.
 """
 
 from functools import cache
@@ -146,7 +148,7 @@ def coefficients(results: Results) -> ValuesAndText:
 
 
 def _theta(j: float) -> str:
-    """Such as "θ₁₂"."""
+    """A coefficient's name as the paper prints it, such as "θ₁₂"."""
     return "θ" + "".join(chr(ord("₀") + int(digit)) for digit in f"{j:.0f}")
 
 

@@ -89,6 +89,7 @@ def _item_section(item: Item, results: Results | None, not_run: Sequence[str]) -
 
 
 def _claim_section(finding: Finding) -> Section:
+    """The section for one claim: its verdict, its evidence, and the checks behind them."""
     return Section(
         finding.claim.statement,
         level=3,
