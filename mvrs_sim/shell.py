@@ -20,6 +20,7 @@ def command_line(arguments: Iterable[str]) -> str:
 
 
 def _quoted(argument: str) -> str:
+    """One argument, with the quotes that it needs."""
     if _NEEDS_NO_QUOTES.fullmatch(argument):
         return argument
     if _SPECIAL_IN_DOUBLE_QUOTES.search(argument):

@@ -69,6 +69,7 @@ def asked_sizes(options: argparse.Namespace) -> dict[str, int]:
 
 
 def _run(options: argparse.Namespace) -> None:
+    """Run the paper's studies, write the report and print the verdicts."""
     sizes = asked_sizes(options)
     if options.redraw and options.only:
         raise InputError("--redraw draws all that is stored, so it cannot go with --only")

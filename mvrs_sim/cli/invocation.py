@@ -1,4 +1,7 @@
-"""One call of `python -m mvrs_sim`, and how each config that it composes becomes a study."""
+"""One call of `python -m mvrs_sim`, and how each config that it composes becomes a study.
+
+Hydra calls each run of a study a job. A sweep has several jobs, and any other command has one.
+"""
 
 from dataclasses import dataclass, replace
 from datetime import datetime

@@ -2,6 +2,9 @@
 
 Hydra's grammar suits neither formulas nor paths, and its errors are hard to follow. So each
 argument is checked here, and rewritten so that Hydra reads it as the user meant it.
+
+A group, such as `case`, is a key whose value names YAML files. A key is swept if it has
+comma-separated values, for each of which Hydra runs a separate job.
 """
 
 import math
@@ -222,6 +225,7 @@ def _choices(override: Override) -> list[object]:
 
 
 def _unquoted(value: object) -> object:
+    """A parsed value, or a list of values, with Hydra's quoted strings as plain strings."""
     if isinstance(value, list):
         return [_unquoted(item) for item in value]
     return value.text if isinstance(value, QuotedString) else value

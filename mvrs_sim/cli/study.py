@@ -3,6 +3,9 @@
 It is a Hydra application. The arguments are checked first, so that a mistake gets a one-line error,
 and sys.argv is rewritten to what Hydra needs. Hydra then composes the config and calls our job.
 The numerical libraries are imported late, so that help and errors come at once.
+
+An override is a KEY=VALUE argument. A job is one run of a study by Hydra, and a sweep has a job for
+each combination of some values.
 """
 
 import argparse
@@ -85,13 +88,13 @@ def _run(args: argparse.Namespace) -> None:
 
 
 def _sweep_settings(args: argparse.Namespace, folder: Path | None) -> DictConfig | None:
-    """Hydra's own settings if the command is a sweep, and otherwise None.
+    """The `hydra` node of the config if the command is a sweep, and otherwise None.
 
     Besides -m, an override or one of the user's files can ask for a sweep, by `hydra.mode`.
     """
     if not (args.multirun or folder or any(map(is_for_hydra, args.overrides))):
-        return None  # No built-in file does, and composing takes time.
-    # Like Hydra, take them from the config without the swept keys.
+        return None  # No built-in file asks for a sweep, and composing takes time.
+    # Like Hydra, compose the config without the swept keys.
     unswept = []
     for argument in args.overrides:
         override = checked(argument, True, folder)
@@ -121,6 +124,7 @@ def _call_hydra(overrides: list[str], flags: list[str], invocation: Invocation) 
 
 
 def _run_single_study(cfg: DictConfig, invocation: Invocation) -> None:
+    """Hydra's job outside a sweep: run the study, print its table and draw its report."""
     try:
         study = invocation.study(cfg)
         from mvrs_sim.cli.study_output import conclude, print_from_store, print_replay
@@ -141,6 +145,7 @@ def _run_single_study(cfg: DictConfig, invocation: Invocation) -> None:
 
 
 def _run_job_of_sweep(cfg: DictConfig, invocation: Invocation) -> None:
+    """Hydra's job in a sweep: run one study. The table and report wait for all the jobs."""
     from mvrs_sim.study.runner import run_studies
 
     settings = HydraConfig.get()

@@ -2,6 +2,9 @@
 
 A cell is one method at one setting, and so one row of the summary. The table is printed even if a
 file cannot be written, as when it is open in a viewer on Windows, and the error comes after it.
+
+`out` is the folder of a study's tables and figures. The store is the folder of its finished
+replications. A job is one run of a study, and a sweep has several.
 """
 
 import sys
@@ -123,6 +126,7 @@ def _print_results(results: Results) -> None:
 
 
 def _print_timings(results: Results) -> None:
+    """Print the quartiles of each cell's time, if the study was asked to time its fits."""
     timed = results.timings[results.timings["repeats"] > 0]
     if timed.empty:
         return

@@ -40,7 +40,7 @@ class Sweep:
 
 
 def plan_sweep(overrides: list[str], settings: DictConfig, invocation: Invocation) -> Sweep:
-    """Make and check every job's study. `settings` are Hydra's own, for the sweep as a whole."""
+    """Make and check every job's study. `settings` is the `hydra` node of the sweep's config."""
     folder = invocation.config_dir
     overrides = _with_configured_values(overrides, settings, folder)
     for_hydra = [override for override in overrides if is_for_hydra(override)]

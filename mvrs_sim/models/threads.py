@@ -18,6 +18,7 @@ _users = 0  # the blocks that are now inside `one_blas_thread`, in all threads
 
 @cache
 def _controller() -> ThreadpoolController:
+    """threadpoolctl's handle on the BLAS libraries of NumPy and SciPy."""
     import scipy.linalg  # noqa: F401  (SciPy has a BLAS of its own, which must be loaded to be seen)
 
     return ThreadpoolController()  # takes milliseconds, so it is made once

@@ -50,7 +50,7 @@ def memory_limits(client: Any) -> list[int]:
 
 
 def run_tasks(client: Any, tasks: Iterable[Callable[[], Any]]) -> Generator[Any, None, None]:
-    """Give each task's result as soon as it ends. An error names its worker.
+    """Run the tasks, and yield each result as soon as it is ready. An error names its worker.
 
     joblib's Dask backend is not used, as it computes locally while a cluster has only one thread.
     """

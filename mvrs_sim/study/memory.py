@@ -1,6 +1,8 @@
 """Estimating the memory that a study needs, so as to refuse one that cannot fit before it starts.
 
 Each worker holds one case's table at a time, and the main process holds all the results.
+
+A scenario is one data set with its size, and a cell is one method at one setting on a scenario.
 """
 
 from collections.abc import Sequence

@@ -145,7 +145,7 @@ def _exit_after(parent: int) -> None:
 
 
 def _compute(block: Block) -> Finished:
-    """A worker's task. It refuses to add results from other code to the study's."""
+    """Compute one block, unless this worker has other versions of the code than the study."""
     if block.scenario.code != code_version():
         raise MvrsError("mvrs_sim, NumPy, SciPy or Numba is not the one that the study began with")
     return block.scenario.key, compute(block.cells, block.replications, block.stored)

@@ -164,6 +164,7 @@ def check_key(key: str) -> None:
 
 
 def _load_yaml(path: Path) -> Any:
+    """The config in a YAML file."""
     # The cache goes by the text, as the file may be edited while a notebook is running.
     return _parse_yaml(path.read_text("utf-8"))
 

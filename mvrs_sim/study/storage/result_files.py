@@ -13,7 +13,7 @@ from mvrs_sim.io.disk import write_atomically
 
 
 class ResultsNotWritten(MvrsError):
-    """The replications are in the store, but their tables could not be written to `out`."""
+    """The replications are safely stored, but their tables could not be written to `out`."""
 
 
 def write_together(out: Path, files: Mapping[str, bytes]) -> None:
@@ -36,6 +36,7 @@ def write_together(out: Path, files: Mapping[str, bytes]) -> None:
 
 
 def _put_back(replaced: Mapping[Path, bytes | None]) -> None:
+    """Give each file its old content again, and delete the files that are new."""
     for path, old_content in replaced.items():
         with suppress(OSError, MvrsError):  # On a full disk this can fail too.
             if old_content is None:
