@@ -1,8 +1,8 @@
 """The command `python -m mvrs_sim.cli.league`, which `make league` runs.
 
-A league is several studies that share one store. Each case has a study, or *part*, for each kind
-of method, since the kinds differ in their replications and sizes. report/league.py joins the
-results. Heavy imports wait until the arguments have been checked.
+A league is several studies that share one store of replications. Each case has a study, or *part*,
+for each kind of method, since the kinds differ in their replications and sizes. report/league.py
+joins the results. Heavy imports wait until the arguments have been checked.
 """
 
 import argparse
@@ -63,6 +63,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 
 def _run(options: argparse.Namespace) -> None:
+    """Run the league's studies, or load them to redraw, and write and print the report."""
     sizes = asked_sizes(options)
 
     from mvrs_sim.report.league import write_league
@@ -166,6 +167,7 @@ class _Plan:
         return {part: samplers for part, samplers in parts.items() if samplers}
 
     def _study(self, case: "Case", part: str, samplers: Sequence[str]) -> "Study":
+        """The study of these samplers on one case, with the sizes that the rules give that part."""
         from mvrs_sim.report.standings import COSTLY_CASES
         from mvrs_sim.sampling.walk import CANDIDATES
 
@@ -185,6 +187,8 @@ class _Plan:
             rows = None
         n = SUBSAMPLE_SIZE
         if part == _ONE_STEP_PART:  # as many rows as the walk holds, if the table has them
+            if rows is None and case.reads_users_table:
+                rows = len(case.read()[0].y)
             n = min(CANDIDATES * n, (rows or N) - PILOT_SIZE)
         settings = self.field.config["sampler"]
         return self.configure(
@@ -204,10 +208,12 @@ class _Plan:
 
 
 def _share(share: float, replications: int) -> int:
+    """A share of the replications, but enough for a Monte Carlo error."""
     return max(2, math.ceil(share * replications))
 
 
 def _suits(method: "Method", case: "Case") -> bool:
+    """Whether a method can run on a case's model, with every label known."""
     from mvrs_sim.contract.traits import check_suits
 
     try:
