@@ -42,6 +42,7 @@ class LabelSheet:
 
     @classmethod
     def read(cls, labelled: Any, rows: FormulaRows) -> "LabelSheet":
+        """Read the labelled rows, and check them against the table's `rows`."""
         frame = _as_frame(labelled)
         for name in (ROW, WEIGHT):
             if name not in frame.columns:
@@ -104,6 +105,7 @@ class LabelSheet:
 
 
 def _as_frame(labelled: Any) -> pd.DataFrame:
+    """The labelled rows, from any table or file, as a pandas frame with no empty rows."""
     if not isinstance(labelled, pd.DataFrame):
         with open_source(labelled, ReadOptions(), f"{ROW} + {WEIGHT}") as source:
             labelled = whole_rows(source, {}, None)
@@ -117,10 +119,12 @@ def _as_frame(labelled: Any) -> pd.DataFrame:
 
 
 def _row(position: Any) -> str:
+    """How an error message names a labelled row."""
     return f"the labelled row with {ROW} = {position}"
 
 
 def _positions(column: pd.Series) -> np.ndarray:
+    """The column `mvrs_row`, once it is known to hold distinct whole numbers."""
     positions = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
     is_valid = (positions >= 0) & (positions < 2**53) & (positions == np.floor(positions))
     if not is_valid.all():
@@ -136,6 +140,7 @@ def _positions(column: pd.Series) -> np.ndarray:
 
 
 def _weights(column: pd.Series) -> np.ndarray:
+    """The column `mvrs_weight`, once it is known to hold inverse probabilities."""
     weights = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
     is_valid = (weights >= 1) & np.isfinite(weights)
     if not is_valid.all():
@@ -186,6 +191,7 @@ def _check_unchanged(returned: pd.Series, in_table: pd.Series) -> None:
 
 
 def _contradicts(cell: Any, original: Any) -> bool:
+    """Whether a returned cell means something other than the table's category or text."""
     if not isinstance(original, str | int | float) or cell is original:
         return False
     meaning = _meaning(cell)
@@ -216,6 +222,7 @@ def _is_mostly_numbers(cells: pd.Series) -> bool:
 
 
 def _numbers(cells: pd.Series, demand: str) -> np.ndarray:
+    """The labels as floats, with NaN for an empty cell. `demand` ends the error for any other."""
     numbers = pd.to_numeric(cells, errors="coerce").to_numpy(float, na_value=np.nan)
     _refuse_first(cells, ~np.isfinite(numbers), demand)
     return numbers
@@ -254,6 +261,7 @@ def _refuse_first(cells: pd.Series, is_wrong: np.ndarray, demand: str) -> None:
 
 
 def _shown(label: Any) -> Any:
+    """A label as the user wrote it: 1 and not 1.0."""
     return int(label) if isinstance(label, float) and label.is_integer() else label
 
 

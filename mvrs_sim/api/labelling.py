@@ -260,6 +260,7 @@ def _with_surrogate_as_response(formula: str, surrogate: str, source: Source) ->
 
 
 def _sides(formula: str) -> tuple[str, str]:
+    """The text of a formula's response, and the text of its terms."""
     if not isinstance(formula, str):
         raise InputError(f"the formula comes first and is text, not {type(formula).__name__}")
     left, tilde, right = formula.partition("~")

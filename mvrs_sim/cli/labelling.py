@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the flags of both steps to the command's parser."""
     add = parser.add_argument_group(
         "labels that cost (FILE need not have the response)"
     ).add_argument
@@ -43,6 +44,7 @@ def check_arguments(options: dict[str, Any]) -> None:
 
 
 def choose(formula: str, file: str, model: str, options: dict[str, Any]) -> "pd.DataFrame":
+    """The rows that `--choose-labels` is to write."""
     from mvrs_sim.api.labelling import rows_to_label
 
     others = _only(options, "choose_labels", "n", "seed")
@@ -54,6 +56,7 @@ def choose(formula: str, file: str, model: str, options: dict[str, Any]) -> "pd.
 
 
 def fit(formula: str, file: str, model: str, options: dict[str, Any]) -> "FormulaFit":
+    """The fit that `--labels` is to print."""
     from mvrs_sim.api.labelling import fit_labels
 
     return fit_labels(formula, file, options["labels"], model, **_only(options, "labels"))

@@ -35,12 +35,14 @@ class Download:
         return next((path for path in paths if path.is_file()), None)
 
     def how_to_get(self, folder: str) -> str:
+        """Instructions for a download by hand, to end an error message."""
         return (
             f"download {self.urls[0]} ({self.megabytes} MB) and put it in {folder} "
             f"as {self.files[0]}"
         )
 
     def wrong_file(self, path: Path, fault: str) -> InputError:
+        """The error for a file that is not the published table."""
         advice = self.how_to_get(str(path.parent))
         return InputError(
             f"{path} is not the published {self.title}: {fault}. Remove it, or {advice}"
@@ -142,6 +144,7 @@ def covertype_labels(data_dir: Path) -> Dataset:
 
 
 def _covertype(X: np.ndarray, y: np.ndarray) -> Dataset:
+    """The case's table, with each column of X scaled in place."""
     X /= _root_mean_square(X)
     return Dataset(X, y, tuple(_COVERTYPE_COLUMNS))
 

@@ -137,6 +137,7 @@ def _explained_by(
 
 
 def _uniform_distinct(context: Context, size: int, rng: np.random.Generator) -> Subsample:
+    """A simple random sample, without replacement."""
     size = min(size, context.N)
     chances = np.full(size, size / context.N)
     return Subsample(rng.choice(context.N, size, replace=False), 1 / chances, inclusion=chances)
@@ -240,15 +241,17 @@ class _SurrogateFit(NamedTuple):
         return self.problem.rows.whole().y
 
     def masses(self, share: float) -> np.ndarray:
-        """The root mean square of each row's influence, if f is its chance of a 1.
+        """Unnormalised sampling probabilities: the root mean square of each row's influence.
 
-        The part that f predicts, μ − f, counts only with this `share` of its square.
+        f is taken for the row's chance of a 1. The part of the residual that f predicts, μ − f,
+        counts only with this `share` of its square.
         """
         f = self.surrogate
         return np.sqrt(f * (1 - f) + share * self.residuals**2) * self.influence_norms
 
 
 def _fit_surrogate(context: Context) -> _SurrogateFit:
+    """Fit all rows to the surrogate, and find how much each row could move that fit."""
     problem = with_response(context.problem, context.surrogate)
     try:
         solution = exact_solution(problem)

@@ -10,6 +10,9 @@ The surrogate f predicts y in every row, and may be poor. There are three steps.
 This is augmented inverse-probability weighting (Robins, Rotnitzky and Zhao 1994, JASA 89, 846), so
 the estimate is consistent whatever f is. Studies run `recalibrated`, and `choose_labels` and
 `fit_labels` run the same steps with a pause for the labelling.
+
+In the code, z is a centred row of the model with its leading 1, and the *score* is the centred
+surrogate on the scale of the link function.
 """
 
 from dataclasses import replace
@@ -58,6 +61,7 @@ def recalibrated(
 
 
 def _probabilities(context: Context) -> np.ndarray:
+    """`label_probabilities` in the form that `context.once` shares between sample sizes."""
     return label_probabilities(context.problem, context.surrogate)
 
 
@@ -155,11 +159,13 @@ class _Recalibration(NamedTuple):
     prior_sd: np.ndarray
 
     def linear_predictor(self, rows: WeightedLoss, score: np.ndarray) -> np.ndarray:
+        """The recalibrated prediction for any rows, on the scale of the link function."""
         beta = self.solution.beta
         return beta[0] + rows.eta(beta[1:-1]) + beta[-1] * score
 
 
 def _recalibrate(problem: Problem, labelled: WeightedLoss, score: np.ndarray) -> _Recalibration:
+    """Regress the labels on the model's columns and the surrogate's `score`, with a weak ridge."""
     design = np.column_stack([np.ones(len(score)), labelled.Z.dense(), score])
     weights = np.asarray(labelled.weights)
 
@@ -245,6 +251,7 @@ def _rests_on_few_labels(
 
 
 def _few_labels_notes(names: list[str]) -> list[str]:
+    """A warning about the intervals of these coefficients, if there are any."""
     if not names:
         return []
     return [

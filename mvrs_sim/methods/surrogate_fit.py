@@ -36,6 +36,7 @@ def with_response(problem: Problem, y: np.ndarray) -> Problem:
 
 
 def exact_solution(problem: Problem) -> Solution:
+    """The fit of all rows, with its Hessian, or a FitError if it is not unique."""
     covariance = full_fit(problem).covariance
     assert covariance is not None
     return covariance.solution

@@ -1,7 +1,8 @@
 """The league's report: every method ranked in its division, and at equal labels.
 
 standings.py works out the divisions, ratios and ranks. This file words them, and lays them out as
-the sections of one page.
+the sections of one page. A *cell* is one method in one case, and a row of the frames here. A
+*subject* is a method whose wins and losses are listed.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -171,6 +172,7 @@ def _without_costly(cells: pd.DataFrame) -> pd.DataFrame:
 
 
 def _heat_map(cells: pd.DataFrame, measure: str) -> Plot:
+    """Each method's error over uniform sampling's, with a row for each method."""
     cells = _without_costly(cells)
     ratios = with_mean(cells, MEASURES[measure])
     fails_often = (failed_shares(cells) > OFTEN).reindex_like(ratios) == 1
@@ -290,6 +292,7 @@ def _pairings(
 
 
 def _findings(standings: Standings, pairs: Sequence[tuple[str, str]]) -> Table:
+    """The wins, draws and losses of the first method in each pair against the second."""
     values = pd.DataFrame(pairs, columns=["sampler", "rival"])
     shown = values.map(method_label).set_axis(["Entrant", "Rival"], axis=1)
     for measure in MEASURES:
@@ -324,6 +327,7 @@ def _headlines(subject: str, ranking: pd.DataFrame, cells: pd.DataFrame) -> Iter
 
 
 def _case_section(ranked: pd.DataFrame, results: Results) -> Section:
+    """The ranked methods' errors, times and failures in each case."""
     fits = select(results.replications, cell=list(ranked["cell"]))
     tables = [_case_table(ranked)]
     if ranked["failed"].any():
@@ -338,6 +342,7 @@ def _case_section(ranked: pd.DataFrame, results: Results) -> Section:
 
 
 def _failures(cells: pd.DataFrame) -> Table:
+    """The share of failed fits, for the methods and cases that have any."""
     shares = failed_shares(cells)
     shares = shares.loc[shares.any(axis=1), shares.any()]
     worst_first = shares.sum(axis=1).sort_values(ascending=False, kind="stable").index
@@ -353,6 +358,8 @@ def _failures(cells: pd.DataFrame) -> Table:
 
 
 def _case_table(cells: pd.DataFrame) -> Table:
+    """The ranked methods in each case, with Monte Carlo errors."""
+
     def column(name: str) -> list[str]:
         """Each case and division has its own precision, as one for all would need exponents."""
         blocks = with_most_precise_mse(cells).groupby(["case", "division"], sort=False)
@@ -363,6 +370,7 @@ def _case_table(cells: pd.DataFrame) -> Table:
 
 
 def _apart_table(cells: pd.DataFrame) -> Table:
+    """The unranked methods in each case, to two digits."""
     precise = with_most_precise_mse(cells)
     errors = {name: _significant(precise[name], 2) for name in ("mse", *MEASURES.values())}
     about = f"{_APART} The table's CSV file has the Monte Carlo standard errors."
@@ -391,6 +399,7 @@ def _cell_table(
 
 
 def _case_and_method(cells: pd.DataFrame) -> dict[str, pd.Series]:
+    """The columns that name a table's rows. A single case is left to the caption."""
     columns = {"Case": cells["case"].map(case_label)} if cells["case"].nunique() > 1 else {}
     return columns | {"Method": cells["sampler"].map(method_label)}
 
@@ -401,6 +410,7 @@ def _significant(values: pd.Series, digits: int) -> list[str]:
 
 
 def _label_section(cells: pd.DataFrame) -> Section:
+    """The figure and table for the cases whose labels are paid for."""
     about = (
         f"The methods ranked at equal labels. {_LABELS} A ratio is the error against the full fit "
         f"over that of {_UNIFORM}"

@@ -3,6 +3,7 @@
 The exact fit has no error about itself, so errors here are about the true coefficients, and in
 units of the exact fit's. Those units need no further study: m uniform rows of N have N/m times the
 exact fit's variance, and the league has each method's error over that of m uniform rows.
+A *cell* is one method in one case, and a row of the frames here.
 """
 
 from collections.abc import Iterator, Sequence
@@ -73,6 +74,7 @@ def _timed_cells(cells: pd.DataFrame, samplers: list[str]) -> pd.DataFrame:
 
 
 def _figure(cells: pd.DataFrame) -> Figure:
+    """A panel for each case, with a point for each method."""
     looks = style.looks(cells["sampler"])
     handles = {}
     with style.styled():
@@ -114,6 +116,7 @@ def _duration(seconds: float) -> str:
 
 
 def _table(cells: pd.DataFrame, caption: str) -> Table:
+    """The numbers behind the figure."""
     shown = {
         "Case": cells["case"].map(case_label),
         "Method": cells["sampler"].map(method_label),

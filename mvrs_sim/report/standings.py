@@ -44,6 +44,7 @@ class Standings:
 
     @classmethod
     def of(cls, parts: Sequence[Results]) -> "Standings":
+        """Join the results of the league's studies."""
         tables = {
             name: pd.concat([getattr(part, name) for part in parts], ignore_index=True)
             for name in TABLES
@@ -168,6 +169,7 @@ def with_mean(cells: pd.DataFrame, column: str) -> pd.DataFrame:
 
 
 def division_of_methods(cells: pd.DataFrame) -> pd.Series:
+    """Each method's division, indexed by its name."""
     return cells.groupby("sampler")["division"].first()
 
 

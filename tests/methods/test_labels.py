@@ -109,8 +109,8 @@ def test_own_probabilities_can_be_pooled_with_paid_labels(case):
 
 
 def test_a_need_is_checked(case):
-    with pytest.raises(InputError, match="needs a linear predictor"):
-        check_suits("slev", SAMPLERS["slev"], Cox())
+    with pytest.raises(InputError, match="linear predictor"):
+        check_suits("leverage", SAMPLERS["leverage"], Cox())
     with pytest.raises(InputError, match="Did you mean 'surrogate'"):
         declare(needs="surogate")
     with pytest.raises(InputError, match="has a surrogate"):
