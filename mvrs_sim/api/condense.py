@@ -143,7 +143,7 @@ def condensed(
             chosen = _choose(fit, rows, n, entropy)
         table = _as_table(rows, chosen, keep_text)
 
-    messages = []
+    messages: list[str] = []
     parsed = rows.encoder.formula
     if any(expression.states for expression in parsed.expressions):
         refit = _Refit(table, fit._loss, options.get("offset"), context, chosen.batch)
@@ -306,6 +306,7 @@ class _Refit:
         written = with_learnt_values(parsed)
         right = self._parsed_if_right(written)
         if right is not None:
+            right = replace(right, offsets=right.offsets or parsed.offsets)  # given as an array
             return written, right, [f"{cause} Use this, which has the learnt values: {written}"]
         advice = "Compute their columns on the whole table, and condense with those."
         return text, replace(parsed, terms=[]), [f"{cause} {advice}"]

@@ -50,12 +50,13 @@ def _as_factor(expression: Expression) -> str:
 
 
 def _code(expression: Expression) -> str:
+    """An expression's code, with the learnt values written in."""
     if expression.code is None:
         return quoted(expression.name)
     if not expression.states:
         return expression.name
     code, backticked = _without_backticks(expression.name)
-    tree = _Writer(list(expression.states)).visit(ast.parse(code, mode="eval"))
+    tree = _Writer(expression).visit(ast.parse(code, mode="eval"))
     return re.sub(r"__quoted_(\d+)__", lambda alias: backticked[int(alias[1])], ast.unparse(tree))
 
 
@@ -68,10 +69,11 @@ def _without_backticks(code: str) -> tuple[str, list[str]]:
 
 
 class _Writer(ast.NodeTransformer):
-    """Rewrites each transform with its state. `states` are in order, the innermost first."""
+    """Rewrites each transform in an expression with its state, which holds the learnt values."""
 
-    def __init__(self, states: list[dict[str, Any]]) -> None:
-        self.states = states
+    def __init__(self, expression: Expression) -> None:
+        self.expression = expression
+        self.states = list(expression.states)  # in the order of the visits, the innermost first
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         self.generic_visit(node)
@@ -85,13 +87,32 @@ class _Writer(ast.NodeTransformer):
         elif name == "poly" and "alpha" in state:
             code = _polynomials(x, state)
         elif name in (*CUBIC_SPLINES, "bs") and "knots" in state:
-            code = _spline(name, x, node, state)
+            code = self._spline(name, x, node, state)
         else:
-            return node  # it learnt nothing, as with poly(x, 2, raw=True)
+            return node  # nothing was learnt, as with poly(x, 2, raw=True)
         return ast.parse(code, mode="eval").body
+
+    def _spline(self, name: str, x: str, call: ast.Call, state: Mapping[str, Any]) -> str:
+        """The call with its knots and bounds in the place of its degrees of freedom."""
+        given = {option.arg: ast.unparse(option.value) for option in call.keywords}
+        knots = [float(knot) for knot in state["knots"]]
+        if name == "bs":
+            given |= dict(zip(BS_ARGUMENTS, map(ast.unparse, call.args[1:]), strict=False))
+            degree = self.expression.run(given.get("degree", "3"), None)
+            inner_knots = knots[degree + 1 : -degree - 1]  # each bound is there degree + 1 times
+        else:
+            inner_knots = knots[1:-1]
+            if state["constraints"] is not None:
+                given["constraints"] = repr(np.asarray(state["constraints"]).tolist())
+        given.pop("df", None)
+        given["knots"] = repr(inner_knots)
+        given["lower_bound"] = repr(knots[0])
+        given["upper_bound"] = repr(knots[-1])
+        return f"{name}({x}, {', '.join(f'{option}={value}' for option, value in given.items())})"
 
 
 def _scaling(x: str, state: Mapping[str, Any]) -> str:
+    """The code of `x` less its learnt centre, and divided by any learnt scale."""
     centred = _minus(x, 0.0 if state["center"] is None else state["center"])
     if state["scale"] is None:
         return f"I({centred})"
@@ -114,23 +135,6 @@ def _polynomials(x: str, state: Mapping[str, Any]) -> str:
         product = " * ".join(_minus(x, root) for root in roots)
         columns.append(f"{product} / {float(norms[k])!r}")
     return f"np.column_stack([{', '.join(columns)}])"
-
-
-def _spline(name: str, x: str, call: ast.Call, state: Mapping[str, Any]) -> str:
-    given = {option.arg: ast.unparse(option.value) for option in call.keywords}
-    knots = [float(knot) for knot in state["knots"]]
-    if name == "bs":
-        given |= dict(zip(BS_ARGUMENTS, map(ast.unparse, call.args[1:]), strict=False))
-        repeats = ast.literal_eval(given.get("degree", "3")) + 1  # of each bound, among the knots
-    else:
-        repeats = 1
-        if state["constraints"] is not None:
-            given["constraints"] = repr(np.asarray(state["constraints"]).tolist())
-    given.pop("df", None)
-    given["knots"] = repr(knots[repeats:-repeats])
-    given["lower_bound"] = repr(knots[0])
-    given["upper_bound"] = repr(knots[-1])
-    return f"{name}({x}, {', '.join(f'{option}={value}' for option, value in given.items())})"
 
 
 def _minus(x: str, value: float) -> str:

@@ -100,7 +100,7 @@ def as_clusters(cluster: Any, N: int, kept: np.ndarray | None) -> np.ndarray | N
 
 def check_one_clustering(cluster: Any, columns: Sequence[str] = ()) -> None:
     """Refuse several columns of clusters, given as arrays or by their names among `columns`."""
-    shape = getattr(cluster, "shape", ())
+    shape: tuple[int, ...] = getattr(cluster, "shape", ())
     is_several = len(shape) == 2 and shape[1] > 1
     if isinstance(cluster, list | tuple | set) and len(cluster) > 1:
         are_names = all(isinstance(part, str) and part in columns for part in cluster)

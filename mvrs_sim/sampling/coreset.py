@@ -24,11 +24,11 @@ from mvrs_sim.sampling.raking import rake
 from mvrs_sim.sampling.submodels import Submodels
 from mvrs_sim.sampling.thinning import Coreset, thinned
 
-# How the chance of being a candidate is shared out. Leverage among the terms finds a rare level,
-# and the few events within one.
-BY_INFORMATION = 0.6
-BY_TERMS = 0.25
-UNIFORMLY = 0.15
+# How the chance of being a candidate is shared out. Leverage among the terms has most, so that a
+# level of two or three rows keeps them all: its totals would leave no freedom to mend its error.
+BY_INFORMATION = 0.35
+BY_TERMS = 0.6
+UNIFORMLY = 0.05
 # The candidates beyond the n that will be kept.
 SPARES_PER_ROW = 3
 MAX_SPARES = 20_000

@@ -113,7 +113,7 @@ def test_the_information_of_several_predictors_and_its_transpose():
     [
         "scale(a) * center(`b 2`) + standardize(c, rescale=False)",
         "0 + poly(log(a), 3):g + {center(c) ** 2} + offset(scale(d) / 9)",
-        "bs(a, 4, None, 2) + bs(scale(c), df=3)",
+        "bs(a, 4, None, int(2)) + bs(scale(c), df=3)",
         "cr(a, df=3, constraints='center') + cc(c, df=3, constraints='center')",
     ],
 )
