@@ -1,4 +1,7 @@
-"""The command `python -m mvrs_sim.cli.rerun`, with which a referee checks a folder of results."""
+"""The command `python -m mvrs_sim.cli.rerun`, with which a referee checks a folder of results.
+
+A *cell* is one sampler on one case at one value of every setting. study/rerun.py does the work.
+"""
 
 import argparse
 from collections.abc import Sequence
@@ -16,6 +19,7 @@ DIFFERENCES_SHOWN = 20
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the command with these arguments, or else with those of the command line."""
     run_command(_run, _parser().parse_args(arguments))
 
 
@@ -37,6 +41,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _run(options: argparse.Namespace) -> None:
+    """Check the options, run the study again, and print the verdict."""
     from mvrs_sim.study.rerun import Options, rerun
 
     folder = options.folder.expanduser()
@@ -56,6 +61,7 @@ def _run(options: argparse.Namespace) -> None:
 
 
 def _write_report(comparison: "Comparison", out: Path) -> None:
+    """Write the fresh results of all jobs to `out`, with their figures and page."""
     from mvrs_sim.report.results import Results
     from mvrs_sim.study.storage.merge import merge
 
@@ -88,6 +94,7 @@ def _conclude(comparison: "Comparison") -> None:
 
 
 def _count(number: int, noun: str) -> str:
+    """A number with its noun, such as "1 cell" or "2 cells"."""
     return f"1 {noun}" if number == 1 else f"{number} {noun}s"
 
 

@@ -1,4 +1,7 @@
-"""`Estimate`: coefficients and their uncertainty, as every fit and every method gives them."""
+"""`Estimate`: coefficients and their uncertainty, as every fit and every method gives them.
+
+Standard errors refer to a *target*: "full" for the fit of all rows, or "population" for the true θ.
+"""
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
@@ -53,6 +56,7 @@ class Estimate:
     sample: FittedSample | None = field(default=None, repr=False)  # if θ rests on `subsample`
 
     def __post_init__(self) -> None:
+        """Take the standard errors from the covariance if only that was given."""
         if self.se is None and self.cov is not None:
             object.__setattr__(self, "se", np.sqrt(np.diag(self.cov)))
 

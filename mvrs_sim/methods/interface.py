@@ -81,6 +81,7 @@ def _count_rows(
 
 
 def _checked_se(estimate: Estimate, model: BoundModel) -> np.ndarray:
+    """An estimate's standard errors as an array, which is all NaN if the method gave none."""
     if estimate.se is None:
         return np.full(len(model.names), np.nan)
     se = coefficients("an Estimate's se", estimate.se, model)
@@ -90,7 +91,7 @@ def _checked_se(estimate: Estimate, model: BoundModel) -> np.ndarray:
 
 
 def _check_interval(estimate: Estimate, model: BoundModel) -> None:
-    """An end may be infinite, for a one-sided interval, or NaN, for a coefficient with none."""
+    """Refuse intervals of the wrong shape or order. An end may be infinite or NaN."""
     if estimate.interval is None:
         return
     if not np.iterable(estimate.interval) or len(estimate.interval) != 2:

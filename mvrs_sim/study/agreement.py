@@ -2,6 +2,10 @@
 
 Each job's replications are compared as it ends. If all of them were run and agree, the tables are
 compared too, as a table could have been edited without its replications.
+
+A *job* is one study among those that wrote to the folder; a sweep has several. A *cell* is one
+sampler on one case at one value of every setting. *Extras* are the named numbers that a method
+reports beside its estimate.
 """
 
 import logging
@@ -34,7 +38,7 @@ log = logging.getLogger("mvrs_sim")
 
 @dataclass
 class Comparison:
-    """What has been found so far, of the fresh results beside the stored ones."""
+    """The findings so far of comparing the fresh results with the stored ones."""
 
     stored: Results
     fresh: list[Results] = field(default_factory=list)  # one for each job that was run
@@ -115,6 +119,7 @@ class Comparison:
             self.tables_checked = True
 
     def _table_differences(self, fresh: Results) -> Iterator[str]:
+        """A line for each stored table whose numbers differ from the fresh table's."""
         for table, (file, index) in _TABLES.items():
             old = getattr(self.stored, table)
             old = old.assign(cell=old["cell"].map(self._fresh_keys)).set_index(index)

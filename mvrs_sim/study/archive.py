@@ -3,6 +3,10 @@
 A job's resolved settings and the software's versions are in its manifest already. The archive adds
 the command, copies of the user's own code and definitions, and hashes of the data. It is collected
 before the study runs, so it holds the code that ran. `rerun.py` runs a study from it.
+
+A *job* is one run of one study, and the *manifest* is manifest.json in the results folder. A *cell*
+is one sampler on one case at one value of every setting. A *group* is "case", "sampler" or
+"metric".
 """
 
 import hashlib
@@ -63,7 +67,7 @@ def collect(study: Study, cells: Sequence[Cell], config: Mapping[str, Any]) -> A
 
 
 def announce_gaps(study: Study, record: ArchiveRecord) -> None:
-    """Say what the archive cannot hold."""
+    """Log each definition that cannot be archived, and each table whose file is unknown."""
     for group, reasons in record["left_out"].items():
         for name, reason in reasons.items():
             log.warning("%s %s cannot be archived, as %s", group, name, reason)
@@ -104,6 +108,7 @@ class _Layout:
         self._outermost = sorted(x for x in folders if folders.isdisjoint(x.parents))
 
     def name(self, path: Path) -> str:
+        """The path that a user's file or folder has inside the archive."""
         (folder,) = (x for x in self._outermost if path.is_relative_to(x))
         name = path.relative_to(folder)
         if len(self._outermost) > 1:
@@ -112,7 +117,7 @@ class _Layout:
 
 
 def _named_code(study: Study) -> Iterator[tuple[str, str, NamedCode]]:
-    """Each function or class that the study names, after the group and name of its definition."""
+    """Give (group, definition's name, code) for each function or class that the study names."""
     for case in study.case:
         yield "case", case.name, case.data
         if isinstance(case.model, NamedCode):
@@ -157,7 +162,7 @@ def _users_definitions(study: Study) -> set[Path]:
 def _code_files(
     study: Study, config: Mapping[str, Any], group: str, layout: _Layout
 ) -> dict[str, str]:
-    """For each `file.py:name` in a group's definitions, the same with the archived file's name."""
+    """Map each `file.py:name` in a group's definitions to its address inside the archive."""
     addresses = {}
     for key, text in _texts(config.get(group)):
         file, _, name = text.rpartition(":")
@@ -168,7 +173,7 @@ def _code_files(
 
 
 def _data_files(study: Study, config: Mapping[str, Any]) -> dict[str, DataFile]:
-    """The file or folder behind each setting that names one, by the setting's text."""
+    """Hash the data that settings name. A key of the result is a path as the user typed it."""
     read_by_package = {case.file for case in study.case}
     data: dict[str, DataFile] = {}
     for key, text in _texts([config.get(group) for group in DEFINED]):
@@ -186,7 +191,7 @@ def _data_files(study: Study, config: Mapping[str, Any]) -> dict[str, DataFile]:
 
 
 def _texts(node: object, key: str = "") -> Iterator[tuple[str, str]]:
-    """Every string within nested dicts and lists, after the nearest key above it."""
+    """Give (key, string) for every string in nested dicts and lists. The key is the nearest."""
     if isinstance(node, str):
         yield key, node
     elif isinstance(node, list):
@@ -234,7 +239,7 @@ def _is_plain(value: object) -> bool:
 
 
 def _place_in_grid(study: Study, cell: Cell) -> str:
-    """A name for a cell that, unlike its key, stays the same with other versions and paths."""
+    """An identifier of a cell that stays the same when versions or paths change."""
     case = cell.scenario.case
     # A list of values for a setting gives several cases or samplers of one name.
     case_number = [x for x in study.case if x.name == case.name].index(case)

@@ -2,6 +2,9 @@
 
 `CaseData` holds one table, and computes its full fit and the like when they are first needed.
 `fixed_data` keeps it from one replication to the next, and also makes the held-out rows.
+
+A *scenario* is a case with the settings that decide its table and pilot, and a *cell* is one method
+in a scenario. *Held-out rows* are a test set that no method has seen.
 """
 
 import threading
@@ -62,14 +65,17 @@ class CaseData:
 
     @property
     def data(self) -> Dataset:
+        """The table, as a view that cannot be changed."""
         return _read_only_view(self._table)
 
     @cached_property
     def problem(self) -> Problem:
+        """The table together with the model to fit to it."""
         return self.scenario.case.problem(self.data)
 
     @property
     def loss(self) -> Any:
+        """A copy of the case's model, so that a metric cannot change the original."""
         loss = copy(self.problem.loss)
         vars(loss).update(protected(vars(loss)))
         return loss
@@ -91,19 +97,23 @@ class CaseData:
 
     @cached_property
     def full_fit(self) -> Estimate:
+        """The exact fit of all rows."""
         return full_fit(self.problem.with_own_pass_count())
 
     @property
     def _full_covariance(self) -> Covariance:
+        """The full fit's Hessian and sandwich covariance."""
         assert self.full_fit.covariance is not None
         return self.full_fit.covariance
 
     @property
     def full_theta(self) -> np.ndarray:
+        """A copy of the full fit's coefficients."""
         return self.full_fit.theta.copy()
 
     @cached_property
     def reference(self) -> np.ndarray:
+        """The coefficients that errors are measured from: the full fit's, or the true ones."""
         if self.scenario.target == "population":
             assert self.data.theta is not None  # The plan has checked.
             return self.data.theta
@@ -115,12 +125,14 @@ class CaseData:
 
     @cached_property
     def hessian(self) -> np.ndarray:
+        """The Hessian of the mean loss at the full fit, with respect to θ."""
         to_beta = np.linalg.inv(self.problem.model.uncentre)
         summed = to_beta.T @ self._full_covariance.solution.hessian @ to_beta
         return protected(summed / self.problem.N)
 
     @property
     def held_out(self) -> Dataset:
+        """The held-out rows, with a warning if they seem to come from another model."""
         rows, is_alike = fixed_data.held_out(self.scenario)
         if rows.theta is not None and not np.array_equal(rows.theta, np.asarray(self.data.theta)):
             raise InputError(
@@ -155,11 +167,13 @@ class CaseData:
 
     @cached_property
     def control_variate(self) -> ControlVariate:
+        """The function that gives a fitted subsample's control variate for its squared error."""
         bread = self._full_covariance.bread if self.scenario.target == "full" else None
         return ControlVariate.at(self.problem, self.reference, bread)
 
     @cached_property
     def asymptotic_variance(self) -> AsymptoticVariance:
+        """The function that gives a sampler's variance by the paper's Theorem 1."""
         fitted = self._full_covariance
         return AsymptoticVariance(self.problem, fitted.solution.beta, fitted.bread)
 
@@ -175,6 +189,7 @@ class _FixedData:
         self.clear()
 
     def clear(self) -> None:
+        """Forget the cached scenario, and so free its memory."""
         self._key = ""
         self._table: Dataset | None = None
         self._held_out: tuple[Dataset, bool] | None = None
@@ -197,6 +212,7 @@ class _FixedData:
             return [self._by_share[share] for share in shares]
 
     def held_out(self, scenario: Scenario) -> tuple[Dataset, bool]:
+        """The held-out rows, and whether they resemble the rows of the table."""
         with self._lock:
             self._move_to(scenario)
             self._held_out = self._held_out or _held_out(scenario)
@@ -214,11 +230,12 @@ fixed_data = _FixedData()
 
 
 def _read_only_view(table: Dataset) -> Dataset:
+    """The same table, with a copy of its list of column names."""
     return replace(table, columns=protected(table.columns))  # Its arrays are read-only already.
 
 
 def dataset(scenario: Scenario, replication: int | None = None) -> Dataset:
-    """The table of one replication, or with None the table that all of them share."""
+    """Simulate or read a replication's table. None gives the table that all replications share."""
     case = scenario.case
     if case.simulated:
         return case.simulate(scenario.N, stream(scenario.seed, case.name, replication, "data"))

@@ -77,6 +77,7 @@ class Scenario:
 
     @cached_property
     def key(self) -> str:
+        """A hash of the whole scenario, which names its folder in the store."""
         return digest(self.case_key, self.N, self.n0, self.seed, self.target)
 
     def check_pilot(self) -> None:
@@ -86,7 +87,7 @@ class Scenario:
 
 @dataclass(frozen=True, eq=False)
 class Cell:
-    """One row of the summary."""
+    """One method in one scenario at one n, k, `refine` and share of outliers."""
 
     scenario: Scenario
     method: Method
@@ -98,18 +99,18 @@ class Cell:
 
     @cached_property
     def estimate_key(self) -> str:
-        """The key of its estimates in the store. They do not depend on the metrics."""
+        """The key of the cell's estimates in the store. Metrics do not enter it."""
         grid = self.n, self.k, self.refine, self.outliers
         return digest(self.scenario.key, self.method.key, grid)
 
     @cached_property
     def metric_keys(self) -> dict[str, Metric]:
-        """Its metrics, each by the key of its values in the store."""
+        """The cell's metrics, each under the key of its values in the store."""
         return {digest(self.estimate_key, metric.key): metric for metric in self.metrics}
 
     @cached_property
     def key(self) -> str:
-        """The column `cell` of the results."""
+        """A hash of the cell with its metrics, which is the column `cell` of the results."""
         return digest(*self.metric_keys) if self.metrics else self.estimate_key
 
     @property
@@ -130,7 +131,7 @@ class Cell:
 
     @property
     def settings(self) -> dict[str, Any]:
-        """The settings of its case, sampler and metrics. One that varies becomes a column."""
+        """The values of the settings of the cell's case, sampler and metrics."""
         settings = self.scenario.case.settings | self.method.settings
         for metric in self.metrics:
             own = metric.function.settings.items()
@@ -159,6 +160,7 @@ def plan(studies: Sequence[Study]) -> list[list[Cell]]:
 
 
 def _cells_of_case(study: Study, case: Case, table: DataFacts) -> list[Cell]:
+    """The checked cells of one case, at each N and n0."""
     methods = _suited(study, case, table)
     table_sizes = study.N or [_default_rows(study, case, table)]
     cells = []
@@ -214,7 +216,7 @@ def _default_rows(study: Study, case: Case, table: DataFacts) -> int:
 
 
 def _cells(study: Study, scenario: Scenario, methods: Sequence[Method]) -> Iterator[Cell]:
-    """Each combination of the study's settings. Those that a method ignores give repeats."""
+    """A cell for each combination of settings. A setting that a method ignores repeats a cell."""
     strata = study.k or [scenario.case.k]
     grid = product(study.outliers, methods, study.refine, strata, study.sizes(scenario.n0))
     for outliers, method, refine, k, n in grid:
@@ -241,6 +243,7 @@ def _size_suits(study: Study, scenario: Scenario, method: Method, n: int) -> boo
 
 
 def _can_be_refined(method: Method) -> bool:
+    """Whether the method gives a subsample, whose fit further passes can correct."""
     return bool(method.uses) and not traits(method.build()).estimates
 
 
@@ -250,7 +253,7 @@ def _chooses_own_size(method: Method) -> bool:
 
 
 def _n_and_k(method: Method, n: int, k: int, N: int) -> tuple[int, int]:
-    """The n and k that a method is called with. Any that it ignores gets a fixed value."""
+    """The n and k that a method is called with. An ignored argument gets a fixed value."""
     if "n" not in method.uses:
         declares_estimate = traits(method.build()).estimates
         n = 0 if declares_estimate and _chooses_own_size(method) else N
@@ -296,6 +299,7 @@ def _simulation_key(case: Case) -> str | None:
 
 
 def _read_facts(store: Path, key: str) -> DataFacts | None:
+    """The facts that the store has under this key, or None if they are missing or damaged."""
     try:
         return DataFacts(**json.loads(_facts_file(store, key).read_bytes()))
     except (OSError, ValueError, TypeError):
@@ -303,6 +307,7 @@ def _read_facts(store: Path, key: str) -> DataFacts | None:
 
 
 def _facts_file(store: Path, key: str) -> Path:
+    """The file in the store for a case's facts, as found by today's code."""
     return store / "tables" / f"{digest(code_version(), key)}.json"
 
 

@@ -3,6 +3,9 @@
 The errors of means are those of Morris, White and Crowther (2019, Statistics in Medicine 38,
 2074-2102). Those of ratios are the jackknife's, which one wild replication cannot shrink. Failed
 replications are counted, and left out of every measure.
+
+A *cell* is one method at one value of every setting, and its *outcomes* are its replications. The
+*reference* is what errors are measured from: the full fit, or the true coefficients.
 """
 
 import math
@@ -68,6 +71,7 @@ def per_replication(outcomes: Outcomes, own: Sequence[str] = ()) -> dict[str, np
 
 
 def _cost_names(outcomes: Outcomes) -> list[str]:
+    """The measures of what a method used. They are averaged, but get no MCSE."""
     names = ["rows", "rows_held", "passes", "gradients"]
     if "labels" in outcomes.measures:
         names.append("labels")
@@ -117,6 +121,7 @@ def summarise(outcomes: Outcomes, own: Sequence[str] = ()) -> dict[str, Any]:
 
 
 def _commonest(reasons: Counter[str]) -> str:
+    """The most frequent reason, or "" if there is none."""
     return reasons.most_common(1)[0][0] if reasons else ""
 
 
@@ -145,8 +150,8 @@ def per_coefficient(outcomes: Outcomes) -> dict[str, np.ndarray]:
 
 
 def _mean_reference(outcomes: Outcomes) -> np.ndarray:
-    """A case may draw new coefficients with each table. Fixed ones are given without rounding."""
-    first = outcomes.reference[0]
+    """The mean reference, for a case that draws new coefficients with each table."""
+    first = outcomes.reference[0]  # Centring on it keeps a fixed reference free of rounding.
     return first + (outcomes.reference - first).mean(axis=0)
 
 
@@ -202,10 +207,12 @@ class Ratio:
 
     @property
     def mcse(self) -> float:
+        """The ratio's Monte Carlo standard error."""
         return self.value * self.relative_error
 
     @np.errstate(over="ignore")  # a very few replications give an unbounded interval
     def interval(self, alpha: float = ALPHA) -> tuple[float, float]:
+        """A t interval for the ratio, at level 1 − alpha."""
         if not self.value:
             return math.nan, math.nan
         spread = np.exp(-stdtrit(self.R - 1, alpha / 2) * self.relative_error)

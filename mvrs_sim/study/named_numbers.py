@@ -2,6 +2,8 @@
 
 A metric is given the estimate as the store has it, whether the method has just run or ran long ago.
 So a new metric can be computed from the store, and has the value that it would have had at first.
+
+The *store* is the folder of finished replications, and `Outcomes` are the arrays that it keeps.
 """
 
 import warnings
@@ -49,10 +51,12 @@ class StoredEstimate(Estimate):
 
     @cached_property
     def cov(self) -> Any:
+        """A copy of the covariance that the method gave, or None."""
         return deepcopy(self._fetch().cov)
 
     @cached_property
     def subsample(self) -> Any:
+        """A copy of the rows and weights that the method fitted, or None."""
         return deepcopy(self._fetch().subsample)
 
 
@@ -88,6 +92,7 @@ def checked_numbers(values: object, owner: str) -> dict[str, float]:
 
 
 def _one_number(value: Any, requirement: str) -> float:
+    """A value as a float. Otherwise raise an error that begins with `requirement`."""
     try:
         return float(np.asarray(value).item())
     except (TypeError, ValueError):

@@ -2,6 +2,10 @@
 
 A cell's estimates and each of its metrics are stored under keys of their own. A replication is
 finished once all of them are there.
+
+The *store* is the folder of finished replications. A *cell* is one method at one value of every
+setting, and a *scenario* is the table and pilot that some cells share. A *block* is one task for a
+worker: some replications of some cells.
 """
 
 import math
@@ -32,7 +36,7 @@ Lacking = dict[str, Cell]
 
 
 class Finished(NamedTuple):
-    """A study's finished replications, and the names of the user's own columns in them."""
+    """A study's finished replications, and the names of the columns of metrics and extras."""
 
     outcomes: dict[Cell, Outcomes]
     metrics: list[str]
@@ -93,7 +97,7 @@ def _batches(work: Mapping[int, Lacking], workers: int) -> Iterator[tuple[int, .
 def _block(
     lacking: Lacking, numbers: tuple[int, ...], stored_estimates: Callable[[Cell], Outcomes]
 ) -> Block:
-    """A task whose cells have only the metrics that are missing, from whichever study."""
+    """Make the block for replications that lack the same keys. It computes only those keys."""
     cells: dict[str, Cell] = {}
     missing_metrics = defaultdict(list)
     for key, cell in lacking.items():
@@ -139,7 +143,7 @@ def finished(needed: Mapping[Cell, int], store: Store) -> Finished:
 
 
 def _metric_names(by_metric: Mapping[str, Mapping], extras: Mapping) -> list[str]:
-    """The columns of all metrics, none of which may have the name of another or of an extra."""
+    """List the metrics' columns. Refuse a name that two metrics, or an extra, also give."""
     owners = dict.fromkeys(extras, "a sampler's extra")
     for metric, columns in by_metric.items():
         for name in columns or [metric]:  # A metric with no value at all gets an empty column.

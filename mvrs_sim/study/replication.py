@@ -2,6 +2,9 @@
 
 A worker is given only settings and seeds, and builds the data itself. A method's failure is
 recorded with its reason, and does not stop the study.
+
+A *cell* is one method at one value of every setting, and a *scenario* is the table and pilot that
+some cells share. `Outcomes` are arrays with a row for each replication.
 """
 
 import pickle
@@ -38,7 +41,7 @@ NOT_REPRODUCIBLE = "one seed gave two estimates: draw only from the `rng` given,
 
 @dataclass(frozen=True)
 class Trial:
-    """One cell in one replication."""
+    """One cell in one replication, ready to run."""
 
     cell: Cell
     number: int
@@ -47,11 +50,12 @@ class Trial:
     method: Callable[..., Any]
 
     def rng(self) -> np.random.Generator:
-        """Cells with the same n start from the same random numbers, which sharpens a comparison."""
+        """The method's generator. Cells with the same n get common random numbers."""
         scenario = self.cell.scenario
         return stream(scenario.seed, scenario.case.name, self.number, f"draw {self.cell.n}")
 
     def run(self, rng: np.random.Generator | None = None) -> Outcome:
+        """Run the method once, by default with the replication's own random numbers."""
         cell = self.cell
         return run_method(self.context, self.method, cell.n, cell.k, cell.refine, rng or self.rng())
 
@@ -73,7 +77,7 @@ def trials(cells: Sequence[Cell], number: int) -> Iterator[Trial]:
 
 
 def _built(cells: Sequence[Cell]) -> dict[Cell, Callable[..., Any]]:
-    """Each cell's method. Cells of one `Sampler` share it, and so its probabilities."""
+    """Each cell's method. Cells share a `Sampler`, so that its probabilities are computed once."""
     in_parts = {cell.method for cell in cells if cell.method.function is None}
     samplers = {method: method.build() for method in in_parts}
     return {cell: samplers.get(cell.method) or cell.method.build() for cell in cells}
@@ -199,7 +203,7 @@ def _run_again(trial: Trial, theta: np.ndarray) -> Estimate:
 
 
 def attempt(cell: Cell, run: Callable[[], Outcome]) -> Outcome | BaseException:
-    """Run a method, and give its failure if it has one. The machine's trouble stops the study."""
+    """Run a method, and return any exception. A full disk or the like stops the study instead."""
     try:
         return run()
     except MemoryError:
@@ -216,6 +220,7 @@ def attempt(cell: Cell, run: Callable[[], Outcome]) -> Outcome | BaseException:
 
 
 def _global_random_state() -> bytes:
+    """The state of NumPy's and Python's global generators, as bytes to compare."""
     return pickle.dumps([np.random.get_state(), random.getstate()])  # noqa: NPY002
 
 

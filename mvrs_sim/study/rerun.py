@@ -2,6 +2,9 @@
 
 Each job's config is taken from the manifest, and pointed at a temporary copy of the archived code
 and at data files that have the archived hashes. The folder itself is only read.
+
+The *manifest* is the folder's manifest.json. It lists *jobs*, each of which is one run of one
+study; a sweep has several. A job's archive *record* says where its code and data are.
 """
 
 import logging
@@ -31,11 +34,11 @@ log = logging.getLogger("mvrs_sim")
 
 @dataclass(frozen=True)
 class Options:
-    """How to run a study again. None means as many as it had, all cores, and the usual folders."""
+    """How to run a study again."""
 
-    replications: int | None = None
-    n_jobs: int | None = None
-    data_dir: Path | None = None
+    replications: int | None = None  # how many of the first to run, or None for all
+    n_jobs: int | None = None  # the number of workers, or None for all cores
+    data_dir: Path | None = None  # a folder in which to seek data first
     timed: bool = False  # whether a timed study is timed again
 
 
@@ -74,12 +77,12 @@ def _log_obstacles(folder: Path, stored: Results) -> None:
 
 
 def _found_data(record: ArchiveRecord, folder: Path, data_dir: Path | None) -> dict[str, str]:
-    """Where each file or folder of data is now, by the text of the setting that names it."""
+    """Map each data path, as the user typed it in the config, to where that data is now."""
     return {text: str(_find(text, data, folder, data_dir)) for text, data in record["data"].items()}
 
 
 def _find(text: str, data: DataFile, folder: Path, data_dir: Path | None) -> Path:
-    """Seek data with the archived hashes in `data_dir`, near the results, and where it was."""
+    """Find data with the archived hashes: in `data_dir`, near the results, or at its old path."""
     as_given = text.replace("\\", "/")  # The study may have run on Windows.
     name = Path(as_given).name
     bases = [folder.absolute(), *folder.resolve().parents, Path.cwd()]
@@ -102,7 +105,7 @@ def _find(text: str, data: DataFile, folder: Path, data_dir: Path | None) -> Pat
 
 
 def _data_fault(place: Path, data: DataFile) -> str:
-    """Name the first file at this place that is not as it was. Nothing means that all are."""
+    """Describe the first file here that is missing, changed or new. "" means that none is."""
     try:
         found = data_hashes(place, data["is_table"])
     except InputError as error:  # It is no table, though it has the name of one.
@@ -120,7 +123,7 @@ def _data_fault(place: Path, data: DataFile) -> str:
 def _run_job(
     job: Job, folder: Path, data: Mapping[str, str], R: int, options: Options
 ) -> Results | None:
-    """Run what was archived of a job, with no store. None if that is no case or no sampler."""
+    """Run R replications of a job afresh. Gives None if no case or no sampler was archived."""
     record: ArchiveRecord = job["archive"]
     config = _without(job["config"], record["left_out"])
     if not (config["case"] and config["sampler"]):
@@ -139,7 +142,7 @@ def _run_job(
 
 
 def _data_dir(config: Mapping[str, Any], options: Options) -> Path | None:
-    """The folder of published data: the one given now, or else the study's, if it is here."""
+    """The folder of published data: --data-dir, or else the study's folder if it exists here."""
     old = config.get("data_dir")
     if options.data_dir is None and old and Path(old).expanduser().is_dir():
         return Path(old)
@@ -147,8 +150,10 @@ def _data_dir(config: Mapping[str, Any], options: Options) -> Path | None:
 
 
 def _without(config: Mapping[str, Any], left_out: Mapping[str, Mapping]) -> dict[str, Any]:
-    """The config without the definitions that are left out, and with none of them as a baseline."""
-    kept: dict[str, Any] = dict(config, baseline=None)  # Each sampler's own entry has it already.
+    """The config without the definitions that could not be archived."""
+    # A baseline that is left out would be an unknown name. The study's `baseline` was copied into
+    # each sampler's entry when it first ran, so only those entries need be kept or cleared.
+    kept: dict[str, Any] = dict(config, baseline=None)
     for group in DEFINED:
         entries = config.get(group) or {}
         kept[group] = {name: x for name, x in entries.items() if name not in left_out[group]}

@@ -1,4 +1,9 @@
-"""Running studies: check them, compute what the store lacks, and tabulate what was asked for."""
+"""Running studies: check them, compute what the store lacks, and tabulate what was asked for.
+
+A *cell* is one method at one value of every setting, and a *scenario* is the table and pilot that
+some cells share. The *store* keeps finished replications, and a *block* is one task for a worker. A
+*job* is one study's run, which gets an entry in manifest.json in the results folder `out`.
+"""
 
 import json
 import logging

@@ -1,4 +1,8 @@
-"""Timing each method alone, from the table in memory to its standard errors."""
+"""Timing each method alone, from the table in memory to its standard errors.
+
+A *cell* is one method at one value of every setting, and a *scenario* is the table that some cells
+share.
+"""
 
 from collections.abc import Sequence
 from functools import partial

@@ -70,7 +70,7 @@ def test_a_moved_folder_runs_again_from_its_own_code(rerun, project, tmp_path):
     out = project / "results"
     study = configure(config_dir=project, experiment="mine", n_jobs=1, out=out)
     typed = ("--config-dir", str(project), "experiment=mine", "n_jobs=1", f"out={out}")
-    run_studies([replace(study, command=typed, experiment="mine")])
+    run_studies([replace(study, command=typed)])
     moved = out.rename(tmp_path / "with a referee")
     shutil.rmtree(project)
     shutil.rmtree(tmp_path / "library")

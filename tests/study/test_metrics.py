@@ -117,7 +117,9 @@ def test_an_mse_that_rests_on_a_few_replications_is_pointed_out(tiny):
         return Dataset(rng.normal(size=(N, 1)), rng.normal(size=N), theta=np.zeros(2))
 
     keys = tiny | {"N": 300, "R": 40, "case": {"flat": {"function": flat, "model": "linear"}}}
-    (caution,) = run_study(**keys, sampler=["unif", {"wild": wild}], target="population").cautions
+    with pytest.warns(UserWarning, match="heavy tail"):
+        results = run_study(**keys, sampler=["unif", {"wild": wild}], target="population")
+    (caution,) = results.cautions
     assert "of wild on flat" in caution
     assert "2 of 40 replications make 84% of the MSE" in caution
 

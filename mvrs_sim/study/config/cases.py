@@ -1,6 +1,8 @@
 """A case: a function that simulates or reads a table, and the model to fit to it.
 
 `Case` calls the function, checks the table that it gives, and makes that table read-only.
+
+A *key* is a hash by which stored results are found again.
 """
 
 from collections.abc import Callable
@@ -42,7 +44,7 @@ class Case:
 
     @property
     def simulated(self) -> bool:
-        """A function that takes `rng` draws its table, and any other reads one."""
+        """Whether the table is simulated, which it is if the case's function takes `rng`."""
         return "rng" in self.data.parameters()
 
     @property
@@ -57,13 +59,13 @@ class Case:
 
     @property
     def model_key(self) -> str:
-        """A digest of all in the case that is not its table."""
+        """A hash of the model, the ridge, the mixing share, and whether labels are paid for."""
         model = self.model if isinstance(self.model, str) else self.model.key
         return digest(model, self.ridge, self.mixing, self.paid)
 
     @property
     def settings(self) -> dict[str, Any]:
-        """All that defines the case besides its functions, by the keys of the command line."""
+        """The values of the case's settings, under names such as "case.rho"."""
         settings: dict[str, Any] = {"labels": "paid" if self.paid else "free", **self.data.settings}
         settings["model"] = self.model
         if isinstance(self.model, NamedCode):
@@ -98,6 +100,7 @@ class Case:
             raise InputError(f"cannot make model {self.model.name}: {describe(error)}") from error
 
     def simulate(self, N: int, rng: np.random.Generator) -> Dataset:
+        """Draw a table of N rows."""
         data = self._call(N=N, rng=rng)
         if len(data.y) != N:
             raise InputError(f"case {self.name} gave {len(data.y)} rows when asked for N = {N}")
@@ -151,7 +154,7 @@ class Case:
 
 
 def frame_reader(frame: object) -> Callable[..., Dataset]:
-    """The function of a case whose table is a data frame."""
+    """Make a case's function that builds its table from a data frame and a formula."""
 
     def data_frame(formula: str, model: Any, coded: bool = True, **options: Any) -> Dataset:
         from mvrs_sim.data.file import load_dataset

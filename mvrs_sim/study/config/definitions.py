@@ -134,6 +134,7 @@ def _combinations(entry: Mapping, written: Any, folders: Sequence[Path]) -> Iter
 
 
 def _is_list_like(value: object) -> bool:
+    """Whether a value is a flat collection, such as a list, a range or a 1-D array."""
     is_several = isinstance(value, Collection) and not isinstance(value, str | bytes | Mapping)
     return is_several and getattr(value, "ndim", 1) == 1
 

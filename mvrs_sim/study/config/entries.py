@@ -53,7 +53,7 @@ def definitions_in(group: str, node: object) -> Group:
 
 
 def _with_settings(entry: Mapping[str, Any], shared: Mapping[str, Any]) -> Definition:
-    """A definition with the shared settings in the place of its own.
+    """A definition in which the settings common to all cases replace the case's values.
 
     `case.model` replaces the model, but `case.model.delta` changes only one of its settings.
     """
@@ -120,11 +120,13 @@ def make_methods(group: Group, config_dir: Path | None) -> tuple[Method, ...]:
 
 
 def make_metrics(group: Group, config_dir: Path | None) -> tuple[Metric, ...]:
+    """A metric for each definition."""
     folders = code_folders("metric", config_dir)
     return tuple(_metric(name, entry, folders) for name, entry in group.items())
 
 
 def _case(name: str, entry: Definition, data_dir: Path, folders: list[Path]) -> Case:
+    """Make a `Case` from a definition. Its code is sought in `folders`."""
     if "function" not in entry:
         raise InputError(f"case {name} is not among those chosen, or has no `function`")
     settings = {key: value for key, value in entry.items() if key not in CASE_KEYS}
@@ -168,6 +170,7 @@ def _model(model: Any, folders: list[Path]) -> str | NamedCode:
 
 
 def _method_of_function(name: str, entry: Definition, folders: list[Path]) -> Method:
+    """Make a `Method` from a definition that names a function of (context, n, k, rng)."""
     uses = entry.get("uses", ["n", "k"])
     if not isinstance(uses, list | tuple) or any(key not in ("n", "k") for key in uses):
         raise InputError(f"`uses` of sampler {name} must be [n, k], [n] or [], not {uses!r}")
@@ -195,6 +198,7 @@ def _method_of_parts(name: str, entry: Definition, folders: list[Path]) -> Metho
 
 
 def _metric(name: str, entry: Definition, folders: list[Path]) -> Metric:
+    """Make a `Metric` from a definition. Its code is sought in `folders`."""
     if "function" not in entry:
         raise InputError(f"metric {name} is not among those chosen, or has no `function`")
     check_column_name(name, "a metric")

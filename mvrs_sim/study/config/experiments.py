@@ -22,6 +22,7 @@ _HEADER = re.compile(r"\s*(#.*\n\s*)*#\s*@package\s+_global_")  # among the firs
 
 
 def check_experiment(path: Path) -> None:
+    """Refuse an experiment's file that Hydra would misread."""
     text = path.read_text("utf-8")
     if text.startswith("\ufeff#"):
         raise InputError(
@@ -37,7 +38,7 @@ def check_experiment(path: Path) -> None:
 
 
 def experiment_files(folder: Path, name: str) -> set[Path]:
-    """The file of an experiment in a folder, and those there that its "defaults" build on."""
+    """An experiment's file in a folder, and the files there that it inherits from."""
     found: set[Path] = set()
     waiting = [name]
     while waiting:
@@ -50,7 +51,7 @@ def experiment_files(folder: Path, name: str) -> set[Path]:
 
 
 def _fault(name: str, text: str, content: Any) -> str:
-    """What is wrong with a file of this name, text and parsed content, or else nothing."""
+    """Describe what is wrong with an experiment's file, or give "" if nothing is."""
     if not isinstance(content, dict):
         return "holds no keys"
     if isinstance(content.get(name), dict) and name not in (*_GROUPS, "report", "hydra"):

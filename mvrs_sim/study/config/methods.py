@@ -1,6 +1,8 @@
 """The samplers and metrics of a study, as its config defines them.
 
 Each has a `key` that identifies its code and settings in the store.
+
+The *store* is the folder of finished replications. A *definition* is the content of a YAML file.
 """
 
 from collections.abc import Callable, Mapping
@@ -41,6 +43,7 @@ class Method:
 
     @property
     def key(self) -> str:
+        """A hash of the method's name, code and settings."""
         parts = dict(self.parts)
         if self.own_probabilities:
             parts["probabilities"] = self.own_probabilities.key
@@ -54,12 +57,12 @@ class Method:
 
     @property
     def code(self) -> NamedCode | None:
-        """The function that the definition names, and that its other settings are passed to."""
+        """The function that the definition names, to which the remaining settings are passed."""
         return self.function or self.own_probabilities
 
     @property
     def settings(self) -> dict[str, Any]:
-        """Its settings, by their keys on the command line."""
+        """The values of the method's settings, under names such as "sampler.opt.draw"."""
         settings = dict(self.parts)
         if self.code:
             settings |= self.code.settings
@@ -67,6 +70,7 @@ class Method:
 
     @property
     def is_users_function(self) -> bool:
+        """Whether the whole method is a function from outside this package."""
         return self.function is not None and not self.function.is_built_in
 
     def check(self) -> None:
@@ -100,9 +104,11 @@ class Metric:
 
     @property
     def key(self) -> str:
+        """A hash of the metric's name, code and settings."""
         return digest(self.name, self.function.key)
 
     def check(self) -> None:
+        """Refuse a function with the wrong arguments, and any setting that it does not take."""
         self.function.check_call(f"metric {self.name}", "estimate, case", METRIC_KEYS)
 
 

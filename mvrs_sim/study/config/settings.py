@@ -70,7 +70,7 @@ class Study:
 
     @property
     def columns(self) -> list[str]:
-        """The names of all that could vary from cell to cell, which a figure's axis may have."""
+        """The names of all settings that could vary, and so could be on a figure's axis."""
         names = ["n", "k", "refine", "outliers", "N", "n0", "target", "seed"]
         names += [name for case in self.case for name in case.settings]
         names += [name for method in self.sampler for name in method.settings]
@@ -166,6 +166,7 @@ def _data_dir(given: object) -> Path:
 
 
 def _default(key: str) -> Any:
+    """A key's default value, from conf/config.yaml."""
     return yaml.safe_load((CONF / "config.yaml").read_bytes())[key]
 
 

@@ -62,7 +62,7 @@ class NamedCode:
 
     @property
     def key(self) -> str:
-        """What identifies the code and its settings in the store."""
+        """A hash of the code and its settings, by which stored results are found again."""
         file_name = Path(self.source).name  # So that a project can move and keep its results.
         content = json.dumps([self.given, self.settings], sort_keys=True, default=self._as_text)
         return digest(file_name, self.name, self.version, content)
@@ -73,6 +73,7 @@ class NamedCode:
 
     @property
     def is_built_in(self) -> bool:
+        """Whether the code is part of this package."""
         return _is_ours(self.source)
 
     def __str__(self) -> str:
@@ -89,13 +90,14 @@ class NamedCode:
         return getattr(module, self.name)
 
     def parameters(self) -> Mapping[str, inspect.Parameter]:
+        """The parameters of the function's signature, by name."""
         function = self.load()
         if not callable(function):
             raise InputError(f"{self.name} must be a function, not {type(function).__name__}")
         return inspect.signature(function).parameters
 
     def bound(self) -> Callable[..., Any]:
-        """The function, with its settings given."""
+        """The function, with its settings filled in as keyword arguments."""
         return partial(self.load(), **protected(self.settings)) if self.settings else self.load()
 
     def check_call(self, owner: str, arguments: str, others: Sequence[str]) -> None:
@@ -215,6 +217,7 @@ def _module(source: str, version: str) -> ModuleType:
 
 
 def _load(source: str, version: str) -> ModuleType:
+    """Import a module or run a file, provided that its code still has the expected digest."""
     if _version(source) != version:
         raise InputError(f"{source} is not the same as when the study began")
     if not _is_ours(source):

@@ -30,14 +30,17 @@ def counts(name: str, value: object, minimum: int = 1) -> tuple[int, ...]:
 
 
 def optional_counts(name: str, value: object) -> tuple[int, ...] | None:
+    """As `counts`, or None for None."""
     return None if value is None else counts(name, value)
 
 
 def optional_count(name: str, value: object, minimum: int = 1) -> int | None:
+    """One whole number, or None for None."""
     return None if value is None else whole_number(name, value, minimum)
 
 
 def non_negative(name: str, value: object) -> float:
+    """A finite number that is at least 0."""
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < math.inf:
         raise InputError(f"{name} must be a number, at least 0, not {value!r}")
     return float(value)
@@ -55,6 +58,7 @@ def shares(name: str, value: object) -> tuple[float, ...]:
 
 
 def optional_relative_error(name: str, value: object) -> float | None:
+    """A number strictly between 0 and 1, or None for None."""
     if value is None:
         return None
     error = non_negative(name, value)

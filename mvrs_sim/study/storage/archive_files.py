@@ -3,6 +3,8 @@
 manifest.json               has a record under "archive" for each job
 archive/requirements.txt    the versions of the libraries, for pip
 archive/<hash>/             copies of the user's own code and definitions
+
+A *job* is one run of one study. Several jobs, such as those of a sweep, can share a folder.
 """
 
 import hashlib
@@ -133,6 +135,7 @@ def _listed(manifest: Mapping[str, Any]) -> dict[str, str]:
 
 
 def _requirements(manifest: Mapping[str, Any]) -> str:
+    """The text of requirements.txt, which pins each library to the study's version."""
     versions = software_versions(manifest)
     python = versions.pop("python")
     package = versions.pop("mvrs_sim")

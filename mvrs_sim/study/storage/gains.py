@@ -1,4 +1,8 @@
-"""Pairing each cell of a summary with its baseline's cell, and computing the gain over it."""
+"""Pairing each cell of a summary with its baseline's cell, and computing the gain over it.
+
+A *cell* is one sampler at one value of every setting, and is one row of the summary. Its *gain* is
+1 − its MSE / the MSE of its *baseline*, which is another sampler on the same data.
+"""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -44,7 +48,7 @@ def with_gains(summary: pd.DataFrame, replications: pd.DataFrame) -> pd.DataFram
 
 
 def _baseline_row(row: Row, candidates: Sequence[Row]) -> Row | None:
-    """The one of the baseline's cells that a cell is compared with, or None if there is no one.
+    """Choose the baseline's row for a cell. Gives None unless exactly one row matches.
 
     It has the same n, unless either method takes no n. It has the same `refine`, or else none. It
     has the same k, or else the baseline's first.
@@ -62,4 +66,5 @@ def _baseline_row(row: Row, candidates: Sequence[Row]) -> Row | None:
 
 
 def _takes_no_n(row: Row) -> bool:
+    """Whether the row's method chooses its own size, or fits every row."""
     return row["n"] in (0, row["N"])

@@ -3,6 +3,9 @@
 That happens when a setting is given a list of values, or when jobs that share a results folder
 define a name differently. A setting that varies becomes a column of the tables. Where that is not
 enough, the name itself is marked. All this is worked out from the manifest.
+
+A *cell* is one row of the summary, a *job* is one run of one study, and a `group` is "case" or
+"sampler".
 """
 
 from collections import defaultdict
@@ -18,6 +21,7 @@ Cells = Mapping[str, Mapping[str, Any]]
 
 
 def cells_of(manifest: Mapping[str, Any]) -> Cells:
+    """The manifest's entries for the cells of all jobs, by the cells' keys."""
     return {key: cell for job in manifest["jobs"] for key, cell in job["cells"].items()}
 
 

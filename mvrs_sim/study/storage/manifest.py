@@ -1,4 +1,7 @@
-"""The software and the machine behind a set of results."""
+"""The software and the machine behind a set of results.
+
+These facts go into the *manifest*, which is manifest.json in a results folder.
+"""
 
 import json
 import platform

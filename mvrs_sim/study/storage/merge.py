@@ -1,6 +1,9 @@
 """Adding up the jobs that share one `out`: those of a sweep, and commands run side by side.
 
 The results of a job that ended before this command began are replaced, not added to.
+
+A *job* is one run of one study, `out` is its results folder, and manifest.json there lists the
+jobs. A *cell* is one row of the summary. `began` is the time at which the current command started.
 """
 
 import json

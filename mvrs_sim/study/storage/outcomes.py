@@ -1,6 +1,9 @@
 """`Outcomes`: what some replications of one cell gave, as arrays with a row for each.
 
 Workers fill them in, the store keeps them, and the tables of results are made from them.
+
+A *cell* is one method at one value of every setting. *Named numbers* are those that users add: the
+`extra` of an estimate, or the values of a metric.
 """
 
 import json
@@ -40,7 +43,7 @@ class Outcomes:
     def blank(
         cls, numbers: Sequence[int] | np.ndarray, terms: Sequence[str] | np.ndarray = ()
     ) -> "Outcomes":
-        """Room for the replications with these numbers."""
+        """Empty outcomes for the replications with these numbers, to be filled in."""
         R, P = len(numbers), len(terms)
         return cls(
             terms=np.array(terms),
@@ -58,6 +61,7 @@ class Outcomes:
 
     @classmethod
     def concatenate(cls, parts: Sequence["Outcomes"]) -> "Outcomes":
+        """Join several outcomes of one cell, row after row."""
         rows = {name: np.concatenate([getattr(x, name) for x in parts]) for name in ROW_FIELDS}
         names = sorted({name for part in parts for name in part.measures})
         measures = {name: np.concatenate([x.measure(name) for x in parts]) for name in names}
@@ -80,6 +84,7 @@ class Outcomes:
         return np.full(len(self.replication), np.nan)
 
     def set_measures(self, row: int, values: Mapping[str, float]) -> None:
+        """Record some of the `measures` in one row."""
         for name, value in values.items():
             self.measures.setdefault(name, self.measure(name))[row] = value
 
@@ -101,9 +106,11 @@ class Outcomes:
         return lower, upper
 
     def named_numbers(self, row: int) -> dict[str, float]:
+        """The named numbers in one row."""
         return json.loads(self.named[row]) if self.named[row] else {}
 
     def set_named_numbers(self, row: int, values: Mapping[str, float]) -> None:
+        """Record the named numbers of one row."""
         self.named[row] = json.dumps(values) if values else ""
 
     def named_columns(self) -> dict[str, np.ndarray]:

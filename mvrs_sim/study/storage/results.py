@@ -1,6 +1,9 @@
 """A study's tables: making them from its outcomes, writing them to `out`, and reading them back.
 
 Results of earlier releases are read too. A column that they lack is added, and left empty.
+
+A *cell* is one sampler on one case at one value of every setting, and its *outcomes* are its
+replications. A *job* is one run of one study, and `out` is a results folder.
 """
 
 import json
@@ -82,7 +85,7 @@ class Results:
 
     @property
     def extras(self) -> list[str]:
-        """The columns that methods gave, as the `extra` of their estimates."""
+        """The columns that came from the `extra` of methods' estimates."""
         names = [name for job in self.manifest["jobs"] for name in job.get("extras", ())]
         return list(dict.fromkeys(names))
 
@@ -125,7 +128,7 @@ class Results:
         return self.renamed({group: plain_names(cells, group) for group in ("case", "sampler")})
 
     def renamed(self, names: Mapping[str, Mapping[str, str]]) -> "Results":
-        """Give cases or samplers new names. `names` maps a column, then a cell's key, to one."""
+        """Rename cases or samplers. `names[column][cell's key]` is the new name."""
         tables = {name: getattr(self, name) for name in TABLES}
         for column, by_cell in names.items():
             tables = {k: x.assign(**{column: x["cell"].map(by_cell)}) for k, x in tables.items()}
@@ -194,6 +197,7 @@ def _summary_row(cell: Cell, outcomes: Outcomes, own_columns: Sequence[str]) -> 
 
 
 def _replication_columns(outcomes: Outcomes, own_columns: Sequence[str]) -> dict[str, Any]:
+    """A cell's columns of replications.parquet, which has a row for each replication."""
     columns = {
         "replication": outcomes.replication,
         "failure": outcomes.failure.astype(str),
@@ -210,7 +214,7 @@ def _replication_columns(outcomes: Outcomes, own_columns: Sequence[str]) -> dict
 
 
 def compared(results: Results) -> Results:
-    """Work out what depends on all cells together: the settings that vary, and the gains."""
+    """Add what depends on several cells: a column for each setting that varies, and the gains."""
     settings = setting_columns(cells_of(results.manifest))
     tables = {}
     for name in TABLES:

@@ -6,6 +6,9 @@
     tables/<key>.json                 what planning found of a case's table
 
 A file appears whole or not at all, and never changes, so processes share a store without locks.
+
+A *cell* is one method at one value of every setting, and a *scenario* is the table and pilot that
+some cells share. A *key* is a hash of settings, code and data.
 """
 
 import io
@@ -29,7 +32,7 @@ log = logging.getLogger("mvrs_sim")
 
 
 class Store:
-    """Outcomes, filed by their scenario's key and their own. With no folder, in memory alone."""
+    """The outcomes of cells and of metrics, by key. With no folder they are kept only in memory."""
 
     def __init__(self, folder: Path | None) -> None:
         self.folder = folder
@@ -66,6 +69,7 @@ class Store:
         return next((arrays["seconds"] for arrays in self._files(f"timings/{key}")), None)
 
     def add_seconds(self, key: str, seconds: np.ndarray) -> None:
+        """Save the times that were measured for a set of cells."""
         self._write(f"timings/{key}", {"seconds": seconds})
 
     def _parts_of(self, scenario: str, key: str) -> list[Outcomes]:
@@ -78,6 +82,7 @@ class Store:
         return self._parts[key]
 
     def _write(self, place: str, arrays: Mapping[str, Any]) -> None:
+        """Write arrays to a subfolder, as a file that is named by its checksum."""
         if self.folder is not None:
             buffer = io.BytesIO()
             np.savez_compressed(buffer, **arrays)
@@ -141,6 +146,7 @@ def _check_format(path: Path) -> None:
 
 
 def refuse_newer(found: int, owner: str) -> None:
+    """Refuse a format that only a later release can read. `owner` names what has it."""
     if found > FORMAT:
         raise InputError(
             f"{owner} has format {found}, newer than format {FORMAT} of this "

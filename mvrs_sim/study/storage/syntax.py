@@ -25,6 +25,8 @@ _CAN_HAVE_DOCSTRING = ast.Module, ast.ClassDef, ast.FunctionDef, ast.AsyncFuncti
 
 
 class Syntax(NamedTuple):
+    """What parsing a Python file finds."""
+
     digest: str  # of the syntax tree, without docstrings
     imports: frozenset[str]  # the names of the modules, and of what is imported from them
 
@@ -62,7 +64,7 @@ def parsed(source: bytes) -> Syntax:
 
 @contextmanager
 def remembering_parser() -> Iterator[Callable[[bytes], Syntax]]:
-    """Give a function like `parsed` that looks in the cache folder first, and then add to that."""
+    """Give a function like `parsed` that uses the cache file. New answers are saved on exit."""
     path = _cache_file()
     known = _remembered(path)
     count_before = len(known)
@@ -82,7 +84,7 @@ def remembering_parser() -> Iterator[Callable[[bytes], Syntax]]:
 
 
 def _cache_file() -> Path:
-    """Another version of this module, or of Python, might parse differently and has its own."""
+    """The cache's path. It differs for each version of Python and of this parser."""
     parser = _sha256(Path(__file__).read_bytes() + sys.version.encode())
     return user_cache_path("mvrs_sim") / "syntax" / f"{parser}.json"
 
@@ -98,4 +100,5 @@ def _remembered(path: Path) -> dict[str, Syntax]:
 
 
 def _sha256(content: bytes) -> str:
+    """The first 128 bits of the SHA-256, in hexadecimal."""
     return hashlib.sha256(content).hexdigest()[:32]

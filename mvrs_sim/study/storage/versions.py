@@ -33,16 +33,18 @@ def digest(*parts: object) -> str:
 
 
 def digest_bytes(content: bytes | memoryview) -> str:
+    """The first 128 bits of the SHA-256 of some bytes, in hexadecimal."""
     return hashlib.sha256(content).hexdigest()[:32]
 
 
 def digest_file(path: Path) -> str:
+    """As `digest_bytes`, for the content of a file of any size."""
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()[:32]
 
 
 def digest_array(array: np.ndarray) -> str:
-    """Floats count to about eight digits, as their last bits differ from processor to processor."""
+    """Hash an array. Floats are rounded to about eight digits, as processors differ after that."""
     values = array.ravel(order="K")
     content = hashlib.sha256()
     for block in np.array_split(values, 1 + len(values) // 2**16):
@@ -159,6 +161,7 @@ def _places(name: str, beside: Path | None = None) -> list[Path]:
 
 
 def _python_files(places: list[Path]) -> list[Path]:
+    """The given files, and all Python files within the given folders."""
     files = []
     for place in places:
         files += sorted(place.rglob("*.py")) if place.is_dir() else [place]
