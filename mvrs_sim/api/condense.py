@@ -159,6 +159,7 @@ def condensed(
 
 
 def _check_request(model: str | Loss, options: Mapping[str, Any]) -> None:
+    """Refuse an option or a model that cannot be condensed, before the table is read."""
     for name in options:
         if name in SAMPLING_OPTIONS and name not in OPTIONS:
             raise InputError(f"condense chooses its rows in its own way, so it takes no {name}")
@@ -179,6 +180,7 @@ def _check_request(model: str | Loss, options: Mapping[str, Any]) -> None:
 
 
 def _choose(fit: FormulaFit, rows: FormulaRows, n: int, entropy: int) -> _Chosen:
+    """Choose n rows and their weights. If n is too small, the error names an n that was tried."""
     problem = Problem(rows, fit._loss, fit.ridge, fit._intercept, fit.classes)
     N = problem.N
     P = problem.n_coefficients
@@ -312,6 +314,7 @@ class _Refit:
         return text, replace(parsed, terms=[]), [f"{cause} {advice}"]
 
     def _parsed_if_right(self, text: str) -> Formula | None:
+        """The parsed formula if it gives the expected design and response, and otherwise None."""
         offset = self.offset if isinstance(self.offset, str) else None
         try:
             with FrameSource(self.table) as source:
@@ -325,6 +328,7 @@ class _Refit:
 
 
 def _too_few_for_errors(chosen: _Chosen, N: int) -> str:
+    """The warning that standard errors are far off, with a larger n to try."""
     # The error falls at least as fast as 1/√n, and much faster once n is a few times too small.
     factor = min(math.ceil(2 * math.sqrt(chosen.se_error / MAX_SE_ERROR)), 8)
     better = min(factor * len(chosen.indices), N)

@@ -44,8 +44,8 @@ if TYPE_CHECKING:
 MAX_SAVED_BYTES = 1 << 28
 # The flags that each ask for more than a plain fit. All but the last name a file to write.
 TASKS = ("save", "condense", "choose_labels", "labels")
-# Of the samplers that are a function, those that run outside a study. The function itself says so,
-# but importing it would slow the help, so a test keeps this list true.
+# The samplers that are defined by a function and can run outside a study. To find that out from
+# their declarations would import NumPy and slow the help, so a test compares this list with those.
 SAMPLER_FUNCTIONS = ("full", "iboss", "oss", "osumc", "slev", "unif_n0_plus_n")
 EPILOG = """\
 example:
@@ -172,6 +172,7 @@ def _run(
     as_json: bool = False,
     **options: Any,
 ) -> None:
+    """Check the parsed flags, and do what they ask. `options` has those not named here."""
     _check_arguments(file, model, ties, options)
     with _stopping_at_once():
         import_module("mvrs_sim.api.fit_formula")
@@ -212,6 +213,7 @@ def _check_arguments(file: str, model: str, ties: str | None, options: dict[str,
 
 
 def _fit(file: str, formula: str, model: Any, as_json: bool, options: dict[str, Any]) -> None:
+    """Fit the model and print the result. With --save, write the fitted rows too."""
     from mvrs_sim.api.fit_formula import fitted
 
     out = options.pop("save", None)
@@ -222,6 +224,7 @@ def _fit(file: str, formula: str, model: Any, as_json: bool, options: dict[str, 
 
 
 def _condense(file: str, formula: str, model: Any, as_json: bool, options: dict[str, Any]) -> None:
+    """Print the fit of all rows, and write the condensed table."""
     from mvrs_sim.api.condense import DEFAULT_ROWS, condensed
 
     out = options.pop("condense")

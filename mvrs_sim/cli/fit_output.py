@@ -40,6 +40,7 @@ def print_line(line: str, stream: TextIO) -> None:
 
 
 def show_fit(fit: "FormulaFit", as_json: bool) -> None:
+    """Print a fit's summary, or its results as JSON."""
     print_text(json.dumps(_as_json(fit), indent=2) if as_json else fit.summary(), sys.stdout)
 
 
@@ -71,6 +72,8 @@ def show_condensed(result: "Condensed", as_json: bool) -> None:
 
 
 def _as_json(fit: "FormulaFit") -> dict[str, Any]:
+    """A fit's results as JSON can hold them, with null for a number that is not finite."""
+
     def finite(pairs: Iterable[tuple[str, float]]) -> dict[str, float | None]:
         return {name: value if math.isfinite(value) else None for name, value in pairs}
 
@@ -130,6 +133,7 @@ def save_table(table: "pd.DataFrame", path: Path) -> None:
 
 
 def _as_parquet(table: "pd.DataFrame", path: Path) -> bytes:
+    """The bytes of a Parquet file with the frame's columns and attrs. `path` is for errors."""
     import pyarrow as pa
     import pyarrow.parquet
 

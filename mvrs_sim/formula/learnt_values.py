@@ -138,5 +138,6 @@ def _polynomials(x: str, state: Mapping[str, Any]) -> str:
 
 
 def _minus(x: str, value: float) -> str:
+    """The code of x − value, with every digit of the value."""
     sign = "-" if value >= 0 else "+"
     return f"(({x}) {sign} {abs(float(value))!r})"

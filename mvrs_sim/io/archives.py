@@ -41,6 +41,7 @@ class _Streams(io.RawIOBase):
         return True
 
     def readinto(self, buffer: Any) -> int:
+        """Fill the buffer with unpacked bytes, and give their number, which is 0 at the end."""
         while True:
             packed = b""
             if self.decompressor.eof:

@@ -214,6 +214,7 @@ def _class_codes(labels: np.ndarray) -> tuple[np.ndarray, list[Any]]:
 
 
 def _as_floats(values: Any, name: str) -> np.ndarray:
+    """The argument with this name as floats. float32 and float64 arrays are not copied."""
     array = _unmasked(values, name)
     if array.dtype in (np.float32, np.float64):
         return array
@@ -238,6 +239,7 @@ def _unmasked(values: Any, name: str) -> np.ndarray:
 
 
 def _one_per_row(array: np.ndarray, name: str, N: int) -> np.ndarray:
+    """The array itself, if it has one value for each of the N rows."""
     if array.shape != (N,):
         raise InputError(f"{name} must have shape ({N},), one value a row of X, not {array.shape}")
     return array

@@ -88,6 +88,7 @@ def _short_decimals(decimals: pa.Array) -> pa.Array:
 
 
 def _with_plain_levels(name: str, chunk: pa.DictionaryArray) -> pa.DictionaryArray:
+    """A chunk of categories, with `with_plain_type` applied to its levels."""
     levels = with_plain_type(name, pa.chunked_array([chunk.dictionary])).chunks
     if not levels or levels[0].type == chunk.type.value_type:
         return chunk
@@ -95,10 +96,11 @@ def _with_plain_levels(name: str, chunk: pa.DictionaryArray) -> pa.DictionaryArr
 
 
 def from_storage(column: Column, field: pa.Field, categorical: bool) -> pa.ChunkedArray:
-    """Give a column of an Arrow table or a Parquet file the type that its writer meant.
+    """Decide whether a column of an Arrow table or a Parquet file holds categories or plain values.
 
-    A dictionary may be the user's categories, or only a compact way to store values. `categorical`
-    says that pandas wrote the column as categories, which Parquet keeps only if they are text.
+    An Arrow dictionary may be the user's categories, or only a compact way to store values.
+    `categorical` says that pandas wrote the column as categories, which Parquet keeps only if they
+    are text.
     """
     if isinstance(column, pa.Array):
         column = pa.chunked_array([column])
@@ -171,6 +173,7 @@ def _is_ordered(field: pa.Field) -> bool:
 
 
 def _written_by_polars(field: pa.Field) -> bool:
+    """Whether Polars wrote the column, in which case its dictionary's order means nothing."""
     return any(key.startswith(b"_PL_") for key in field.metadata or {})
 
 

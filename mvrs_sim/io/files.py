@@ -43,6 +43,7 @@ def read_numbers(path: str | os.PathLike) -> tuple[list[str], Iterator[np.ndarra
 
 
 def _numeric_batches(source: Source, path: str | os.PathLike) -> Iterator[np.ndarray]:
+    """The rows as arrays of floats. A cell that is not a finite number is an error."""
     first_row = 0
     with source:
         for chunk in _read_once(source):
@@ -62,6 +63,7 @@ def _numeric_batches(source: Source, path: str | os.PathLike) -> Iterator[np.nda
 
 
 def _read_once(source: Source) -> Iterator[pa.Table]:
+    """The chunks of all columns, for a caller that makes only one pass."""
     uses: dict[str, Use] = dict.fromkeys(source.names, "argument")
     if isinstance(source, DelimitedSource):
         return source.parse(uses)  # a single pass needs no cache
@@ -70,6 +72,7 @@ def _read_once(source: Source) -> Iterator[pa.Table]:
 
 
 def _open_path(path: Path, options: ReadOptions, formula: str, progress: bool) -> Source:
+    """The `Source` for a Parquet file or folder, a LIBSVM file or delimited text."""
     files = data_files(path)
     if is_parquet(files[0]):
         _refuse_options(options, "Parquet")

@@ -42,6 +42,7 @@ def data_files(path: str | Path) -> list[Path]:
 
 
 def is_parquet(file: Path) -> bool:
+    """Whether a file begins as Parquet does, or is named so and may be a damaged part."""
     try:
         with file.open("rb") as stream:
             return stream.read(5) == b"PAR1\x15" or file.suffix.lower() in PARQUET_SUFFIXES

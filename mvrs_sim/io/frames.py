@@ -33,6 +33,7 @@ SAMPLE_CELLS = 5000  # enough to tell whether a column of text repeats its value
 
 
 def open_frame(data: Any) -> Source:
+    """The `Source` that reads this table. A dict of columns is first made a pandas frame."""
     if _library(data) in ("dask", "dask_expr") and hasattr(data, "columns"):
         return DaskSource(data)
     if isinstance(data, pa.RecordBatch):
@@ -68,6 +69,7 @@ class FrameSource(Source):
             self.names = frame.collect_schema().names()
 
     def prepare(self, uses: Mapping[str, Use]) -> None:
+        """Convert the columns named in `uses` to Arrow. `uses` says how the formula uses each."""
         columns = [name for name in uses if name not in self.attached]
         if isinstance(self.frame, pd.DataFrame):
             self.table = _from_pandas(self.frame, columns, _coded_if_repeated)
@@ -79,7 +81,10 @@ class FrameSource(Source):
             self.table = self.table.append_column(name, to_arrow(values))
 
     def attach(self, name: str, values: Any) -> str:
-        """Add an argument's array as a column, and give the name it has there."""
+        """Add a column from an array that the user gave for the option `name`, such as offset.
+
+        The result is the name of the new column.
+        """
         earlier = {column.strip("()"): array for column, array in self.attached.items()}
         check_aligned(data=self.frame, **earlier, **{name: values})
         if _is_lazy(self.frame):
@@ -92,11 +97,12 @@ class FrameSource(Source):
         return column
 
     def read(self, part: int, columns: Sequence[str]) -> Iterator[pa.Table]:
+        """Give the table in chunks of rows. The whole table is one part."""
         return split(self.table.select(columns), chunk_rows(len(columns)))
 
 
 class DaskSource(Source):
-    """Runs each task where its partition is, on whichever scheduler Dask is set to use."""
+    """A Dask frame, whose parts are its partitions. Dask's current scheduler runs the tasks."""
 
     remote = True
 
@@ -105,12 +111,14 @@ class DaskSource(Source):
         self.names = [str(name) for name in frame.columns]
 
     def prepare(self, uses: Mapping[str, Use]) -> None:
+        """Select the columns named in `uses`, and fix the partitions for all passes."""
         # One graph for all passes: Dask may choose other partitions for another set of columns.
         labels = [label for label in self.frame.columns if str(label) in uses]
         self.partitions = with_objects_kept(self.frame, labels)[labels].to_delayed()
         self.n_parts = len(self.partitions)
 
     def read(self, part: int, columns: Sequence[str]) -> Iterator[pa.Table]:
+        """Compute one partition, and give its chunks in this process."""
         return _chunks(self.partitions[part].compute(), columns)
 
     def map(
@@ -119,6 +127,11 @@ class DaskSource(Source):
         columns: Sequence[str],
         only: Collection[Key] | None = None,
     ) -> Iterator[T]:
+        """Give `task(key, chunk)` for each chunk of rows, computed where its partition is.
+
+        A chunk's key is the number of its partition and its place there. With `only`, the chunks
+        with other keys are skipped.
+        """
         import dask
 
         # A key of its own, so that a worker receives it once and not with each partition.
@@ -148,10 +161,11 @@ def with_objects_kept(frame: Any, labels: Sequence[Any]) -> Any:
 
 
 class _Job:
-    """What to do with each partition. It is pickled only once.
+    """A task with the columns and chunks to run it on, as they are sent to Dask's workers.
 
-    A worker passes it on to others while using it, and so while its cached properties fill in.
-    To pickle it then could fail, and Dask would wait for ever.
+    A worker passes a job on to other workers while the task runs, and so while the task's cached
+    properties fill in. Pickling the task at that moment could fail, and Dask would then wait for
+    ever. So a job keeps the bytes that it arrived as, and sends those.
     """
 
     def __init__(
@@ -174,11 +188,13 @@ class _Job:
 
 
 def _unpickled(pickled: bytes) -> _Job:
+    """Rebuild a job on a worker."""
     task, columns, only = pickle.loads(pickled)
     return _Job(task, columns, only, pickled)
 
 
 def _run_on_partition(job: _Job, part: int, partition: pd.DataFrame) -> list:
+    """On a worker, the task's result for each wanted chunk of one partition."""
     chunks = select_chunks(part, _chunks(partition, job.columns), job.only)
     return [job.task(*keyed) for keyed in chunks]
 
@@ -188,16 +204,19 @@ def _is_lazy(frame: Any) -> bool:
 
 
 def _library(data: object) -> str:
+    """The top-level package of an object's class, found without importing that package."""
     return type(data).__module__.partition(".")[0]
 
 
 def _chunks(frame: pd.DataFrame, columns: Sequence[str]) -> Iterator[pa.Table]:
+    """These columns of a Dask partition, as Arrow tables of bounded size."""
     return split(_from_pandas(frame, columns, to_arrow), chunk_rows(len(columns)))
 
 
 def _from_pandas(
     frame: pd.DataFrame, columns: Sequence[str], convert: Callable[[pd.Series], Column]
 ) -> pa.Table:
+    """These columns of a pandas frame, whose labels need not be text, as an Arrow table."""
     labels = {str(label): label for label in frame.columns}
     return pa.table({name: convert(frame[labels[name]]) for name in columns})
 
@@ -223,7 +242,10 @@ def _coded_if_repeated(series: pd.Series) -> Column:
 
 
 def _from_arrow(table: pa.Table, uses: Mapping[str, Use]) -> tuple[pa.Table, list[str]]:
-    """The table with the types that its writer meant, and notes on the order of its levels."""
+    """The table with each dictionary column as categories or as plain values, and notes.
+
+    The notes say where the order of a category's levels had to be assumed.
+    """
     categoricals = pandas_categoricals(table.schema)
     columns = {}
     notes = []
@@ -236,6 +258,7 @@ def _from_arrow(table: pa.Table, uses: Mapping[str, Use]) -> tuple[pa.Table, lis
 
 
 def _from_polars(frame: Any, positions: Sequence[int]) -> pa.Table:
+    """The columns at these positions of a Polars frame, eager or lazy, as an Arrow table."""
     import polars as pl
 
     def converted(series: Any) -> Column:

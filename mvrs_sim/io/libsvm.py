@@ -64,6 +64,7 @@ class LibsvmSource(Source):
             self.notes.append("Its query numbers (qid) were left out.")
 
     def read(self, part: int, columns: Sequence[str]) -> Iterator[pa.Table]:
+        """Give one parsed block's rows, with the wanted features as dense columns."""
         features = [name for name in columns if name != "y"]
         # Unwanted features all go to one spare column.
         position = np.full(self.last_index + 1, len(features))
@@ -78,6 +79,7 @@ class LibsvmSource(Source):
             yield pa.table({"y": chunk["y"], **by_name}).select(columns)
 
     def place(self, row: int) -> str:
+        """The line of the file that holds the row with this index."""
         return f"line {self.cache.row(row)['line'][0]}"
 
     def close(self) -> None:

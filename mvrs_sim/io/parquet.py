@@ -34,7 +34,10 @@ READ_BUFFER_BYTES = 1 << 16
 
 
 class ParquetSource(Source):
-    """A part is a run of one file's row groups. The first file says which columns there are."""
+    """Parquet files as one table. The first file says which columns there are.
+
+    A *part*, which can be read by itself, is a run of neighbouring row groups in one file.
+    """
 
     def __init__(self, path: Path, files: Sequence[Path], formula: str = "") -> None:
         self.parts: list[tuple[Path, list[int]]] = []
@@ -57,10 +60,12 @@ class ParquetSource(Source):
         self.names += [key for key in keys if key not in first.names]
 
     def prepare(self, uses: Mapping[str, Use]) -> None:
+        """Choose one type for each column named in `uses`, which says how the formula uses it."""
         self.columns = {name: _Column(name, uses[name], self.schemas, self.keys) for name in uses}
         self.notes = [note for column in self.columns.values() for note in column.notes]
 
     def read(self, part: int, columns: Sequence[str]) -> Iterator[pa.Table]:
+        """Give one part's rows in chunks."""
         file, groups = self.parts[part]
         stored = [name for name in columns if file not in self.columns[name].keys]
         as_codes = [name for name in stored if self.columns[name].as_codes]
@@ -167,6 +172,7 @@ class _Column:
         return keys.cast(written, safe=False)
 
     def _common_type(self, fields: Sequence[pa.Field]) -> pa.DataType | None:
+        """The type to cast all files' values to, with a note if their units of time differ."""
         types = [from_storage(pa.nulls(1, f.type), f, self.categorical).type for f in fields]
         common = _unified([type_ for type_ in types if type_ != pa.null()] or types)
         if len({getattr(type_, "unit", None) for type_ in types} - {None}) > 1:
@@ -179,6 +185,7 @@ def _has(schema: pa.Schema, name: str) -> bool:
 
 
 def _mentions(formula: str, name: str) -> bool:
+    """Whether a column's name occurs in the formula as a whole word."""
     return re.search(rf"(?<!\w){re.escape(name)}(?!\w)", formula) is not None
 
 
@@ -216,6 +223,7 @@ def _runs_of_row_groups(metadata: pa.parquet.FileMetaData) -> Iterator[list[int]
 
 @contextmanager
 def _open(file: Path, as_codes: Sequence[str] = ()) -> Iterator[pa.parquet.ParquetFile]:
+    """Open a Parquet file. The text columns in `as_codes` are read as codes and a dictionary."""
     try:
         with pa.parquet.ParquetFile(
             file,

@@ -44,11 +44,13 @@ class ParsedCache:
         return self[number].slice(index, 1)
 
     def close(self) -> None:
+        """Remove the temporary file."""
         # On a full disk, closing fails again to write what is buffered.
         with self._lock, suppress(OSError):
             self._file.close()
 
     def _append(self, table: pa.Table) -> None:
+        """Write a table at the end of the file, and note where it ends."""
         try:
             with pa.ipc.new_stream(self._file, table.schema) as writer:
                 writer.write_table(table)

@@ -47,6 +47,7 @@ def chunk_rows(n_columns: int) -> int:
 
 
 def too_many_levels(name: str) -> InputError:
+    """The error for a category with more than `MAX_LEVELS` levels."""
     return InputError(
         f"{name} has more than {MAX_LEVELS:,} different values, which is the limit for a category."
         " If it is an identifier, leave it out of the formula"
@@ -71,7 +72,10 @@ class Source(ABC):
     _passes = 0
 
     def prepare(self, uses: Mapping[str, Use]) -> None:  # noqa: B027
-        """Get ready to read these columns, and no others, several times."""
+        """Get ready to read the columns named in `uses`, and no others, several times.
+
+        `uses` says how the formula uses each column, which may decide the column's type.
+        """
 
     @abstractmethod
     def read(self, part: int, columns: Sequence[str]) -> Iterator[pa.Table]:
@@ -136,6 +140,7 @@ def select_chunks(
 
 
 def _with_plain_types(chunk: pa.Table) -> pa.Table:
+    """The chunk, with any column of a rare Arrow type converted to a common one."""
     for position, (name, column) in enumerate(zip(chunk.column_names, chunk.columns, strict=True)):
         plain = with_plain_type(name, column)
         if plain is not column:
@@ -144,6 +149,7 @@ def _with_plain_types(chunk: pa.Table) -> pa.Table:
 
 
 def split(table: pa.Table, rows: int) -> Iterator[pa.Table]:
+    """Cut a table into slices of so many rows, without copying it."""
     return (table.slice(start, rows) for start in range(0, len(table), rows))
 
 

@@ -14,6 +14,7 @@ _SIGNED_NUMBER = re.compile(r" *[+-](\d+\.?\d*|\.\d+)([eE][+-]?\d+)? *")  # whic
 
 
 def to_csv(frame: pd.DataFrame, float_format: str | None = None) -> str:
+    """The frame as CSV without its index, with names and cells guarded where they need it."""
     safe = frame.rename(columns=_guarded)
     for position in _positions_to_guard(frame):
         cells = [_guarded(cell) for cell in frame.iloc[:, position]]
@@ -30,6 +31,7 @@ def guarded_columns(frame: pd.DataFrame) -> list[str]:
 
 
 def _positions_to_guard(frame: pd.DataFrame) -> list[int]:
+    """The positions of the columns in which some cell needs a guard."""
     return [
         position
         for position, (_, cells) in enumerate(frame.items())

@@ -57,6 +57,7 @@ class TextFile:
         self.notes: list[str] = []
 
     def blocks(self) -> Iterator[TextBlock]:
+        """Read the file from its start, a few megabytes at a time."""
         line = 1
         rest = b""  # the start of a row that the last piece did not finish
         for piece in _unix_newlines(self._utf8()):

@@ -17,7 +17,7 @@ from pyarrow import types
 from mvrs_sim.errors import InputError
 from mvrs_sim.io.column_types import as_plain_text, from_storage, pandas_categoricals
 from mvrs_sim.io.csv.reader import DelimitedSource
-from mvrs_sim.io.csv.values import ColumnReader, Notation
+from mvrs_sim.io.csv.values import ColumnReader, Notation, null_where_in
 from mvrs_sim.io.frames import DaskSource, FrameSource, with_objects_kept
 from mvrs_sim.io.parquet import ParquetSource
 from mvrs_sim.io.source import Source, Use
@@ -66,6 +66,7 @@ def _selected(chunks: Iterable[pa.Table], positions: np.ndarray | None) -> Itera
 
 
 def _take(table: pa.Table, rows: np.ndarray) -> pa.Table:
+    """The rows at these positions, whatever the columns' types."""
     try:
         return table.take(rows)
     except pa.ArrowNotImplementedError:  # as for string views, which can still be sliced
@@ -101,6 +102,7 @@ def _from_memory(frame: Any, positions: np.ndarray | None) -> pd.DataFrame:
 
 
 def _from_dask(frame: Any, positions: np.ndarray | None) -> pd.DataFrame:
+    """Rows of a Dask frame, picked out where their partitions are."""
     import dask
 
     partitions = with_objects_kept(frame, frame.columns).to_delayed()
@@ -118,12 +120,14 @@ def _from_dask(frame: Any, positions: np.ndarray | None) -> pd.DataFrame:
 
 
 def table_changed() -> InputError:
+    """The error for a table that gave other rows when it was read again."""
     return InputError("the table changed between two passes. If it is a Dask frame, persist() it")
 
 
 def _from_parquet(
     source: ParquetSource, uses: Mapping[str, Use], positions: np.ndarray | None
 ) -> pd.DataFrame:
+    """Rows of Parquet files, whose columns outside the formula may differ from file to file."""
     parts = list(_selected(source.stored_chunks(uses), positions))
     parts = [part for part in parts if len(part)] or parts[:1]
     # Parquet keeps only categories of text. Others are restored, unless a formula computes on them.
@@ -140,6 +144,7 @@ def _from_parquet(
 def _from_text(
     source: DelimitedSource, uses: Mapping[str, Use], positions: np.ndarray | None, keep_text: bool
 ) -> pd.DataFrame:
+    """Rows of delimited text. The formula's columns are taken as the fit parsed them."""
     if uses and source.cache is None:
         source.prepare(uses)
     fitted = _as_read(source, list(uses), positions) if uses else None
@@ -155,10 +160,17 @@ def _from_text(
         if fitted is not None and name in uses:
             columns.append(as_plain_text(fitted[name]))
         elif keep_text and notation.decimal == "." and not notation.grouped:
-            columns.append(cells)
+            columns.append(_without_padding(cells))
         else:
-            columns.append(_typed(name, cells.combine_chunks(), notation))
+            columns.append(_typed(name, _without_padding(cells).combine_chunks(), notation))
     return _to_pandas(pa.table(columns, source.names))
+
+
+def _without_padding(cells: pa.ChunkedArray) -> pa.ChunkedArray:
+    """A space before every cell belongs to the delimiter, as in `39, State-gov`."""
+    if not pc.all(pc.starts_with(cells, " ")).as_py():
+        return cells
+    return null_where_in(pc.utf8_trim_whitespace(cells), [""])
 
 
 def _typed(name: str, cells: pa.Array, notation: Notation) -> pa.Array:

@@ -1,7 +1,7 @@
 """A few weighted rows whose log-likelihood is the whole table's, to second order about its fit.
 
-Such rows are called a coreset. The totals of some *terms* are matched exactly, and the information
-matrix as nearly as the number of rows allows.
+Such rows are called a coreset. The totals of some *terms*, such as each row's gradient and loss,
+are matched exactly, and the information matrix as nearly as the number of rows allows.
 
 1. One pass adds up the terms and the information (expansion.py).
 2. Another draws a few times n candidates, mostly by leverage. They are raked, which makes the

@@ -157,6 +157,7 @@ class Target:
         return terms @ self.whiten_terms, information
 
     def whitened(self, matrices: np.ndarray) -> np.ndarray:
+        """Information matrices in the coordinates in which the table's is I."""
         return self.whiten_information.T @ matrices @ self.whiten_information
 
     def gap(self, information: np.ndarray) -> np.ndarray:

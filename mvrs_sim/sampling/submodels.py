@@ -109,4 +109,5 @@ def _fit_without(term: np.ndarray, target: Target, sample: WeightedLoss) -> np.n
 
 
 def _loss(sample: WeightedLoss, eta: np.ndarray) -> float:
+    """The sample's weighted total loss at these linear predictors."""
     return sample.row_weights @ sample.loss.value(eta, sample.y)

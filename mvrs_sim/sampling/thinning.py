@@ -5,7 +5,9 @@ the table's, lets the balancing walk drop some rows, and rakes the rest so that 
 again. A row whose weight has shrunk is the likelier to go, so the rows that stay are those that
 were of most use. At the end the weights are moved some more.
 
-No step forms a matrix with a row and a column for each of the rows.
+Raking tilts weights as little as will make some totals exact (raking.py). The balancing walk keeps
+each row by chance, in such a way that the totals change little (walk.py). No step forms a matrix
+with a row and a column for each of the rows.
 """
 
 from dataclasses import dataclass, replace
@@ -31,7 +33,11 @@ CLOSED = 1e-6  # a gap in the information, relative to the table's, that is as g
 
 @dataclass(frozen=True)
 class Coreset:
-    """Rows with weights, at which their `terms` add up to the table's `totals`."""
+    """Rows with weights, at which their `terms` add up to the table's `totals`.
+
+    `terms` has a row of values for each of them, such as its gradient and its loss. `information`
+    has each one's part of the Hessian.
+    """
 
     indices: np.ndarray
     batch: Batch
@@ -45,6 +51,7 @@ class Coreset:
         return len(self.indices)
 
     def subset(self, rows: np.ndarray, weights: np.ndarray) -> "Coreset":
+        """The rows at these positions, with new weights."""
         return Coreset(
             self.indices[rows],
             self.batch[rows],

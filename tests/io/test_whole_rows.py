@@ -106,3 +106,9 @@ def test_cells_of_text_become_numbers_only_if_nothing_is_lost(tmp_path):
     assert second == [2.5, "DE", None, "1", "+4930123457", "120", None, 3]
     assert list(read(path, {"x": "term"}, None, keep_text=True).iloc[0, [0, 6]]) == [1, "1.10"]
     assert values(read(path, positions=None, na="NA").country) == [None, "DE"]
+
+
+def test_a_space_after_each_delimiter_is_no_part_of_a_value(tmp_path):
+    (path := tmp_path / "table.csv").write_text("x, job,note\n1, clerk, a\n2, ,b\n")
+    rows = read(path, {"x": "term"}, None)
+    assert (values(rows.job), values(rows.note)) == (["clerk", None], [" a", "b"])

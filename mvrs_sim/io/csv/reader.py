@@ -36,6 +36,7 @@ class DelimitedSource(Source):
         self.cache: ParsedCache | None = None
 
     def prepare(self, uses: Mapping[str, Use]) -> None:
+        """Parse the columns named in `uses`, which says how a formula uses each, into the cache."""
         # A column of numbers may turn out to hold labels. Parsing then starts again.
         late: dict[str, ColumnReader] = {}
         while self.cache is None:
@@ -48,11 +49,13 @@ class DelimitedSource(Source):
         self.notes += self.file.notes
 
     def read(self, part: int, columns: Sequence[str]) -> Iterator[pa.Table]:
+        """Give one chunk from the cache, with each column in its final type."""
         assert self.cache is not None
         stored = self.cache[part]
         yield pa.table({name: self.readers[name].finish(stored[name].chunk(0)) for name in columns})
 
     def place(self, row: int) -> str:
+        """The line of the file that holds the row with this index."""
         assert self.cache is not None
         return f"line {self.cache.row(row)[LINE][0]}"
 

@@ -51,6 +51,7 @@ def _grouped(separators: str, decimal: str) -> str:
 
 
 def is_word(cell: str) -> bool:
+    """Whether a cell is neither missing nor written like a number."""
     return not (cell in MISSING or cell in MISSING_NUMBER or LOOKS_NUMERIC.fullmatch(cell))
 
 
@@ -109,6 +110,7 @@ class Notation:
 
     @property
     def missing(self) -> Sequence[str]:
+        """The cells that count as missing in any column."""
         return MISSING if self.na is None else ["", *self.na]
 
     def words(self, cells: pa.Array) -> pa.Array:
@@ -150,6 +152,7 @@ class Notation:
 
 
 def null_where_in(cells: pa.Array, spellings: Sequence[str]) -> pa.Array:
+    """The cells, with nulls in the place of any of these spellings."""
     return pc.if_else(pc.is_in(cells, pa.array(spellings, pa.string())), None, cells)
 
 
@@ -285,6 +288,7 @@ class ColumnReader:
         return distinct.take(values.indices)
 
     def _typed(self, values: pa.Array) -> pa.Array:
+        """Values from `convert`, as the column's final numbers, times, booleans or text."""
         if self.use == "text" or self.holds_codes:
             return values
         if self.not_numeric is None:
@@ -307,6 +311,7 @@ class ColumnReader:
         return _cast(self.notation.words(cells), pa.int64())
 
     def _not_a_number(self, cell: str, line: pa.Scalar) -> InputError:
+        """The error for this cell, should the column prove to be one of numbers."""
         if re.fullmatch(r"[-+]?[\d.,]*\d[.,]\d+", cell):
             return InputError(
                 f"column {self.name!r} has {cell!r} on line {line}, and it is not clear which mark"
