@@ -1,8 +1,8 @@
 """The exact fit of a `Model`, and for Cox's and Weibull's what the table leaves undetermined.
 
-Those two have the same trouble as a Poisson regression of the events on the same columns: a column
-may be aliased, and the hazard of a level with no events runs to 0. So that regression is screened
-and fitted, and what it sets aside is set aside here too.
+The two survival models have the same trouble as a Poisson regression of the events on the same
+columns: a column may be aliased, and the hazard of a level with no events runs to 0. So that
+regression is screened and fitted, and what it sets aside is set aside here too.
 """
 
 from dataclasses import replace
@@ -54,7 +54,7 @@ def _screened(
         constant = _constant_in_risk_sets(model)
         if constant.any():
             model = replace(model, dropped=model.dropped | constant)
-            names = listed([model.columns[j] for j in np.flatnonzero(constant)])
+            names = listed([model.columns[j] for j in np.flatnonzero(constant).tolist()])
             notes += (
                 "NaN, as the stratum or the time determines the column, perhaps with earlier "
                 f"columns: {names}. The other coefficients are those of the model without it.",

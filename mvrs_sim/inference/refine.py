@@ -77,7 +77,10 @@ def prepare(context: Context, subsample: Subsample) -> Draw:
 
 @np.errstate(over="ignore", invalid="ignore")  # the solver refuses what overflowed
 def corrected(model: Any, rows: Any, anchor: Anchor, start: np.ndarray | None) -> Solution:
-    """Minimise the subsample's loss, tilted so that its gradient at the anchor is the full one."""
+    """Minimise the subsample's loss plus a linear term, the *tilt*.
+
+    The tilt makes the subsample's gradient at the anchor equal to the gradient of all rows.
+    """
     tilt = anchor.gradient - rows.gradient(rows.residuals(anchor.beta))
     try:
         if not model.family.has_linear_predictor:

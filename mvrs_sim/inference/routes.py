@@ -106,14 +106,15 @@ def needs_of(problem: Problem) -> list[Need]:
     return needs
 
 
-def _fit_all_rows(problem: Problem, start: Start | None = None) -> Fitted:
+def fit_all_rows(problem: Problem, start: Start | None = None) -> Fitted:
+    """The exact fit of all that the table determines, from the weighted sample `start` if any."""
     if problem.family.has_linear_predictor:
         return screened_fit(problem, start)
     return screened_model_fit(problem, start)
 
 
 def _exact(context: Context, request: Request, rng: np.random.Generator) -> Fitted:
-    return _fit_all_rows(context.problem)
+    return fit_all_rows(context.problem)
 
 
 def _subsampled(context: Context, request: Request, rng: np.random.Generator) -> Fitted:
@@ -129,11 +130,11 @@ def _finished(context: Context, request: Request, rng: np.random.Generator) -> F
     try:
         draw = prepare(context, request.draw(context, rng))
     except FitError as error:
-        fitted = _fit_all_rows(context.problem)
+        fitted = fit_all_rows(context.problem)
         note = f"No subsample could be drawn ({error}), so all rows were fitted."
         return fitted._replace(notes=(note, *fitted.notes))
     start = Start(draw.rows_in(context.problem.rows), draw.subsample.weights)
-    estimate, unidentified, notes = _fit_all_rows(context.problem, start)
+    estimate, unidentified, notes = fit_all_rows(context.problem, start)
     return Fitted(replace(estimate, subsample=draw.subsample), unidentified, notes)
 
 

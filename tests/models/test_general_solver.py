@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.optimize import least_squares
+from scipy.optimize import least_squares, minimize
 
 import mvrs_sim
 from mvrs_sim import FitError, Model
@@ -179,3 +179,19 @@ def test_one_steps_intervals_cover_for_survival_models(model):
         estimate = one_step(Context(problem, 100, rng), 500, 1, rng)
         covered.append(np.mean(np.abs(estimate.theta - theta) < 1.96 * estimate.se))
     assert abs(np.mean(covered) - 0.95) < 3 * np.std(covered) / np.sqrt(len(covered))
+
+
+def test_scipy_is_never_given_a_singular_hessian(monkeypatch):
+    """Its older versions can then loop for ever."""
+    least_eigenvalues = []
+
+    def watched(function, z, hess, **options):
+        least_eigenvalues.append(np.linalg.eigvalsh(hess(z))[0])
+        return minimize(function, z, hess=hess, **options)
+
+    monkeypatch.setattr("scipy.optimize.minimize", watched)
+    X, y = counts(300)
+    problem, rows = on_all_rows(np.column_stack([X, 0 * y, X[:, 0]]), y, Counts())
+    with pytest.raises(FitError):
+        problem.model.solve(rows)
+    assert min(least_eigenvalues) > 1e-12

@@ -18,12 +18,12 @@ class Baseline(ABC):
 
     @abstractmethod
     def log_hazards(self, codes: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """Its log, with a row for each stratum's code and a column for each time."""
+        """The hazard's log, with a row for each stratum's code and a column for each time."""
 
 
 @dataclass(frozen=True)
 class StepBaseline(Baseline):
-    """Cox's, which jumps at each event time and stays level after the last."""
+    """Cox's baseline, which jumps at each event time and stays level after the last."""
 
     times: EventTimes
     logs: np.ndarray  # at each event time
@@ -39,6 +39,8 @@ class StepBaseline(Baseline):
 
 @dataclass(frozen=True)
 class WeibullBaseline(Baseline):
+    """Λ(t) = exp((log t − location)/scale)."""
+
     location: float  # of the log of the time
     scale: float
 
@@ -58,7 +60,7 @@ class SurvivalCurves:
 
     @np.errstate(over="ignore", divide="ignore")  # a hazard of 0 or ∞ gives the right limit
     def predict(self, X: np.ndarray, times: ArrayLike, strata: ArrayLike | None) -> np.ndarray:
-        """(rows, times). A row in a stratum that was not fitted gets NaN."""
+        """S for each row and time. A row in a stratum that was not fitted gets NaN."""
         if strata is None and self.baseline.is_stratified:
             raise InputError("the fit had strata, so give each new row's stratum too")
         if strata is not None and not self.baseline.is_stratified:

@@ -39,10 +39,11 @@ def earliest_equal(times: np.ndarray) -> np.ndarray:
 
 
 class Places(NamedTuple):
-    """Row i is at risk at the event times `first[i]` ≤ k < `last[i]`.
+    """Where rows lie among a sample's event times, which are numbered k = 0, 1, ...
 
-    `event_time` is NONE for a censored row. An event from outside the sample gets the latest time
-    of its stratum that is not after its own, or else the first, and NONE if the stratum has none.
+    Row i is at risk at the event times `first[i]` ≤ k < `last[i]`. `event_time` is the k of its
+    event, or NONE if it is censored. An event from outside the sample gets the latest time of its
+    stratum that is not after the event, or else the first, and NONE if the stratum has no events.
     """
 
     first: np.ndarray
@@ -114,10 +115,12 @@ class EventTimes:
 
     @cached_property
     def _first_of_stratum(self) -> np.ndarray:
+        """The number of each stratum's first event time. Two more serve an unknown stratum."""
         return np.searchsorted(self.strata, np.arange(len(self.codes) + 2))
 
 
 def _keys(edges: np.ndarray, strata: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Whole numbers that sort by stratum, and then by how many event times have been reached."""
     return strata * (len(edges) + 1) + np.searchsorted(edges, times, side="right")
 
 

@@ -1,4 +1,4 @@
-"""The family of a `Model`: a loss of any smooth form, which is fitted in memory."""
+"""How the package asks what a `Model` is and can do. models/family.py describes each question."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -28,6 +28,8 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class ModelFamily(Family):
+    """The family of a loss of any smooth form: a user's `Model`, or Cox's or Weibull's."""
+
     loss: Model
 
     takes_several_responses = True
@@ -53,12 +55,14 @@ class ModelFamily(Family):
         return self.loss._defines("_events")
 
     def classes_of(self, y: np.ndarray) -> np.ndarray:
+        """1 for an event, and 0 for a censored time."""
         return self.loss._events(y).astype(int)
 
     def terms(self, columns: Sequence[str], intercept: bool) -> list[str]:
         return parameter_names(self.loss, columns)
 
     def bind(self, problem: "Problem") -> GeneralRegression:
+        """The model with the problem's table, which must be in memory."""
         table = problem.rows.whole()
         if problem.ridge or table.offset is not None:
             raise InputError(f"model {self.name} takes neither a ridge nor an offset")

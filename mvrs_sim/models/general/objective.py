@@ -1,6 +1,8 @@
 """A `Model` with its table, and on some weighted rows: what samplers and variances ask of it.
 
-A user's model is solved in its own θ, so β is θ. A row's residuals are its whole gradient.
+The classes fill in those of models/family.py, which describes their methods. The solver's
+coefficients β are a user's θ unchanged, and a row's "residuals" are its whole gradient. A model is
+*coupled* if a row's gradient depends on the other rows that are fitted, as in Cox's model.
 """
 
 from collections.abc import Iterator
@@ -27,6 +29,7 @@ class WeightedModel(WeightedRows):
     all_weights: np.ndarray  # the sampling weights times the user's own, or ones
     # The methods that were called, each of which went through all these rows.
     calls: list[str] = field(default_factory=list, init=False)
+    # For each parameter, the step that last served for a Hessian by differences.
     difference_steps: dict[int, float] = field(default_factory=dict, init=False)
 
     def value(self, theta: np.ndarray) -> float:
@@ -58,6 +61,7 @@ class WeightedModel(WeightedRows):
             )
 
     def residuals(self, beta: np.ndarray) -> np.ndarray:
+        """Each row's gradient times the user's weight, as (P, rows)."""
         return self._with_case_weights(self.gradients(beta).T)
 
     def row_gradients(self, residuals: np.ndarray) -> np.ndarray:
@@ -67,6 +71,7 @@ class WeightedModel(WeightedRows):
         return residuals @ self._weighted(np.ones(len(self.y)))
 
     def meat(self, residuals: np.ndarray, beta: np.ndarray | None = None) -> np.ndarray:
+        """Σ w l̇l̇ᵀ, the middle of the sandwich."""
         weights = self._weighted(np.ones(len(self.y)))
         if self.counts is not None:  # a row that is set aside has a count of 0, and no residuals
             weights = weights / np.where(self.counts > 0, self.counts, 1)
@@ -83,6 +88,7 @@ class WeightedModel(WeightedRows):
     def derivatives_along(
         self, directions: np.ndarray, residuals: np.ndarray, beta: np.ndarray | None
     ) -> Iterator[tuple[slice, np.ndarray, Any]]:
+        """Each row's slope along each direction. Its curvature is not known, and is given as 0."""
         yield slice(None), (directions @ residuals).T, 0.0
 
     @property
@@ -133,6 +139,7 @@ class GeneralRegression(BoundModel):
         return self._weighted_model(self.reference, self.reference_weights).as_own_sample()
 
     def start(self, rows: WeightedModel) -> np.ndarray:
+        """The model's first guess for these rows."""
         return rows.loss._call("start", (len(self.names),), rows.X, rows.y)
 
     def weak_precision(self, rows: WeightedModel, beta: np.ndarray) -> np.ndarray:
@@ -153,6 +160,7 @@ class GeneralRegression(BoundModel):
         return solution
 
     def _weighted_model(self, batch: Batch, weights: np.ndarray | None) -> WeightedModel:
+        """The model on these rows, before a coupled model is told what to judge them against."""
         X = self._columns(batch)
         if not np.isfinite(X).all():
             raise InputError(NOT_FINITE)
@@ -175,4 +183,5 @@ class GeneralRegression(BoundModel):
         return np.asarray(batch.X, float)
 
     def _case_weights(self, batch: Batch) -> np.ndarray | None:
+        """The user's weights of the rows, if any."""
         return batch.weight

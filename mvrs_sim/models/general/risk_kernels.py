@@ -53,18 +53,21 @@ def _last_node(low: int, high: int, n_times: int, is_segment_tree: bool) -> tupl
         return high - 1, low
     # Counted backwards from 1 at the root, the tree is a heap: a node's parent is half its number.
     leaf = 2 * n_times - high
-    levels_up = min(trailing_zeros(leaf), 63 - leading_zeros(high - low))
+    aligned_levels = trailing_zeros(leaf)  # type: ignore[call-arg]
+    levels_in_range = 63 - leading_zeros(high - low)  # type: ignore[call-arg]
+    levels_up = min(aligned_levels, levels_in_range)
     return 2 * n_times - 1 - (leaf >> levels_up), high - (1 << levels_up)
 
 
 @inlined
 def _exp(x: float) -> float:
+    """exp x, which is quick in the usual case that two shifts are equal."""
     return 1.0 if x == 0 else np.exp(x)
 
 
 @compiled
 def node_shifts(forest: Forest, first: np.ndarray, last: np.ndarray, eta: np.ndarray) -> np.ndarray:
-    """For a time, about the greatest η at risk. For any other node, the least shift below it."""
+    """Each node's shift: for a time about the greatest η at risk, else the least shift below."""
     parent, n_times, is_segment_tree = forest
     if np.abs(eta).max() < SHIFT_STEP / 2:
         return np.zeros(len(parent))

@@ -82,6 +82,7 @@ class Cohort:
 
     @cached_property
     def ties(self) -> Ties:
+        """The event times that have more than one event, with Efron's steps."""
         n_rows = self.total_of_events(self.places, None)
         if self.counts is None:
             return Ties.of(n_rows, n_rows)
@@ -89,6 +90,7 @@ class Cohort:
 
     @cached_property
     def own_tied_rows(self) -> tuple[np.ndarray, np.ndarray]:
+        """`tied_rows` for the sample itself."""
         return self.tied_rows(self.places)
 
     def tied_rows(self, places: Places) -> tuple[np.ndarray, np.ndarray]:
@@ -146,7 +148,9 @@ class _StepMeans:
 class RiskSets:
     """A cohort's risk sets at one θ. Each sum is worked out when it is first needed.
 
-    A time's S is held in the unit exp(shift), and its hazard in the unit exp(−shift).
+    So that exp η cannot overflow, each time has a *shift* that is taken from η. Its S is held in
+    the unit exp(shift), and its hazard in the unit exp(−shift). `own` are the sample's rows, and
+    `ties` is None under Breslow's rule.
     """
 
     def __init__(self, cohort: Cohort, theta: np.ndarray, by_efron: bool):
@@ -217,12 +221,12 @@ class RiskSets:
 
     @cached_property
     def _totals(self) -> np.ndarray:
-        """S."""
+        """S, the total risk at each event time."""
         return self._over_rows(np.ones((len(self.own.eta), 1)))[:, 0]
 
     @cached_property
     def _means(self) -> np.ndarray:
-        """m."""
+        """m, the mean x of each risk set."""
         means = self._over_rows(self.own.X)
         means /= self._totals[:, None]
         return means
@@ -238,11 +242,12 @@ class RiskSets:
 
     @cached_property
     def _breslow_hazards(self) -> np.ndarray:
+        """W/S."""
         return self.cohort.event_weights / self._totals
 
     @cached_property
     def _hazards(self) -> np.ndarray:
-        """dΛ."""
+        """dΛ, the jump of the baseline hazard at each event time."""
         hazards = self._breslow_hazards.copy()
         if self.ties is not None:
             hazards[self.ties.times] *= self._step_means.a
@@ -266,6 +271,7 @@ class RiskSets:
         return self._expected_events(self.own)
 
     def _expected_events(self, rows: JudgedRows) -> np.ndarray:
+        """Under Efron's rule, a tied event misses a part of the hazard of its time."""
         expected = self._over_times(rows, self._accumulated_hazards)[:, 0]
         if self.ties is not None:
             tied = self._tied_events(rows)
@@ -291,6 +297,7 @@ class RiskSets:
         return self._with_risks(*self.cohort.own_tied_rows, self.own.eta)
 
     def _with_risks(self, rows: np.ndarray, tie: np.ndarray, eta: np.ndarray) -> _TiedEvents:
+        """The result of `Cohort.tied_rows`, with each of those rows' risk."""
         assert self.ties is not None
         return _TiedEvents(rows, tie, np.exp(eta[rows] - self.shifts[self.ties.times][tie]))
 
@@ -303,10 +310,12 @@ class RiskSets:
 
     @cached_property
     def _rho(self) -> np.ndarray:
+        """ρ, the share of S that each tie's events hold together."""
         return np.bincount(self._own_tied_events.tie, self._tied_shares)
 
     @cached_property
     def _u(self) -> np.ndarray:
+        """u, the direction in which each tie's mean x moves as its events leave."""
         assert self.ties is not None
         rows, tie, _ = self._own_tied_events
         u = self._rho[:, None] * self._means[self.ties.times]

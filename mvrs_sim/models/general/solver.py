@@ -2,8 +2,8 @@
 
 SciPy's trust-region method does the search. It keeps each step within a region in which the loss
 is nearly quadratic, so it does not leap to some far minimum. But SciPy does not decide when the fit
-is done. That takes a Hessian that curves upwards in all directions, and a further Newton step that
-is a tiny share of every parameter's standard error.
+has converged. Convergence takes a positive definite Hessian, and a small *distance*: the length of
+a further Newton step, in standard errors, for the parameter in which it is longest.
 """
 
 from collections.abc import Sequence
@@ -18,21 +18,21 @@ from mvrs_sim.models.general.objective import GeneralRegression, WeightedModel
 from mvrs_sim.models.linalg import COLLINEAR, cholesky, flat_columns, largest
 from mvrs_sim.models.newton import Solution
 
-# The length of the Newton step, in standard errors, at which ...
-TOLERANCE = 1e-6  # the fit is done
-OWN_FIT_TOLERANCE = 0.1  # a model's own `fit` is accepted
-NEAR = 1e-3  # the search ends, as rounding may hide any further fall in the loss
-ROUNDING = 1e-12  # of θ. It is all the step that is left in a perfect fit.
+TOLERANCE = 1e-6  # the distance at which a fit has converged
+OWN_FIT_TOLERANCE = 0.1  # the distance at which the result of a model's `fit` method is accepted
+NEAR = 1e-3  # the distance below which rounding may hide a fall in the loss, so the search ends
+ROUNDING = 1e-12  # A step that is this share of θ is only rounding, as it is in a perfect fit.
 COLLINEAR_BY_DIFFERENCES = 1e-8  # such a Hessian has fewer right digits
 # The search is started again after so many steps, with units that suit where it has got to.
 STEPS_PER_ROUND = 100
 MAX_ROUNDS = 50
-FIRST_RADIUS = 0.1  # of the trust region, in the parameters' units
-MAX_PRIOR_DOUBLINGS = 40
+FIRST_RADIUS = 0.1  # of the trust region from a user's start, as a share of each parameter
+EXTRA_CURVATURE = 1e-13  # the share by which the search enlarges the Hessian's diagonal
+PRIOR_STRENGTHS = 16.0 ** np.arange(10)  # the multiples of the weak prior that are tried in turn
 
 
 class Point(NamedTuple):
-    """The objective at θ. `solution` is None unless it curves upwards in all directions."""
+    """The objective at θ. `solution` is None unless the Hessian is positive definite."""
 
     theta: np.ndarray
     value: float
@@ -44,16 +44,22 @@ class Point(NamedTuple):
 
     @property
     def distance(self) -> float:
+        """The greatest of `distances`."""
         return self.distances.max()
 
     @property
     def is_finite(self) -> bool:
+        """Whether both derivatives are finite."""
         return bool(np.isfinite(self.gradient).all() and np.isfinite(self.hessian).all())
 
 
 @dataclass(frozen=True)
 class Objective:
-    """The rows' total loss, plus tiltᵀδ + ½ Σ precision·δ², where δ = θ − origin."""
+    """The rows' total loss, plus tiltᵀδ + ½ Σ precision·δ², where δ = θ − origin.
+
+    The `precision` is that of a normal prior. The `tilt` is a constant that is added to the
+    gradient, by which a subsample's gradient is corrected towards that of all rows.
+    """
 
     rows: WeightedModel
     precision: np.ndarray
@@ -62,6 +68,7 @@ class Objective:
 
     @classmethod
     def of(cls, model: GeneralRegression, rows: WeightedModel) -> "Objective":
+        """The objective with no tilt, and no prior but the one that holds a dropped column at 0."""
         return cls(rows, model.ridge.diagonal())
 
     def value(self, theta: np.ndarray) -> float:
@@ -96,13 +103,15 @@ class Objective:
 def distances(solution: Solution, gradient: np.ndarray, theta: np.ndarray) -> np.ndarray:
     """Each parameter's Newton step from θ in its standard errors, by the solution's H and meat.
 
-    Each is judged alone. One that runs off to infinity barely changes the loss, but its step never
-    becomes small against its standard error. A standard error that overflows proves nothing.
+    A parameter that runs off to infinity barely changes the loss, but its step never becomes small
+    against its standard error. If the standard error overflows, the distance is infinite.
     """
     inverse = solution.factor.inverse()
     se = np.sqrt(np.abs((inverse @ solution.meat * inverse).sum(axis=1)))
     curvatures = solution.hessian.diagonal()
-    rounding = ROUNDING * np.sqrt(theta**2 @ curvatures / curvatures)
+    # Rounding in any parameter moves all of them, so θ's whole length is put in each one's units.
+    length_of_theta = np.sqrt(theta**2 @ curvatures)
+    rounding = ROUNDING * length_of_theta / np.sqrt(curvatures)
     excess = np.abs(inverse @ gradient) - rounding
     is_known = np.isfinite(se) & np.isfinite(excess)
     return np.where(is_known, np.where(excess > 0, excess / se, 0), np.inf)
@@ -122,7 +131,10 @@ def solve_general(
 def solve_tilted(
     model: GeneralRegression, rows: WeightedModel, tilt: np.ndarray, guess: np.ndarray
 ) -> Solution:
-    """Find the θ near `guess` at which the rows' total gradient is −tilt, or raise a FitError."""
+    """Find the θ near `guess` at which the rows' total gradient plus `tilt` is 0.
+
+    Refinement takes as the tilt what the subsample's gradient lacks of the gradient of all rows.
+    """
     objective = Objective(rows, model.ridge.diagonal(), guess, tilt)
     return _from_near(objective, guess, model.names)
 
@@ -135,9 +147,9 @@ def solve_with_weak_prior(model: GeneralRegression, rows: WeightedModel) -> Solu
     """
     start = model.start(rows) if rows.loss._defines("start") else np.zeros(len(model.names))
     precision = model.weak_precision(rows, start)
-    for doublings in range(0, MAX_PRIOR_DOUBLINGS, 4):
+    for strength in PRIOR_STRENGTHS:
         with suppress(FitError):
-            return _from_near(Objective(rows, precision * 2**doublings, start), start, model.names)
+            return _from_near(Objective(rows, strength * precision, start), start, model.names)
     raise ConvergenceError(f"model {rows.loss.name} has no fit on these rows, even with a prior")
 
 
@@ -165,50 +177,54 @@ def _minimise(model: GeneralRegression, objective: Objective, guess: np.ndarray 
         # A guess from other rows can be ruined by one far row that they lacked.
         if point.distance <= NEAR or not point.value > objective.value(start):
             with suppress(FitError):
-                return _descend(objective, point, model.names, in_units_of_theta=False)
+                return _descend(objective, point, model.names, relative_steps=False)
     point = objective.at(start, objective.value(start))
-    return _descend(objective, point, model.names, in_units_of_theta=model.must_stay_near_start)
+    return _descend(objective, point, model.names, relative_steps=model.must_stay_near_start)
 
 
 def _from_near(objective: Objective, guess: np.ndarray, names: Sequence[str]) -> Solution:
     """Minimise from a good guess. A model with no `value` can only take Newton's steps."""
     if objective.rows.loss._defines("value"):
         point = objective.at(guess, objective.value(guess))
-        return _descend(objective, point, names, in_units_of_theta=False)
-    return _finished(objective, _newton_steps(objective, objective.at(guess)), names)
+        return _descend(objective, point, names, relative_steps=False)
+    return _solution_or_raise(objective, _newton_steps(objective, objective.at(guess)), names)
 
 
 def _descend(
-    objective: Objective, point: Point, names: Sequence[str], in_units_of_theta: bool
+    objective: Objective, point: Point, names: Sequence[str], relative_steps: bool
 ) -> Solution:
-    """Go downhill from the point to a minimum, or raise a FitError."""
+    """Go downhill from the point to a minimum, or raise a FitError.
+
+    With `relative_steps`, the first step changes each parameter by at most a tenth of its value,
+    which is the safe choice from a user's start. Otherwise steps may be long from the first.
+    """
     if not np.isfinite(point.value):
         name = objective.rows.loss.name
         raise ConvergenceError(f"the loss of model {name} is not finite at its start")
     for _ in range(MAX_ROUNDS):
         if point.distance <= NEAR or not point.is_finite:
             break
-        units = _units(point, objective.rows.all_weights.sum(), in_units_of_theta)
+        units = _units(point, objective.rows.all_weights.sum(), relative_steps)
         search = _TrustRegionSearch(objective, point, units)
-        has_steps_left = search.run(FIRST_RADIUS if in_units_of_theta else 1.0)
+        has_ended = search.run(FIRST_RADIUS if relative_steps else 1.0)
         point = search.lowest
-        if has_steps_left:
+        if has_ended:
             break
     if point.distance <= 1:
         point = _newton_steps(objective, point)
-    return _finished(objective, point, names)
+    return _solution_or_raise(objective, point, names)
 
 
-def _units(point: Point, total_weight: float, in_units_of_theta: bool) -> np.ndarray:
+def _units(point: Point, total_weight: float, relative_steps: bool) -> np.ndarray:
     """For each parameter, a change that counts as large, which gives the trust region its shape.
 
-    It is the parameter's own size if that is asked for and is not 0, and otherwise the standard
-    error that one row would leave.
+    The unit is the parameter's standard error in a sample of one row. With `relative_steps`, or if
+    there is no such standard error, it is the parameter's absolute value, unless that is 0.
     """
     curvatures = np.abs(point.hessian)
     units = np.sqrt(point.meat.diagonal() * total_weight) / curvatures.diagonal()
     is_known = np.isfinite(units) & (units > 0)
-    takes_size = (point.theta != 0) & (in_units_of_theta | ~is_known)
+    takes_size = (point.theta != 0) & (relative_steps | ~is_known)
     units[takes_size] = np.abs(point.theta[takes_size])
     is_known |= takes_size
     # A parameter that has no effect yet is measured by its effect on the gradients of the others.
@@ -231,7 +247,7 @@ class _TrustRegionSearch:
         self._is_in_model = False  # whether an error now would be the model's own
 
     def run(self, first_radius: float) -> bool:
-        """Search, and say whether that ended before the steps ran out."""
+        """Search, and give False if the search was cut off after STEPS_PER_ROUND steps."""
         from scipy.optimize import minimize  # late, as it is slow to import
 
         # With eta = 0, SciPy moves to any point that is lower, so its point is always `lowest`.
@@ -276,12 +292,23 @@ class _TrustRegionSearch:
         return self._value
 
     def _hessian_at(self, z: np.ndarray) -> np.ndarray:
-        """SciPy asks for this at every point that it tries, but uses it only if it moves there."""
+        """The Hessian in z. SciPy asks at each trial point, but uses only that of `lowest`."""
         self._value_at(z)
         hessian = self.lowest.hessian * np.outer(self.units, self.units)
         if not np.isfinite(np.sum(hessian**2)):
             raise _SearchEnded
-        return hessian
+        return _not_singular(hessian)
+
+
+def _not_singular(hessian: np.ndarray) -> np.ndarray:
+    """The Hessian with a slightly larger diagonal, and with curvature for an idle parameter.
+
+    Before version 1.17, SciPy can look for ever for the step of a singular Hessian, such as that of
+    a pilot which lacks a level.
+    """
+    extra = EXTRA_CURVATURE * np.abs(hessian.diagonal())
+    extra[~hessian.any(axis=0)] = np.abs(hessian).max()
+    return hessian + np.diag(extra)
 
 
 class _SearchEnded(Exception):
@@ -299,7 +326,8 @@ def _newton_steps(objective: Objective, point: Point) -> Point:
     return point
 
 
-def _finished(objective: Objective, point: Point, names: Sequence[str]) -> Solution:
+def _solution_or_raise(objective: Objective, point: Point, names: Sequence[str]) -> Solution:
+    """The point's solution, if the fit has converged there."""
     if point.solution is None or point.distance > TOLERANCE:
         raise _no_minimum(point, objective, names)
     return point.solution

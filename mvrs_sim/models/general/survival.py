@@ -154,6 +154,7 @@ class Cox(SurvivalModel):
         )
 
     def _notes_on_subsample(self) -> tuple[str, ...]:
+        """Warn of small strata, whose sampled risk sets do not stand for those of the table."""
         rows = FollowUp.of(self.sample[1])
         if rows.stratum is None or not rows.event.any():
             return ()
@@ -175,7 +176,7 @@ class Cox(SurvivalModel):
         return sets, sets.own if is_sample else sets.judge(X, y)
 
     def _risk_sets(self, theta: np.ndarray) -> RiskSets:
-        """Those at the latest θ are kept, as the value and both derivatives share them."""
+        """The sample's risk sets at θ. The latest are kept, as value and derivatives share them."""
         sets = self._latest
         if sets is None or not np.array_equal(sets.theta, theta):
             sets = self._latest = RiskSets(self._cohort, theta, by_efron=self.ties == "efron")
@@ -183,6 +184,7 @@ class Cox(SurvivalModel):
 
     @cached_property
     def _cohort(self) -> Cohort:
+        """The sample with its event times, which are found once for all θ."""
         return Cohort(*self.sample, self._counts)
 
 
@@ -265,8 +267,10 @@ class Weibull(SurvivalModel):
 
     @staticmethod
     def _standardised(theta: np.ndarray, X: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """w = (log t − θ₀ − xᵀθ₁)/σ."""
         return (np.log(y[:, 0]) - theta[0] - X @ theta[1:-1]) * np.exp(-theta[-1])
 
 
 def _with_ones(X: np.ndarray) -> CentredRows:
+    """The matrix [1, X], for weighted totals and products, without a copy of X."""
     return CentredRows(X, np.zeros(X.shape[1]), intercept=True)

@@ -1,7 +1,8 @@
 """Cox's or Weibull's model with its table.
 
-More is known of these than of a user's `Model`: they use the columns only through xᵀθ. So the
-columns can be centred, which a date needs, and those that the table does not determine left out.
+More is known of these two models than of a user's `Model`: they use the columns only through xᵀθ.
+So the columns can be centred, which a date needs, and those that the table does not determine left
+out.
 """
 
 from collections.abc import Callable, Sequence
@@ -35,7 +36,8 @@ class SurvivalLikelihood(Likelihood):
 class SurvivalRegression(GeneralRegression):
     """β are the coefficients of x − centre. Only Weibull's intercept differs from the user's θ.
 
-    A `dropped` column is replaced by zeros, and `ridge` holds its coefficient at 0.
+    A `dropped` column is one that the table does not determine. It is replaced by zeros, and
+    `ridge` holds its coefficient at 0. Rows of a level with no events are *set aside*: not `kept`.
     """
 
     columns: Sequence[str]
@@ -60,6 +62,7 @@ class SurvivalRegression(GeneralRegression):
 
     @cached_property
     def uncentre(self) -> np.ndarray:
+        """The matrix that turns β into θ. A dropped coefficient has a column of zeros."""
         matrix = np.eye(len(self.names))
         if self.loss._has_intercept:
             matrix[0, self.slopes] = -self.centre
@@ -68,6 +71,7 @@ class SurvivalRegression(GeneralRegression):
 
     @cached_property
     def ridge(self) -> np.ndarray:
+        """A penalty on the dropped coefficients alone, which makes the Hessian invertible."""
         return np.diag(self.is_dropped.astype(float))
 
     @cached_property
@@ -87,6 +91,7 @@ class SurvivalRegression(GeneralRegression):
         return solution._replace(notes=rows.loss._notes_on_subsample())
 
     def require_events(self, y: np.ndarray) -> None:
+        """Raise a FitError if y has no event."""
         if not self.loss._events(y).any():
             raise SeparationError(f"every time is censored, and {self.loss.name} needs some events")
 
@@ -104,14 +109,15 @@ class SurvivalRegression(GeneralRegression):
             precision[:-1] *= np.exp(-2 * beta[-1])
         is_event = self.loss._events(rows.y) == 1
         weights = rows.all_weights[is_event] if is_event.any() else rows.all_weights
-        if rows.counts is not None:
+        if rows.counts is not None:  # an event is then one observation, and not a whole row
             weights = rows._weighted(1.0)
         return weights.mean() * precision / 4
 
     def with_statistics(self, solution: Solution) -> Solution:
+        """The fit of all rows, with the sums that its likelihood needs and the model's notes."""
         rows = self.reference_rows
         tally = Tally(
-            rows=np.count_nonzero(rows.all_weights),
+            rows=float(np.count_nonzero(rows.all_weights)),
             weight=rows.all_weights.sum(),
             least_loss=np.nan,
             constant=self.loss._likelihood_constant(rows.y, rows.all_weights),
@@ -119,17 +125,20 @@ class SurvivalRegression(GeneralRegression):
         return solution._replace(tallied=np.array(tally), notes=rows.loss._notes(solution))
 
     def least_noise_ratio(self, ratios: np.ndarray) -> float:
+        """The ratio of robust to model-based variance below which a coefficient gets a note."""
         weights = self.reference.weight
         if weights is None or self.frequency:
             return LEAST_NOISE_RATIO
         return LEAST_NOISE_RATIO * weights.min()  # the ratio grows with the weights
 
     def survival_curves(self, beta: np.ndarray, sample: Any) -> SurvivalCurves:
+        """The curves of the fit β. Cox's baseline is from the `sample`, or else from all rows."""
         rows = self.reference_rows if sample is None else sample
         log_hazard_ratios, baseline = rows.loss._proportional_hazards(beta)
         return SurvivalCurves(list(self.columns), self.centre, log_hazard_ratios, baseline)
 
     def _columns(self, batch: Batch) -> np.ndarray:
+        """A centred copy of X, with zeros in dropped columns and in rows that are set aside."""
         X = np.subtract(np.asarray(batch.X), self.centre, order="C")
         X[:, self.dropped] = 0
         if self.kept is not None:  # so that a row of no weight cannot overflow
@@ -137,6 +146,7 @@ class SurvivalRegression(GeneralRegression):
         return X
 
     def _case_weights(self, batch: Batch) -> np.ndarray | None:
+        """The user's weights, with 0 for a row that is set aside."""
         if self.kept is None:
             return batch.weight
         return self.kept(batch.X) * (1.0 if batch.weight is None else batch.weight)
@@ -149,6 +159,7 @@ def centre_of(X: Matrix) -> np.ndarray:
 
 
 def _by_stratum_and_time(y: np.ndarray) -> np.ndarray:
+    """The order that sorts the rows by stratum, and within a stratum by their stop."""
     rows = FollowUp.of(y)
     order = np.argsort(rows.stop)
     if rows.stratum is None:
