@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from mvrs_sim.sampling.sampler import Sampler
     from mvrs_sim.study import check_sampler, run_study
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Cox",

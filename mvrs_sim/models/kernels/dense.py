@@ -124,7 +124,7 @@ def weighted_gram(X: ndarray, lead: int, shift: ndarray, weights: ndarray) -> nd
 
 @compiled
 def scaled_rows(X: ndarray, lead: int, shift: ndarray, factors: ndarray) -> ndarray:
-    """Each row z times each of its m factors, side by side. `factors` has the shape (m, rows)."""
+    """Row i of the result is kron(factors[:, i], zᵢ), where zᵢ is X's centred row i."""
     rows = len(X)
     m = len(factors)
     p = X.shape[1] + lead
