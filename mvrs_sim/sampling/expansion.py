@@ -89,6 +89,10 @@ class Expansion:
         """
         if model.family.likelihood is None or model.loss.response == "classes":
             return cls(model, beta, fitted)
+        eta = model.on(example).eta(beta)
+        mean = model.loss.predict(eta)
+        if not np.allclose(model.loss.gradient(eta, mean), 0, atol=1e-8 * (1 + abs(mean).max())):
+            return cls(model, beta, fitted)  # a user's loss need not predict the mean of y
         both = cls(model, beta, fitted, with_expected=True)
         observed, expected = both.by_row(example)[1].curvature
         return replace(both, with_expected=not np.array_equal(observed, expected))

@@ -17,7 +17,7 @@ from mvrs_sim.models.weighted_loss import WeightedLoss
 from mvrs_sim.sampling.expansion import Expansion, Target, in_blocks, inverse_root
 
 MAX_SUBMODELS = 30  # as each costs one more value of the loss for every row of the table
-MAX_GRADIENT_TERMS = 100  # a gradient takes P, so a wide model's are left out
+MAX_GRADIENT_TOTALS = 100  # a gradient has P, so a wide model's are left out
 NEAR = 0.01  # the χ² below which a submodel's fit is as good as the full one
 MAX_ITERATIONS = 50
 
@@ -49,7 +49,7 @@ class Submodels:
         strongest = sorted(terms, key=wald_statistic, reverse=True)[: min(room, MAX_SUBMODELS)]
         fits = [_fit_without(t, target, sample) for t in strongest if wald_statistic(t) > NEAR]
         fits.sort(key=lambda fit: _loss(sample, sample.eta(fit)), reverse=True)
-        n_gradients = min(room - len(fits), MAX_GRADIENT_TERMS) // len(beta)
+        n_gradients = min(room - len(fits), MAX_GRADIENT_TOTALS) // len(beta)
         return cls(target.expansion, fits, n_gradients)
 
     def excess_losses(self, batch: Batch) -> np.ndarray:

@@ -23,7 +23,11 @@ from mvrs_sim.sampling.walk import scale_to, walk
 
 MAX_STAGES = 5
 STAGES_WORK = 5 * 8000 * 140**2  # stages × candidates × P², which takes about two seconds
-FAILURES = 30  # of thinning in a row, before n is taken to be too small
+# How often raking may fail in one stage before n is taken to be too small: less often where each
+# attempt costs more.
+MIN_FAILURES = 8
+MAX_FAILURES = 60
+FAILURES_WORK = 10**10  # failures × rows × terms²
 
 LSQR_ITERATIONS = 15
 DAMPING = 0.2  # as in Levenberg and Marquardt's method, in proportion to the gap that is left
@@ -81,18 +85,20 @@ def _stage_sizes(candidates: int, n: int, P: int) -> list[int]:
 
 
 def _reduced(coreset: Coreset, size: int, rng: np.random.Generator) -> Coreset | None:
-    """So many of the rows, raked again. Where that fails, fewer rows are dropped at a time."""
+    """So many of the rows, raked again. Where raking fails, fewer rows are dropped at a time."""
+    work = len(coreset) * len(coreset.totals) ** 2
+    failures_left = np.clip(FAILURES_WORK // work, MIN_FAILURES, MAX_FAILURES)
     to_drop = len(coreset) - size
-    failures = 0
     while len(coreset) > size:
-        kept, weights = _walked(coreset, max(len(coreset) - to_drop, size), rng)
+        to_drop = min(to_drop, len(coreset) - size)
+        kept, weights = _walked(coreset, len(coreset) - to_drop, rng)
         raked = rake(weights, coreset.terms[kept], coreset.totals)
         if raked is not None:
             coreset = coreset.subset(kept, raked)
-            failures = 0
-        elif failures < FAILURES:
+            to_drop *= 2
+        elif failures_left:
             to_drop = max(to_drop // 2, 1)
-            failures += 1
+            failures_left -= 1
         else:
             return None
     return coreset
