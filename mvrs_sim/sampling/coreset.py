@@ -1,14 +1,13 @@
 """A few weighted rows whose log-likelihood is the whole table's, to second order about its fit.
 
-Such rows are called a coreset. The totals of some *terms*, such as each row's gradient and loss,
+Such rows are called a coreset. The totals of some *summands*, such as each row's gradient and loss,
 are matched exactly, and the information matrix as nearly as the number of rows allows.
 
-1. One pass adds up the terms and the information (expansion.py).
-2. Another draws a few times n candidates, mostly by leverage. They are raked, which makes the
-   totals of their terms exact.
-3. If n leaves room, the losses of some submodels become terms too (submodels.py). A third pass adds
-   them up, and draws the rows that matter most to them.
-4. The candidates are thinned to n (thinning.py).
+1. One pass adds up the summands and the information (expansion.py). 2. Another draws a few times n
+candidates, mostly by leverage. They are raked, which makes the totals of their summands exact. 3.
+If n leaves room, the losses of some submodels become summands too (submodels.py). A third pass adds
+them up, and draws the rows that matter most to them. 4. The candidates are thinned to n
+(thinning.py).
 """
 
 from collections.abc import Sequence
@@ -24,32 +23,32 @@ from mvrs_sim.sampling.raking import rake
 from mvrs_sim.sampling.submodels import Submodels
 from mvrs_sim.sampling.thinning import Coreset, thinned
 
-# How the chance of being a candidate is shared out. Leverage among the terms has most, so that a
+# How the chance of being a candidate is shared out. Leverage among the summands has most, so that a
 # level of two or three rows keeps them all: its totals would leave no freedom to mend its error.
 BY_INFORMATION = 0.35
-BY_TERMS = 0.6
+BY_SUMMANDS = 0.6
 UNIFORMLY = 0.05
 # The candidates beyond the n that will be kept.
 SPARES_PER_ROW = 3
 MAX_SPARES = 20_000
-MIN_SPARES_PER_TERM = 5  # with fewer they could not be raked
+MIN_SPARES_PER_SUMMAND = 5  # with fewer they could not be raked
 DRAWS = 4  # of ever more candidates, before the totals are taken to be out of reach
 FOR_SUBMODELS = 0.3  # further candidates, as a share of the first ones
-ROWS_PER_TERM = 4  # submodels add terms only while so many rows are left for each
-UNEXPLAINED = 1e-3  # the least share of a further term's sum of squares that is worth matching
+ROWS_PER_SUMMAND = 4  # submodels add summands only while so many rows are left for each
+UNEXPLAINED = 1e-3  # the least share of a further summand's sum of squares that is worth matching
 
 
 def find_coreset(
-    rows: Rows, target: Target, n: int, model_terms: Sequence[np.ndarray], rng: np.random.Generator
+    rows: Rows, target: Target, n: int, terms: Sequence[np.ndarray], rng: np.random.Generator
 ) -> Coreset | None:
     """n distinct rows that match the target, or None if no such rows were found.
 
-    Each of `model_terms` lists the positions of coefficients that a submodel leaves out together.
+    `terms` has the positions of the coefficients of each of the formula's terms.
     """
-    n_terms = len(target.totals)
-    if n < n_terms:
+    n_summands = len(target.totals)
+    if n < n_summands:
         return None
-    expected = n + max(min(SPARES_PER_ROW * n, MAX_SPARES), MIN_SPARES_PER_TERM * n_terms)
+    expected = n + max(min(SPARES_PER_ROW * n, MAX_SPARES), MIN_SPARES_PER_SUMMAND * n_summands)
     for _ in range(DRAWS):
         candidates = _candidates(rows, target, expected, rng)
         if candidates is not None and len(candidates) >= n:
@@ -57,11 +56,11 @@ def find_coreset(
         expected *= 3
     else:
         return None
-    room = max(n // ROWS_PER_TERM - n_terms, 0)
+    room = max(n // ROWS_PER_SUMMAND - n_summands, 0)
     sample = target.expansion.on(candidates.batch, candidates.weights)
-    submodels = Submodels.fitted_to(sample, target, model_terms, room)
+    submodels = Submodels.fitted_to(sample, target, terms, room)
     choices = [candidates, *_with_submodels(rows, target, candidates, expected, submodels, rng)]
-    for choice in reversed(choices):  # that with the most terms first
+    for choice in reversed(choices):  # that with the most summands first
         coreset = thinned(choice, target, n, rng)
         if coreset is not None:
             return coreset
@@ -90,7 +89,8 @@ def _with_submodels(
 ) -> list[Coreset]:
     """Make another pass for more candidates, and match ever more on them, as far as that succeeds.
 
-    The first result also has the submodels' losses as terms, and each later one another gradient.
+    The first result also has the submodels' losses as summands, and each later one another
+    gradient.
     """
     if not submodels.fits:
         return []
@@ -111,24 +111,24 @@ def _with_submodels(
     if coreset is None:
         return []
     results = []
-    further_terms = [losses, *submodels.gradient_changes(batch, by_row=True)]
-    for terms, totals in zip(further_terms, total(iter(sums)), strict=True):
-        extended = _with_terms(coreset, terms, totals)
+    further_summands = [losses, *submodels.gradient_changes(batch, by_row=True)]
+    for summands, totals in zip(further_summands, total(iter(sums)), strict=True):
+        extended = _with_summands(coreset, summands, totals)
         if extended is not None:
             coreset = extended
             results.append(coreset)
     return results
 
 
-def _with_terms(coreset: Coreset, terms: np.ndarray, totals: np.ndarray) -> Coreset | None:
-    """Rake on these terms too, in the directions that the present ones do not nearly determine.
+def _with_summands(coreset: Coreset, summands: np.ndarray, totals: np.ndarray) -> Coreset | None:
+    """Rake on these summands too, in the directions that the present ones do not nearly determine.
 
     What little is left of such a direction would come from a few odd rows, and could not be raked.
     """
     if not np.isfinite(totals).all():
         return None
-    present = coreset.weights[:, None] * coreset.terms
-    new = coreset.weights[:, None] * terms
+    present = coreset.weights[:, None] * coreset.summands
+    new = coreset.weights[:, None] * summands
     lengths = np.linalg.norm(new, axis=0)
     lengths[lengths == 0] = 1
     explained = np.linalg.lstsq(present.T @ present, present.T @ new, rcond=None)[0]
@@ -136,21 +136,23 @@ def _with_terms(coreset: Coreset, terms: np.ndarray, totals: np.ndarray) -> Core
     shares, directions = np.linalg.eigh(rest.T @ rest)
     directions = directions[:, shares > UNEXPLAINED] / lengths[:, None]
 
-    all_terms = np.hstack([coreset.terms, (terms - coreset.terms @ explained) @ directions])
+    all_summands = np.hstack(
+        [coreset.summands, (summands - coreset.summands @ explained) @ directions]
+    )
     all_totals = np.append(coreset.totals, (totals - coreset.totals @ explained) @ directions)
-    weights = rake(coreset.weights, all_terms, all_totals)
+    weights = rake(coreset.weights, all_summands, all_totals)
     if weights is None:
         return None
-    return replace(coreset, weights=weights, terms=all_terms, totals=all_totals)
+    return replace(coreset, weights=weights, summands=all_summands, totals=all_totals)
 
 
 def _raked(target: Target, indices: np.ndarray, batch: Batch, rates: np.ndarray) -> Coreset | None:
     """Rows that were drawn at these rates, with weights at which their totals are the target's."""
-    terms, information = target.by_row(batch)
-    weights = rake(1 / np.minimum(rates, 1), terms, target.totals)
+    summands, information = target.by_row(batch)
+    weights = rake(1 / np.minimum(rates, 1), summands, target.totals)
     if weights is None:
         return None
-    return Coreset(indices, batch, weights, rates, terms, target.totals, information)
+    return Coreset(indices, batch, weights, rates, summands, target.totals, information)
 
 
 def _shares(target: Target, N: int, batch: Batch) -> np.ndarray:
@@ -160,10 +162,10 @@ def _shares(target: Target, N: int, batch: Batch) -> np.ndarray:
     inverse /= np.vdot(inverse, target.information) or 1.0
 
     def of_block(block: Batch) -> np.ndarray:
-        terms, information = target.by_row(block)
+        summands, information = target.by_row(block)
         by_information = information.inner(inverse)
-        by_terms = np.einsum("ij,ij->i", terms, terms)
-        return BY_INFORMATION * by_information + BY_TERMS * by_terms + UNIFORMLY / N
+        by_summands = np.einsum("ij,ij->i", summands, summands)
+        return BY_INFORMATION * by_information + BY_SUMMANDS * by_summands + UNIFORMLY / N
 
     return np.concatenate([of_block(block) for block in in_blocks(batch)])
 
@@ -188,7 +190,7 @@ def _draw_by_loss(
     number: int,
     batch: Batch,
 ) -> tuple[np.ndarray, Batch, list[np.ndarray]]:
-    """The indices and rows of a batch's further candidates, and its totals of the new terms."""
+    """The indices and rows of a batch's further candidates, and its totals of the new summands."""
     losses = submodels.excess_losses(batch)
     totals = [losses.sum(axis=0), *submodels.gradient_changes(batch, by_row=False)]
     drawn = _by_chance(losses @ scales, seed, number)

@@ -1,8 +1,8 @@
 """Each row's part in the log-likelihood near the full fit: what a condensed table must match.
 
 To second order, the log-likelihood is its value, its gradient and its Hessian at the fit. A row's
-*terms* are its parts of the first two, with a few more values whose totals are matched exactly. Its
-*information* is its part of the Hessian, which has too many entries to be listed like that.
+*summands* are its parts of the first two, with a few more values whose totals are matched exactly.
+Its *information* is its part of the Hessian, which has too many entries to be listed like that.
 """
 
 from collections.abc import Callable, Iterator
@@ -98,9 +98,9 @@ class Expansion:
         return replace(both, with_expected=not np.array_equal(observed, expected))
 
     def by_row(self, batch: Batch) -> tuple[np.ndarray, Information]:
-        """The rows' terms and their information.
+        """The rows' summands and their information.
 
-        A row's terms are its gradient, z, its loss, its other parts of the likelihood, and a 1.
+        A row's summands are its gradient, z, its loss, its other parts of the likelihood, and a 1.
         """
         rows = self.on(batch)
         eta = rows.eta(self.beta)
@@ -114,7 +114,7 @@ class Expansion:
         others = [weights * value]
         if rows.likelihood is not None:
             others += rows.likelihood.parts_by_row(eta, rows.y, slope, weights)
-        terms = np.column_stack([rows.Z.scaled(factors), np.transpose([*others, own_weights])])
+        summands = np.column_stack([rows.Z.scaled(factors), np.transpose([*others, own_weights])])
 
         kinds = [curvature]
         if self.with_expected:
@@ -122,7 +122,7 @@ class Expansion:
             kinds.append(rows.loss.hessian(eta, rows.loss.predict(eta)))
         m = self.model.n_predictors
         curvatures = np.reshape([kind * weights for kind in kinds], (len(kinds), m, m, len(batch)))
-        return terms, Information(Z, curvatures)
+        return summands, Information(Z, curvatures)
 
     def on(self, batch: Batch, weights: np.ndarray | None = None) -> WeightedLoss:
         """The loss on these rows, in which any that were set aside count for nothing."""
@@ -142,8 +142,8 @@ class Target:
 
     expansion: Expansion
     is_free: np.ndarray  # marks the coefficients that the fit did not hold at 0
-    totals: np.ndarray  # of the whitened terms
-    whiten_terms: np.ndarray
+    totals: np.ndarray  # of the whitened summands
+    whiten_summands: np.ndarray
     information: np.ndarray  # (kinds, P, P), not whitened
     whiten_information: np.ndarray  # W, for which Wᵀ(information + ridge)W is I
 
@@ -151,14 +151,14 @@ class Target:
     def of(cls, rows: Rows, expansion: Expansion, is_free: np.ndarray) -> "Target":
         """Add up the rows, in one pass."""
         totals, moments, information = total(iter(rows.map(partial(_sums, expansion))))
-        whiten_terms = whitening(moments)
+        whiten_summands = whitening(moments)
         W = inverse_root(information[0] + expansion.model.ridge, is_free)
-        return cls(expansion, is_free, totals @ whiten_terms, whiten_terms, information, W)
+        return cls(expansion, is_free, totals @ whiten_summands, whiten_summands, information, W)
 
     def by_row(self, batch: Batch) -> tuple[np.ndarray, Information]:
-        """The rows' whitened terms, whose squares add up to 1 over the table, and information."""
-        terms, information = self.expansion.by_row(batch)
-        return terms @ self.whiten_terms, information
+        """The rows' whitened summands, whose squares total 1 over the table, and information."""
+        summands, information = self.expansion.by_row(batch)
+        return summands @ self.whiten_summands, information
 
     def whitened(self, matrices: np.ndarray) -> np.ndarray:
         """Information matrices in the coordinates in which the table's is I."""
@@ -188,18 +188,18 @@ def inverse_root(hessian: np.ndarray, is_free: np.ndarray) -> np.ndarray:
 
 
 def in_blocks(batch: Batch) -> Iterator[Batch]:
-    """A few rows at a time, so that their terms stay in the processor's cache."""
+    """A few rows at a time, so that their summands stay in the processor's cache."""
     size = max(BLOCK_VALUES // (batch.X.shape[1] + 8), MIN_BLOCK_ROWS)
     return (batch[start : start + size] for start in range(0, len(batch), size))
 
 
 def _sums(expansion: Expansion, number: int, batch: Batch) -> list[np.ndarray]:
-    """A batch's total terms, their cross-products, and its information."""
+    """A batch's total summands, their cross-products, and its information."""
 
     def of_block(block: Batch) -> tuple[np.ndarray, ...]:
-        terms, information = expansion.by_row(block)
+        summands, information = expansion.by_row(block)
         ones = np.ones(len(block))
-        return ones @ terms, terms.T @ terms, information.total(ones)
+        return ones @ summands, summands.T @ summands, information.total(ones)
 
     return total(map(of_block, in_blocks(batch)))
 

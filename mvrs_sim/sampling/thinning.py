@@ -27,7 +27,7 @@ STAGES_WORK = 5 * 8000 * 140**2  # stages × candidates × P², which takes abou
 # attempt costs more.
 MIN_FAILURES = 8
 MAX_FAILURES = 60
-FAILURES_WORK = 10**10  # failures × rows × terms²
+FAILURES_WORK = 10**10  # failures × rows × summands²
 
 LSQR_ITERATIONS = 15
 DAMPING = 0.2  # as in Levenberg and Marquardt's method, in proportion to the gap that is left
@@ -37,17 +37,17 @@ CLOSED = 1e-6  # a gap in the information, relative to the table's, that is as g
 
 @dataclass(frozen=True)
 class Coreset:
-    """Rows with weights, at which their `terms` add up to the table's `totals`.
+    """Rows with weights, at which their `summands` add up to the table's `totals`.
 
-    `terms` has a row of values for each of them, such as its gradient and its loss. `information`
-    has each one's part of the Hessian.
+    `summands` has a row of values for each of them, such as its gradient and its loss.
+    `information` has each one's part of the Hessian.
     """
 
     indices: np.ndarray
     batch: Batch
     weights: np.ndarray
     rates: np.ndarray  # how many times each row was expected to be drawn
-    terms: np.ndarray
+    summands: np.ndarray
     totals: np.ndarray
     information: Information
 
@@ -61,7 +61,7 @@ class Coreset:
             self.batch[rows],
             weights,
             self.rates[rows],
-            self.terms[rows],
+            self.summands[rows],
             self.totals,
             self.information[rows],
         )
@@ -92,7 +92,7 @@ def _reduced(coreset: Coreset, size: int, rng: np.random.Generator) -> Coreset |
     while len(coreset) > size:
         to_drop = min(to_drop, len(coreset) - size)
         kept, weights = _walked(coreset, len(coreset) - to_drop, rng)
-        raked = rake(weights, coreset.terms[kept], coreset.totals)
+        raked = rake(weights, coreset.summands[kept], coreset.totals)
         if raked is not None:
             coreset = coreset.subset(kept, raked)
             to_drop *= 2
@@ -109,7 +109,7 @@ def _walked(coreset: Coreset, size: int, rng: np.random.Generator) -> tuple[np.n
     masses = coreset.weights * coreset.rates
     chances = np.minimum(1, scale_to(size, masses, masses.sum()) * masses)
     weights = coreset.weights / chances
-    counted = np.column_stack([weights[:, None] * coreset.terms, np.ones(len(coreset))])
+    counted = np.column_stack([weights[:, None] * coreset.summands, np.ones(len(coreset))])
     walked = walk(counted, chances, np.append(coreset.totals, size), rng)
     # The walk keeps that many rows, give or take a few. The likeliest ones make up the number.
     kept = np.sort(np.lexsort([-chances, ~walked.kept])[:size])
@@ -125,7 +125,7 @@ def _nearer_in_information(coreset: Coreset, target: Target, steps: int) -> Core
         change = _relative_change(coreset, target, gap)
         for length in (1, 1 / 2, 1 / 4):
             moved = coreset.weights * np.maximum(1 + length * change, LEAST_FACTOR)
-            weights = rake(moved, coreset.terms, coreset.totals)
+            weights = rake(moved, coreset.summands, coreset.totals)
             if weights is None:
                 continue
             new_gap = target.gap(coreset.information.total(weights))
@@ -139,20 +139,20 @@ def _nearer_in_information(coreset: Coreset, target: Target, steps: int) -> Core
 
 
 def _relative_change(coreset: Coreset, target: Target, gap: np.ndarray) -> np.ndarray:
-    """A small u for which the weights w·(1 + u) best close the gap, and leave the terms' totals.
+    """A small u for which the weights w·(1 + u) best close the gap, and leave the summands' totals.
 
     This is a least-squares problem with an unknown for each row and an equation for each entry of
     the information. LSQR solves it roughly, by products with its matrix and never the matrix
     itself.
     """
-    weighted_terms = coreset.weights[:, None] * coreset.terms
-    factor = cholesky(weighted_terms.T @ weighted_terms)
+    weighted_summands = coreset.weights[:, None] * coreset.summands
+    factor = cholesky(weighted_summands.T @ weighted_summands)
     if factor is None:
         return np.zeros(len(coreset))
     W = target.whiten_information
 
     def keeping_totals(change: np.ndarray) -> np.ndarray:
-        return change - weighted_terms @ factor.solve(change @ weighted_terms)
+        return change - weighted_summands @ factor.solve(change @ weighted_summands)
 
     def effect(change: np.ndarray) -> np.ndarray:
         added = coreset.information.total(coreset.weights * keeping_totals(change))
