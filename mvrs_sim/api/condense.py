@@ -130,13 +130,17 @@ def condensed(
     progress: bool,
     context: Mapping[str, Any] | None = None,
     keep_text: bool = False,
+    cov_type: str = "HC0",
 ) -> Condensed:
-    """The work of `condense`. `keep_text` leaves a text file's other columns as text."""
+    """The work of `condense`, with two more settings for the command.
+
+    `keep_text` leaves a text file's other columns as text, and `cov_type` is for the full fit.
+    """
     _check_request(model, options)
     n = whole_number("n", n)
     entropy = int(random_streams(seed)[0].integers(2**63))
-    with fitted(formula, data, model, options | {"sampler": "full"}, progress, context) as opened:
-        fit, rows = opened
+    exactly = options | {"sampler": "full", "cov_type": cov_type}
+    with fitted(formula, data, model, exactly, progress, context) as (fit, rows):
         if WEIGHT in rows.source.names:
             raise InputError(f"the table has a column {WEIGHT!r} already. Rename it")
         with one_blas_thread():
@@ -163,9 +167,9 @@ def _check_request(model: str | Loss, options: Mapping[str, Any]) -> None:
     for name in options:
         if name in SAMPLING_OPTIONS and name not in OPTIONS:
             raise InputError(f"condense chooses its rows in its own way, so it takes no {name}")
-        if name in ("cluster", "cov_type"):
+        if name == "cluster":
             raise InputError(
-                f"condense takes no {name}, as only the model-based standard errors carry over to"
+                "condense takes no cluster, as only the model-based standard errors carry over to"
                 " its rows. To allow for groups, put their column in the formula, as C(group)"
             )
         if name not in OPTIONS:

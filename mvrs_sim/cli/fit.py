@@ -230,7 +230,18 @@ def _condense(file: str, formula: str, model: Any, as_json: bool, options: dict[
     out = options.pop("condense")
     n = options.pop("n", DEFAULT_ROWS)
     seed = options.pop("seed", None)
-    result = condensed(formula, file, model, n, seed, options, progress=True, keep_text=is_csv(out))
+    cov_type = options.pop("cov_type", "HC0")
+    result = condensed(
+        formula,
+        file,
+        model,
+        n,
+        seed,
+        options,
+        progress=True,
+        keep_text=is_csv(out),
+        cov_type=cov_type,
+    )
     show_condensed(result, as_json)
     save_table(result.table, out)
 

@@ -56,9 +56,10 @@ def show_condensed(result: "Condensed", as_json: bool) -> None:
             json.dumps(_as_json(result.fit) | {"condensed": condensed}, indent=2), sys.stdout
         )
     else:
+        rounded_up = max(math.ceil(se_error * 10_000), 1) / 10_000
         accuracy = (
             f"Condensed to {rows:,} rows. With mvrs_weight as counts, their model-based standard"
-            f" errors are within {max(se_error, 0.0001):.2%} of the whole table's."
+            f" errors are within {rounded_up:.2%} of the whole table's."
         )
         parts = [
             textwrap.fill(ONLY_THE_FORMULA, 80),

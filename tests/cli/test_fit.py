@@ -56,8 +56,10 @@ def test_condense_writes_rows_whose_weighted_fit_is_the_one_shown(table, capsys)
 
 
 def test_condense_says_first_what_is_invalid_and_then_how_near_it_came(table, capsys):
-    assert main(["table.csv", "y ~ scale(x)", "--condense", "small.parquet", "--n", "50"]) == 0
+    flags = ["--condense", "small.parquet", "--n", "50", "--cov-type", "nonrobust"]
+    assert main(["table.csv", "y ~ scale(x)", *flags]) == 0
     out, err = capsys.readouterr()
+    assert "HC0" not in out
     assert "are invalid" in out.split("\n\n")[0].replace("\n", " ")
     assert re.search(r"within\s\d\.\d\d%", out)
     small = pd.read_parquet("small.parquet")
