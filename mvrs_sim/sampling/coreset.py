@@ -4,9 +4,9 @@ Such rows are called a coreset. The totals of some *summands*, such as each row'
 are matched exactly, and the information matrix as nearly as the number of rows allows.
 
 1. One pass adds up the summands and the information (expansion.py). 2. Another draws a few times n
-candidates, mostly by leverage. They are raked, which makes the totals of their summands exact. 3.
-If n leaves room, the losses of some submodels become summands too (submodels.py). A third pass adds
-them up, and draws the rows that matter most to them. 4. The candidates are thinned to n
+candidates, mostly by leverage. They are calibrated, which makes the totals of their summands exact.
+3. If n leaves room, the losses of some submodels become summands too (submodels.py). A third pass
+adds them up, and draws the rows that matter most to them. 4. The candidates are thinned to n
 (thinning.py).
 """
 
@@ -19,9 +19,8 @@ import numpy as np
 from mvrs_sim.models.passes import total
 from mvrs_sim.models.rows import Batch, Rows, first_rows
 from mvrs_sim.sampling.expansion import Target, in_blocks
-from mvrs_sim.sampling.raking import rake
 from mvrs_sim.sampling.submodels import Submodels
-from mvrs_sim.sampling.thinning import Coreset, thinned
+from mvrs_sim.sampling.thinning import Coreset, calibrated, thinned
 
 # How the chance of being a candidate is shared out. Leverage among the summands has most, so that a
 # level of two or three rows keeps them all: its totals would leave no freedom to mend its error.
@@ -31,7 +30,7 @@ UNIFORMLY = 0.05
 # The candidates beyond the n that will be kept.
 SPARES_PER_ROW = 3
 MAX_SPARES = 20_000
-MIN_SPARES_PER_SUMMAND = 5  # with fewer they could not be raked
+MIN_SPARES_PER_SUMMAND = 5  # with fewer they could not be calibrated
 DRAWS = 4  # of ever more candidates, before the totals are taken to be out of reach
 FOR_SUBMODELS = 0.3  # further candidates, as a share of the first ones
 ROWS_PER_SUMMAND = 4  # submodels add summands only while so many rows are left for each
@@ -70,13 +69,13 @@ def find_coreset(
 def _candidates(
     rows: Rows, target: Target, expected: int, rng: np.random.Generator
 ) -> Coreset | None:
-    """About so many raked rows, from one pass."""
+    """About so many calibrated rows, from one pass."""
     draw = partial(_draw, target, expected, first_rows(rows), int(rng.integers(2**63)))
     indices, batches, rates = zip(*rows.map(draw), strict=True)
     batch = Batch.concatenate(batches)
     if not len(batch):
         return None
-    return _raked(target, np.concatenate(indices), batch, np.concatenate(rates))
+    return _with_weights(target, np.concatenate(indices), batch, np.concatenate(rates))
 
 
 def _with_submodels(
@@ -107,7 +106,7 @@ def _with_submodels(
     batch = Batch.concatenate([candidates.batch, *more_batches])[distinct]
     losses = submodels.excess_losses(batch)
     rates = expected * _shares(target, first[-1], batch) + np.maximum(losses @ scales, 0)
-    coreset = _raked(target, indices, batch, rates)
+    coreset = _with_weights(target, indices, batch, rates)
     if coreset is None:
         return []
     results = []
@@ -121,9 +120,10 @@ def _with_submodels(
 
 
 def _with_summands(coreset: Coreset, summands: np.ndarray, totals: np.ndarray) -> Coreset | None:
-    """Rake on these summands too, in the directions that the present ones do not nearly determine.
+    """Match these summands too, in the directions that the present ones do not nearly determine.
 
-    What little is left of such a direction would come from a few odd rows, and could not be raked.
+    What little is left of any other direction would come from a few odd rows, and could not be
+    matched.
     """
     if not np.isfinite(totals).all():
         return None
@@ -140,16 +140,18 @@ def _with_summands(coreset: Coreset, summands: np.ndarray, totals: np.ndarray) -
         [coreset.summands, (summands - coreset.summands @ explained) @ directions]
     )
     all_totals = np.append(coreset.totals, (totals - coreset.totals @ explained) @ directions)
-    weights = rake(coreset.weights, all_summands, all_totals)
+    weights = calibrated(coreset.weights, all_summands, all_totals)
     if weights is None:
         return None
     return replace(coreset, weights=weights, summands=all_summands, totals=all_totals)
 
 
-def _raked(target: Target, indices: np.ndarray, batch: Batch, rates: np.ndarray) -> Coreset | None:
+def _with_weights(
+    target: Target, indices: np.ndarray, batch: Batch, rates: np.ndarray
+) -> Coreset | None:
     """Rows that were drawn at these rates, with weights at which their totals are the target's."""
     summands, information = target.by_row(batch)
-    weights = rake(1 / np.minimum(rates, 1), summands, target.totals)
+    weights = calibrated(1 / np.minimum(rates, 1), summands, target.totals)
     if weights is None:
         return None
     return Coreset(indices, batch, weights, rates, summands, target.totals, information)

@@ -1,13 +1,13 @@
 """From many weighted rows to a few with the same totals, and nearly the table's information.
 
-The rows are thinned in stages. Each stage moves the weights so that the information comes nearer
-the table's, lets the balancing walk drop some rows, and rakes the rest so that the totals are exact
-again. A row whose weight has shrunk is the likelier to go, so the rows that stay are those that
-were of most use. At the end the weights are moved some more.
+The rows are thinned in stages. Each stage has three steps.
 
-Raking tilts weights as little as will make some totals exact (raking.py). The balancing walk keeps
-each row by chance, in such a way that the totals change little (walk.py). No step forms a matrix
-with a row and a column for each of the rows.
+1. The weights move so that the information matrix comes nearer the table's.
+2. The balancing walk (walk.py) drops some rows by chance, in such a way that the totals change
+   little. A row whose weight has shrunk is the likelier to go, so the most useful rows stay.
+3. The remaining weights are calibrated, which makes the totals exact again.
+
+At the end the weights move some more. No step forms a matrix with an entry for each pair of rows.
 """
 
 from dataclasses import dataclass, replace
@@ -18,17 +18,18 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 from mvrs_sim.models.linalg import cholesky
 from mvrs_sim.models.rows import Batch
 from mvrs_sim.sampling.expansion import Information, Target
-from mvrs_sim.sampling.raking import rake
 from mvrs_sim.sampling.walk import scale_to, walk
 
 MAX_STAGES = 5
 STAGES_WORK = 5 * 8000 * 140**2  # stages × candidates × P², which takes about two seconds
-# How often raking may fail in one stage before n is taken to be too small: less often where each
-# attempt costs more.
+# How often calibration may fail in one stage before n is taken to be too small: less often where
+# each attempt costs more.
 MIN_FAILURES = 8
 MAX_FAILURES = 60
 FAILURES_WORK = 10**10  # failures × rows × summands²
 
+CALIBRATION_STEPS = 10
+LEAST_CALIBRATED = 5e-4  # a weight that must shrink by more shows that some kind of row is lacking
 LSQR_ITERATIONS = 15
 DAMPING = 0.2  # as in Levenberg and Marquardt's method, in proportion to the gap that is left
 LEAST_FACTOR = 0.1  # by which one step may multiply a weight, so that it stays positive
@@ -67,6 +68,26 @@ class Coreset:
         )
 
 
+def calibrated(weights: np.ndarray, summands: np.ndarray, totals: np.ndarray) -> np.ndarray | None:
+    """Positive weights near these at which the summands have these totals, if there are any.
+
+    Each step makes the least sum of squared relative changes, and is exact unless some weight had
+    to be kept positive. Raking would instead put most of the change on outlying rows of small
+    weight, and often fail by driving those to 0.
+    """
+    least = LEAST_CALIBRATED * weights
+    for _ in range(CALIBRATION_STEPS):
+        weighted = weights[:, None] * summands
+        factor = cholesky(weighted.T @ weighted)
+        if factor is None or (weights < least).any():
+            return None
+        ratios = 1 + weighted @ factor.solve(totals - weights @ summands)
+        if ratios.min() >= LEAST_FACTOR:
+            return weights * ratios
+        weights = weights * np.maximum(ratios, LEAST_FACTOR)
+    return None
+
+
 def thinned(coreset: Coreset, target: Target, n: int, rng: np.random.Generator) -> Coreset | None:
     """n of the rows, or None if so few could not be made to keep the totals."""
     sizes = _stage_sizes(len(coreset), n, len(target.is_free))
@@ -85,16 +106,16 @@ def _stage_sizes(candidates: int, n: int, P: int) -> list[int]:
 
 
 def _reduced(coreset: Coreset, size: int, rng: np.random.Generator) -> Coreset | None:
-    """So many of the rows, raked again. Where raking fails, fewer rows are dropped at a time."""
+    """So many of the rows, calibrated again. Where that fails, fewer are dropped at a time."""
     work = len(coreset) * len(coreset.totals) ** 2
     failures_left = np.clip(FAILURES_WORK // work, MIN_FAILURES, MAX_FAILURES)
     to_drop = len(coreset) - size
     while len(coreset) > size:
         to_drop = min(to_drop, len(coreset) - size)
         kept, weights = _walked(coreset, len(coreset) - to_drop, rng)
-        raked = rake(weights, coreset.summands[kept], coreset.totals)
-        if raked is not None:
-            coreset = coreset.subset(kept, raked)
+        calibrated_weights = calibrated(weights, coreset.summands[kept], coreset.totals)
+        if calibrated_weights is not None:
+            coreset = coreset.subset(kept, calibrated_weights)
             to_drop *= 2
         elif failures_left:
             to_drop = max(to_drop // 2, 1)
@@ -125,7 +146,7 @@ def _nearer_in_information(coreset: Coreset, target: Target, steps: int) -> Core
         change = _relative_change(coreset, target, gap)
         for length in (1, 1 / 2, 1 / 4):
             moved = coreset.weights * np.maximum(1 + length * change, LEAST_FACTOR)
-            weights = rake(moved, coreset.summands, coreset.totals)
+            weights = calibrated(moved, coreset.summands, coreset.totals)
             if weights is None:
                 continue
             new_gap = target.gap(coreset.information.total(weights))

@@ -13,6 +13,7 @@ from mvrs_sim.api.condense import condense
 from mvrs_sim.errors import FitError, InputError
 from mvrs_sim.sampling.expansion import Information
 from mvrs_sim.sampling.raking import rake
+from mvrs_sim.sampling.thinning import calibrated
 
 
 @pytest.fixture(scope="module")
@@ -106,6 +107,17 @@ def test_the_information_of_several_predictors_and_its_transpose():
     (matrix,) = information.total(weights)
     np.testing.assert_allclose(matrix, np.tensordot(weights, by_row, 1))
     np.testing.assert_allclose(information.inner(matrix[None]), np.tensordot(by_row, matrix, 2))
+
+
+def test_calibration_spares_an_outlying_row_and_gives_up_on_totals_out_of_reach():
+    summands = np.column_stack([np.ones(6), [-2, -1, 0, 1, 2, 100]])
+    weights = np.array([1e4] * 5 + [1])
+    totals = weights @ summands - [0, 9000]
+    assert rake(weights, summands, totals) is None  # as the last weight would vanish
+    found = calibrated(weights, summands, totals)
+    np.testing.assert_allclose(found @ summands, totals)
+    np.testing.assert_allclose(found, weights, rtol=0.2)
+    assert calibrated(weights, summands, np.array([5e4, -2e5])) is None
 
 
 @pytest.mark.parametrize(
