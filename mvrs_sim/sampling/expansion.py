@@ -7,7 +7,7 @@ Its *information* is its part of the Hessian, which has too many entries to be l
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -20,6 +20,7 @@ from mvrs_sim.models.rows import BLOCK_VALUES, Batch, Rows
 from mvrs_sim.models.weighted_loss import WeightedLoss
 
 MIN_BLOCK_ROWS = 1024
+ERRORS_WEIGHT = 3  # of a standard error's own direction, against one entry of the information
 
 
 @dataclass(frozen=True)
@@ -165,17 +166,41 @@ class Target:
         return self.whiten_information.T @ matrices @ self.whiten_information
 
     def gap(self, information: np.ndarray) -> np.ndarray:
-        """By how much some rows' information falls short of the table's, whitened."""
-        return self.whitened(self.information - information)
+        """The `entries` by which some rows' information falls short of the table's."""
+        return self.entries(self.information - information)
+
+    def entries(self, matrices: np.ndarray) -> np.ndarray:
+        """What is compared of information matrices, as one vector.
+
+        That is each whitened entry, and then, with more weight, the value along each direction
+        that decides a coefficient's standard error.
+        """
+        white = self.whitened(matrices)
+        along = ((self._error_directions @ white) * self._error_directions).sum(axis=-1)
+        return np.append(white, ERRORS_WEIGHT * along)
+
+    def entries_transposed(self, vector: np.ndarray) -> np.ndarray:
+        """The transpose of the linear map `entries`."""
+        W = self.whiten_information
+        kinds = len(self.information)
+        white, along = np.split(vector, [kinds * W.shape[1] ** 2])
+        V = self._error_directions
+        by_errors = (V.T * along.reshape(kinds, 1, -1)) @ V
+        return W @ (white.reshape(by_errors.shape) + ERRORS_WEIGHT * by_errors) @ W.T
+
+    @cached_property
+    def _error_directions(self) -> np.ndarray:
+        """For each of the user's coefficients, its unit vector in the whitened coordinates."""
+        directions = self.expansion.model.uncentre @ self.whiten_information
+        lengths = np.linalg.norm(directions, axis=1, keepdims=True)
+        return directions / np.where(lengths > 0, lengths, 1)
 
     def standard_error_ratios(self, information: np.ndarray) -> np.ndarray:
         """The model-based standard errors from this information over the table's, (kinds, P)."""
-        model = self.expansion.model
-        directions = model.uncentre @ self.whiten_information
 
         def variances(matrices: np.ndarray) -> np.ndarray:
-            inverse = np.linalg.inv(self.whitened(matrices + model.ridge))
-            return ((directions @ inverse) * directions).sum(axis=-1)
+            inverse = np.linalg.inv(self.whitened(matrices + self.expansion.model.ridge))
+            return ((self._error_directions @ inverse) * self._error_directions).sum(axis=-1)
 
         with np.errstate(invalid="ignore"):  # a coefficient that is held at 0 gives NaN
             return np.sqrt(variances(information) / variances(self.information))

@@ -170,19 +170,18 @@ def _relative_change(coreset: Coreset, target: Target, gap: np.ndarray) -> np.nd
     factor = cholesky(weighted_summands.T @ weighted_summands)
     if factor is None:
         return np.zeros(len(coreset))
-    W = target.whiten_information
 
     def keeping_totals(change: np.ndarray) -> np.ndarray:
         return change - weighted_summands @ factor.solve(change @ weighted_summands)
 
     def effect(change: np.ndarray) -> np.ndarray:
         added = coreset.information.total(coreset.weights * keeping_totals(change))
-        return target.whitened(added).ravel()
+        return target.entries(added)
 
     def transposed(entries: np.ndarray) -> np.ndarray:
-        products = coreset.information.inner(W @ entries.reshape(gap.shape) @ W.T)
+        products = coreset.information.inner(target.entries_transposed(entries))
         return keeping_totals(coreset.weights * products)
 
     matrix = LinearOperator((gap.size, len(coreset)), effect, transposed, dtype=float)
     damping = DAMPING * np.linalg.norm(gap) / np.sqrt(len(coreset))
-    return lsqr(matrix, gap.ravel(), damping, btol=0.01, iter_lim=LSQR_ITERATIONS)[0]
+    return lsqr(matrix, gap, damping, btol=0.01, iter_lim=LSQR_ITERATIONS)[0]
