@@ -1,7 +1,8 @@
 """The exact fits of Cox's model and of a user's `Model`, beside R's coxph and lifelines.
 
 Each time is the least processor time of a few runs, and is also given as a multiple of our Poisson
-fit of the same table. R and lifelines are left out if they are not installed.
+fit of the same table. Our fits have robust errors. Those of R and lifelines do not, as coxph then
+takes many minutes at this size. Either is left out if it is not installed.
 """
 
 import argparse
@@ -30,7 +31,7 @@ report <- function(fit) {{
   cat(seconds[[1]] + seconds[[2]], format(theta, digits = 17), "\\n")
 }}
 report(coxph.fit(X, y, NULL, NULL, NULL, coxph.control(), NULL, "breslow", NULL, resid = FALSE))
-report(coxph(y ~ X, ties = "breslow", robust = TRUE))
+report(coxph(y ~ X, ties = "breslow"))
 """
 
 
@@ -84,7 +85,7 @@ def rivals(X, y):
             script = R_SCRIPT.format(size=table.size, columns=table.shape[1])
             Path(folder, "fit.R").write_text(script)
             output = subprocess.check_output(["Rscript", "fit.R"], cwd=folder, text=True)
-        names = "R's coxph.fit, without robust errors", "R's coxph"
+        names = "R's coxph.fit", "R's coxph"
         for name, line in zip(names, output.splitlines(), strict=True):
             seconds, *theta = map(float, line.split())
             yield name, seconds, theta
@@ -93,7 +94,7 @@ def rivals(X, y):
 
         frame = pd.DataFrame(X).add_prefix("x").assign(time=y[:, 0], event=y[:, 1])
         seconds, fit = timed(lambda: CoxPHFitter().fit(frame, "time", "event"), runs=1)
-        yield "lifelines, without robust errors", seconds, fit.params_.to_numpy()
+        yield "lifelines", seconds, fit.params_.to_numpy()
 
 
 def speed(N, with_rivals):
