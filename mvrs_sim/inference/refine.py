@@ -30,9 +30,9 @@ _TOO_UNLIKE = "refinement diverges: the subsample is too small or too unlike the
 def refined(context: Context, subsample: Subsample, passes: int) -> Estimate:
     """Correct the subsample's fit once for each further pass over the data.
 
-    The gradient from the scoring pass is free, so it is used first, if there is one. A coupled
-    model's rows were judged against the pilot in that pass. The error that it leaves is then mostly
-    the pilot's, so it gives a better start but does not count as a correction.
+    The gradient from the scoring pass is free, so it is used first, if there is one. That of a
+    coupled model, such as Cox's, is not used. Its rows were judged against the pilot's risk sets,
+    and with late entry their total can be far from the table's gradient.
     """
     problem = context.problem
     model = problem.model
@@ -41,11 +41,10 @@ def refined(context: Context, subsample: Subsample, passes: int) -> Estimate:
 
     solution = None
     corrections = passes
-    if draw.anchor is not None:
+    if draw.anchor is not None and not model.family.is_coupled:
         with suppress(FitError):  # the pilot may be too far off to help
             solution = corrected(model, rows, draw.anchor, draw.start)
-            if not model.family.is_coupled:
-                corrections += 1
+            corrections += 1
     if solution is None:
         solution = model.solve(rows, draw.start)
 

@@ -6,6 +6,8 @@ Zhang, Duchi and Wainwright (2013), Communication-efficient algorithms for stati
 JMLR 14, 3321.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from mvrs_sim.contract.context import Context
@@ -34,32 +36,60 @@ def one_step(
     gradient = context.gradient(first.theta)
     theta = first.theta - inverse(first.hessian) @ gradient
 
-    rows = problem.on(indices, np.ones(len(indices)))
-    before = penalised_gradients(problem, rows, model.centring @ first.theta)
-    after = penalised_gradients(problem, rows, model.centring @ theta)
+    betas = model.centring @ first.theta, model.centring @ theta
+    before, after = _gradients_at(betas, problem, indices)
+    total = gradient @ model.uncentre
+    bias: np.ndarray | float = 0.0
+    if problem.family.is_coupled:
+        bias = _bias_of_change(betas, problem, indices, after - before)
     covariance = Covariance(
         model,
         first.covariance.solution,
         meat=lambda: context.N * _covariance_of(after),
-        sampling=lambda: _square_of_gradient_left(
-            problem, gradient @ model.uncentre, before, after
-        ),
+        sampling=lambda: _square_of_gradient_left(problem, total, before, after, bias),
     )
     return Estimate(theta, cov=covariance.about(context.target))
 
 
+def _gradients_at(
+    betas: Sequence[np.ndarray], problem: Problem, indices: np.ndarray
+) -> list[np.ndarray]:
+    """At each β, the gradient of each of these rows, with its share of any ridge."""
+    rows = problem.on(indices, np.ones(len(indices)))
+    return [penalised_gradients(problem, rows, beta) for beta in betas]
+
+
+def _bias_of_change(
+    betas: Sequence[np.ndarray], problem: Problem, indices: np.ndarray, changes: np.ndarray
+) -> np.ndarray:
+    """The bias in a coupled sample's estimate of how the table's gradient changes between two β.
+
+    Small risk sets, for one, understate the spread of x. Such a bias is proportional to 1/n − 1/N,
+    so it shows in how the two halves of the sample differ from the whole (Quenouille's jackknife).
+    """
+    by_halves = np.zeros(changes.shape[1])
+    for half in np.array_split(indices, 2):
+        before, after = _gradients_at(betas, problem, half)
+        by_halves += (after - before).sum(axis=0)
+    return (problem.N / len(indices) - 1) * (by_halves - changes.sum(axis=0))
+
+
 def _square_of_gradient_left(
-    problem: Problem, total_before: np.ndarray, before: np.ndarray, after: np.ndarray
+    problem: Problem,
+    total_before: np.ndarray,
+    before: np.ndarray,
+    after: np.ndarray,
+    bias: np.ndarray | float,
 ) -> np.ndarray:
     """The expected GGᵀ, where G is the gradient of all rows after the step.
 
-    The step misses the full fit by H⁻¹G. The sampled rows' gradients `before` and `after` it give
-    an estimate of G and that estimate's variance, as the total of all rows before it is known.
+    The step misses the full fit by H⁻¹G. The sampled rows' gradients `before` and `after` the step
+    estimate the change in the total, with this `bias`, and the total before the step is known.
     """
     n = len(before)
     weight = problem.N / n
     changes = after - before
-    left = total_before + weight * changes.sum(axis=0)
+    left = total_before + weight * changes.sum(axis=0) - bias
     if not problem.family.has_linear_predictor:
         # In a model of any form, a row's Hessian may go with its gradient. Then the sample's error
         # in the total before the step, which is known, foretells a part of its error in the change.
