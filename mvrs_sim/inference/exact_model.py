@@ -93,6 +93,8 @@ def _in_terms_of_events(note: str) -> str:
 def _constant_in_risk_sets(model: SurvivalRegression) -> np.ndarray:
     """Mark each column that earlier ones explain among the rows that Cox's model compares."""
     hessian = model.reference_rows.hessian(np.zeros(len(model.names)))
+    if cholesky(hessian + model.ridge, ALIASED):
+        return np.zeros(len(hessian), bool)
     is_used = np.zeros(len(hessian), bool)
     for j in np.flatnonzero(~model.dropped):
         is_used[j] = True

@@ -76,13 +76,14 @@ class SurvivalRegression(GeneralRegression):
 
     @cached_property
     def reference_rows(self) -> WeightedModel:
-        """For Cox's model they are sorted by stratum and time, so that its sums read in order."""
-        batch, weights = self.reference, self.reference_weights
-        if self.loss.coupled:
-            order = _by_stratum_and_time(batch.y)
-            batch = batch[order]
-            weights = None if weights is None else weights[order]
-        return self._weighted_model(batch, weights).as_own_sample()
+        """For Cox's model, the kept rows by stratum and time, so that its sums read in order."""
+        if not self.loss.coupled:
+            return self._weighted_model(self.reference, self.reference_weights)
+        order = _by_stratum_and_time(self.reference.y)
+        if self.kept is not None:
+            order = order[self.kept(self.reference.X)[order]]
+        weights = None if self.reference_weights is None else self.reference_weights[order]
+        return self._weighted_model(self.reference[order], weights).as_own_sample()
 
     def solve(self, rows: Any, guess: np.ndarray | None = None) -> Solution:
         """Fit a sample. The fit of all rows does not come this way."""
