@@ -195,3 +195,9 @@ def test_scipy_is_never_given_a_singular_hessian(monkeypatch):
     with pytest.raises(FitError):
         problem.model.solve(rows)
     assert min(least_eigenvalues) > 1e-12
+
+
+def test_a_total_that_was_judged_against_the_pilot_is_no_correction():
+    data = stratified_lifetimes(3000, np.random.default_rng(0))
+    fit = mvrs_sim.fit(data.X, data.y, "cox", sampler="mvrs_o", n=600, n0=300, refine=1, seed=0)
+    assert "single correction" in " ".join(fit.notes)

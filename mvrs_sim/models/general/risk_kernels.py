@@ -53,8 +53,8 @@ def _last_node(low: int, high: int, n_times: int, is_segment_tree: bool) -> tupl
         return high - 1, low
     # Counted backwards from 1 at the root, the tree is a heap: a node's parent is half its number.
     leaf = 2 * n_times - high
-    aligned_levels = trailing_zeros(leaf)  # type: ignore[call-arg]
-    levels_in_range = 63 - leading_zeros(high - low)  # type: ignore[call-arg]
+    aligned_levels: int = trailing_zeros(leaf)  # type: ignore[call-arg]
+    levels_in_range = 63 - leading_zeros(high - low)
     levels_up = min(aligned_levels, levels_in_range)
     return 2 * n_times - 1 - (leaf >> levels_up), high - (1 << levels_up)
 
