@@ -284,6 +284,8 @@ class Context:
         for draw in reversed(self._usage.draws.values()):
             if matched := draw.matched_to(subsample):
                 return matched
+        if any(draw.calibration_is_undone_in(subsample) for draw in self._usage.draws.values()):
+            subsample = replace(subsample, calibrated_on=None)
         check_scale_of_weights(subsample.weights, self.N)
         return Draw(subsample)
 

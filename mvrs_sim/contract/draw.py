@@ -53,17 +53,31 @@ class Draw:
     def matched_to(self, other: Subsample) -> "Draw | None":
         """This draw in the order of `other`, or None if that has other rows or weights."""
         own = self.subsample
-        if _is_same(own, other, slice(None)):
-            return replace(self, subsample=other)
+        order: slice | np.ndarray = slice(None)
         if len(own.indices) != len(other.indices):
             return None
-        order = np.empty(len(own.indices), int)
-        order[_sorting(other)] = _sorting(own)
         if not _is_same(own, other, order):
-            return None
+            order = np.empty(len(own.indices), int)
+            order[_sorting(other)] = _sorting(own)
+            if not _is_same(own, other, order):
+                return None
+        if own.calibrated_on is not None:
+            other = replace(other, calibrated_on=own.calibrated_on[order])
         batch = None if self.batch is None else self.batch[order]
         balance = self.balance and self.balance._replace(terms=self.balance.terms[order])
         return replace(self, subsample=other, batch=batch, balance=balance)
+
+    def calibration_is_undone_in(self, other: Subsample) -> bool:
+        """Whether `other` kept this draw's `calibrated_on`, with weights that miss its totals."""
+        values = self.subsample.calibrated_on
+        kept = other.calibrated_on
+        if values is None or kept is None or kept.shape[1] != values.shape[1]:
+            return False
+        if not np.isin(kept, values).all():
+            return False
+        rounding = 1e-6 * self.subsample.weights @ np.abs(values)
+        gaps = other.weights @ kept - self.subsample.weights @ values
+        return bool((np.abs(gaps) > rounding).any())
 
 
 def _sorting(subsample: Subsample) -> np.ndarray:

@@ -67,8 +67,8 @@ class Pilot(PilotSample):
     @cached_property
     def squared_error(self) -> float:
         """About the expected (β̃ − β)ᵀH(β̃ − β), for the pilot's estimate β̃ and the full fit β."""
-        mean_weight = np.asarray(self.weighted_loss.weights).mean()
-        return float(mean_weight * self.solution.factor.solve(self.meat).trace())
+        gradients = self.weighted_loss.row_gradients(self.residuals)
+        return float(self.solution.factor.solve(gradients.T @ gradients).trace())
 
     @property
     def notes(self) -> tuple[str, ...]:

@@ -117,3 +117,12 @@ def test_a_pilot_by_class_is_refused_where_y_has_none(table):
         for name in ("osmac_pooled", "opt_pooled")
     )
     assert_array_equal(osmac.indices, opt.indices)
+
+
+def test_large_frequencies_do_not_make_ordinary_rows_look_far(table):
+    X, y = table("poisson", N=8000)
+    fit = mvrs_sim.fit(
+        X, y, "poisson", sampler="walk", seed=0, freq_weight=np.full(len(y), 1e7), **SIZES
+    )
+    assert fit.passes == 1
+    assert not any("far rows" in note for note in fit.notes)

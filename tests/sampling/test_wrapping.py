@@ -27,7 +27,9 @@ def shuffled_in_place(subsample, order):
 
 
 @pytest.mark.parametrize("shuffle", [shuffled_copy, shuffled_in_place])
-@pytest.mark.parametrize(("name", "refine"), [("mvrs_o", 0), ("mvrs_o", 1), ("walk", 0)])
+@pytest.mark.parametrize(
+    ("name", "refine"), [("mvrs_o", 0), ("mvrs_o", 1), ("walk", 0), ("opt_raked", 0)]
+)
 def test_the_order_of_the_rows_changes_nothing(table, shuffle, name, refine):
     def wrapper(context, n, k, rng):
         drawn = SAMPLERS[name](context, n, k, rng)
@@ -51,3 +53,16 @@ def test_changed_rows_or_weights_are_the_ones_that_are_fitted(table, name, chang
     found = mvrs_sim.fit(X, y, sampler=wrapper, refine=0, **SIZES)
     expected = mvrs_sim.fit(X[found.indices], y[found.indices], sample_weight=found.weights)
     assert_allclose(found.params, expected.params, rtol=1e-5)
+
+
+def test_a_calibration_counts_for_as_long_as_its_weights_do(table):
+    def variance(change):
+        def wrapper(context, n, k, rng):
+            return change(SAMPLERS["opt_raked"](context, n, k, rng))
+
+        fit = mvrs_sim.fit(*table(), sampler=wrapper, refine=0, **SIZES)
+        return fit.cov_params("full").trace()
+
+    raked = variance(lambda drawn: drawn)
+    assert variance(lambda drawn: replace(drawn, calibrated_on=None)) == raked
+    assert variance(lambda drawn: replace(drawn, weights=np.ceil(drawn.weights))) > 10 * raked
