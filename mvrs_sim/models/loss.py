@@ -12,7 +12,7 @@ from mvrs_sim.errors import InputError
 from mvrs_sim.models.likelihood import GivenLikelihood, Likelihood
 
 # The methods that define a model. What a class knows of them is lost if a subclass changes one.
-_FORMULAS = ("value", "gradient", "hessian", "predict")
+_FORMULAS = ("value", "gradient", "hessian", "predict", "invalid")
 
 
 class Loss(ABC):
@@ -24,7 +24,8 @@ class Loss(ABC):
     A row's loss may not depend on other rows. For that, and for any other form, see `Model`.
 
     With `log_likelihood`, a fit also has `llf`, `aic` and `cov_type="nonrobust"`. A subclass of a
-    built-in loss keeps those unless it changes `value`, `gradient`, `hessian` or `predict`.
+    built-in loss keeps those unless it changes a formula or `invalid`. It always inherits `limits`,
+    so set those too if the change moves them.
 
     Examples
     --------
@@ -73,6 +74,10 @@ class Loss(ABC):
         """The value, gradient and Hessian, as the solver takes them."""
         return self.value(eta, y), self.gradient(eta, y), self.hessian(eta, y)
 
+    def _gradient_in_pass(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """`gradient` for a block of the table's rows, which a built-in loss may do faster."""
+        return self.gradient(eta, y)
+
     def predict(self, eta: np.ndarray) -> np.ndarray:
         """The prediction on the scale of y."""
         return eta
@@ -102,10 +107,14 @@ class Loss(ABC):
     def _if_formulas_unchanged(self, attribute: str) -> Any:
         """An attribute, or None if a formula was replaced after the class that set it."""
         owner = next(base for base in type(self).__mro__ if attribute in vars(base))
-        for name in _FORMULAS:
-            if name in vars(self) or getattr(type(self), name) is not getattr(owner, name):
-                return None
-        return getattr(self, attribute)
+        return getattr(self, attribute) if self._has_formulas_of(owner) else None
+
+    def _has_formulas_of(self, base: type) -> bool:
+        """Whether neither a subclass nor this object has replaced a formula of the class `base`."""
+        return all(
+            name not in vars(self) and getattr(type(self), name) is getattr(base, name)
+            for name in _FORMULAS
+        )
 
 
 class JointLoss(Loss):

@@ -84,6 +84,14 @@ class Logistic(_Binary, JointLoss):
         return self.predict(eta) - y
 
     @np.errstate(over="ignore")
+    def _gradient_in_pass(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
+        from mvrs_sim.models.kernels.logistic import residuals  # late, as it loads numba
+
+        if not self._has_formulas_of(Logistic):
+            return self.gradient(eta, y)
+        return residuals(_exp(-eta), y)
+
+    @np.errstate(over="ignore")
     def predict(self, eta: np.ndarray) -> np.ndarray:
         return 1 / (1 + _exp(-eta))  # several times faster than scipy's expit
 

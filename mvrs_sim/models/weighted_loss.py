@@ -53,7 +53,9 @@ class WeightedLoss(WeightedRows):
 
     def residuals_at(self, eta: np.ndarray) -> np.ndarray:
         """`residuals`, if η is already known."""
-        return self._with_case_weights(self.loss.gradient(eta, self.y)).reshape(-1, len(self.y))
+        return self._with_case_weights(self.loss._gradient_in_pass(eta, self.y)).reshape(
+            -1, len(self.y)
+        )
 
     def curvature(self, beta: np.ndarray) -> np.ndarray:
         """∂²l/∂η² for each row, with no sampling weight."""

@@ -38,16 +38,11 @@ class _Factors(NamedTuple):
 
 @dataclass(frozen=True)
 class Scores:
-    """For each row of a batch, its key and its mass under each rule; and the rows' gradient."""
+    """A batch's rows in order of their keys, their masses under each rule, and their gradient."""
 
-    keys: np.ndarray | None
+    ranking: Ranking | None
     masses: dict[str, np.ndarray]
     gradient: np.ndarray | None
-
-    @cached_property
-    def ranking(self) -> Ranking:
-        assert self.keys is not None
-        return rank(self.keys, len(self.keys))
 
 
 _NO_SCORES = Scores(None, {}, None)
@@ -109,6 +104,7 @@ def sorted_cdf(
     def batch_cdf(number: int, batch: Batch) -> BatchCDF:
         scored = scores(number, batch) if scores else _NO_SCORES
         ranking = scored.ranking if stratified else rank(None, len(batch))
+        assert ranking is not None
         own = _masses(masses, batch, scored, slice(first[number], first[number + 1]))
         return BatchCDF.of(ranking, own, scored.gradient)
 
@@ -174,7 +170,9 @@ class Scorer:
                     write_masses(size, rule.base, squares[name], is_norm, masses[name][rows])
             if gradient is not None:
                 gradient += block.gradient(residuals)
-        return Scores(keys, masses, gradient)
+        # Sorting now, while the keys are still in the processor's cache, takes half the time.
+        ranking = None if keys is None else rank(keys, len(batch))
+        return Scores(ranking, masses, gradient)
 
     def _reads_once(self, batch: Batch) -> bool:
         """Whether each value of X is used just once, so that blocks need not stay in the cache."""

@@ -149,8 +149,11 @@ def test_scores_follow_their_definitions(model, table):
         assert_allclose(
             scores.masses[name] / scores.masses[name].sum(), mass / mass.sum(), rtol=1e-4
         )
-    assert (np.diff(scores.keys[np.argsort(S)].astype(int)) >= 0).all()
-    assert len(set(scores.keys)) > 500
+    order, distinct, ends = scores.ranking
+    keys = np.empty(len(S), int)
+    keys[order] = np.repeat(distinct, np.diff(ends, prepend=0))
+    assert (np.diff(keys[np.argsort(S)]) >= 0).all()
+    assert len(distinct) > 500
     assert_allclose(to_beta.T @ scores.gradient, gradients.sum(axis=0), rtol=1e-8, atol=1e-8)
 
 

@@ -62,7 +62,8 @@ def counting_sort(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]
             distinct[found] = key
             ends[found] = end
             found += 1
-    order = np.empty(len(keys), np.uint32)
+    # Filling it in sequence brings it into the processor's cache, for the scattered writes below.
+    order = np.ones(len(keys), np.uint32)
     for i in range(len(keys)):
         slot = slots[keys[i]]
         order[slot] = i
