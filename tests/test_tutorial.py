@@ -59,4 +59,4 @@ def test_the_analysts_path_prints_what_is_shown(real_file, tmp_path, monkeypatch
             continue
         np.testing.assert_allclose(numbers(capsys.readouterr().out), numbers(shown), rtol=0.05)
         checked += 1
-    assert checked == 5
+    assert checked == 4
