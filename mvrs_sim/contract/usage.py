@@ -66,7 +66,7 @@ class Usage:
                 total += len(pilot)
         return total
 
-    def count_rows_not_fitted(self, final: np.ndarray | None = None) -> int:
+    def count_rows_not_fitted(self, N: int, final: np.ndarray | None = None) -> int:
         """The distinct rows that were held as candidates, and that no fit then used."""
         held = [draw.candidates for draw in self.draws.values() if draw.candidates is not None]
         if not held:
@@ -74,7 +74,10 @@ class Usage:
         fitted = [np.zeros(0, int) if final is None else final, *self.samples.values()]
         if self.pilot is not None:
             fitted.append(self.pilot.indices)
-        return len(np.setdiff1d(np.concatenate(held), np.concatenate(fitted)))
+        is_left_out = np.zeros(N, bool)
+        is_left_out[np.concatenate(held)] = True
+        is_left_out[np.concatenate(fitted)] = False
+        return int(np.count_nonzero(is_left_out))
 
 
 def _holds(rows: np.ndarray, part: np.ndarray) -> bool:

@@ -65,7 +65,7 @@ def run_method(
         passes=whole_number("an Estimate's passes", passes, minimum=0),
         result=result,
         labels=usage.count_labels() if context.paid else np.nan,
-        rows_held=rows + usage.count_rows_not_fitted(final_rows),
+        rows_held=rows + usage.count_rows_not_fitted(context.N, final_rows),
         gradients=len(usage.gradients),
     )
 
