@@ -173,10 +173,15 @@ def main(tmp_path, monkeypatch, capsys):
     def main(*arguments):
         monkeypatch.setattr(sys, "argv", ["mvrs_sim", *arguments])
         monkeypatch.setattr(logger, "handlers", [])
+        root_handlers = list(logging.root.handlers)
+        root_level = logging.root.level
         try:
             study.main()
         except SystemExit as stop:
             return stop.code, *capsys.readouterr()
+        finally:  # For --help and --cfg, Hydra sends all logging to this test's output.
+            logging.root.handlers[:] = root_handlers
+            logging.root.setLevel(root_level)
         return 0, *capsys.readouterr()
 
     return main

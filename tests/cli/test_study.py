@@ -218,6 +218,7 @@ def test_a_sweep_names_every_job_that_failed_and_reports_the_others(main, undraw
     assert re.findall(r"by=(\d)", err.splitlines()[-1]) == ["2", "4"]
 
 
+@pytest.mark.skipif(os.name != "posix", reason="imitates Slurm with shell scripts")
 def test_a_sweep_for_slurm_is_not_judged_by_this_machine(main, tmp_path, monkeypatch):
     pytest.importorskip("hydra_plugins.hydra_submitit_launcher")
     for name in ("sbatch", "srun"):

@@ -68,7 +68,7 @@ def assert_two_clean_blocks(out):
         (raising(MemoryError()), MemoryError),
         (raising(OSError(errno.ENOSPC, "full")), MvrsError),
         (raising(RuntimeError("no solver"), MemoryError()), MvrsError),
-        (raising(subprocess.CalledProcessError(-9, "Rscript")), MvrsError),
+        (raising(subprocess.CalledProcessError(-signal.SIGTERM, "Rscript")), MvrsError),
         (raising(subprocess.CalledProcessError(128 + 15, "sh -c Rscript")), MvrsError),
         (raising(ExceptionGroup("threads", [KeyError(), MemoryError()])), MvrsError),
         (raising(TimeoutError()), MvrsError),
