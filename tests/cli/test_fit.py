@@ -239,7 +239,7 @@ def test_help_loads_nothing_heavy():
 def test_the_manual_s_commands_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     page = (ROOT / "docs" / "formulas.md").read_text(encoding="utf-8")
-    exec(re.findall(r"```python\n(.*?)```", page, re.DOTALL)[0], {})
+    exec("".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), {})
     commands = re.findall(r"(?m)^mvrs-fit (.*)", page.replace("\\\n", ""))
     assert commands
     for command in commands:

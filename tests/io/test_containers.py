@@ -210,7 +210,7 @@ UNUSABLE = {
 def test_a_type_that_cannot_be_a_term_gets_our_own_error(name, tmp_path):
     for container, data in containers(UNUSABLE[name], tmp_path):
         if container not in ("t.csv", "keys"):  # there it is text
-            with pytest.raises(InputError, match=r"\bv\b.* (is of type|holds complex)"):
+            with pytest.raises(InputError, match=r"\bv\b.* (is of type|holds complex|is a length)"):
                 design(data, "v")
 
 

@@ -15,13 +15,12 @@ import numpy as np
 from mvrs_sim.data.dataset import Dataset
 from mvrs_sim.errors import InputError, unknown_name
 from mvrs_sim.models import Loss
-from mvrs_sim.models.families import family_of
-from mvrs_sim.models.general import Model, checked_response, get_model
 from mvrs_sim.study.config.definitions import LABELS
 from mvrs_sim.study.config.user_code import NamedCode, describe, protected, users_code
 from mvrs_sim.study.storage.versions import digest, digest_array, digest_file
 
 if TYPE_CHECKING:
+    from mvrs_sim.models.general import Model
     from mvrs_sim.models.problem import Problem
 
 # The keys of a definition that the study reads. The others are arguments of the case's function.
@@ -85,6 +84,8 @@ class Case:
 
     def loss(self) -> Any:
         """The model as an object: a `Loss` or a `Model`."""
+        from mvrs_sim.models.general import Model, get_model  # late, as it loads numba
+
         if isinstance(self.model, str):
             return get_model(self.model)
         loss = self.model.load()
@@ -188,10 +189,12 @@ def _parts(X: Any) -> dict[str, np.ndarray]:
     return {name: part for name, part in vars(X).items() if isinstance(part, np.ndarray)}
 
 
-def _checked(data: object, loss: Loss | Model) -> Dataset:
+def _checked(data: object, loss: "Loss | Model") -> Dataset:
     """The same table as read-only float arrays, once it is known to suit the model."""
     from mvrs_sim.data.surrogate import check_surrogate
     from mvrs_sim.io import arrays
+    from mvrs_sim.models.families import family_of
+    from mvrs_sim.models.general import checked_response
 
     if not isinstance(data, Dataset):
         raise TypeError(f"its function must return a mvrs_sim.Dataset, not {type(data).__name__}")
