@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import shutil
 from pathlib import Path
 
 import pytest
@@ -23,7 +24,7 @@ COMMANDS += re.findall(
 def test_a_documented_command_runs(main, examples, tmp_path, request, line):
     if "report." not in line:
         request.getfixturevalue("undrawn")
-    (tmp_path / "examples").symlink_to(examples)
+    shutil.copytree(examples, tmp_path / "examples")
     rows = (f"{i % 3},{i % 47},{'ab'[i % 2]},{1 + i % 5}\n" for i in range(3000))
     (tmp_path / "claims.csv").write_text("claims,age,region,exposure\n" + "".join(rows))
     arguments = shlex.split(line)
