@@ -10,8 +10,12 @@ import logging
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from mvrs_sim.errors import InputError, MvrsError, unknown_name, whole_number
+
+if TYPE_CHECKING:
+    from mvrs_sim.report.typeset.tables import Table
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -88,12 +92,14 @@ def _run(options: argparse.Namespace) -> None:
     results = runs.load()
     is_whole_paper = size == Size() and is_complete(results)
     folder = options.out / ("paper" if is_whole_paper else "preview")
-    verdicts = write_report(results, folder, size.warning)
 
-    if size.warning:
-        print(size.warning)
-    for claim, verdict, evidence in verdicts.shown.itertuples(index=False):
-        print(f"{claim}: {verdict}\n    {evidence}")
+    def show(verdicts: "Table") -> None:
+        if size.warning:
+            print(size.warning)
+        for claim, verdict, evidence in verdicts.shown.itertuples(index=False):
+            print(f"{claim}: {verdict}\n    {evidence}")
+
+    write_report(results, folder, size.warning, show)
     print(f"See {folder / 'report.html'}")
     failed = [
         name for name, run in results.items() if (run.summary["failed"] == run.summary["R"]).any()

@@ -17,6 +17,7 @@ from mvrs_sim.cli.figures import add_common_options, asked_sizes, run_command
 from mvrs_sim.errors import InputError
 
 if TYPE_CHECKING:
+    from mvrs_sim.report.typeset.tables import Table
     from mvrs_sim.study.config.cases import Case
     from mvrs_sim.study.config.methods import Method
     from mvrs_sim.study.config.settings import Study
@@ -86,9 +87,12 @@ def _run(options: argparse.Namespace) -> None:
     absent = [case.name for case in plan.field.case if case not in cases]
     warning = _warning(options, sizes, absent)
     folder = options.out / ("league_preview" if warning else "league")
-    ranking, headlines = write_league(runs, plan.entered, folder, warning)
-    lines = [to_terminal(ranking.shown), "", ranking.caption, "", *headlines, warning]
-    print(*lines, f"See {folder / 'report.html'}", sep="\n")
+
+    def show(ranking: "Table", headlines: list[str]) -> None:
+        print(to_terminal(ranking.shown), "", ranking.caption, "", *headlines, warning, sep="\n")
+
+    write_league(runs, plan.entered, folder, warning, show)
+    print(f"See {folder / 'report.html'}")
 
 
 def _warning(options: argparse.Namespace, sizes: dict[str, int], absent: Sequence[str]) -> str:

@@ -5,7 +5,7 @@ the sections of one page. A *cell* is one method in one case, and a row of the f
 *subject* is a method whose wins and losses are listed.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -97,9 +97,13 @@ _LABELS = (
 
 
 def write_league(
-    runs: Mapping[str, Results], entered: Sequence[str], folder: Path, warning: str = ""
-) -> tuple[Table, list[str]]:
-    """Replace the report in `folder`, and give its ranking and its main sentences.
+    runs: Mapping[str, Results],
+    entered: Sequence[str],
+    folder: Path,
+    warning: str,
+    show: Callable[[Table, list[str]], None],
+) -> None:
+    """Replace the report in `folder`. First `show` its ranking and main sentences, in any case.
 
     `runs` holds the Adult presets, and the league's parts. A part's name ends in "labels" if its
     labels are paid for, and otherwise in what its methods declare: "ranked", "gradient" or "apart".
@@ -143,11 +147,11 @@ def write_league(
         if name in runs:
             sections.append(replace(item.section(runs[name]), level=2))
 
+    show(ranking, headlines)
     with replacing(folder) as draft:
         write_manifest(draft, runs)
         title = "A league of subsampling methods"
         write_page(draft, title, list(filter(None, sections)), list(runs.values()), warning)
-    return ranking, headlines
 
 
 def _free_and_paid(

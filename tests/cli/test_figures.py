@@ -162,7 +162,7 @@ def test_users_text_stays_text_in_the_page(out, tmp_path):
     results, markup = load_results(stored(out, "omvrs")), "<script>x</script>"
     results.summary["sampler"] = results.summary["sampler"].replace("opt", markup)
     results.replications.loc[0, "failure"] = markup
-    write_report({"omvrs": results}, tmp_path / "report")
+    write_report({"omvrs": results}, tmp_path / "report", "", show=print)
     page = (tmp_path / "report" / "report.html").read_text("utf-8")
     assert "<script>" not in page
     assert page.count("&lt;script&gt;") == 4 + 1 + 1  # rows, the caption and the reason

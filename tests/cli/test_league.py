@@ -146,8 +146,9 @@ def test_the_ranking_s_caption_says_how_one_step_fared(out, tmp_path, monkeypatc
     runs = {x.name.replace("_", " "): load_results(x) for x in out.glob("runs/league_*/T3_*")}
     assert runs["T3 one step gradient"].summary["R"].tolist() == [4]
     runs["T3 one step gradient"].replications["squared_error"] *= 1e-9
-    ranking, _ = league.write_league(runs, [], tmp_path)
-    assert "one-step wins in 1, draws in 0 and loses in 0" in ranking.caption
+    captions = []
+    league.write_league(runs, [], tmp_path, "", lambda ranking, _: captions.append(ranking.caption))
+    assert "one-step wins in 1, draws in 0 and loses in 0" in captions[0]
 
 
 def test_a_costly_case_alone_has_a_league(tmp_path, monkeypatch):

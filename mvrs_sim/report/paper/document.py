@@ -4,7 +4,7 @@ It is made from `runs`, which maps the name of each preset that was run to its r
 is one figure or table, and its `place` is its number in the paper, if it has one.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -49,8 +49,10 @@ def is_complete(runs: Mapping[str, Results]) -> bool:
     return all(set(cases_not_run(name, runs.get(name))) <= {"susy"} for name in ITEMS)
 
 
-def write_report(runs: Mapping[str, Results], folder: Path, warning: str = "") -> Table:
-    """Replace the report in `folder`, but only once the new one is whole. Gives the verdicts."""
+def write_report(
+    runs: Mapping[str, Results], folder: Path, warning: str, show: Callable[[Table], None]
+) -> None:
+    """Replace the report in `folder` once the new one is whole. First `show` the verdicts."""
     absent = {name: cases_not_run(name, runs.get(name)) for name in ITEMS}
     findings = [Finding(claim, claim.checks(runs)) for claim in CLAIMS]
     verdicts = _verdict_table(findings, absent)
@@ -73,10 +75,10 @@ def write_report(runs: Mapping[str, Results], folder: Path, warning: str = "") -
         Section("Beyond the paper", link="Beyond the paper", paragraphs=_BEYOND),
         *beyond_paper,
     ]
+    show(verdicts)
     with replacing(folder) as draft:
         write_manifest(draft, runs)
         write_page(draft, _TITLE, sections, list(runs.values()), warning)
-    return verdicts
 
 
 def _item_section(item: Item, results: Results | None, not_run: Sequence[str]) -> Section:
