@@ -11,6 +11,7 @@ from mvrs_sim import InputError, Sampler, Subsample
 from mvrs_sim.contract.context import Context
 from mvrs_sim.contract.variance import variance_of_total
 from mvrs_sim.models.problem import Problem
+from mvrs_sim.sampling.candidates import Candidates, favouring_rare_rows
 from mvrs_sim.sampling.raking import raked_weights
 
 SIZES = {"n0": 300, "n": 600, "refine": 0}
@@ -101,3 +102,28 @@ def test_a_total_in_a_direction_that_the_sample_lacks_is_not_claimed():
     values = np.column_stack([np.ones(10), np.zeros(10)])
     assert_allclose(raked_weights(np.ones(10), values, np.array([20.0, 0])), 2)
     assert raked_weights(np.ones(10), values, np.array([20.0, 1])) is None
+
+
+def test_a_calibrated_total_of_few_rows_has_no_smaller_an_estimated_variance_than_it_should():
+    """With 10 totals and 30 rows, raw residuals would give about two thirds of the variance."""
+    rng = np.random.default_rng(0)
+    n, R = 30, 400
+    estimates = []
+    for _ in range(R):
+        values = np.column_stack([np.ones(n), rng.normal(size=(n, 9))])
+        noise = rng.normal(size=(n, 1))
+        sample = Subsample(np.arange(n), np.full(n, 2.0), calibrated_on=values)
+        estimates.append(variance_of_total(values[:, [1]] + noise, sample).item())
+    expected = n * n / (n - 1)  # n terms of variance 1, and the allowance for one coefficient
+    assert abs(np.mean(estimates) - expected) < 4 * np.std(estimates) / np.sqrt(R)
+
+
+def test_favouring_rare_rows_keeps_the_final_chances_true():
+    gradients = np.zeros((500, 2))
+    gradients[:10, 0] = gradients[10:, 1] = 1  # ten rows alone speak of the first coefficient
+    drawn, kept = np.full(500, 0.05), np.full(500, 0.2)
+    before = Candidates(np.arange(500), None, drawn, kept, drawn * kept)
+    after = favouring_rare_rows(before, gradients)
+    assert (after.kept_if_drawn[:10] > 0.9).all()
+    assert_allclose(after.kept_if_drawn.sum(), kept.sum())
+    assert_allclose(after.final, drawn * after.kept_if_drawn)

@@ -1,6 +1,7 @@
 """A method's own intervals and numbers, what a metric sees, and metrics from the store."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ import pytest
 from scipy import stats
 
 from mvrs_sim import Dataset, Estimate, InputError, Subsample, run_study
+from mvrs_sim.contract.usage import Usage
 from mvrs_sim.study import configure, load_results, run_studies
 from tests.helpers import uniform
 
@@ -254,6 +256,13 @@ def test_rows_held_counts_candidates_and_gradients_count_calls(tiny, tmp_path):
     assert mvrs.rows_held == mvrs.rows == 600
     assert walk.rows_held > 2 * walk.rows
     assert (mvrs.gradients, own.gradients, own.rows_held) == (0, 2, 300)
+
+
+def test_a_candidate_that_is_then_fitted_is_held_once():
+    usage = Usage(
+        samples={0: np.array([1, 2])}, draws={1: SimpleNamespace(candidates=np.arange(6))}
+    )
+    assert usage.count_rows_not_fitted(N=10, final=np.array([2, 3, 9])) == 3  # rows 0, 4 and 5
 
 
 def test_a_metric_keeps_a_name_that_a_later_release_gave_to_a_column(tiny):
