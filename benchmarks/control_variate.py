@@ -31,7 +31,7 @@ def outcomes(R, **keys):
 
 def saving_and_cost(case):
     """At the paper's sizes. The variate's time is taken inside the same replications."""
-    spent, control = [], replication._control
+    spent, control = [], replication._control_variate
 
     def timed(*arguments):
         start = perf_counter()
@@ -40,7 +40,7 @@ def saving_and_cost(case):
         return value
 
     outcomes(2 / SCALE, case=case)  # makes the table, and all that is worked out once
-    with patch.object(replication, "_control", timed):
+    with patch.object(replication, "_control_variate", timed):
         start = perf_counter()
         rows = [metrics.summarise(x) for x in outcomes(100, case=case).values()]
         seconds = perf_counter() - start
