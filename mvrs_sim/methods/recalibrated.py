@@ -27,6 +27,7 @@ from mvrs_sim.contract.covariance import Covariance
 from mvrs_sim.contract.estimate import Estimate
 from mvrs_sim.contract.subsample import Subsample
 from mvrs_sim.contract.traits import declare
+from mvrs_sim.contract.variance import gram
 from mvrs_sim.inference.exact import Fitted
 from mvrs_sim.methods.surrogate_fit import solution_without_aliases, with_response
 from mvrs_sim.methods.uniform import total_size
@@ -40,8 +41,8 @@ from mvrs_sim.sampling.walk import scale_to
 MODELS = ("logistic", "linear")
 # A surrogate can be sure of a label and wrong, so the draw trusts it only so far.
 UNIFORM_SHARE = 0.3
-LEAST_DOUBT = 0.02
-LEAST_PROBABILITY = 0.001  # keeps the log-odds of a predicted class finite
+DRAW_CLIP = 0.02  # the draw keeps predicted probabilities this far from 0 and 1
+LOGIT_CLIP = 0.001  # likewise, to keep the log-odds of a predicted class finite
 # The recalibration's weak prior, on the change in log-odds that a typical value of a column makes.
 # It keeps g finite in a category with few labels, or none.
 PRIOR_SD = 2.5
@@ -72,7 +73,7 @@ def label_probabilities(problem: Problem, surrogate: np.ndarray) -> np.ndarray:
     """
     variance = np.ones(problem.N)
     if _is_logistic(problem):
-        surrogate = np.clip(surrogate, LEAST_DOUBT, 1 - LEAST_DOUBT)
+        surrogate = np.clip(surrogate, DRAW_CLIP, 1 - DRAW_CLIP)
         variance = surrogate * (1 - surrogate)
     imputed = with_response(problem, surrogate)
     solution, _, _ = solution_without_aliases(imputed)
@@ -118,7 +119,7 @@ def recalibrated_fit(
     table = with_response(problem, surrogate).rows
     labelled = model.on(replace(table.take(sample.indices), y=labels), sample.weights)
     if _is_logistic(problem):
-        surrogate = logit(np.clip(surrogate, LEAST_PROBABILITY, 1 - LEAST_PROBABILITY))
+        surrogate = logit(np.clip(surrogate, LOGIT_CLIP, 1 - LOGIT_CLIP))
     score = surrogate - surrogate.mean()
 
     recalibration = _recalibrate(problem, labelled, score[sample.indices])
@@ -236,7 +237,7 @@ def _sampling_variance(
     leverages = weights * recalibration.curvatures * distances
     terms = sensitivity.to_labels * (errors / (1 - leverages))[:, None]
     unsampled = np.maximum(1 - 1 / weights, 0)
-    return (terms.T * unsampled) @ terms + sensitivity.to_prior.T @ sensitivity.to_prior
+    return gram(terms, unsampled) + sensitivity.to_prior.T @ sensitivity.to_prior
 
 
 def _rests_on_few_labels(
