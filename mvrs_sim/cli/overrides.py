@@ -148,7 +148,7 @@ def _range_values(key: str, text: str, span: RangeSweep) -> str:
 
 
 def _file_names(group: str, choice: object, config_dir: Path | None) -> str:
-    """Write the name, or list of names, chosen in a group, each spelt as its YAML file is."""
+    """Replace the name, or list of names, chosen in a group by the names of their YAML files."""
     if group == "metric" and choice in (None, []):
         return "[]"
     if group == "experiment" and choice is None:

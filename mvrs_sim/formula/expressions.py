@@ -35,6 +35,7 @@ AS_NUMBER = "__counted__"  # `_as_number`
 SUM = "__added__"  # `_signed_sum`
 LOGICAL = "__logical__"  # `_require_boolean`
 
+# The old name of each field that released pickles hold, with its name today.
 _RENAMED_FIELDS = {"spelt": "used_as_text"}
 
 
