@@ -14,6 +14,7 @@ from mvrs_sim.data.dataset import Dataset
 from mvrs_sim.errors import InputError
 from mvrs_sim.models.centred import CentredRows, norm_operand
 from mvrs_sim.models.linalg import cholesky
+from mvrs_sim.sampling.extremes import least_first
 
 
 def leverage(X: np.ndarray, intercept: bool = True) -> np.ndarray:
@@ -34,7 +35,7 @@ def with_outliers(data: Dataset, shares: Iterable[float]) -> Iterator[Dataset]:
     # Rounded first, as 0.07 * 100 is a little above 7 in floating point.
     counts = [math.ceil(round(share * N, 6)) for share in shares]
     if any(counts):
-        ranked = _highest_rows(leverage(np.asarray(data.X), data.intercept), max(counts))
+        ranked = least_first(-leverage(np.asarray(data.X), data.intercept), max(counts))
     for count in counts:
         if count == 0:
             yield data
@@ -43,9 +44,3 @@ def with_outliers(data: Dataset, shares: Iterable[float]) -> Iterator[Dataset]:
         y[ranked[:count]] = 1 - y[ranked[:count]]
         y.flags.writeable = data.y.flags.writeable
         yield replace(data, y=y)
-
-
-def _highest_rows(scores: np.ndarray, count: int) -> np.ndarray:
-    """The top rows, highest first. Ties go by row, so that a smaller count gives a prefix."""
-    rows = np.flatnonzero(scores >= np.partition(scores, -count)[-count])
-    return rows[np.argsort(-scores[rows], kind="stable")]

@@ -25,6 +25,7 @@ from mvrs_sim.methods.uniform import total_size
 from mvrs_sim.models.kernels.compiling import compiled
 from mvrs_sim.models.problem import Problem
 from mvrs_sim.models.rows import ArrayRows
+from mvrs_sim.sampling.extremes import least_first, least_with_ties, nth_least
 
 _PROBE_STRIDE = 16  # every so many rows are looked at first, to bound a column's extremes
 
@@ -87,14 +88,12 @@ def take_extremes(columns: np.ndarray, n: int) -> np.ndarray:
 
 def _first_free(column: np.ndarray, sign: int, free: np.ndarray, count: int) -> np.ndarray:
     """The `count` free rows with the least sign·column."""
-    near = free
-    # The count-th least of some free rows bounds that of all, which leaves few rows to sort.
+    # The count-th least of some free rows bounds that of all, which leaves few rows to rank.
     probe = sign * column[::_PROBE_STRIDE][free[::_PROBE_STRIDE]]
-    if len(probe) >= count:
-        bound = np.partition(probe, count - 1)[count - 1]
-        near = free & (column <= bound if sign > 0 else column >= -bound)
-    rows = np.flatnonzero(near)
-    return rows[np.argsort(sign * column[rows], kind="stable")[:count]]
+    bound = nth_least(probe, count) if len(probe) >= count else np.inf
+    near = np.flatnonzero(column <= bound if sign > 0 else column >= -bound)
+    rows = near[free[near]]
+    return rows[least_first(sign * column[rows], count)]
 
 
 def _shortlist(
@@ -114,7 +113,7 @@ def _shortlist(
     np.abs(distance, out=distance)
 
     # Every row tied at the limit stays, so that the order of the table does not decide.
-    rows = np.flatnonzero(distance <= np.partition(distance, size - 1)[size - 1])
+    rows = least_with_ties(distance, size)
     return rows, _transposed(X, rows)
 
 

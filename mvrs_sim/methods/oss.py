@@ -13,6 +13,7 @@ from mvrs_sim.contract.subsample import Subsample
 from mvrs_sim.contract.traits import check_suits, declare
 from mvrs_sim.errors import InputError, sample_size
 from mvrs_sim.methods.uniform import total_size
+from mvrs_sim.sampling.extremes import least_with_ties
 
 _BLOCK_ROWS = 4096
 
@@ -80,7 +81,7 @@ def most_orthogonal(signs: np.ndarray, distances: np.ndarray, n: int) -> np.ndar
         losses[best] = np.inf
         wanted = max(int(N / i**decay), n)
         if wanted < len(rows):
-            kept = np.flatnonzero(losses <= np.partition(losses, wanted - 1)[wanted - 1])
+            kept = least_with_ties(losses, wanted)
             rows = rows[kept]
             losses = losses[kept]
             distances = distances[kept]
