@@ -25,6 +25,7 @@ from mvrs_sim.data.surrogate import check_surrogate
 from mvrs_sim.errors import InputError, sample_size, unknown_name
 from mvrs_sim.formula.apply import apply_formula, load_whole
 from mvrs_sim.formula.parse import check_columns
+from mvrs_sim.formula.response import ResponseNotNumeric
 from mvrs_sim.formula.rows import FormulaRows
 from mvrs_sim.io.files import open_source
 from mvrs_sim.io.read_options import READ_OPTIONS, ReadOptions
@@ -225,9 +226,7 @@ def _opened(
         imputed = _with_surrogate_as_response(formula, surrogate, source)
         try:
             rows, notes = apply_formula(source, imputed, "linear", context=context)
-        except InputError as error:
-            if "the linear model needs numbers" not in str(error):
-                raise
+        except ResponseNotNumeric:
             raise InputError(
                 f"the surrogate {surrogate} must hold numbers, such as probabilities or 0 and 1"
             ) from None

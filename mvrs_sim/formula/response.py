@@ -26,6 +26,10 @@ SURV_FORMS = "Surv(time, event) or Surv(start, stop, event)"
 EVENT_CODINGS = "0 and 1, 1 and 2, or False and True"
 
 
+class ResponseNotNumeric(InputError):
+    """The response holds labels, and the model needs numbers."""
+
+
 class LeftSide(NamedTuple):
     """The fields of a `Formula` that stand before its ~."""
 
@@ -151,7 +155,7 @@ def classes_of(name: str, levels: Levels, family: Family) -> list[Any]:
     """The response's labels in the order of their codes."""
     labels = ordered_levels(name, levels)
     if family.loss.response == "numeric":
-        raise InputError(
+        raise ResponseNotNumeric(
             f"the {family.name} model needs numbers, but {name} holds labels ({listed(labels)})"
         )
     has_own_order = levels.order is not None or levels.options.get("levels")
