@@ -10,7 +10,7 @@ from mvrs_sim.report import style
 
 N, n, k, R = 20_000, 500, 5, 400
 STRATUM_COLOURS = np.array(["#332288", "#44AA99", "#999999", "#DDCC77", "#CC6677"])
-SAMPLERS = {"unif": ("UNIF", "#56B4E9"), "mvrs_u": ("MVRS-U", "#D55E00")}
+SAMPLERS = {"unif": ("UNIF", "#56B4E9"), "mvrs_u": ("MVRS-U", "#0072B2")}
 
 
 def draw(path):
