@@ -14,6 +14,6 @@ def least_with_ties(values: np.ndarray, count: int) -> np.ndarray:
 
 
 def least_first(values: np.ndarray, count: int) -> np.ndarray:
-    """Exactly `count` rows, the least first. Ties go by row, so a smaller count gives a prefix."""
-    rows = least_with_ties(values, count)
+    """Up to `count` rows, the least first. Ties go by row, so a smaller count gives a prefix."""
+    rows = least_with_ties(values, count) if count < len(values) else np.arange(len(values))
     return rows[np.argsort(values[rows], kind="stable")[:count]]

@@ -5,6 +5,7 @@ import weakref
 import numpy as np
 import pytest
 
+from mvrs_sim import fit
 from mvrs_sim.data.simulated import normal
 from mvrs_sim.errors import InputError
 from mvrs_sim.methods.iboss import iboss, optimal_predictor, take_extremes
@@ -78,3 +79,12 @@ def test_the_shortlist_does_not_keep_a_context_alive(data):
 def test_refuses_what_it_cannot_do(data, model, n, message):
     with pytest.raises(InputError, match=message):
         iboss(context_for(data.X, data.y, model), n, 1, np.random.default_rng(0))
+
+
+@pytest.mark.parametrize("missing", [2700, 3000])
+def test_a_column_that_is_mostly_nan_is_named(missing):
+    X = np.random.default_rng(0).normal(size=(3000, 3))
+    y = X.sum(axis=1)
+    X[:missing, 1] = np.nan
+    with pytest.raises(InputError, match="X is NaN in row 0, column 1"):
+        fit(X, y, "linear", sampler="iboss", n=300, refine=0)
