@@ -171,12 +171,12 @@ def _check_unchanged(returned: pd.Series, in_table: pd.Series) -> None:
     """Refuse a cell that contradicts the table. An empty cell does not, and dates are skipped."""
     if pd.api.types.is_numeric_dtype(in_table):
         expected = in_table.to_numpy(float, na_value=np.nan)
-        allowed = (
-            ROUNDING_OF_SIZE * np.abs(expected) + ROUNDING_OF_SD * in_table.astype(float).std()
-        )
+        finite = expected[np.isfinite(expected)]
+        sd = finite.std(ddof=1) if len(finite) > 1 else 0.0
         found = returned if returned.dtype.kind == "f" else returned.astype(object).map(_meaning)
         numbers = pd.to_numeric(found, errors="coerce").to_numpy(float, na_value=np.nan)
-        differs = found.notna().to_numpy() & ~(np.abs(numbers - expected) <= allowed)
+        is_same = np.isclose(numbers, expected, rtol=ROUNDING_OF_SIZE, atol=ROUNDING_OF_SD * sd)
+        differs = found.notna().to_numpy() & ~is_same
     else:
         pairs = zip(returned.tolist(), in_table.tolist(), strict=True)
         differs = np.array([_contradicts(cell, original) for cell, original in pairs])

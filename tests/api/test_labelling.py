@@ -184,3 +184,16 @@ def test_other_faults_of_the_labelled_rows_name_their_cause(table, labelled):
 def test_a_plan_that_could_not_be_fitted_is_refused(table, formula, options, message):
     with pytest.raises(InputError, match=message):
         choose_labels(formula, table, **{"surrogate": "p", "n": 100} | options)
+
+
+def test_an_infinite_value_does_not_make_its_column_differ(known):
+    formula = "y ~ x + I(days < 30)"
+    known = known.assign(days=np.resize([10.0, 50.0, np.inf], N))
+    table = known.drop(columns="y")
+    labelled = choose_labels(formula, table, surrogate="p", n=400, seed=0).assign(y=known["y"])
+    fit = fit_labels(formula, table, labelled, surrogate="p")
+    capped = (rows.assign(days=rows["days"].clip(upper=99)) for rows in (table, labelled))
+    assert fit.params.equals(fit_labels(formula, *capped, surrogate="p").params)
+    for wrong in (labelled["days"].clip(upper=99), labelled["days"] + 1):
+        with pytest.raises(InputError, match="does not match the table: its days"):
+            fit_labels(formula, table, labelled.assign(days=wrong), surrogate="p")
