@@ -279,3 +279,15 @@ def test_a_context_has_no_linear_predictor_for_a_model(tied):
     for attempt in lambda: context.eta([0, 0]), lambda: context.fit(np.arange(50), offset=1):
         with pytest.raises(InputError, match="a Loss of a linear predictor, not cox"):
             attempt()
+
+
+def test_a_models_own_helper_named_events_is_left_alone():
+    class WithHelper(Decay):
+        def _events(self, theta, X):
+            return theta[0] * np.exp(-theta[1] * X[:, 0])
+
+    rng = np.random.default_rng(0)
+    X = rng.uniform(0, 5, (30_000, 1))
+    y = 2 * np.exp(-0.7 * X[:, 0]) + rng.normal(0, 0.3, len(X))
+    expected = mvrs_sim.fit(X, y, Decay()).params
+    np.testing.assert_array_equal(mvrs_sim.fit(X, y, WithHelper()).params, expected)

@@ -10,6 +10,7 @@ from mvrs_sim.errors import InputError
 from mvrs_sim.models.family import Family
 from mvrs_sim.models.general import survival
 from mvrs_sim.models.general.check import check_model
+from mvrs_sim.models.general.event_times import FollowUp
 from mvrs_sim.models.general.model import Model, parameter_names
 from mvrs_sim.models.general.objective import GeneralRegression, WeightedModel
 from mvrs_sim.models.general.solver import solve_general, solve_with_weak_prior
@@ -52,11 +53,11 @@ class ModelFamily(Family):
 
     @property
     def has_classes(self) -> bool:
-        return self.loss._defines("_events")
+        return self.is_survival
 
     def classes_of(self, y: np.ndarray) -> np.ndarray:
         """1 for an event, and 0 for a censored time."""
-        return self.loss._events(y).astype(int)
+        return FollowUp.of(y).event.astype(int)
 
     def terms(self, columns: Sequence[str], intercept: bool) -> list[str]:
         return parameter_names(self.loss, columns)

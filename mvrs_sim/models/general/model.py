@@ -93,10 +93,6 @@ class Model(ABC):
         """Mark the rows whose response is outside `domain`."""
         return ~np.isfinite(y).reshape(len(y), -1).all(axis=1)
 
-    def _events(self, y: np.ndarray) -> np.ndarray:
-        """For a survival model, 1 for each row that ends in an event and 0 for the others."""
-        raise self._lacks("_events")
-
     def _total_gradient(
         self, theta: np.ndarray, X: np.ndarray, y: np.ndarray, weights: np.ndarray
     ) -> np.ndarray:

@@ -45,6 +45,7 @@ class SurvivalModel(Model):
         return ()
 
     def _events(self, y: np.ndarray) -> np.ndarray:
+        """1 for each row that ends in an event, and 0 for the others."""
         return FollowUp.of(y).event
 
 
