@@ -192,7 +192,7 @@ class _Plan:
         n = SUBSAMPLE_SIZE
         if part == _ONE_STEP_PART:  # as many rows as the walk holds, if the table has them
             if rows is None and case.reads_users_table:
-                rows = len(case.read()[0].y)
+                rows = case.N or len(case.read()[0].y)
             n = min(CANDIDATES * n, (rows or N) - PILOT_SIZE)
         settings = self.field.config["sampler"]
         return self.configure(

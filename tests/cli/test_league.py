@@ -175,3 +175,20 @@ def test_an_unknown_method_gets_one_line(tmp_path, capsys):
         main(["--sampler", "mine", "--out", str(tmp_path)])
     assert "--config-dir" in capsys.readouterr().err
     assert not list(tmp_path.iterdir())
+
+
+def test_every_method_gets_the_rows_that_a_users_table_asks_for(tmp_path, monkeypatch):
+    (tmp_path / "case").mkdir()
+    (tmp_path / "case" / "mine.yaml").write_text("mine: {function: 'mine.py:table', N: 4000}")
+    (tmp_path / "mine.py").write_text(
+        "import numpy as np\nfrom mvrs_sim import Dataset\n\n"
+        "def table():\n"
+        "    X = np.random.default_rng(0).normal(size=(20_000, 3))\n"
+        "    return Dataset(X[:, :2], 1.0 * (X[:, 2] > 0))\n"
+    )
+    monkeypatch.setattr(style, "render", lambda *_: b"")
+    folders = ["--out", str(tmp_path), "--config-dir", str(tmp_path)]
+    main(["--case", "mine", "--R", "2", "--n-jobs", "1", *folders])
+    rows = table(tmp_path, "by_case")["N"]
+    assert rows["one_step"] == 4000
+    assert set(rows) == {4000}
