@@ -19,6 +19,7 @@ from typing import Any
 
 import numpy as np
 
+from mvrs_sim.errors import InputError
 from mvrs_sim.study.config.definitions import DEFINED, code_folders, definition_files
 from mvrs_sim.study.config.experiments import experiment_files
 from mvrs_sim.study.config.settings import Study
@@ -154,7 +155,10 @@ def _users_definitions(study: Study) -> set[Path]:
         paths = experiment_files(study.config_dir / "experiment", study.experiment)
     for group in DEFINED:
         available = definition_files(group, study.config_dir)
-        chosen = (available.get(name) for name in study.config.get(group) or ())
+        names = list(study.config.get(group) or ())
+        if group == "sampler":  # A baseline must be defined, even if the study does not run it.
+            names += [method.baseline for method in study.sampler]
+        chosen = (available.get(name) for name in names)
         paths |= {path for path in chosen if path and path.parent == study.config_dir / group}
     return paths
 
@@ -163,12 +167,15 @@ def _code_files(
     study: Study, config: Mapping[str, Any], group: str, layout: _Layout
 ) -> dict[str, str]:
     """Map each `file.py:name` in a group's definitions to its address inside the archive."""
+    sources = {code.source for *_, code in _named_code(study)}
     addresses = {}
     for key, text in _texts(config.get(group)):
         file, _, name = text.rpartition(":")
         if key in _KEYS_OF_CODE and file.endswith(".py"):
-            path = locate(file, code_folders(group, study.config_dir))
-            addresses[text] = f"{layout.name(path)}:{name}"
+            with suppress(InputError):  # A user's function may have its own setting of this name.
+                path = locate(file, code_folders(group, study.config_dir))
+                if str(path) in sources:
+                    addresses[text] = f"{layout.name(path)}:{name}"
     return addresses
 
 

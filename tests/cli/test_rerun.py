@@ -241,3 +241,25 @@ def test_the_error_for_a_wrong_experiment_file_shows_a_form_that_works(project, 
     study = configure(config_dir=project, experiment="mine")
     assert [x.name for x in (*study.case, *study.sampler)] == ["ueNormal", "opt", "mvrs_o"]
     assert study.n == (1000,)
+
+
+def test_a_baseline_that_was_not_run_is_archived(rerun, project, tmp_path):
+    (project / "sampler" / "idea.yaml").write_text(
+        FILES["sampler/idea.yaml"] + "  baseline: unused\n"
+    )
+    run_study(config_dir=project, experiment="mine", n_jobs=1, out=tmp_path / "out")
+    code, said = rerun(tmp_path / "out")
+    assert (code, "The 9 estimates agree" in said) == (0, True)
+
+
+@pytest.mark.parametrize("exists", [False, True])
+def test_a_setting_that_only_looks_like_code_is_passed_on(project, tmp_path, exists):
+    net = tmp_path / "net.py"
+    if exists:
+        net.touch()
+    (project / "sampler" / "own.py").write_text(
+        "def own(context, n, k, rng, model):\n    return context.fit(rng.choice(context.N, n))\n"
+    )
+    sampler = {"own": {"function": "own.py:own", "model": f"{net}:Net"}}
+    keys = {"experiment": "small", "R": 2, "n_jobs": 1, "out": tmp_path / "out"}
+    assert run_study(config_dir=project, sampler=sampler, **keys).summary["failed"].sum() == 0
