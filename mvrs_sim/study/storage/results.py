@@ -65,6 +65,10 @@ class Results:
     # The user's own code and definitions, by their paths under archive/.
     archived_files: dict[str, bytes] = field(default_factory=dict)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Load a pickle. One from version 0.2 or earlier has no archive."""
+        vars(self).update({"archived_files": {}} | state)
+
     def __repr__(self) -> str:
         return f"<Results of {len(self.summary)} cells: {', '.join(TABLES)}, manifest>"
 

@@ -1,5 +1,6 @@
 """Each folder in stored/ is an `out` as one format wrote it. Add to them, and never edit one."""
 
+import pickle
 import shutil
 from pathlib import Path
 
@@ -68,3 +69,12 @@ def test_newer_tables_are_refused(tmp_path):
     (tmp_path / "manifest.json").write_text(f'{{"format": {FORMAT + 1}}}')
     with pytest.raises(InputError, match="upgrade mvrs_sim"):
         load_results(tmp_path)
+
+
+def test_results_that_were_pickled_with_no_archive_open():
+    results = load_results(STORED / "format_2")
+    expected = results.table("mse")
+    del vars(results)["archived_files"]  # which version 0.2 did not have
+    loaded = pickle.loads(pickle.dumps(results))
+    assert loaded.archived_files == {}
+    assert loaded.table("mse").equals(expected)
