@@ -53,6 +53,17 @@ def test_a_yaml_file_in_another_encoding_is_named(main, tmp_path, encoding, argu
         configure(config_dir=".", baseline="mine")
 
 
+@pytest.mark.parametrize("encoding", ["utf-16", "cp1252"])
+def test_an_experiment_in_another_encoding_is_named(main, tmp_path, encoding):
+    path = tmp_path / "experiment" / "mine.yaml"
+    path.parent.mkdir()
+    path.write_bytes("# @package _global_\r\n# Müller's study\r\nR: 2\r\n".encode(encoding))
+    code, _, err = main("--config-dir", ".", "experiment=mine")
+    assert (code, err) == (2, f"error: {path} is not in UTF-8: save it in that encoding\n")
+    with pytest.raises(InputError, match=r"mine\.yaml is not in UTF-8"):
+        configure(config_dir=".", experiment="mine")
+
+
 @pytest.fixture
 def opened(monkeypatch):
     """Open a file as a viewer does. Windows then locks it, and elsewhere that is imitated."""

@@ -23,7 +23,10 @@ _HEADER = re.compile(r"\s*(#.*\n\s*)*#\s*@package\s+_global_")  # among the firs
 
 def check_experiment(path: Path) -> None:
     """Refuse an experiment's file that Hydra would misread."""
-    text = path.read_text("utf-8")
+    try:
+        text = path.read_text("utf-8")
+    except UnicodeDecodeError:  # `naming_undecodable_yaml` will name the file.
+        return
     if text.startswith("\ufeff#"):
         raise InputError(
             f"{path} begins with a byte-order mark, which hides its header from Hydra: "
