@@ -111,7 +111,10 @@ def test_a_released_pickle_loads_and_predicts_the_same(path):
     assert result.indices[:10].tolist() == expected["indices"]
     assert result.names[-1] in result.summary()
     table = result.to_frame().dropna()
-    assert_allclose(result.wald_test(table.index[-1]).statistic, table.z.iloc[-1] ** 2)
+    test = result.wald_test(table.index[-1])
+    assert_allclose(test.statistic, table.z.iloc[-1] ** 2)
+    if not result.n_clusters:  # With clusters, the test's p-value is from Hotelling's F.
+        assert_allclose(test.pvalue, table.pvalue.iloc[-1], atol=1e-12)
     assert_allclose(result.aic, expected.get("aic", np.nan))
 
 

@@ -100,7 +100,7 @@ def test_a_moved_folder_runs_again_from_its_own_code(rerun, project, tmp_path):
     assert "differ in 2 places" in said
 
 
-def test_the_archive_follows_the_latest_results_and_travels_with_them(project, tmp_path, rerun):
+def test_the_archive_follows_the_latest_results_and_travels_with_them(project, tmp_path):
     keys = {"config_dir": project, "experiment": "mine", "n_jobs": 1, "out": tmp_path / "out"}
     run_study(**keys)
     source = project / "sampler" / "idea.py"

@@ -208,9 +208,10 @@ UNUSABLE = {
 
 @pytest.mark.parametrize("name", UNUSABLE)
 def test_a_type_that_cannot_be_a_term_gets_our_own_error(name, tmp_path):
+    fault = "is a length" if name == "duration" else "is of type|holds complex"
     for container, data in containers(UNUSABLE[name], tmp_path):
         if container not in ("t.csv", "keys"):  # there it is text
-            with pytest.raises(InputError, match=r"\bv\b.* (is of type|holds complex|is a length)"):
+            with pytest.raises(InputError, match=rf"\bv\b.* ({fault})"):
                 design(data, "v")
 
 

@@ -109,7 +109,7 @@ def test_own_probabilities_can_be_pooled_with_paid_labels(case):
 
 
 def test_a_need_is_checked(case):
-    with pytest.raises(InputError, match="linear predictor"):
+    with pytest.raises(InputError, match="needs a Loss of a linear predictor"):
         check_suits("leverage", SAMPLERS["leverage"], Cox())
     with pytest.raises(InputError, match="Did you mean 'surrogate'"):
         declare(needs="surogate")

@@ -148,7 +148,7 @@ def test_a_users_coupled_model_is_fitted_as_cox_is(tied, sampler):
     np.testing.assert_allclose(own.bse, built_in.bse, rtol=1e-5)
 
 
-def test_rows_are_with_reference_sample_the_pilot_or_else_the_table():
+def test_rows_are_judged_against_the_pilot_or_else_the_table():
     data = lifetimes(300, np.random.default_rng(1))
     X, y = data.X[:, :2], data.y
     context = Context(Problem.from_arrays(X, y, "cox"), 30, np.random.default_rng(0))

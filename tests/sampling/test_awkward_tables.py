@@ -54,7 +54,7 @@ def with_far_row(model, far):
     X = rng.normal(size=(5000, 2))
     eta = X @ [0.5, 0.5]
     time = rng.exponential(np.exp(-eta))
-    responses = {"poisson": rng.poisson(np.exp(eta)), "gamma": 1 / time, "linear": eta + time}
+    responses = {"poisson": rng.poisson(np.exp(eta)), "linear": eta + time}
     X[7, 0] = far
     return X, responses.get(model, np.column_stack([np.minimum(time, 1), time < 1]))
 
