@@ -12,7 +12,7 @@ from scipy import sparse
 
 from mvrs_sim.api.fit import fit
 from mvrs_sim.errors import InputError
-from mvrs_sim.io.arrays import as_matrix, as_weight, check_aligned
+from mvrs_sim.io.arrays import as_weight, check_aligned
 from mvrs_sim.models import Loss, get_loss
 
 try:
@@ -31,7 +31,8 @@ __all__ = ["SubsampleClassifier", "SubsampleRegressor"]
 _ACCEPTED: dict[str, Any] = {"dtype": (np.float64, np.float32), "accept_sparse": "csr"}
 # The arguments of `fit` that an estimator sets itself, or cannot predict with.
 _NOT_OPTIONS = {"model", "ridge", "intercept", "seed", "offset", "sample_weight", "freq_weight"}
-# Stands in for an infinite score, which scikit-learn's metrics refuse. Its odds overflow too.
+# Replaces an infinite score, which scikit-learn's metrics refuse. It is large enough that the
+# probabilities are still exactly 0 and 1.
 _LIMIT_SCORE = 1000.0
 
 
@@ -103,7 +104,7 @@ class _SubsampleEstimator(BaseEstimator):
         if columns and fitted and columns != fitted:  # scikit-learn compares only text labels
             raise InputError(f"X has the columns {columns}, but the fit has {fitted}")
         eta = X @ self.coef_.T + self.intercept_
-        return (eta.T + self.result_._shift(as_matrix(X)[0])).T
+        return (eta.T + self.result_._shift(X)).T
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

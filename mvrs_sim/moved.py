@@ -1,4 +1,4 @@
-"""Import paths of earlier releases, which users' programs, configs and pickles still name.
+"""Import paths and fields of earlier releases, which programs, configs and pickles still name.
 
 An import hook serves each old module, so no stub files are needed. Only whole modules can be served
 in this way: a name that leaves a module which still exists needs an alias there.
@@ -41,6 +41,11 @@ MOVED = {
     "formula_fit": "api.fit_formula",
     "result": "api.result",
 }
+# For each class, the old name of each field that released pickles hold, with its name today.
+RENAMED_FIELDS = {
+    "Expression": {"spelt": "used_as_text"},
+    "Fit": {"_gaps": "_unidentified"},
+}
 _PREFIX = "mvrs_sim."
 
 
@@ -52,6 +57,12 @@ def current_path(module: str, name: str) -> tuple[str, str]:
     destination = MOVED.get(f"{old}:{name}") or MOVED.get(old, old)
     new, _, new_name = destination.partition(":")
     return _PREFIX + new, new_name or name
+
+
+def current_fields(class_name: str, state: dict[str, Any]) -> dict[str, Any]:
+    """A pickled object's fields, under the names that they have today."""
+    renamed = RENAMED_FIELDS[class_name]
+    return {renamed.get(name, name): value for name, value in state.items()}
 
 
 class _OldModules(MetaPathFinder, Loader):

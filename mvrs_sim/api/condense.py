@@ -27,7 +27,8 @@ from mvrs_sim.formula.parse import Formula
 from mvrs_sim.formula.rows import Encoder, FormulaRows
 from mvrs_sim.io.frames import FrameSource
 from mvrs_sim.io.read_options import READ_OPTIONS
-from mvrs_sim.io.whole_rows import table_changed, whole_rows
+from mvrs_sim.io.source import table_changed
+from mvrs_sim.io.whole_rows import whole_rows
 from mvrs_sim.models import Loss
 from mvrs_sim.models.families import family_of
 from mvrs_sim.models.problem import Problem

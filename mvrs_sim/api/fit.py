@@ -27,8 +27,9 @@ from mvrs_sim.api.result import Fit
 from mvrs_sim.contract.context import Probabilities, checked_masses
 from mvrs_sim.contract.traits import check_suits
 from mvrs_sim.errors import FitError, InputError, MvrsError, SingularError, whole_number
+from mvrs_sim.inference.clusters import Clusters, clusters_of_rows
 from mvrs_sim.inference.routes import REFINED, SUBSAMPLED, Need, Route, choose_route
-from mvrs_sim.inference.standard_errors import Clusters, StandardErrors, clusters_of_rows
+from mvrs_sim.inference.standard_errors import StandardErrors
 from mvrs_sim.io import arrays
 from mvrs_sim.models import Loss
 from mvrs_sim.models.families import family_of

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from mvrs_sim.api.condensed_record import WEIGHT
 from mvrs_sim.errors import InputError
 from mvrs_sim.formula.expressions import one_column
 from mvrs_sim.formula.names import ColumnNames
@@ -23,7 +24,6 @@ from mvrs_sim.io.whole_rows import whole_rows
 from mvrs_sim.models import Loss
 
 ROW = "mvrs_row"
-WEIGHT = "mvrs_weight"
 # A number still matches if rounding has moved it by these shares of its size and its column's SD.
 ROUNDING_OF_SIZE = 1e-5
 ROUNDING_OF_SD = 0.02

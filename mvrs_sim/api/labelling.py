@@ -16,8 +16,9 @@ import numpy as np
 import pandas as pd
 from formulaic.utils.context import capture_context
 
+from mvrs_sim.api.condensed_record import WEIGHT
 from mvrs_sim.api.fit_formula import FormulaFit
-from mvrs_sim.api.label_sheet import ROW, WEIGHT, LabelSheet
+from mvrs_sim.api.label_sheet import ROW, LabelSheet
 from mvrs_sim.api.options import Seed, random_streams
 from mvrs_sim.api.result import Fit
 from mvrs_sim.contract.subsample import Subsample

@@ -1,7 +1,7 @@
 """`Fit`, which every fitting function returns: coefficients, their errors, and predictions.
 
 wald.py has the workings of `wald_test`, and summary.py those of `summary`. Users pickle fits, so a
-field that is added needs a default, and one that is renamed needs a line in `_RENAMED_FIELDS`.
+field that is added needs a default, and one that is renamed needs a line in moved.py.
 """
 
 import warnings
@@ -30,11 +30,11 @@ from mvrs_sim.models.coded import CodedMatrix, Matrix, sparse_design
 from mvrs_sim.models.families import family_of
 from mvrs_sim.models.family import Family
 from mvrs_sim.models.problem import Problem
+from mvrs_sim.moved import current_fields
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_RENAMED_FIELDS = {"_gaps": "_unidentified"}
 _Text = Text  # the name under which earlier releases pickled a summary
 
 
@@ -94,8 +94,7 @@ class Fit:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Load a pickle, in which an earlier release may have used another name for a field."""
-        for name, value in state.items():
-            vars(self)[_RENAMED_FIELDS.get(name, name)] = value
+        vars(self).update(current_fields("Fit", state))
 
     @classmethod
     def _of(
@@ -439,11 +438,12 @@ class Fit:
             eta += arrays.as_column(offset, "offset", len(matrix))
         return matrix, eta
 
-    def _shift(self, X: Matrix) -> np.ndarray | float:
+    def _shift(self, X: Any) -> np.ndarray | float:
         """What to add to the η of new rows: ∓∞ at a limit, NaN if it is not determined, or 0."""
         if self._unidentified is None or self.ridge:
             return 0.0
-        return _shift_with_warning(self._unidentified, X, self._intercept, stacklevel=5)
+        matrix, _ = arrays.as_matrix(X)  # only now, as a sparse X is slow to convert
+        return _shift_with_warning(self._unidentified, matrix, self._intercept, stacklevel=5)
 
     def _se_of_eta(self, X: Matrix) -> np.ndarray:
         """The standard error of each new row's linear predictor."""
@@ -525,7 +525,7 @@ class Fit:
 def _shift_with_warning(
     unidentified: Unidentified, X: Matrix, intercept: bool, stacklevel: int
 ) -> np.ndarray:
-    """`_shift`, with a warning if the fit does not determine some of the new rows."""
+    """`Unidentified.shift`, with a warning if the fit does not determine some of the new rows."""
     shift = unidentified.shift(X, intercept)
     if n_unknown := np.isnan(shift).sum():
         warnings.warn(

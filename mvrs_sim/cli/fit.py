@@ -204,7 +204,7 @@ def _check_arguments(file: str, model: str, ties: str | None, options: dict[str,
     if "sampler" in options and options["sampler"] not in definitions("sampler"):
         raise unknown_name("sampler", options["sampler"], sampler_names())
     labelling.check_arguments(options)
-    flags = {"--" + task.replace("_", "-"): options[task] for task in TASKS if task in options}
+    flags = {labelling.flag_name(task): options[task] for task in TASKS if task in options}
     if len(flags) > 1:
         raise InputError(f"give only one of {' and '.join(flags)}")
     for flag, path in flags.items():

@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from mvrs_sim.cli.fit_output import is_csv
 from mvrs_sim.errors import InputError
 
 if TYPE_CHECKING:
@@ -32,7 +33,7 @@ def check_arguments(options: dict[str, Any]) -> None:
             raise InputError("--surrogate goes with --choose-labels or --labels")
         return
     if "surrogate" not in options:
-        raise InputError(f"{_flag(steps[0])} needs --surrogate, the column of predictions")
+        raise InputError(f"{flag_name(steps[0])} needs --surrogate, the column of predictions")
     if "choose_labels" in options:
         if "n" not in options:
             raise InputError("--choose-labels needs --n, the number of labels")
@@ -51,7 +52,7 @@ def choose(formula: str, file: str, model: str, options: dict[str, Any]) -> "pd.
     surrogate = others.pop("surrogate")
     n = others.pop("n")
     seed = others.pop("seed", None)
-    to_csv = options["choose_labels"].suffix.lower() == ".csv"
+    to_csv = is_csv(options["choose_labels"])
     return rows_to_label(formula, file, model, surrogate, n, seed, others, keep_text=to_csv)
 
 
@@ -68,9 +69,9 @@ def _only(options: dict[str, Any], step: str, *own: str) -> dict[str, Any]:
 
     for name in options:
         if name not in (step, "surrogate", *own, *READ_OPTIONS):
-            raise InputError(f"{_flag(name)} does not go with {_flag(step)}")
+            raise InputError(f"{flag_name(name)} does not go with {flag_name(step)}")
     return {name: value for name, value in options.items() if name != step}
 
 
-def _flag(name: str) -> str:
+def flag_name(name: str) -> str:
     return "--" + name.replace("_", "-")

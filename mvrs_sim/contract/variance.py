@@ -15,7 +15,7 @@ import numpy as np
 from mvrs_sim.contract.covariance import Covariance, about_mean
 from mvrs_sim.contract.draw import Anchor, Draw
 from mvrs_sim.contract.subsample import Subsample
-from mvrs_sim.models.centred import CentredRows
+from mvrs_sim.models.centred import gram
 from mvrs_sim.models.family import BoundModel, WeightedRows
 from mvrs_sim.models.kernels.compiling import compiled
 from mvrs_sim.models.newton import Solution
@@ -202,11 +202,6 @@ def whitening(moments: np.ndarray) -> np.ndarray:
 def _degrees_of_freedom_factor(n: int, P: int) -> float:
     """Fitting P coefficients to n rows shrinks their gradients' squares by about this much."""
     return n / (n - P) if n > P else np.nan
-
-
-def gram(terms: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Σ w·aaᵀ over the rows a of `terms`, without a copy of them."""
-    return CentredRows(terms, np.zeros(terms.shape[1]), False).gram(weights)
 
 
 @compiled

@@ -182,7 +182,7 @@ def _dropped_notes(source: Source, formula: Formula, scan: Scan, index: RowIndex
         yield f"Dropped {incomplete:,} of {total:,} rows for missing values: {counts}."
         in_a_category = any(missing.keys() & e.columns for e, _ in _categories(formula, scan))
         if in_a_category and isinstance(source, DelimitedSource):
-            yield "A category spelt NA or NULL counts as missing, unless the option na is set."
+            yield "A category written as NA or NULL counts as missing, unless the option na is set."
 
 
 def _level_notes(expression: Expression, levels: Levels) -> Iterator[str]:

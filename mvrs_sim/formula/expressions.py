@@ -25,6 +25,7 @@ from mvrs_sim.errors import InputError
 from mvrs_sim.formula.levels import Labels, as_labels
 from mvrs_sim.io.column_types import as_plain_text, has_values, kind
 from mvrs_sim.io.frames import to_arrow
+from mvrs_sim.moved import current_fields
 
 # The names by which rewritten code finds what it needs. Pickled fits hold such code, so the
 # strings must not change.
@@ -34,9 +35,6 @@ STATES = "__states__"  # what each transform such as scale() has learnt
 AS_NUMBER = "__counted__"  # `_as_number`
 SUM = "__added__"  # `_signed_sum`
 LOGICAL = "__logical__"  # `_require_boolean`
-
-# The old name of each field that released pickles hold, with its name today.
-_RENAMED_FIELDS = {"spelt": "used_as_text"}
 
 
 @dataclass(frozen=True)
@@ -170,8 +168,7 @@ class Expression:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Load a pickle, in which an earlier release may have used another name for a field."""
-        for name, value in state.items():
-            vars(self)[_RENAMED_FIELDS.get(name, name)] = value
+        vars(self).update(current_fields("Expression", state))
 
     @property
     def is_offset(self) -> bool:

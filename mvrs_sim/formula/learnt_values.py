@@ -15,11 +15,10 @@ from scipy.linalg import eigvalsh_tridiagonal
 
 from mvrs_sim.formula.expressions import Expression
 from mvrs_sim.formula.parse import Formula
+from mvrs_sim.formula.stateful import BASES, SCALINGS
 from mvrs_sim.io.csv.values import quoted
 
-SCALINGS = ("center", "scale", "standardize")
 CUBIC_SPLINES = ("cr", "cs", "cc")
-TRANSFORMS = (*SCALINGS, *CUBIC_SPLINES, "bs", "poly")
 # The arguments of bs after x, in order.
 BS_ARGUMENTS = ("df", "knots", "degree", "include_intercept", "lower_bound", "upper_bound")
 
@@ -78,7 +77,7 @@ class _Writer(ast.NodeTransformer):
     def visit_Call(self, node: ast.Call) -> ast.AST:
         self.generic_visit(node)
         name = getattr(node.func, "id", None)
-        if name not in TRANSFORMS or not node.args or not self.states:
+        if name not in (*SCALINGS, *BASES) or not node.args or not self.states:
             return node
         state = self.states.pop(0)
         x = ast.unparse(node.args[0])

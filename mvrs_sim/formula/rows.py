@@ -21,7 +21,7 @@ from mvrs_sim.formula.parse import Formula
 from mvrs_sim.formula.row_index import RowIndex, Selection
 from mvrs_sim.formula.scan import Scan
 from mvrs_sim.io.column_types import as_plain_text, conformed, kind
-from mvrs_sim.io.source import Key, Source, T, Use, chunk_rows
+from mvrs_sim.io.source import Key, Source, T, Use, chunk_rows, table_changed
 from mvrs_sim.models.rows import ArrayRows, Batch, Rows, first_rows
 
 
@@ -270,7 +270,7 @@ class FormulaRows(Rows):
             unvisited -= len(results)
             yield from results
         if unvisited:
-            raise _changed()
+            raise table_changed()
 
 
 def _run_on_selections(
@@ -283,12 +283,8 @@ def _run_on_selections(
     results = []
     for number, chunk, rows in by_chunk[key]:
         if len(table) != chunk.length:
-            raise _changed()
+            raise table_changed()
         is_contiguous = isinstance(rows, slice) and chunk.bits is None
         selected = table[rows] if is_contiguous else table.take(chunk.positions(rows))
         results.append(task(number, selected))
     return results
-
-
-def _changed() -> InputError:
-    return InputError("the table changed between two passes. If it is a Dask frame, persist() it")

@@ -70,9 +70,10 @@ def full_fit(problem: Problem) -> Estimate:
 
 
 def screened_fit(problem: Problem, start: Start | None = None) -> Fitted:
-    """As `full_fit`, for all that the table determines. A `start` replaces the uniform sample."""
-    if not problem.family.has_linear_predictor:  # nothing is known of how it uses the columns
-        return _fit_in_memory(problem)
+    """As `full_fit` of a `Loss`, for all that the table determines.
+
+    A `start` replaces the uniform sample.
+    """
     model = ReducedRegression.of(problem.regression)
     if can_eliminate(problem):
         layout = as_coded(problem.example_rows.X).layout

@@ -11,7 +11,7 @@ import numpy as np
 
 from mvrs_sim.contract.covariance import Covariance
 from mvrs_sim.errors import InputError, unknown_name
-from mvrs_sim.inference.clusters import Clusters, ClusterTotals, clusters_of_rows
+from mvrs_sim.inference.clusters import Clusters, ClusterTotals
 from mvrs_sim.inference.contrasts import SandwichParts
 from mvrs_sim.inference.screening import Unidentified
 from mvrs_sim.models.family import Family, WeightedRows
@@ -21,8 +21,6 @@ from mvrs_sim.models.newton import rounding_decrement
 from mvrs_sim.models.passes import add_up
 from mvrs_sim.models.problem import Problem
 from mvrs_sim.models.weighted_loss import WeightedLoss
-
-__all__ = ["Clusters", "StandardErrors", "cluster_factor", "clusters_of_rows"]
 
 COV_TYPES = ("nonrobust", "HC0", "HC1")
 _NO_DEGREES_OF_FREEDOM = (

@@ -54,6 +54,11 @@ def too_many_levels(name: str) -> InputError:
     )
 
 
+def table_changed() -> InputError:
+    """The error for a table that gave other rows when it was read again."""
+    return InputError("the table changed between two passes. If it is a Dask frame, persist() it")
+
+
 class Source(ABC):
     """A table, split into parts that can be read independently.
 

@@ -14,13 +14,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import types
 
-from mvrs_sim.errors import InputError
 from mvrs_sim.io.column_types import as_plain_text, from_storage, pandas_categoricals
 from mvrs_sim.io.csv.reader import DelimitedSource
 from mvrs_sim.io.csv.values import ColumnReader, Notation, null_where_in
 from mvrs_sim.io.frames import DaskSource, FrameSource, with_objects_kept
 from mvrs_sim.io.parquet import ParquetSource
-from mvrs_sim.io.source import Source, Use
+from mvrs_sim.io.source import Source, Use, table_changed
 
 
 def whole_rows(
@@ -117,11 +116,6 @@ def _from_dask(frame: Any, positions: np.ndarray | None) -> pd.DataFrame:
     if positions is not None and len(rows) < len(positions):
         raise table_changed()
     return rows
-
-
-def table_changed() -> InputError:
-    """The error for a table that gave other rows when it was read again."""
-    return InputError("the table changed between two passes. If it is a Dask frame, persist() it")
 
 
 def _from_parquet(

@@ -27,12 +27,11 @@ from mvrs_sim.contract.covariance import Covariance
 from mvrs_sim.contract.estimate import Estimate
 from mvrs_sim.contract.subsample import Subsample
 from mvrs_sim.contract.traits import declare
-from mvrs_sim.contract.variance import gram
 from mvrs_sim.inference.exact import Fitted
 from mvrs_sim.methods.surrogate_fit import solution_without_aliases, with_response
 from mvrs_sim.methods.uniform import total_size
-from mvrs_sim.models.centred import norm_operand
-from mvrs_sim.models.linalg import listed
+from mvrs_sim.models.centred import gram, norm_operand
+from mvrs_sim.models.linalg import listed, nonzero_mean_squares
 from mvrs_sim.models.newton import Solution, minimise, objective_on
 from mvrs_sim.models.problem import Problem
 from mvrs_sim.models.weighted_loss import WeightedLoss
@@ -174,7 +173,7 @@ def _recalibrate(problem: Problem, labelled: WeightedLoss, score: np.ndarray) ->
     # prior is no stronger than a common one's.
     is_empty = ~design.any(axis=0)
     counts = np.maximum(np.count_nonzero(design, axis=0), 1)
-    mean_squares = np.where(is_empty, 1, (design**2).sum(axis=0) / counts)
+    mean_squares = nonzero_mean_squares(design)
     ridge = np.where(is_empty, 1, weights @ design**2 / counts) / PRIOR_SD**2
     ridge[0] = 0
 

@@ -175,6 +175,11 @@ class CodedRows:
         return effects
 
 
+def gram(terms: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Σ w·aaᵀ over the rows a of `terms`, without a copy of them."""
+    return CentredRows(terms, np.zeros(terms.shape[1]), False).gram(weights)
+
+
 def norm_operand(matrix: np.ndarray) -> np.ndarray:
     """A matrix M in the form that `CentredRows.project` takes: M.T, padded, as float32."""
     W = np.zeros((matrix.shape[1], _round_up(len(matrix), dense.LANES32)), np.float32)

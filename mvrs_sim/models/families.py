@@ -1,4 +1,4 @@
-"""Finding the family of a model. This is the only place that looks at a model's type."""
+"""Finding the family of a model, which answers the package's questions about it."""
 
 from mvrs_sim.models.family import Family
 from mvrs_sim.models.general import Model, get_model

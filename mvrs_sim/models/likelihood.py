@@ -67,7 +67,7 @@ class Likelihood:
     def parts_by_row(
         self, eta: np.ndarray, y: np.ndarray, gradient: np.ndarray, weights: np.ndarray
     ) -> list[np.ndarray]:
-        """Each row's weighted part of those `sums` that depend on y, for a table to match them."""
+        """Each row's weighted term in the `sums` that depend on y, which `condense` keeps."""
         return []
 
     def with_trials(self, trials: np.ndarray | None) -> "Likelihood":

@@ -167,3 +167,9 @@ def listed(names: Sequence[str]) -> str:
     if len(names) <= MOST_LISTED:
         return shown
     return f"{shown} and {len(names) - MOST_LISTED:,} more"
+
+
+def nonzero_mean_squares(X: np.ndarray) -> np.ndarray:
+    """Each column's mean square where it is not 0. A column of zeros gets 1, as a dummy would."""
+    counts = np.count_nonzero(X, axis=0)
+    return np.where(counts, (X**2).sum(axis=0) / np.maximum(counts, 1), 1.0)

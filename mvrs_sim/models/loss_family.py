@@ -14,6 +14,7 @@ from mvrs_sim.models import losses
 from mvrs_sim.models.coded import as_coded
 from mvrs_sim.models.family import Family
 from mvrs_sim.models.likelihood import Likelihood
+from mvrs_sim.models.linalg import nonzero_mean_squares
 from mvrs_sim.models.loss import Loss
 from mvrs_sim.models.loss_check import check_derivatives
 from mvrs_sim.models.newton import Objective, Solution, minimise, objective_on
@@ -96,9 +97,7 @@ def weak_precision(rows: WeightedLoss) -> np.ndarray:
     It lets the column's typical non-zero value move η by about 2. A column that is 0 in all of
     these rows counts as a dummy.
     """
-    Z = rows.Z.dense()
-    non_zero = np.count_nonzero(Z, axis=0)
-    mean_square = np.where(non_zero, (Z**2).sum(axis=0) / np.maximum(non_zero, 1), 1.0)
+    mean_square = nonzero_mean_squares(rows.Z.dense())
     weight_of_one_row = 1.0 if rows.row_weights is None else rows.row_weights.mean()
     return weight_of_one_row * mean_square / 4
 

@@ -118,7 +118,7 @@ def measure_figure(
 def time_figure(
     timed: pd.DataFrame, y: str | Measure = "mse", *, axes: Sequence[Axes] | None = None
 ) -> Figure:
-    """Draw a measure against the median time of one fit, given a summary from `with_times`.
+    """Draw a measure against the median time of one fit, given a summary from `with_time_ms`.
 
     A line joins a method's cells along the setting that `joined_setting` gives.
     """

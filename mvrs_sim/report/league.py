@@ -38,7 +38,7 @@ from mvrs_sim.report.standings import (
     ranked_by_case,
     with_mean,
 )
-from mvrs_sim.report.summaries import cost_note, costs, failed_fits
+from mvrs_sim.report.summaries import cost_note, costs, failed_fits, naming
 from mvrs_sim.report.typeset.labels import (
     case_label,
     measure_label,
@@ -103,7 +103,7 @@ def write_league(
     warning: str,
     show: Callable[[Table, list[str]], None],
 ) -> None:
-    """Replace the report in `folder`. First `show` its ranking and main sentences, in any case.
+    """Replace the report in `folder`. `show` gets its ranking and main sentences first.
 
     `runs` holds the Adult presets, and the league's parts. A part's name ends in "labels" if its
     labels are paid for, and otherwise in what its methods declare: "ranked", "gradient" or "apart".
@@ -386,7 +386,7 @@ def _cell_table(
 ) -> Table:
     """A row for each cell. `errors` has the texts of the MSE and of the two ratios."""
     shown = {
-        **_case_and_method(cells),
+        **naming(cells, "n"),
         "MSE": errors["mse"],
         "Ratio to uniform sampling\nMSE": errors[MEASURES["mse"]],
         "Ratio to uniform sampling\nMahalanobis": errors[MEASURES["mahalanobis"]],
@@ -402,12 +402,6 @@ def _cell_table(
     return Table(name, caption, cells.drop(columns=_KEYS), pd.DataFrame(shown))
 
 
-def _case_and_method(cells: pd.DataFrame) -> dict[str, pd.Series]:
-    """The columns that name a table's rows. A single case is left to the caption."""
-    columns = {"Case": cells["case"].map(case_label)} if cells["case"].nunique() > 1 else {}
-    return columns | {"Method": cells["sampler"].map(method_label)}
-
-
 def _significant(values: pd.Series, digits: int) -> list[str]:
     """Each value with its own precision, for a column that spans many orders of magnitude."""
     return [numbers([value], digits=digits)[0] for value in values]
@@ -420,7 +414,7 @@ def _label_section(cells: pd.DataFrame) -> Section:
         f"over that of {_UNIFORM}"
     )
     shown = {
-        **_case_and_method(cells),
+        **naming(cells, "n"),
         "MSE\nRank": formatted(cells["rank"], ".0f"),
         "MSE\nRatio": with_errors(cells, MEASURES["mse"]),
         "Mahalanobis\nRank": formatted(cells["mahalanobis_rank"], ".0f"),

@@ -56,7 +56,6 @@ _OF_CELLS = [
     Measure("failed", meaning="the number of replications that failed", log=False),
     Measure("warned", meaning="the number of replications with a warning", log=False),
     Measure("over_theory", reference=1),
-    Measure("over_uniform", reference=1),
 ]
 _OF_COEFFICIENTS = [
     replace(_COVERAGE, label="Coverage"),
@@ -101,7 +100,7 @@ def find_measure(results: Results, name: str, term: str | None = None) -> tuple[
         if _is_rate(results.replications, name):
             measure = replace(measure, is_rate=True)
     elif term is None and name == "time":
-        summary = with_times(results)
+        summary = with_time_ms(results)
         measure = replace(_TIME, label=label("time", _TIME.label))
     else:
         summary, measure = _coefficient_measure(results, name, term)
@@ -114,7 +113,7 @@ def is_timed(results: Results) -> bool:
     return bool(results.timings["repeats"].any())
 
 
-def with_times(results: Results) -> pd.DataFrame:
+def with_time_ms(results: Results) -> pd.DataFrame:
     """The summary with the median and the quartiles of each cell's time, in milliseconds."""
     if not is_timed(results):
         raise InputError("this study was not timed: run it with timing=5 to time five fits of each")

@@ -17,7 +17,7 @@ from mvrs_sim.report.cells import (
     with_most_precise_mse,
 )
 from mvrs_sim.report.figures import joined_setting, level_note, measure_figure, time_figure
-from mvrs_sim.report.measures import Measure, column_measure, with_times
+from mvrs_sim.report.measures import Measure, column_measure, with_time_ms
 from mvrs_sim.report.page import Plot, Section
 from mvrs_sim.report.summaries import by_method
 from mvrs_sim.report.typeset.labels import listing, setting_label
@@ -83,7 +83,7 @@ def theory_section(results: Results, x: str | None = None, name: str = "theory")
 
 def _time_plot(results: Results, measure: Measure, axes: Sequence[Axes] | None) -> Plot:
     """A measure against the time of one fit, with its caption."""
-    timed = with_times(results)
+    timed = with_time_ms(results)
     notes = [
         measure_note(timed, measure, errors=_bars_clause(results, measure)),
         "Times are medians over fits that were each timed alone, with bars to their quartiles.",

@@ -53,7 +53,7 @@ class Standings:
 
     @cached_property
     def cells(self) -> pd.DataFrame:
-        """Each cell with its times, its errors over uniform sampling's, and its result by MVRS."""
+        """Each cell with its times, its ratios of errors, and how it fares against MVRS-O."""
         cells = with_timings(self.results)
         pairs = list(zip(cells["case"], cells["sampler"], strict=True))
 

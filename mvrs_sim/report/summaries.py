@@ -21,7 +21,7 @@ from mvrs_sim.report.cells import (
     varying_settings,
     with_most_precise_mse,
 )
-from mvrs_sim.report.measures import Measure, column_measure, with_times
+from mvrs_sim.report.measures import Measure, column_measure, with_time_ms
 from mvrs_sim.report.typeset.labels import (
     case_label,
     label,
@@ -113,7 +113,7 @@ def measure_table(results: Results, measure: Measure, x: str | None = None) -> T
 
 def time_table(results: Results, measure: Measure) -> Table:
     """Each cell's time of one fit, beside a measure."""
-    cells = _sorted_by_setting(with_times(results))
+    cells = _sorted_by_setting(with_time_ms(results))
     shown = {
         **naming(cells),
         measure.label: _measure_texts(cells, measure),

@@ -14,8 +14,9 @@ import numpy as np
 
 from mvrs_sim.contract.context import Context, Probabilities
 from mvrs_sim.contract.pilot import Pilot
-from mvrs_sim.contract.variance import gram, whitening
+from mvrs_sim.contract.variance import whitening
 from mvrs_sim.errors import FitError
+from mvrs_sim.models.centred import gram
 from mvrs_sim.models.rows import Batch, Rows
 from mvrs_sim.sampling.cdf import SortedCDF
 from mvrs_sim.sampling.draws import pilot_rates

@@ -3,11 +3,12 @@
 Such rows are called a coreset. The totals of some *summands*, such as each row's gradient and loss,
 are matched exactly, and the information matrix as nearly as the number of rows allows.
 
-1. One pass adds up the summands and the information (expansion.py). 2. Another draws a few times n
-candidates, mostly by leverage. They are calibrated, which makes the totals of their summands exact.
+1. One pass adds up the summands and the information (expansion.py).
+2. Another draws a few times n candidates, mostly by leverage. They are calibrated, which makes the
+   totals of their summands exact.
 3. If n leaves room, the losses of some submodels become summands too (submodels.py). A third pass
-adds them up, and draws the rows that matter most to them. 4. The candidates are thinned to n
-(thinning.py).
+   adds them up, and draws the rows that matter most to them.
+4. The candidates are thinned to n (thinning.py).
 """
 
 from collections.abc import Sequence

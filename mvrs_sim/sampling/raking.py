@@ -11,7 +11,8 @@ import numpy as np
 
 from mvrs_sim.contract.draw import Draw
 from mvrs_sim.contract.pilot import Pilot
-from mvrs_sim.contract.variance import gram, whitening
+from mvrs_sim.contract.variance import whitening
+from mvrs_sim.models.centred import gram
 from mvrs_sim.models.linalg import cholesky
 
 MAX_FACTOR = 100  # a weight that must move further shows that the sample lacks some kind of row

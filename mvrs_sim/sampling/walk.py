@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvrs_sim.contract.variance import gram, whitening
+from mvrs_sim.contract.variance import whitening
+from mvrs_sim.models.centred import gram
 from mvrs_sim.models.kernels.compiling import compiled
 
 CANDIDATES = 5  # for each row that is to be kept

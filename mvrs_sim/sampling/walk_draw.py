@@ -14,9 +14,9 @@ import numpy as np
 from mvrs_sim.contract.context import Context, Probabilities
 from mvrs_sim.contract.draw import Balance, Draw
 from mvrs_sim.contract.subsample import Subsample
-from mvrs_sim.contract.variance import gram
 from mvrs_sim.errors import FitError, InputError
 from mvrs_sim.machine import available
+from mvrs_sim.models.centred import gram
 from mvrs_sim.models.family import WeightedRows
 from mvrs_sim.sampling.candidates import Candidates, draw_candidates, favouring_rare_rows
 from mvrs_sim.sampling.raking import NOT_RAKED, raked_weights

@@ -46,8 +46,8 @@ def collect(study: Study, cells: Sequence[Cell], config: Mapping[str, Any]) -> A
     files, import_folders, libraries = _users_code(study)
     files |= _users_definitions(study)
     config_dirs = {study.config_dir} if study.config_dir else set()
-    layout = _Layout(import_folders | config_dirs)
-    contents = {layout.name(path): path.read_bytes() for path in sorted(files)}
+    paths = _ArchivePaths(import_folders | config_dirs)
+    contents = {paths.name(path): path.read_bytes() for path in sorted(files)}
     hashes = {name: hashlib.sha256(content).hexdigest() for name, content in contents.items()}
     # Jobs that share one `out` may have run different code, so each set has a folder of its own.
     folder = digest(hashes)[:8] if hashes else ""
@@ -55,9 +55,9 @@ def collect(study: Study, cells: Sequence[Cell], config: Mapping[str, Any]) -> A
         command=list(study.command),
         folder=folder,
         files=hashes,
-        config_dir=layout.name(study.config_dir) if study.config_dir else None,
-        import_folders=sorted(map(layout.name, import_folders)),
-        code={group: _code_files(study, config, group, layout) for group in DEFINED},
+        config_dir=paths.name(study.config_dir) if study.config_dir else None,
+        import_folders=sorted(map(paths.name, import_folders)),
+        code={group: _code_files(study, config, group, paths) for group in DEFINED},
         libraries=sorted(libraries),
         data=_data_files(study, config),
         tables=_table_hashes(cells),
@@ -98,7 +98,7 @@ def data_hashes(path: Path, is_table: bool) -> dict[str, str]:
     return hashes
 
 
-class _Layout:
+class _ArchivePaths:
     """Names for the archived files that keep their places within the user's folders.
 
     Folders that do not lie within one another are numbered, and so the names show nothing of where
@@ -164,7 +164,7 @@ def _users_definitions(study: Study) -> set[Path]:
 
 
 def _code_files(
-    study: Study, config: Mapping[str, Any], group: str, layout: _Layout
+    study: Study, config: Mapping[str, Any], group: str, paths: _ArchivePaths
 ) -> dict[str, str]:
     """Map each `file.py:name` in a group's definitions to its address inside the archive."""
     sources = {code.source for *_, code in _named_code(study)}
@@ -175,7 +175,7 @@ def _code_files(
             with suppress(InputError):  # A user's function may have its own setting of this name.
                 path = locate(file, code_folders(group, study.config_dir))
                 if str(path) in sources:
-                    addresses[text] = f"{layout.name(path)}:{name}"
+                    addresses[text] = f"{paths.name(path)}:{name}"
     return addresses
 
 

@@ -44,7 +44,7 @@ class Block:
         return self.cells[0].scenario
 
 
-Finished = tuple[str, dict[str, Outcomes]]  # a block's scenario key, and its outcomes by cell
+BlockResult = tuple[str, dict[str, Outcomes]]  # the scenario's key, and outcomes by their keys
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class Pool:
     workers: int
     dask_client: Any = None
 
-    def run(self, blocks: list[Block]) -> Generator[Finished, None, None]:
+    def run(self, blocks: list[Block]) -> Generator[BlockResult, None, None]:
         """Give each block's scenario key and outcomes as soon as it ends, in any order."""
         processes = min(self.workers, len(blocks))
         if self.dask_client is not None:
@@ -100,7 +100,7 @@ def open_pool(study: Study, scenarios: Iterable[Scenario]) -> Iterator[Pool]:
             get_reusable_executor(reuse=True).shutdown(kill_workers=True)
 
 
-def _in_processes(blocks: list[Block], workers: int) -> Iterator[Finished]:
+def _in_processes(blocks: list[Block], workers: int) -> Iterator[BlockResult]:
     """Compute the blocks in joblib's worker processes."""
     last_read.clear()  # Workers read the data file themselves, so free our copy.
     parallel = joblib.Parallel(
@@ -144,7 +144,7 @@ def _exit_after(parent: int) -> None:
     os._exit(1)
 
 
-def _compute(block: Block) -> Finished:
+def _compute(block: Block) -> BlockResult:
     """Compute one block, unless this worker has other versions of the code than the study."""
     if block.scenario.code != code_version():
         raise MvrsError("mvrs_sim, NumPy, SciPy or Numba is not the one that the study began with")

@@ -12,7 +12,7 @@ from typing import Any, Self
 import numpy as np
 
 from mvrs_sim.errors import InputError
-from mvrs_sim.models.centred import CentredRows
+from mvrs_sim.models.centred import gram
 
 HESSIAN_VALUES = 1 << 22  # how many numbers of the rows' own Hessians are held at a time
 
@@ -169,5 +169,5 @@ def checked_response(model: Model, y: Any, N: int) -> np.ndarray:
 
 
 def weighted_gram(X: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Σ w·xxᵀ over the rows of X, without a weighted copy of them."""
-    return np.array(CentredRows(X, np.zeros(X.shape[1]), intercept=False).gram(weights))
+    """Σ w·xxᵀ over the rows of X, as an array of its own and not a view of a padded one."""
+    return np.array(gram(X, weights))

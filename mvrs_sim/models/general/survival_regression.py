@@ -18,6 +18,7 @@ from mvrs_sim.models.general.curves import SurvivalCurves
 from mvrs_sim.models.general.event_times import FollowUp
 from mvrs_sim.models.general.objective import GeneralRegression, WeightedModel
 from mvrs_sim.models.likelihood import Likelihood, Tally
+from mvrs_sim.models.linalg import nonzero_mean_squares
 from mvrs_sim.models.newton import Solution
 from mvrs_sim.models.rows import Batch
 
@@ -102,8 +103,7 @@ class SurvivalRegression(GeneralRegression):
         It lets a column's typical distance from the centre move the log hazard by about 2. A
         column that is constant in these rows counts as a dummy.
         """
-        n_rows = np.count_nonzero(rows.X, axis=0)
-        mean_squares = np.where(n_rows, (rows.X**2).sum(axis=0) / np.maximum(n_rows, 1), 1.0)
+        mean_squares = nonzero_mean_squares(rows.X)
         precision = np.ones(len(beta))
         precision[self.slopes] = mean_squares
         if self.loss._has_intercept:  # Weibull's coefficients are log hazard ratios times −σ

@@ -1,5 +1,5 @@
 """The loops over rows that numba compiles, where NumPy would be several times slower.
 
-They are plain array operations: none of them knows which model is being fitted. They check no
+All but those in logistic.py are plain array operations that know no model. They check no
 bounds, so a caller must check shapes first.
 """

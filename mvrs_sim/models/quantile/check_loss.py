@@ -88,7 +88,7 @@ def _step(
     def newton(change: np.ndarray) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
         """The step that balances the duals and adds change·slack to parts·slack.
 
-        It comes after the share of it that can be taken while parts and slack stay positive.
+        Give first the share of the step that keeps parts and slack positive, and then the step.
         """
         d_duals_at_same_beta = curvature * (change[1] - change[0])
         d_beta = factor.solve(imbalance + rows.Z.total(w * d_duals_at_same_beta))

@@ -7,7 +7,7 @@ from typing import Literal
 from mvrs_sim.report.captions import measure_note, sizes_note
 from mvrs_sim.report.cells import settings
 from mvrs_sim.report.figures import time_figure
-from mvrs_sim.report.measures import column_measure, with_times
+from mvrs_sim.report.measures import column_measure, with_time_ms
 from mvrs_sim.report.page import Bullets, Plot, Section, caution_text, failure_text
 from mvrs_sim.report.paper import comparisons, extra_experiments
 from mvrs_sim.report.plots import measure_plot
@@ -70,7 +70,7 @@ class Item:
         if self.figure == "time":
             what = measure_note(results.summary, errors="")
             caption = f"{self._caption_opening} {what} {_AGAINST_TIME} {sizes_note(results)}"
-            return Plot(self.preset, caption, time_figure(with_times(results)))
+            return Plot(self.preset, caption, time_figure(with_time_ms(results)))
         x = self.x if self.x in settings(results.summary) else None
         cells = results.summary[~results.summary["sampler"].isin(self.not_drawn)]
         drawn = results if cells.empty else replace(results, summary=cells)

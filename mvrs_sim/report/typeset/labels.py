@@ -41,7 +41,6 @@ CASES = {
 _MEASURES = {
     "mse": "MSE",
     "mahalanobis": "Mahalanobis error",
-    "over_uniform": "MSE ratio",
     "over_theory": "MSE / asymptotic MSE",
     "excess_loss": "Excess loss",
     "accuracy": "Accuracy",
